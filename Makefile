@@ -1,0 +1,52 @@
+# Each target sets up the environment it needs. Choose the interpreter with PYTHON=...
+PYTHON ?= python3
+ENVS := .venv/py$(shell $(PYTHON) -c "import sys; print(*sys.version_info[:2], sep='')")
+MAIN := $(ENVS)/main/bin
+PEERS := $(ENVS)/peers/bin
+
+.PHONY: demo test test-slow lint bench studies docs notebooks clean
+
+demo: $(ENVS)/demo.installed
+	$(MAIN)/python -m pymc_regimes.demo
+
+test: lint
+	$(MAIN)/python -m pytest $(ARGS)
+
+test-slow: $(ENVS)/test.installed
+	$(MAIN)/python -m pytest -m slow $(ARGS)
+
+lint: $(ENVS)/test.installed
+	$(MAIN)/ruff check .
+	$(MAIN)/ruff format --check .
+	$(MAIN)/mypy
+
+bench: $(ENVS)/peers.installed
+	$(PEERS)/python -m tests.benchmarks $(ARGS)
+
+studies: $(ENVS)/docs.installed
+	$(MAIN)/python -m tests.studies $(ARGS)
+
+docs: $(ENVS)/docs.installed
+	$(MAIN)/sphinx-build -W --keep-going -q docs build/docs
+
+notebooks: $(ENVS)/docs.installed
+	PATH="$(CURDIR)/$(MAIN):$$PATH" $(MAIN)/jupyter nbconvert --to notebook --execute --inplace notebooks/*.ipynb
+
+clean:
+	rm -rf .venv build .mypy_cache .pytest_cache .ruff_cache .hypothesis
+
+$(ENVS)/%/bin/python:
+	$(PYTHON) -m venv $(ENVS)/$*
+
+$(ENVS)/demo.installed: pyproject.toml | $(MAIN)/python
+	$(MAIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(ENVS)/test.installed $(ENVS)/docs.installed: $(ENVS)/%.installed: pyproject.toml | $(MAIN)/python
+	$(MAIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# pymc-extras caps PyMC's version, so the peers live apart.
+$(ENVS)/peers.installed: pyproject.toml tests/benchmarks/requirements.txt | $(PEERS)/python
+	$(PEERS)/python -m pip install --quiet --editable . --requirement tests/benchmarks/requirements.txt
+	touch $@

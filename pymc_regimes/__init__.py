@@ -1,0 +1,8 @@
+"""Regime-switching time series for PyMC."""
+
+from pymc_regimes import datasets
+from pymc_regimes.distributions import Chain, HiddenMarkov, SwitchingAR
+from pymc_regimes.inputs import panel
+from pymc_regimes.posterior.states import sample_states, state_probabilities, viterbi
+
+__version__ = "0.1.0"

@@ -1,0 +1,60 @@
+"""Everything that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import xarray as xr
+from pytensor.graph.op import Op
+
+from pymc_regimes._typing import InferenceData, Tensor
+
+IS_PYMC_6 = int(pytensor.__version__.split(".")[0]) >= 3
+
+
+class CompatibleOp(Op):
+    """An Op written with PyTensor 3's ``pullback`` that PyTensor 2 can differentiate."""
+
+    if not IS_PYMC_6:
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:  # noqa: N802
+            return self.pullback(inputs, outputs, output_grads)
+
+
+def new_rng() -> Tensor:
+    """Make a shared random generator for a new random variable."""
+    if IS_PYMC_6:
+        return pytensor.tensor.random.shared_rng(seed=None)
+    return pytensor.shared(np.random.default_rng())
+
+
+def group_names(idata: InferenceData) -> Sequence[str]:
+    """List the groups of a fit."""
+    return list(idata.children) if isinstance(idata, xr.DataTree) else list(idata.groups())
+
+
+def get_group(idata: InferenceData, name: str) -> xr.Dataset | None:
+    """Return a group of a fit as a dataset, or None if it has none of that name."""
+    if name not in group_names(idata):
+        return None
+    return idata[name].to_dataset() if isinstance(idata, xr.DataTree) else idata[name]
+
+
+def set_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
+    """Add a group to a fit, or replace it."""
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(dataset)
+    elif name in idata.groups():
+        setattr(idata, name, dataset)
+    else:
+        idata.add_groups({name: dataset})
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
+    """Assemble datasets into the type that ``pm.sample`` returns."""
+    if IS_PYMC_6:
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz as az
+
+    return az.InferenceData(**groups)

@@ -1,0 +1,77 @@
+"""Evaluating parts of a model's graph outside the sampler."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.pytensorf import constant_fold
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+
+from pymc_regimes._typing import Tensor
+
+#: Runs a graph with NumPy, which needs no compiler and so starts at once.
+NUMPY_MODE = Mode(linker="py", optimizer="fast_compile")
+
+
+def shape_of(x: Tensor) -> tuple[int | None, ...]:
+    """Find a variable's present shape; None marks a length that cannot be known yet."""
+    if None not in x.type.shape:
+        return x.type.shape
+    [shape] = constant_fold([x.shape], raise_not_constant=False)
+    if not isinstance(shape, np.ndarray):
+        if list(explicit_graph_inputs([shape])):
+            return x.type.shape
+        shape = shape.eval(mode=NUMPY_MODE)
+    return tuple(int(length) for length in shape)
+
+
+def parents(model: pm.Model, outputs: Sequence[Tensor]) -> list[Tensor]:
+    """List the model's random variables that feed directly into ``outputs``."""
+    found = set(ancestors(outputs, blockers=model.basic_RVs))
+    return [rv for rv in model.basic_RVs if rv in found]
+
+
+def substitute(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
+    """Replace variables in a graph, ignoring those that do not occur in it."""
+    if not replacements:
+        return list(outputs)
+    return graph_replace(list(outputs), dict(replacements), strict=False)
+
+
+class Evaluator:
+    """Computes tensors from values of the free variables they depend on.
+
+    Attributes
+    ----------
+    variables : the free variables needed, in the model's order
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        outputs: Sequence[Tensor],
+        *,
+        extra_inputs: Sequence[Tensor] = (),
+        mode: Any = NUMPY_MODE,
+        random_seed: Any = None,
+    ) -> None:
+        needed = parents(model, outputs)
+        self.variables = [rv for rv in needed if rv in model.free_RVs]
+        inputs = {rv: rv.type(name=rv.name) for rv in self.variables}
+        data = {rv: model.rvs_to_values[rv] for rv in needed if rv not in inputs}
+        arguments = [*inputs.values(), *extra_inputs]
+        outputs = substitute(outputs, inputs | data)
+        options = {"mode": mode, "on_unused_input": "ignore"}
+        self._function: Callable[..., list[np.ndarray]]
+        if random_seed is None:
+            self._function = pytensor.function(arguments, outputs, **options)
+        else:
+            self._function = pm.compile(arguments, outputs, random_seed=random_seed, **options)
+
+    def __call__(self, point: Mapping[str, Any], *extra: Any) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return self._function(*(point[rv.name] for rv in self.variables), *extra)

@@ -1,0 +1,17 @@
+"""Type aliases shared by every layer."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+#: A PyTensor variable. PyTensor's own annotations do not follow its operators.
+Tensor: TypeAlias = Any
+#: What ``pm.sample`` returns: a ``DataTree`` in PyMC 6, an ``InferenceData`` in PyMC 5.
+InferenceData: TypeAlias = Any
+#: The number of states as a tuple's length, which numba compiles in; empty if sparse.
+Width: TypeAlias = tuple[int, ...]

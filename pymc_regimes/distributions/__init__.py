@@ -1,0 +1,7 @@
+"""Chains and likelihoods whose priors are the user's own."""
+
+from pymc_regimes.distributions.autoregression import SwitchingAR
+from pymc_regimes.distributions.chain import Chain
+from pymc_regimes.distributions.hidden_markov import HiddenMarkov
+
+__all__ = ["Chain", "HiddenMarkov", "SwitchingAR"]

@@ -1,0 +1,190 @@
+"""How regimes follow one another."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+
+from pymc_regimes import ops
+from pymc_regimes._graph import shape_of
+from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.inputs import Predictors
+from pymc_regimes.trellis import MAX_REGIMES, Layout, dense_layout
+
+_TOLERANCE = 1e-6
+ALWAYS = pt.constant(np.array(True))
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A chain as the moving part of a trellis; any leading axes run over series."""
+
+    init: Tensor  # (..., states)
+    weights: Tensor  # (..., 1 or steps, edges)
+    layout: Layout
+    is_valid: Tensor = ALWAYS  # whether the parameters are probabilities
+
+
+class Chain:
+    """A Markov chain of regimes with a transition matrix of your own.
+
+    Parameters
+    ----------
+    P : array or tensor
+        ``P[i, j]`` is the probability of moving from regime ``i`` to regime ``j``. Its
+        shape is ``(K, K)``, or ``(T, K, K)`` with ``P[t]`` driving the move into ``t``.
+        For one matrix per series use ``(N, 1, K, K)`` or ``(N, T, K, K)``.
+    init : array, tensor, "stationary" or "uniform", optional
+        The first regime's probabilities, ``(K,)`` or ``(N, K)``. By default stationary for
+        a constant matrix and uniform otherwise. A reducible matrix needs it given. With a
+        time-varying matrix, "stationary" is the stationary law of ``P[0]``.
+    end : int, optional
+        A regime that the path is conditioned to finish in.
+
+    Examples
+    --------
+    >>> one_break = pr.Chain([[0.98, 0.02], [0.0, 1.0]], init=[1, 0], end=1)
+    >>> with pm.Model():
+    ...     flow = pr.datasets.load("nile")["volume"]
+    ...     y = pr.HiddenMarkov("y", one_break, pm.Normal.dist([1100, 850], 125), observed=flow)
+    ...     pr.viterbi().sel(time=[1898, 1899]).values.tolist()
+    [0, 1]
+    """
+
+    #: The model coordinate that names the regimes, if the chain has chosen one.
+    dim: str | None = None
+    #: The table that drives the moves, and the data variable that holds it.
+    predictors: tuple[Predictors, Tensor] | None = None
+    #: What a step method needs to know to update the chain's own variables.
+    block: Any = None
+
+    def __init__(self, P: Any, init: Any = None, end: int | None = None) -> None:
+        self.P = as_float_tensor(P, "P")
+        self.n_states = _count_regimes(self.P)
+        self.is_constant = self.P.ndim == 2 or self.P.type.shape[-3] == 1
+        if init is None:
+            init = "stationary" if self.is_constant else "uniform"
+        self.is_stationary = isinstance(init, str) and init == "stationary"
+        self.init = self._read_init(init)
+        if end is not None and not (isinstance(end, Integral) and 0 <= end < self.n_states):
+            raise ValueError(f"end must be a regime from 0 to {self.n_states - 1}, not {end!r}.")
+        self.end = None if end is None else int(end)
+        self.check_values(*(x.data if isinstance(x, Constant) else None for x in self.parameters))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.n_states} regimes)"
+
+    @property
+    def parameters(self) -> tuple[Tensor, Tensor]:
+        """The tensors whose values `check_values` takes."""
+        return self.P, self.init
+
+    def _read_init(self, init: Any) -> Tensor:
+        if self.is_stationary:
+            return ops.stationary(self.P if self.P.ndim == 2 else self.P[..., 0, :, :])
+        if isinstance(init, str):
+            if init != "uniform":
+                raise ValueError(f'init must be a vector, "stationary" or "uniform", not {init!r}.')
+            return pt.constant(np.full(self.n_states, 1 / self.n_states))
+        init = as_float_tensor(init, "init")
+        if init.ndim == 0 or shape_of(init)[-1] not in (None, self.n_states):
+            raise ValueError(
+                f"init has shape {shape_of(init)}, but P has {self.n_states} regimes. "
+                "Give one probability per regime."
+            )
+        return init
+
+    def check_values(self, P: Floats | None, init: Floats | None) -> None:
+        """Refuse values that are not probabilities, saying where."""
+        if P is not None:
+            _check_probabilities(P, "P")
+            if self.is_stationary:
+                _check_irreducible(P if P.ndim == 2 else P[..., 0, :, :])
+        if init is not None and not self.is_stationary:
+            _check_probabilities(init, "init")
+
+    def dynamics(self) -> Dynamics:
+        """Reduce the chain to the moving part of a trellis."""
+        P = pt.atleast_Nd(self.P, n=3)
+        lengths = [1 if one else n for one, n in zip(P.broadcastable, P.shape, strict=True)]
+        weights = P.reshape((*lengths[:-2], self.n_states**2))
+        return Dynamics(self.init, weights, dense_layout(self.n_states), self._is_valid())
+
+    def _is_valid(self) -> Tensor:
+        given = [self.P] if self.is_stationary else [self.P, self.init]
+        doubtful = [x for x in given if not _is_simplex_by_construction(x)]
+        if self.block is not None or not doubtful:
+            return ALWAYS
+        return pt.all([(x >= 0).all() & (abs(x.sum(-1) - 1) <= _TOLERANCE).all() for x in doubtful])
+
+
+def as_chain(chain: Any) -> Chain:
+    """Accept a bare transition matrix where a chain is asked for."""
+    return chain if isinstance(chain, Chain) else Chain(chain)
+
+
+def as_float_tensor(x: Any, argument: str) -> Tensor:
+    """Convert an array, a tensor or nested lists of either."""
+    try:
+        if not isinstance(x, Variable) and not _holds_tensors(x):
+            return pt.constant(np.array(x, dtype=np.float64))
+        return (x if isinstance(x, Variable) else pt.stacklists(x)).astype("float64")
+    except (TypeError, ValueError) as error:
+        message = f"{argument} must be a rectangular array of numbers or a tensor: {error}"
+        raise ValueError(message) from error
+
+
+def _holds_tensors(x: Any) -> bool:
+    return any(map(_holds_tensors, x)) if isinstance(x, list | tuple) else isinstance(x, Variable)
+
+
+def _is_simplex_by_construction(x: Tensor) -> bool:
+    return isinstance(x, Constant) or (x.owner is not None and isinstance(x.owner.op, pm.Dirichlet))
+
+
+def _count_regimes(P: Tensor) -> int:
+    shape = shape_of(P)
+    if P.ndim < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
+        raise ValueError(
+            f"P has shape {shape}, but a transition matrix is square: (K, K), or (T, K, K) "
+            "if it changes over time."
+        )
+    if shape[-1] is None:
+        raise ValueError("The size of P is unknown. State it with pt.specify_shape(P, (K, K)).")
+    if shape[-1] > MAX_REGIMES:
+        raise ValueError(f"P has {shape[-1]} regimes; the limit is {MAX_REGIMES}.")
+    return shape[-1]
+
+
+def _check_probabilities(values: Floats, argument: str) -> None:
+    bad = np.argwhere(~(values >= 0) | np.isinf(values))
+    if bad.size:
+        raise ValueError(
+            f"{argument}{bad[0].tolist()} is {values[tuple(bad[0])]}, but probabilities must be "
+            "finite and not negative."
+        )
+    totals = values.sum(-1)
+    bad = np.argwhere(np.atleast_1d(abs(totals - 1) > _TOLERANCE))
+    if bad.size:
+        row = bad[0][: totals.ndim]
+        name = f"Row {', '.join(map(str, row))} of {argument}" if row.size else argument
+        is_transposed = argument == "P" and np.allclose(values.sum(-2), 1)
+        fix = "Its columns do: transpose it." if is_transposed else "Divide it by its sum."
+        raise ValueError(f"{name} sums to {totals[tuple(row)]:.7g}, but must sum to 1. {fix}")
+
+
+def _check_irreducible(P: Floats) -> None:
+    n_states = P.shape[-1]
+    reaches = (P > 0) | np.eye(n_states, dtype=bool)
+    for _ in range(n_states.bit_length()):
+        reaches = reaches @ reaches
+    if not reaches.all():
+        *_, source, target = np.argwhere(~reaches)[0]
+        raise ValueError(
+            f"P is reducible: regime {source} never leads to regime {target}, so a stationary "
+            "start would rule regimes out. Say where the chain starts with Chain(P, init=...)."
+        )

@@ -1,0 +1,89 @@
+"""What a likelihood must provide to be filtered, scored, simulated and forecast."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_regimes._typing import Tensor
+from pymc_regimes.trellis import Layout
+
+
+class Emission(ABC):
+    """The law of an observation given the trellis state and the observations before it.
+
+    An emission holds settings only. Its parameters arrive as ``inputs``, the inputs of the
+    random variable, so that it survives PyMC's cloning of the model.
+    """
+
+    #: Shown when the model is printed.
+    title: str
+    #: The axes of one observation.
+    event_ndim: int = 0
+    #: How many earlier observations the law depends on.
+    lags: int = 0
+    #: How many earlier regimes the law depends on.
+    memory: int = 0
+
+    @abstractmethod
+    def fingerprint(self, inputs: Sequence[Tensor]) -> str:
+        """Name the family in a way that is stable between releases: saved fits record it."""
+
+    @abstractmethod
+    def parameters(self, inputs: Sequence[Tensor]) -> dict[str, tuple[Tensor, int]]:
+        """Name the tensors that broadcast to (series, time, regime), with their extra axes.
+
+        A count of -1 marks a tensor without the regime axis.
+        """
+
+    @abstractmethod
+    def laws(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> list[Tensor]:
+        """Give the conditional laws: one per state, or a single one with a last axis of states."""
+
+    @abstractmethod
+    def simulate(
+        self, inputs: Sequence[Tensor], regimes: Tensor, given: Tensor | None, noise: Tensor
+    ) -> Tensor:
+        """Draw a series along a path, keeping whatever is not NaN in ``given``.
+
+        ``inputs`` have been through `resize`; ``noise`` is standard normal.
+        """
+
+    def resize(self, inputs: Sequence[Tensor], shape: Sequence[Tensor], n_regimes: int) -> list:
+        """Prepare the inputs for drawing series of the given (series, time) shape."""
+        return list(inputs)
+
+    def event_shape(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """Give the shape of one observation."""
+        return ()
+
+    def dtype(self, inputs: Sequence[Tensor]) -> str:
+        """Give the type of the observations."""
+        return "float64"
+
+    def is_scored(self, value: Tensor) -> Tensor:
+        """Mark the times that have a likelihood term."""
+        return ~pt.isnan(value).all(axis=tuple(range(value.ndim - self.event_ndim, value.ndim)))
+
+    def log_densities(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> Tensor:
+        """Tabulate the log density of ``value`` by time and state; gaps may hold anything."""
+        return self.tabulate(pm.logp, inputs, value, layout)
+
+    def fill_gaps(self, value: Tensor, law: Tensor) -> Tensor:
+        """Put a value in each gap at which the density and its gradient are finite."""
+        return pt.switch(pt.isnan(value), 0.0, value)
+
+    def tabulate(
+        self,
+        function: Callable[[Tensor, Tensor], Tensor],
+        inputs: Sequence[Tensor],
+        value: Tensor,
+        layout: Layout,
+    ) -> Tensor:
+        """Apply a function of a law and a value, such as ``pm.logcdf``, by time and state."""
+        laws = self.laws(inputs, value, layout)
+        state_axis = value.ndim - self.event_ndim
+        if laws[0].ndim > value.ndim:
+            return function(laws[0], self.fill_gaps(pt.expand_dims(value, state_axis), laws[0]))
+        return pt.stack([function(law, self.fill_gaps(value, law)) for law in laws], state_axis)

@@ -1,0 +1,226 @@
+"""Hidden Markov models with any PyMC emission."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import LogOddsTransform, LogTransform
+from pymc.util import check_dist_not_registered
+from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Constant
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_regimes._graph import shape_of
+from pymc_regimes._typing import Tensor
+from pymc_regimes.distributions.build import make_dist, register
+from pymc_regimes.distributions.chain import Chain, as_chain
+from pymc_regimes.distributions.emission import Emission
+from pymc_regimes.distributions.process import Process, RegimeRV, series_shape
+from pymc_regimes.trellis import Layout
+
+
+@dataclass(frozen=True)
+class Independent(Emission):
+    """Observations that depend on the present regime alone; the inputs are their laws."""
+
+    is_stacked: bool  # one law with an axis of regimes, rather than one law for each
+    event_ndim: int = 0
+    title: str = "HiddenMarkov"
+
+    def fingerprint(self, inputs: Sequence[Tensor]) -> str:
+        ops = [law.owner.op for law in inputs]
+        return " ".join(op.name if isinstance(op, RandomVariable) else "other" for op in ops)
+
+    def parameters(self, inputs: Sequence[Tensor]) -> dict[str, tuple[Tensor, int]]:
+        if self.is_stacked:
+            return {"emission": (inputs[0], self.event_ndim)}
+        axis = -1 - self.event_ndim
+        return {
+            f"emission[{i}]": (pt.expand_dims(law, axis), self.event_ndim)
+            for i, law in enumerate(inputs)
+        }
+
+    def event_shape(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        return (inputs[0].shape[-1],) if self.event_ndim else ()
+
+    def dtype(self, inputs: Sequence[Tensor]) -> str:
+        return str(np.result_type(*(law.dtype for law in inputs)))
+
+    def resize(self, inputs: Sequence[Tensor], shape: Sequence[Tensor], n_regimes: int) -> list:
+        size = (*shape, n_regimes) if self.is_stacked else tuple(shape)
+        return [change_dist_size(law, size) for law in inputs]
+
+    def laws(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> list[Tensor]:
+        return self.resize(inputs, series_shape(value, self), layout.n_regimes)
+
+    def tabulate(self, function: Any, inputs: Any, value: Tensor, layout: Layout) -> Tensor:
+        table = super().tabulate(function, inputs, value, layout)
+        if layout.n_states == layout.n_regimes:
+            return table
+        return table.take(layout.regimes, axis=value.ndim - self.event_ndim)
+
+    def fill_gaps(self, value: Tensor, law: Tensor) -> Tensor:
+        # An observed value is in the support, and unlike a support point is free of parameters.
+        if value.dtype.startswith("float"):
+            rows = value.reshape((-1, *tuple(value.shape)[value.ndim - self.event_ndim :]))
+            is_complete = ~pt.isnan(rows).any(axis=tuple(range(1, rows.ndim)))
+            filler = pt.switch(is_complete.any(), rows[is_complete.argmax()], _typical(law))
+            value = pt.switch(pt.isnan(value), filler, value)
+        return value
+
+    def log_densities(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> Tensor:
+        if self.event_ndim and isinstance(value, Constant) and _has_partial_rows(value.data):
+            return self._marginal_normal_densities(inputs, value, layout)
+        has_one_support = len({type(law.owner.op) for law in inputs}) == 1
+        return self.tabulate(_logp if has_one_support else _guarded_logp, inputs, value, layout)
+
+    def _marginal_normal_densities(self, inputs: Any, value: Tensor, layout: Layout) -> Tensor:
+        """Sum single missing variables out of a multivariate normal."""
+        if not all(isinstance(law.owner.op, pm.MvNormal) for law in inputs):
+            is_missing = np.isnan(value.data)
+            *series, row = np.argwhere(is_missing.any(-1) & ~is_missing.all(-1))[0].tolist()
+            raise ValueError(
+                f"observed is only partly missing at row {row}"
+                f"{f' of series {series}' if series else ''}. Single variables can be summed "
+                "out of pm.MvNormal only; make the whole row NaN."
+            )
+        is_seen = ~np.isnan(value.data)
+        is_seen = is_seen[..., None, :] if self.is_stacked else is_seen
+
+        def marginal(law: Tensor, filled: Tensor) -> Tensor:
+            # Unseen variables become independent standard normals at zero, then are divided out.
+            mean, cov = law.owner.op.dist_params(law.owner)
+            cov = pt.switch(is_seen[..., None] & is_seen[..., None, :], cov, np.eye(is_seen.shape[-1]))
+            deviation = pt.switch(is_seen, filled - mean, 0.0)
+            logp = pm.logp(pm.MvNormal.dist(pt.zeros_like(deviation), cov), deviation)
+            return logp + 0.5 * np.log(2 * np.pi) * (~is_seen).sum(-1)
+
+        return self.tabulate(marginal, inputs, value, layout)
+
+    def simulate(
+        self, inputs: Sequence[Tensor], regimes: Tensor, given: Tensor | None, noise: Tensor
+    ) -> Tensor:
+        axis = regimes.ndim
+        by_regime = inputs[0] if self.is_stacked else pt.stack(inputs, axis)
+        chosen = pt.shape_padright(regimes, 1 + self.event_ndim)
+        draws = pt.take_along_axis(by_regime, chosen, axis).squeeze(axis)
+        return draws if given is None else pt.switch(pt.isnan(given), draws, given)
+
+
+def _has_partial_rows(values: np.ndarray) -> bool:
+    is_missing = np.isnan(values)
+    return bool((is_missing.any(-1) & ~is_missing.all(-1)).any())
+
+
+def _typical(law: Tensor) -> Tensor:
+    try:
+        return disconnected_grad(support_point(law))
+    except NotImplementedError:
+        return pt.constant(1.0)
+
+
+def _logp(law: Tensor, value: Tensor) -> Tensor:
+    if law.dtype.startswith("float") or not value.dtype.startswith("float"):
+        return pm.logp(law, value)
+    counts = value.astype(law.dtype)
+    is_whole = pt.eq(counts, value).all(axis=tuple(range(law.ndim)[law.ndim - law.owner.op.ndim_supp :]))
+    return pt.switch(is_whole, pm.logp(law, counts), -np.inf)
+
+
+def _guarded_logp(law: Tensor, value: Tensor) -> Tensor:
+    """Keep a value that only other regimes can emit from making the gradient NaN."""
+    is_outside = pt.isneginf(_logp(law, value))
+    safe = pt.switch(pt.shape_padright(is_outside, law.owner.op.ndim_supp), _typical(law), value)
+    return pt.switch(is_outside, -np.inf, _logp(law, safe))
+
+
+def read_emission(emission: Any, chain: Chain, title: str) -> tuple[Independent, list[Tensor]]:
+    """Check an emission given as for ``pm.Mixture``."""
+    is_stacked = not isinstance(emission, list | tuple)
+    laws = [emission] if is_stacked else list(emission)
+    for law in laws:
+        if not hasattr(getattr(getattr(law, "owner", None), "op", None), "ndim_supp"):
+            raise TypeError(
+                "emission must be made with .dist(), such as pm.Normal.dist(mu, sigma), or be "
+                f"a list of those with one per regime; got {type(law).__name__}."
+            )
+        check_dist_not_registered(law)
+    if not is_stacked and len(laws) != chain.n_states:
+        raise ValueError(
+            f"emission lists {len(laws)} distributions, but the chain has {chain.n_states} regimes."
+        )
+    event_ndim, *others = {law.owner.op.ndim_supp for law in laws}
+    if others or event_ndim > 1:
+        raise ValueError("emission must be scalar in every regime, or a vector in every regime.")
+    batch_shape = shape_of(laws[0])[: laws[0].ndim - event_ndim]
+    if is_stacked and chain.n_states > 1 and batch_shape[-1:] in ((), (1,)):
+        raise ValueError(
+            f"emission has batch shape {batch_shape}, with no axis for the {chain.n_states} "
+            "regimes. Give a parameter one value per regime, along its last axis."
+        )
+    return Independent(is_stacked, event_ndim, title), laws
+
+
+class HiddenMarkov(pm.Distribution):
+    """A series whose distribution switches with a hidden Markov chain.
+
+    The regimes are summed out, so the density is normalised and NUTS applies.
+
+    Parameters
+    ----------
+    name : str
+    chain : Chain, or a transition matrix
+    emission : distribution, or list of distributions
+        As ``comp_dists`` of ``pm.Mixture``: one ``.dist()`` whose last batch axis is the
+        regime, or a list with one per regime. Parameters may vary over series and time, and
+        broadcast to ``(series, time, regime)``.
+    observed : array, pandas, polars or xarray object, or list of them, optional
+        Time by variable for a multivariate emission; several series are a leading axis,
+        the columns of a frame, a list, or come from `panel`. NaN marks a gap, which is
+        summed out.
+    known : array or pandas object, optional
+        The regime at each time, by number or name; NaN where it is not known.
+    **kwargs
+        ``dims``, ``shape`` and the other arguments of every PyMC distribution.
+
+    Examples
+    --------
+    >>> counts = pr.datasets.load("coal_disasters")["disasters"]
+    >>> with pm.Model() as model:
+    ...     P = pm.Dirichlet("P", a=[[20, 1], [1, 20]])
+    ...     rate = pm.Gamma("rate", mu=[1, 3], sigma=0.5)
+    ...     y = pr.HiddenMarkov("y", P, pm.Poisson.dist(rate), observed=counts)
+    >>> y.type.shape
+    (112,)
+    """
+
+    rv_type = RegimeRV
+
+    def __new__(
+        cls, name: str, chain: Any, emission: Any, *, observed: Any = None, known: Any = None, **kwargs: Any
+    ) -> Tensor:
+        chain = as_chain(chain)
+        law, inputs = read_emission(emission, chain, cls.__name__)
+        return register(name, chain, law, inputs, observed=observed, known=known, **kwargs)
+
+    @classmethod
+    def dist(cls, chain: Any, emission: Any, *, shape: Any = None, size: Any = None) -> Tensor:
+        """Make an unnamed series; ``shape`` is ``(series, time)``, and ``size`` its series."""
+        chain = as_chain(chain)
+        return make_dist(chain, *read_emission(emission, chain, cls.__name__), shape, size)
+
+
+@_default_transform.register(RegimeRV)
+def _regime_transform(op: RegimeRV, rv: Tensor) -> Any:
+    """Let an unobserved series be sampled on the scale that all its regimes share."""
+    if not isinstance(op.structure.emission, Independent):
+        return None
+    first, *others = (_default_transform(law.owner.op, law) for law in Process.of(rv).inputs)
+    is_shared = all(type(other) is type(first) for other in others)
+    return first if is_shared and isinstance(first, LogTransform | LogOddsTransform) else None

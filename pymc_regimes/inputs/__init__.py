@@ -1,0 +1,22 @@
+"""The one place where users' data become float arrays with labels."""
+
+from pymc_regimes.inputs.arguments import require_between, require_choice, require_count
+from pymc_regimes.inputs.labels import Labels, format_time, locate_time, plain_index
+from pymc_regimes.inputs.predictors import Predictors, check_aligned, read_predictors
+from pymc_regimes.inputs.read import Data, panel, read_data
+
+__all__ = [
+    "Data",
+    "Labels",
+    "Predictors",
+    "check_aligned",
+    "format_time",
+    "locate_time",
+    "panel",
+    "plain_index",
+    "read_data",
+    "read_predictors",
+    "require_between",
+    "require_choice",
+    "require_count",
+]

@@ -1,0 +1,32 @@
+"""Checks of simple arguments, worded alike everywhere."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+
+def require_choice(argument: str, value: Any, choices: Sequence[Any]) -> None:
+    """Refuse a value that is none of ``choices``."""
+    if not np.isscalar(value) or value not in choices:
+        raise ValueError(f"{argument} must be one of {list(choices)}, not {value!r}.")
+
+
+def require_count(argument: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """Refuse anything but a whole number in the range."""
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_whole or value < least or (most is not None and value > most):
+        allowed = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{argument} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def require_between(argument: str, value: Any, low: float = 0.0, high: float = np.inf) -> None:
+    """Refuse anything but numbers strictly between the limits; by default, positive ones."""
+    values = np.asarray(value)
+    if values.dtype.kind not in "iuf" or not ((low < values) & (values < high)).all():
+        allowed = f"strictly between {low:g} and {high:g}"
+        if high == np.inf:
+            allowed = "finite" + ("" if low == -np.inf else f" and greater than {low:g}")
+        raise ValueError(f"{argument} must be {allowed}, not {value!r}.")

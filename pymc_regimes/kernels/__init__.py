@@ -1,0 +1,15 @@
+"""Numba functions on plain arrays, knowing nothing of PyMC.
+
+Importing numba is slow, so the layers above write ``kernels.inference.smooth(...)``
+and a submodule loads on first use. That also keeps compiled functions out of
+pickles, which would carry them to other processes without their disk cache.
+"""
+
+from importlib import import_module
+from typing import Any
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("_"):
+        raise AttributeError(name)
+    return import_module(f"{__name__}.{name}")

@@ -1,0 +1,184 @@
+"""Likelihood, gradient and path draws for a trellis: the fast passes, else the safe ones.
+
+Every function takes one series as
+
+- ``init`` (states): the start probabilities;
+- ``weights`` (1 or steps, edges): row ``t`` holds the probabilities of the moves into ``t``;
+- ``table`` (steps, states): log emission densities, zero at a gap;
+- ``edges`` (2, edges) and ``width``: see `pymc_regimes.trellis.Layout`.
+"""
+
+import numpy as np
+
+from pymc_regimes._typing import Floats, Ints, Width
+from pymc_regimes.kernels.jit import inlined, kernel
+from pymc_regimes.kernels.logspace import condition_chain
+from pymc_regimes.kernels.logspace import forward as log_forward
+from pymc_regimes.kernels.logspace import gradient as log_gradient
+from pymc_regimes.kernels.scaled import backward, exponentiate, forward, inspect_weights
+from pymc_regimes.kernels.simd import scratch
+
+
+@kernel
+def scaled_forward(
+    init: Floats,
+    weights: Floats,
+    table: Floats,
+    edges: Ints,
+    width: Width,
+    densities: Floats,
+    messages: Floats,
+) -> tuple[float, bool]:
+    """Run the fast forward pass; return its value (NaN on failure) and whether it used floors."""
+    usable, floored = inspect_weights(weights, table.shape[1])
+    if not usable:
+        return np.nan, False
+    log_scale = exponentiate(table, densities, width)
+    return log_scale + forward(init, weights, densities, edges, width, floored, messages), floored
+
+
+@kernel
+def scaled_gradient(
+    init: Floats,
+    weights: Floats,
+    table: Floats,
+    edges: Ints,
+    width: Width,
+    d_init: Floats,
+    d_weights: Floats,
+    d_table: Floats,
+) -> float:
+    """Run both fast passes; return the log-likelihood, or NaN if they cannot be trusted."""
+    densities = np.empty(table.shape)
+    value, floored = scaled_forward(init, weights, table, edges, width, densities, d_table)
+    if np.isfinite(value) and backward(
+        init, weights, densities, edges, width, floored, d_table, d_init, d_weights
+    ):
+        return value
+    return np.nan
+
+
+@kernel
+def gradient(
+    init: Floats,
+    weights: Floats,
+    table: Floats,
+    edges: Ints,
+    width: Width,
+    d_init: Floats,
+    d_weights: Floats,
+    d_table: Floats,
+) -> float:
+    """Return the log-likelihood and write its gradients; ``d_table`` is the smoother.
+
+    ``d_weights`` has one row for the sum over time, or one per step.
+    """
+    value = scaled_gradient(init, weights, table, edges, width, d_init, d_weights, d_table)
+    if np.isfinite(value):
+        return value
+    return log_gradient(init, weights, table, edges, d_init, d_weights, d_table)
+
+
+@kernel
+def _verified_forward(
+    init: Floats, weights: Floats, table: Floats, edges: Ints, width: Width, messages: Floats
+) -> float:
+    """Run the fast forward pass, and the backward pass only if floors need checking."""
+    densities = np.empty(table.shape)
+    value, floored = scaled_forward(init, weights, table, edges, width, densities, messages)
+    if floored and np.isfinite(value):
+        d_init, d_weights = np.empty(init.size), np.empty((1, edges.shape[1]))
+        if not backward(
+            init, weights, densities, edges, width, floored, messages.copy(), d_init, d_weights
+        ):
+            return np.nan
+    return value
+
+
+@kernel
+def log_likelihood(
+    init: Floats, weights: Floats, table: Floats, edges: Ints, width: Width
+) -> float:
+    """Return the log density of the data with the path summed out."""
+    value = _verified_forward(init, weights, table, edges, width, np.empty(table.shape))
+    return value if np.isfinite(value) else log_forward(init, weights, table, edges)[2].sum()
+
+
+@inlined
+def pick(masses: Floats, count: int, uniform: float) -> int:
+    """Choose among the first ``count`` masses by inversion, without unpredictable branches."""
+    total = 0.0
+    for i in range(count):
+        total += masses[i]
+        masses[i] = total
+    choice, threshold = 0, min(uniform, 1.0 - 1e-15) * total
+    for i in range(count - 1):
+        choice += masses[i] <= threshold
+    return choice
+
+
+@kernel
+def _group_edges(ends: Ints, n_states: int) -> tuple[Ints, Ints]:
+    """List the edges state by state: ``order[offsets[j]:offsets[j + 1]]`` have ``j`` as end."""
+    offsets, order = np.zeros(n_states + 2, np.int64), np.empty(ends.size, np.int64)
+    for end in ends:
+        offsets[end + 2] += 1
+    for j in range(n_states):
+        offsets[j + 2] += offsets[j + 1]
+    for e in range(ends.size):
+        order[offsets[ends[e] + 1]] = e
+        offsets[ends[e] + 1] += 1
+    return order, offsets
+
+
+@kernel
+def walk(start: Floats, weights: Floats, edges: Ints, uniforms: Floats) -> Ints:
+    """Simulate the chain forwards, with no data."""
+    order, offsets = _group_edges(edges[0], start.size)
+    stride = int(weights.shape[0] > 1)
+    path, masses = np.empty(uniforms.size, np.int64), start.copy()
+    path[0] = pick(masses, start.size, uniforms[0])
+    for t in range(1, path.size):
+        first, count = offsets[path[t - 1]], offsets[path[t - 1] + 1] - offsets[path[t - 1]]
+        for i in range(count):
+            masses[i] = weights[t * stride, order[first + i]]
+        path[t] = edges[1, order[first + pick(masses, count, uniforms[t])]]
+    return path
+
+
+@kernel
+def _sample_backwards(
+    messages: Floats, weights: Floats, edges: Ints, width: Width, uniforms: Floats
+) -> Ints:
+    n_steps, n_states = messages.shape
+    stride = int(weights.shape[0] > 1)
+    order, offsets = _group_edges(edges[1], n_states)
+    path, masses = np.empty(n_steps, np.int64), scratch(width, n_states, 1)
+    state = path[-1] = pick(messages[-1].copy(), n_states, uniforms[-1])
+    for step in range(1, n_steps):
+        t, row = np.uint64(n_steps - 1 - step), np.uint64((n_steps - step) * stride)
+        if len(width) > 0:
+            for i in range(len(width)):
+                masses[i] = messages[t, i] * weights[row, np.uint64(i * len(width) + state)]
+            state = pick(masses, len(width), uniforms[t])
+        else:
+            first, count = offsets[state], offsets[state + 1] - offsets[state]
+            for i in range(count):
+                masses[i] = messages[t, edges[0, order[first + i]]] * weights[row, order[first + i]]
+            state = edges[0, order[first + pick(masses, count, uniforms[t])]]
+        path[t] = state
+    return path
+
+
+@kernel
+def sample_path(
+    init: Floats, weights: Floats, table: Floats, edges: Ints, width: Width, uniforms: Floats
+) -> Ints:
+    """Draw a path given the data, from one uniform number per step."""
+    messages = np.empty(table.shape)
+    if np.isfinite(_verified_forward(init, weights, table, edges, width, messages)):
+        return _sample_backwards(messages, weights, edges, width, uniforms)
+    start, moves = condition_chain(init, weights, table, edges)
+    if not start.sum() > 0.0:
+        raise ValueError("No path of regimes is possible at these parameter values.")
+    return walk(start, moves, edges, uniforms)

@@ -1,0 +1,7 @@
+"""The PyTensor Ops, their gradients, and their numba and JAX forms."""
+
+from pymc_regimes.ops.forward import log_likelihood
+from pymc_regimes.ops.simulation import autoregress, sample_path
+from pymc_regimes.ops.stationary import stationary
+
+__all__ = ["autoregress", "log_likelihood", "sample_path", "stationary"]

@@ -1,0 +1,215 @@
+"""The trellis: the one form to which every discrete model reduces.
+
+Filtering, smoothing, path sampling, change points and pointwise likelihoods are
+written against it, and so never learn which chain or likelihood they serve.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from pymc_regimes import kernels
+from pymc_regimes._typing import Floats, Ints, Width
+
+MAX_REGIMES = 256
+MAX_STATES = 2**17
+MAX_TABLE_BYTES = 8 * 2**30
+_WIDEST_VECTOR = 64  # a larger dense trellis runs through its list of edges
+_TABLES_PER_GRADIENT = 4
+
+
+def _gigabytes(n_cells: float) -> str:
+    return f"{8 * _TABLES_PER_GRADIENT * n_cells / 2**30:,.3g} GB"
+
+
+def check_size(n_states: int, n_points: int, cause: str) -> None:
+    """Refuse a trellis that would exhaust memory, before any of it is built."""
+    n_cells = float(n_states) * n_points
+    if n_states > MAX_STATES or 8 * _TABLES_PER_GRADIENT * n_cells > MAX_TABLE_BYTES:
+        raise ValueError(
+            f"{cause} needs {n_states:,} hidden states at each of {n_points:,} points, "
+            f"about {_gigabytes(n_cells)} of memory. The limits are {MAX_STATES:,} states "
+            f"and {MAX_TABLE_BYTES // 2**30} GB. Use fewer regimes, lags or points; "
+            'an autoregression with form="intercept" needs only one state per regime.'
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which states a trellis has, and which may follow which.
+
+    Attributes
+    ----------
+    edges : (2, edges) array
+        Source and target of each move. A dense layout lists every pair, row by row.
+    history : (states, memory + 1) array
+        Each state's regime now, one step ago, and so on.
+    n_regimes : int
+    """
+
+    edges: Ints
+    history: Ints
+    n_regimes: int
+    is_dense: bool = False
+
+    @property
+    def n_states(self) -> int:
+        return self.history.shape[0]
+
+    @cached_property
+    def regimes(self) -> Ints:
+        """The user's regime for each state."""
+        return np.ascontiguousarray(self.history[:, 0])
+
+    @cached_property
+    def width(self) -> Width:
+        """The state count in the form that numba compiles into a kernel."""
+        return (0,) * self.n_states if self.is_dense and self.n_states <= _WIDEST_VECTOR else ()
+
+    def by_regime(self, by_state: Floats) -> Floats:
+        """Add up the last axis within regimes."""
+        if self.is_dense:
+            return by_state
+        return by_state @ np.eye(self.n_regimes)[self.regimes]
+
+
+@cache
+def dense_layout(n_regimes: int) -> Layout:
+    """Lay out an ordinary chain: a state per regime and an edge per pair."""
+    edges = np.indices((n_regimes, n_regimes), dtype=np.int64).reshape(2, -1)
+    return Layout(edges, np.arange(n_regimes)[:, None], n_regimes, is_dense=True)
+
+
+def add_memory(base: Layout, memory: int) -> tuple[Layout, Ints, Ints]:
+    """Extend each state by the ``memory`` regimes that came before it.
+
+    Before the sample the chain is taken to have sat in its first regime; no emission
+    looks that far back, so the choice has no effect.
+
+    Returns
+    -------
+    layout : Layout
+    starts : the new state in which each state of ``base`` starts
+    base_edges : the edge of ``base`` whose weight each new edge takes
+    """
+    radix, span = base.n_regimes, base.n_regimes**memory
+
+    def follow(codes: Ints) -> tuple[Ints, Ints, Ints]:
+        # A state's code is its base state followed by its past regimes, as digits.
+        source, edge = np.nonzero((codes // span)[:, None] == base.edges[0])
+        past = base.regimes[codes[source] // span] * (span // radix) + codes[source] % span // radix
+        return source, edge, base.edges[1, edge] * span + past
+
+    start_codes = np.arange(base.n_states) * span + base.regimes * sum(
+        radix**lag for lag in range(memory)
+    )
+    codes = frontier = start_codes
+    while frontier.size:
+        frontier = np.setdiff1d(follow(frontier)[2], codes)
+        codes = np.union1d(codes, frontier)
+
+    source, base_edges, target_codes = follow(codes)
+    past = [codes // radix**digit % radix for digit in reversed(range(memory))]
+    layout = Layout(
+        edges=np.stack([source, np.searchsorted(codes, target_codes)]).astype(np.int64),
+        history=np.column_stack([base.regimes[codes // span], *past]),
+        n_regimes=base.n_regimes,
+    )
+    return layout, np.searchsorted(codes, start_codes), base_edges
+
+
+@dataclass(frozen=True, eq=False)
+class Trellis:
+    """One series at one value of the parameters.
+
+    Attributes
+    ----------
+    init : (states,) array
+        Start probabilities.
+    weights : (1 or steps, edges) array
+        Row ``t`` holds the probabilities of the moves into ``t``.
+    table : (steps, states) array
+        Log emission densities; zero at a gap.
+    layout : Layout
+    end : (step, regime), optional
+        The chain is conditioned on being in that regime at that step.
+    """
+
+    init: Floats
+    weights: Floats
+    table: Floats
+    layout: Layout
+    end: tuple[int, int] | None = None
+
+    def _with_end(self, table: Floats) -> Floats:
+        if self.end is None:
+            return table
+        step, regime = self.end
+        table = table.copy()
+        table[step, self.layout.regimes != regime] = -np.inf
+        return table
+
+    @property
+    def _arrays(self) -> tuple[Floats, Floats, Floats, Ints]:
+        return self.init, self.weights, self._with_end(self.table), self.layout.edges
+
+    def without_end(self) -> "Trellis":
+        """Fold the ending into the weights, giving an equivalent ordinary trellis."""
+        if self.end is None:
+            return self
+        ending = self._with_end(np.zeros_like(self.table))
+        init, weights = kernels.logspace.condition_chain(
+            self.init, self.weights, ending, self.layout.edges
+        )
+        return replace(self, init=init, weights=weights, end=None)
+
+    def _gradient(self, n_rows: int) -> tuple[Floats, Floats]:
+        d_weights, smoothed = np.empty((n_rows, self.weights.shape[1])), np.empty_like(self.table)
+        value = kernels.inference.gradient(
+            *self._arrays, self.layout.width, np.empty_like(self.init), d_weights, smoothed
+        )
+        _require_possible(value)
+        return smoothed, d_weights
+
+    def smooth(self) -> Floats:
+        """Return each state's probability given all the data."""
+        return self._gradient(1)[0]
+
+    def smooth_pairs(self) -> tuple[Floats, Floats]:
+        """Return the smoother, and the probability that each edge leads into each step."""
+        smoothed, pairs = self._gradient(len(self.table))
+        pairs *= self.weights
+        return smoothed, pairs
+
+    def filter(self) -> tuple[Floats, Floats, Floats]:
+        """Return log predicted and log filtered probabilities, and log one-step densities."""
+        predicted, filtered, terms = kernels.logspace.forward(*self.without_end()._arrays)
+        _require_possible(terms.sum())
+        return predicted, filtered, terms
+
+    def leave_one_out(self) -> Floats:
+        """Return the log density of each row of the table given all the others."""
+        return kernels.logspace.leave_one_out(*self.without_end()._arrays)
+
+    def viterbi(self) -> Ints:
+        """Return the most probable path, as regimes."""
+        path, log_density = kernels.logspace.viterbi(*self._arrays)
+        _require_possible(log_density)
+        return self.layout.regimes[path]
+
+    def sample(self, rng: np.random.Generator) -> Ints:
+        """Draw a path given the data, as regimes."""
+        path = kernels.inference.sample_path(
+            *self._arrays, self.layout.width, rng.random(len(self.table))
+        )
+        return path if self.layout.is_dense else self.layout.regimes[path]
+
+
+def _require_possible(log_likelihood: float) -> None:
+    if not np.isfinite(log_likelihood):
+        raise ValueError(
+            f"The log-likelihood is {log_likelihood} at these parameter values, so the regimes "
+            "have no distribution. Check that the data lie in the emission's support and that "
+            "the chain allows a path through them."
+        )

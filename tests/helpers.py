@@ -1,0 +1,65 @@
+"""Small conveniences for driving models in tests."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+from pymc_regimes._compat import from_groups
+from pymc_regimes._graph import NUMPY_MODE
+from tests.oracles import central_differences
+
+SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def shared_table(name, **options):
+    """Read a data set that may not be shipped, or skip."""
+    path = SHARED_DATA / f"{name}.csv"
+    if not path.exists():
+        pytest.skip(f"{name}.csv may not be redistributed, and is not at hand")
+    return pd.read_csv(path, **options)
+
+
+def evaluate(tensor):
+    return tensor.eval(mode=NUMPY_MODE)
+
+
+def observed_logp(model, point=None):
+    """The likelihood alone, with no compiler to wait for."""
+    logp = model.compile_logp(model.observed_RVs, mode=NUMPY_MODE)
+    return float(logp(point or model.initial_point()))
+
+
+def draw(rv, draws, seed=0):
+    return pm.draw(rv, draws, random_seed=seed, mode=NUMPY_MODE)
+
+
+def assert_gradient_matches_differences(model, mode=NUMPY_MODE, seed=0):
+    rng = np.random.default_rng(seed)
+    point = {k: v + 0.2 * rng.normal(size=v.shape) for k, v in model.initial_point().items()}
+    logp = model.compile_logp(mode=NUMPY_MODE)
+    with np.errstate(all="ignore"):
+        expected = [
+            central_differences(lambda x, name=name: logp(point | {name: x}), value).ravel()
+            for name, value in point.items()
+        ]
+        gradient = model.compile_dlogp(mode=mode)(point)
+    assert np.isfinite(gradient).all()
+    np.testing.assert_allclose(gradient, np.concatenate(expected), rtol=1e-5, atol=1e-6)
+
+
+def fit_of(**draws):
+    """Assemble a one-chain fit from arrays whose first axis is the draw."""
+    variables = {
+        name: (("chain", "draw", *(f"{name}_{i}" for i in range(np.ndim(x) - 1))), np.array(x)[None])
+        for name, x in draws.items()
+    }
+    return from_groups({"posterior": xr.Dataset(variables)})
+
+
+def sample(draws=500, tune=300, chains=2, seed=1, **options):
+    defaults = {"progressbar": False, "compute_convergence_checks": False, "cores": 1}
+    return pm.sample(draws, tune=tune, chains=chains, random_seed=seed, **defaults | options)
