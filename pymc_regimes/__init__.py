@@ -3,6 +3,9 @@
 from pymc_regimes import datasets
 from pymc_regimes.distributions import Chain, HiddenMarkov, SwitchingAR
 from pymc_regimes.inputs import panel
+from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences, plot_runs
+from pymc_regimes.plots.regimes import plot_regimes
+from pymc_regimes.posterior.changepoints import ChangePoints, changepoints
 from pymc_regimes.posterior.states import sample_states, state_probabilities, viterbi
 
 __version__ = "0.1.0"

@@ -18,7 +18,7 @@ class CompatibleOp(Op):
 
     if not IS_PYMC_6:
 
-        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:  # noqa: N802
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
             return self.pullback(inputs, outputs, output_grads)
 
 

@@ -54,7 +54,10 @@ def assert_gradient_matches_differences(model, mode=NUMPY_MODE, seed=0):
 def fit_of(**draws):
     """Assemble a one-chain fit from arrays whose first axis is the draw."""
     variables = {
-        name: (("chain", "draw", *(f"{name}_{i}" for i in range(np.ndim(x) - 1))), np.array(x)[None])
+        name: (
+            ("chain", "draw", *(f"{name}_{i}" for i in range(np.ndim(x) - 1))),
+            np.array(x)[None],
+        )
         for name, x in draws.items()
     }
     return from_groups({"posterior": xr.Dataset(variables)})

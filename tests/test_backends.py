@@ -22,7 +22,9 @@ C_MODE = pytensor.compile.mode.Mode(linker="cvm", optimizer="fast_run")
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", C_MODE, "JAX"], ids=["numba", "c", "jax"])
-@pytest.mark.parametrize("layout", [dense_layout(2), add_memory(dense_layout(2), 1)[0]], ids=["dense", "sparse"])
+@pytest.mark.parametrize(
+    "layout", [dense_layout(2), add_memory(dense_layout(2), 1)[0]], ids=["dense", "sparse"]
+)
 def test_backends_agree_on_easy_and_hard_inputs(mode, layout):
     inputs = pt.vector(), pt.matrix(), pt.tensor3()
     values = ops.log_likelihood(*inputs, layout)

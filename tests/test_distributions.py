@@ -9,6 +9,7 @@ from pymc.model.fgraph import clone_model
 from scipy import special, stats
 
 import pymc_regimes as pr
+from pymc_regimes._compat import from_groups, get_group
 from tests import oracles
 from tests.helpers import (
     assert_gradient_matches_differences,
@@ -45,7 +46,7 @@ def test_hamiltons_reference_likelihood():
 def test_filardos_reference_likelihood():
     data = pr.datasets.load("filardo")
     leading = data["leading_growth"].shift().to_numpy()[1:]
-    to_zero = special.expit([1.6493936, -4.35941747] + np.outer(leading, [-0.9945672, -1.7702123]))
+    to_zero = special.expit(np.add([1.6493936, -4.35941747], np.outer(leading, [-0.9945672, -1.7702123])))
     chain = pr.Chain(np.stack([to_zero, 1 - to_zero], axis=-1), init="stationary")
     rho = [0.189474, 0.079344, 0.110944, 0.122251]
     dist = pr.SwitchingAR.dist(chain, [-0.865888, 0.517298], rho, np.exp(-0.362469))
@@ -66,18 +67,28 @@ COVS = np.array([[[1, 0.5], [0.5, 2]], [[0.5, -0.2], [-0.2, 0.4]]])
 MEANS = np.array([[0, 0], [1.0, 2.0]])
 PAIRS = np.column_stack([Y, Y[::-1]])
 EMISSIONS = {
-    "normal": (lambda: pm.Normal.dist([0, 2], [1, 0.5]), Y, stats.norm.logpdf(Y[:, None], [0, 2], [1, 0.5])),
-    "time-varying": (lambda: pm.Normal.dist(TREND, 1), Y, stats.norm.logpdf(Y[:, None], TREND)),
-    "poisson": (lambda: pm.Poisson.dist([1, 5]), COUNTS, stats.poisson.logpmf(COUNTS[:, None], [1, 5])),
-    "two families": (
-        lambda: [pm.StudentT.dist(nu=4, mu=0, sigma=1), pm.Gamma.dist(3, 2)],
+    "normal": (
+        lambda: pm.Normal.dist([0, 2], [1, 0.5]),
         Y,
-        np.column_stack([stats.t.logpdf(Y, 4), stats.gamma.logpdf(Y, 3, scale=0.5)]),
+        stats.norm.logpdf(Y[:, None], [0, 2], [1, 0.5]),
+    ),
+    "time-varying": (lambda: pm.Normal.dist(TREND, 1), Y, stats.norm.logpdf(Y[:, None], TREND)),
+    "poisson": (
+        lambda: pm.Poisson.dist([1, 5]),
+        COUNTS,
+        stats.poisson.logpmf(COUNTS[:, None], [1, 5]),
+    ),
+    "two families": (
+        lambda: [pm.StudentT.dist(nu=4.1, mu=0, sigma=1.1), pm.Gamma.dist(3.1, 1 / 0.6)],
+        Y,
+        np.column_stack([stats.t.logpdf(Y, 4.1, 0, 1.1), stats.gamma.logpdf(Y, 3.1, scale=0.6)]),
     ),
     "multivariate": (
         lambda: pm.MvNormal.dist(MEANS, COVS),
         PAIRS,
-        np.column_stack([stats.multivariate_normal.logpdf(PAIRS, *x) for x in zip(MEANS, COVS, strict=True)]),
+        np.column_stack(
+            [stats.multivariate_normal.logpdf(PAIRS, *x) for x in zip(MEANS, COVS, strict=True)]
+        ),
     ),
 }
 
@@ -166,7 +177,7 @@ def batches_sharing_a_moving_matrix(P):
 
 
 def unobserved_series(P):
-    pr.HiddenMarkov("y", P, pm.Exponential.dist([1, 5]), shape=4)
+    pr.HiddenMarkov("y", P, pm.Normal.dist([1, 5]), shape=4)
 
 
 @pytest.mark.parametrize(
@@ -217,8 +228,17 @@ def test_predictive_sampling_uses_the_draws_and_keeps_dims():
     with pm.Model(coords={"day": range(6), "regime": ["calm", "wild"]}) as model:
         mu = pm.Normal("mu", [0, 50], 1, dims="regime")
         pr.HiddenMarkov("y", P2, pm.Normal.dist(mu, 0.01), observed=Y, dims="day")
-        prior = pm.sample_prior_predictive(50, random_seed=0, compile_kwargs={"mode": "FAST_COMPILE"})
+        prior = pm.sample_prior_predictive(
+            50, random_seed=0, compile_kwargs={"mode": "FAST_COMPILE"}
+        )
         fit = fit_of(mu=np.tile([-7.0, 7.0], (500, 1)))
+        fit = from_groups(
+            {
+                "posterior": get_group(fit, "posterior")
+                .rename(mu_0="regime")
+                .assign_coords(regime=["calm", "wild"])
+            }
+        )
         predicted = pm.sample_posterior_predictive(
             fit, random_seed=0, progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"}
         ).posterior_predictive["y"]
@@ -234,7 +254,9 @@ def test_posterior_averages_are_means_of_the_draws():
     mus = np.array([[0.0, 2.0], [0.5, 1.0], [-1.0, 1.5]])
     with pm.Model() as model:
         pr.HiddenMarkov("y", P2, pm.Normal.dist(pm.Normal("mu", shape=2)), observed=Y)
-    each = [Enumeration(oracles.stationary(P2), P2, oracles.normal_terms(Y, mu, 1), 6) for mu in mus]
+    each = [
+        Enumeration(oracles.stationary(P2), P2, oracles.normal_terms(Y, mu, 1), 6) for mu in mus
+    ]
     expected, fit = np.array([exact.probabilities() for exact in each]), fit_of(mu=mus)
     np.testing.assert_allclose(pr.state_probabilities(fit, model=model, per_draw=True)[0], expected)
     np.testing.assert_allclose(pr.state_probabilities(fit, model=model), expected.mean(0))
@@ -301,4 +323,6 @@ def test_data_may_lie_outside_a_support_that_parameters_can_widen():
     with pm.Model() as model:
         upper = pm.HalfNormal("upper", 1, shape=2)
         pr.HiddenMarkov("y", P2, pm.Uniform.dist(0, upper), observed=[1.0, 50.0])
-    assert observed_logp(model, {"upper_log__": np.log([60.0, 60.0])}) == pytest.approx(-2 * np.log(60))
+    assert observed_logp(model, {"upper_log__": np.log([60.0, 60.0])}) == pytest.approx(
+        -2 * np.log(60)
+    )

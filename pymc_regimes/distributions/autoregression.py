@@ -99,7 +99,11 @@ def _along(x: Tensor, regimes: Tensor) -> Tensor:
     """Pick from a last axis of regimes, if there is one, along a path."""
     x = pt.atleast_1d(x)
     full = pt.broadcast_to(x, (*regimes.shape, x.shape[-1]))
-    return full[..., 0] if x.broadcastable[-1] else pt.take_along_axis(full, regimes[..., None], -1)[..., 0]
+    return (
+        full[..., 0]
+        if x.broadcastable[-1]
+        else pt.take_along_axis(full, regimes[..., None], -1)[..., 0]
+    )
 
 
 def autoregressive_inputs(
@@ -118,7 +122,9 @@ def autoregressive_inputs(
                 f"the first {lags} as given. Supply more data, or use fewer lags."
             )
         initial = values[..., :lags]
-    initial = pt.atleast_1d(as_float_tensor(np.full(lags, np.nan) if initial is None else initial, "initial"))
+    initial = pt.atleast_1d(
+        as_float_tensor(np.full(lags, np.nan) if initial is None else initial, "initial")
+    )
     if shape_of(initial)[-1] not in (None, lags):
         raise ValueError(f"initial has shape {shape_of(initial)}, but rho has {lags} lags.")
     return [as_float_tensor(mu, "mu"), rho, as_float_tensor(sigma, "sigma"), initial]
@@ -195,7 +201,9 @@ class SwitchingAR(pm.Distribution):
     ) -> Tensor:
         chain = as_chain(chain)
         emission, rho = _read_settings(rho, form, start)
-        observed = read_observed(observed, emission, [chain.predictors[0]] if chain.predictors else [])
+        observed = read_observed(
+            observed, emission, [chain.predictors[0]] if chain.predictors else []
+        )
         inputs = autoregressive_inputs(emission, mu, rho, sigma, initial, observed)
         return register(name, chain, emission, inputs, observed=observed, known=known, **kwargs)
 

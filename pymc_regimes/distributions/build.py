@@ -218,7 +218,9 @@ def find_regime_names(
     """Take names from the dims of P or of an emission parameter, or from a coordinate "state"."""
     by_regime = [(chain.P, 1), (chain.P, 0), (chain.init, 0)]
     for x, extra_axes in emission.parameters(inputs).values():
-        is_family = extra_axes == 0 and x.name is None and hasattr(x.owner and x.owner.op, "ndim_supp")
+        is_family = (
+            extra_axes == 0 and x.name is None and hasattr(x.owner and x.owner.op, "ndim_supp")
+        )
         by_regime += [(y, 0) for y in x.owner.inputs[2:]] if is_family else [(x, extra_axes)]
     dims = [chain.dim] if chain.dim else []
     for x, extra_axes in by_regime:

@@ -105,7 +105,9 @@ def check_values(
             "emission's support": np.isnan(table).any(-1),
             "is outside the support of every regime's emission": np.isneginf(table).all(-1)
             & (not may_move),
-            "has infinite density, on the edge of the emission's support": np.isposinf(table).any(-1),
+            "has infinite density, on the edge of the emission's support": np.isposinf(table).any(
+                -1
+            ),
         }
         for problem, is_bad in problems.items():
             if is_bad.any():
@@ -133,7 +135,9 @@ def _refuse_value(value: np.ndarray, position: Any, labels: Labels, problem: str
             "For exact zeros use a hurdle emission such as pm.HurdleGamma.dist, or make "
             "them NaN to treat them as gaps."
         )
-    raise ValueError(f"observed is {value[position]} at {labels.place(position)}, which {problem}. {fix}")
+    raise ValueError(
+        f"observed is {value[position]} at {labels.place(position)}, which {problem}. {fix}"
+    )
 
 
 def _support_may_move(model: pm.Model, law: Tensor) -> bool:

@@ -9,8 +9,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import LogOddsTransform, LogTransform
 from pymc.util import check_dist_not_registered
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
@@ -21,7 +19,7 @@ from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.build import make_dist, register
 from pymc_regimes.distributions.chain import Chain, as_chain
 from pymc_regimes.distributions.emission import Emission
-from pymc_regimes.distributions.process import Process, RegimeRV, series_shape
+from pymc_regimes.distributions.process import RegimeRV, series_shape
 from pymc_regimes.trellis import Layout
 
 
@@ -96,7 +94,9 @@ class Independent(Emission):
         def marginal(law: Tensor, filled: Tensor) -> Tensor:
             # Unseen variables become independent standard normals at zero, then are divided out.
             mean, cov = law.owner.op.dist_params(law.owner)
-            cov = pt.switch(is_seen[..., None] & is_seen[..., None, :], cov, np.eye(is_seen.shape[-1]))
+            cov = pt.switch(
+                is_seen[..., None] & is_seen[..., None, :], cov, np.eye(is_seen.shape[-1])
+            )
             deviation = pt.switch(is_seen, filled - mean, 0.0)
             logp = pm.logp(pm.MvNormal.dist(pt.zeros_like(deviation), cov), deviation)
             return logp + 0.5 * np.log(2 * np.pi) * (~is_seen).sum(-1)
@@ -129,7 +129,9 @@ def _logp(law: Tensor, value: Tensor) -> Tensor:
     if law.dtype.startswith("float") or not value.dtype.startswith("float"):
         return pm.logp(law, value)
     counts = value.astype(law.dtype)
-    is_whole = pt.eq(counts, value).all(axis=tuple(range(law.ndim)[law.ndim - law.owner.op.ndim_supp :]))
+    is_whole = pt.eq(counts, value).all(
+        axis=tuple(range(law.ndim)[law.ndim - law.owner.op.ndim_supp :])
+    )
     return pt.switch(is_whole, pm.logp(law, counts), -np.inf)
 
 
@@ -194,7 +196,7 @@ class HiddenMarkov(pm.Distribution):
     >>> counts = pr.datasets.load("coal_disasters")["disasters"]
     >>> with pm.Model() as model:
     ...     P = pm.Dirichlet("P", a=[[20, 1], [1, 20]])
-    ...     rate = pm.Gamma("rate", mu=[1, 3], sigma=0.5)
+    ...     rate = pm.Gamma("rate", alpha=[4, 12], beta=4)
     ...     y = pr.HiddenMarkov("y", P, pm.Poisson.dist(rate), observed=counts)
     >>> y.type.shape
     (112,)
@@ -203,7 +205,14 @@ class HiddenMarkov(pm.Distribution):
     rv_type = RegimeRV
 
     def __new__(
-        cls, name: str, chain: Any, emission: Any, *, observed: Any = None, known: Any = None, **kwargs: Any
+        cls,
+        name: str,
+        chain: Any,
+        emission: Any,
+        *,
+        observed: Any = None,
+        known: Any = None,
+        **kwargs: Any,
     ) -> Tensor:
         chain = as_chain(chain)
         law, inputs = read_emission(emission, chain, cls.__name__)
@@ -214,13 +223,3 @@ class HiddenMarkov(pm.Distribution):
         """Make an unnamed series; ``shape`` is ``(series, time)``, and ``size`` its series."""
         chain = as_chain(chain)
         return make_dist(chain, *read_emission(emission, chain, cls.__name__), shape, size)
-
-
-@_default_transform.register(RegimeRV)
-def _regime_transform(op: RegimeRV, rv: Tensor) -> Any:
-    """Let an unobserved series be sampled on the scale that all its regimes share."""
-    if not isinstance(op.structure.emission, Independent):
-        return None
-    first, *others = (_default_transform(law.owner.op, law) for law in Process.of(rv).inputs)
-    is_shared = all(type(other) is type(first) for other in others)
-    return first if is_shared and isinstance(first, LogTransform | LogOddsTransform) else None

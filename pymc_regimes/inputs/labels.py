@@ -1,5 +1,6 @@
 """Time and series labels: keeping them, printing them, finding them and continuing them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -71,7 +72,9 @@ class Labels:
             text += f" of series {name if len(batch) == 1 else tuple(batch)!r}"
         if len(position) > len(self.shape):
             column = int(position[len(self.shape)])
-            text += f", column {column if self.columns is None else self.columns.tolist()[column]!r}"
+            text += (
+                f", column {column if self.columns is None else self.columns.tolist()[column]!r}"
+            )
         return text
 
     def extended(self, steps: int) -> "Labels":
@@ -133,16 +136,29 @@ def _is_trading_calendar(index: pd.DatetimeIndex) -> bool:
     return len(index) > 0.9 * len(pd.bdate_range(index[0], index[-1]))
 
 
-def locate_time(index: pd.Index, label: Any, argument: str) -> slice:
-    """Find the positions that a label covers; "1974" covers four of a quarterly series."""
+def locate_time(index: pd.Index, label: Any, argument: str, after: bool | None = None) -> slice:
+    """Find the positions that a label covers; "1974" covers four of a quarterly series.
+
+    With ``after``, a date between two observations stands for the next one, or the last.
+    """
     is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-    key = str(label) if isinstance(label, pd.Period) and is_dated else label
+    key = label
     try:
         if is_dated and isinstance(label, int | np.integer):
             raise KeyError(label)
-        found = np.atleast_1d(np.arange(len(index))[index.get_loc(key)])
+        if is_dated and (isinstance(label, pd.Period) or "Q" in str(label).upper()):
+            period, dates = pd.Period(label), pd.DatetimeIndex(plain_index(index))
+            key = period.start_time
+            found = np.flatnonzero((dates >= period.start_time) & (dates <= period.end_time))
+        else:
+            found = np.atleast_1d(np.arange(len(index))[index.get_loc(key)])
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         found = np.array([])
+    if found.size == 0 and after is not None and isinstance(index, pd.DatetimeIndex):
+        with suppress(KeyError, TypeError, ValueError):
+            following = index.slice_locs(key)[0]
+            if 0 < following < len(index):
+                found = np.array([following if after else following - 1])
     if found.size == 0:
         names = format_time(index)
         raise ValueError(

@@ -252,4 +252,6 @@ def _read_several(items: Mapping[Any, Any], argument: str, multivariate: bool) -
     times = tuple(part.labels.time for part in parts)
     if all(index.equals(times[0]) for index in times):
         times = first.labels.times
-    return Data(values, Labels(values.shape[:2], times, pd.Index(list(items)), first.labels.columns))
+    return Data(
+        values, Labels(values.shape[:2], times, pd.Index(list(items)), first.labels.columns)
+    )

@@ -118,7 +118,7 @@ def gradient(
     if not np.isfinite(log_likelihood):
         return log_likelihood
 
-    future, ahead = backward(weights, table, edges)
+    _, ahead = backward(weights, table, edges)
     stride = int(d_weights.shape[0] > 1)
     for t in range(n_steps):
         for j in range(n_states):

@@ -110,7 +110,9 @@ def _rows(context: Any, builder: Any, signature: Any, args: Any) -> list[_Rows]:
 
 
 @intrinsic
-def vector_times_matrix(_: Any, out: Any, vector: Any, matrices: Any, which: Any, width: Any) -> Any:
+def vector_times_matrix(
+    _: Any, out: Any, vector: Any, matrices: Any, which: Any, width: Any
+) -> Any:
     """Set ``out`` to ``vector @ matrices[which]``, each matrix being stored flat."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -39,7 +39,9 @@ def _call_by_symbol(op: KernelOp, types: tuple[Any, ...], version: str) -> Any:
             if given == wanted:
                 context.nrt.incref(builder, given, array)
             else:
-                array = context.compile_internal(builder, lambda x: x.copy(), wanted(given), [array])
+                array = context.compile_internal(
+                    builder, lambda x: x.copy(), wanted(given), [array]
+                )
             values.append(array)
         constants = [
             context.get_constant_generic(builder, numba.typeof(value), value)

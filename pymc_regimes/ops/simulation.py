@@ -32,5 +32,7 @@ def sample_path(
 def autoregress(given: Tensor, shocks: Tensor, coefficients: Tensor) -> Tensor:
     """Fill the NaNs of ``given`` by autoregression; all three must have the same leading axes."""
     batch_shape = tuple(given.shape)[:-1]
-    flat = [flatten_batch(x, n, batch_shape) for x, n in ((given, 1), (shocks, 1), (coefficients, 2))]
+    flat = [
+        flatten_batch(x, n, batch_shape) for x, n in ((given, 1), (shocks, 1), (coefficients, 2))
+    ]
     return restore_batch(Autoregress()(*flat), batch_shape)

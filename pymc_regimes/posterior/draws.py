@@ -183,7 +183,7 @@ def track(total: int, title: str | None) -> Iterator[int]:
     start = time.monotonic()
     for i in range(total):
         if title is not None and time.monotonic() - start > _SECONDS_BEFORE_PROGRESS:
-            with Progress(console=Console(stderr=True)) as bar:
+            with Progress(console=Console(stderr=True), transient=True) as bar:
                 yield from bar.track(range(i, total), total, completed=i, description=title)
             return
         yield i

@@ -59,6 +59,19 @@ class Fit:
     def value(self) -> Tensor:
         return pt.constant(self.data.values)
 
+    @property
+    def observed(self) -> xr.DataArray:
+        """The observations, labelled."""
+        return self.label(self.data.values, self.name, per_draw=False, **self.variable_axis)
+
+    @property
+    def variable_axis(self) -> dict[str, Any]:
+        """The last axis of a multivariate series; empty for a scalar one."""
+        columns = self.data.labels.columns
+        if not self.emission.event_ndim:
+            return {}
+        return {"variable": range(self.data.values.shape[-1]) if columns is None else columns}
+
     @cached_property
     def is_scored(self) -> Bools:
         """Which observations have a likelihood term."""
@@ -114,8 +127,16 @@ class Fit:
         )
         ends = self.process.structure.end_steps(labels).ravel()
         return [
-            Trellis(start, moves[:length], rows[:length], self.layout, None if end is None else (last, end))
-            for start, moves, rows, length, last in zip(*parts, labels.lengths.ravel(), ends, strict=True)
+            Trellis(
+                start,
+                moves[:length],
+                rows[:length],
+                self.layout,
+                None if end is None else (last, end),
+            )
+            for start, moves, rows, length, last in zip(
+                *parts, labels.lengths.ravel(), ends, strict=True
+            )
         ]
 
     def each_draw(

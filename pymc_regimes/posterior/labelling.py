@@ -50,7 +50,9 @@ def label(
     Series with times of their own share an axis of positions, and a coordinate ``date``
     holds each one's labels.
     """
-    array = as_array(values, name, {**before, **series_coords(labels), "time": labels.time, **after})
+    array = as_array(
+        values, name, {**before, **series_coords(labels), "time": labels.time, **after}
+    )
     if labels.is_ragged and not all(isinstance(index, pd.RangeIndex) for index in labels.times):
         dates = pd.DataFrame([pd.Series(plain_index(index)) for index in labels.times])
         array = array.assign_coords(date=(("series", "time"), dates.to_numpy()))

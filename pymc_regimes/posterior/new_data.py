@@ -70,7 +70,9 @@ def read_covariates(
     for variable in covariates(model, process, labels):
         if variable.name in arguments and variable not in new:
             argument, columns = arguments[variable.name]
-            raise ValueError(f"{argument}= is missing: give the columns {list(columns)}, with {need}.")
+            raise ValueError(
+                f"{argument}= is missing: give the columns {list(columns)}, with {need}."
+            )
         if variable not in new:
             raise ValueError(
                 f"The model varies with {variable.name!r} over time. Give its new values as "

@@ -121,7 +121,9 @@ def viterbi(
         paths = paths if per_draw else paths[0, 0]
     else:
         means = fit.collect(lambda x: np.hstack(x.smooth_pairs()), per_draw=False)
-        by_series = zip(means.reshape(-1, *means.shape[-2:]), fit.data.labels.lengths.flat, strict=True)
+        by_series = zip(
+            means.reshape(-1, *means.shape[-2:]), fit.data.labels.lengths.flat, strict=True
+        )
         paths = pad([_best_path(fit, rows[:n]) for rows, n in by_series], fit.data.labels.shape, -1)
     return fit.label(paths, "state", per_draw=per_draw)
 

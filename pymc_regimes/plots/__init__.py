@@ -1,0 +1,1 @@
+"""Plots, in one style. Matplotlib is imported when the first is made."""

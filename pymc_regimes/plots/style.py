@@ -1,0 +1,100 @@
+"""What all plots share: colours, axes, dates and users' names."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_regimes.inputs import plain_index
+
+#: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
+INK = "#222222"
+
+
+def colour(i: int) -> str:
+    return PALETTE[i % len(PALETTE)]
+
+
+def literal(text: Any) -> str:
+    """Keep Matplotlib from reading a user's name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def regime_label(name: Any) -> str:
+    return literal(name if isinstance(name, str) else f"regime {name}")
+
+
+def make_axes(
+    ax: Any, heights: Sequence[float] = (3.2,), *, columns: int = 1, sharex: bool = True
+) -> list[Any]:
+    """Take the user's axes, or make a grid of them, and give them the common look."""
+    count = len(heights) * columns
+    if ax is None:
+        import matplotlib.pyplot as plt  # slow, and needed only here
+
+        _, ax = plt.subplots(
+            len(heights),
+            columns,
+            figsize=(9, sum(heights)),
+            height_ratios=heights,
+            sharex=sharex and columns == 1,
+            layout="constrained",
+        )
+    axes = list(np.ravel(ax))
+    if len(axes) != count:
+        raise ValueError(f"ax must hold {count} axes for this plot, not {len(axes)}.")
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
+    """Put a legend above the axes; given in pairs, even names that start with "_" show."""
+    handles, names = zip(*entries, strict=True)
+    options = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "frameon": False}
+    made = ax.legend(handles, ["name"] * len(names), ncols=min(len(names), 6), **options)
+    for text, name in zip(made.get_texts(), names, strict=True):
+        text.set_text(name)
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+
+
+def time_values(index: pd.Index) -> np.ndarray:
+    """Give dates or numbers to plot against; text labels become positions."""
+    if isinstance(index, pd.DatetimeIndex):
+        index = index.tz_localize(None)
+    values = plain_index(index)
+    return values if values.dtype.kind in "iufM" else np.arange(len(index))
+
+
+def cell_edges(times: np.ndarray) -> np.ndarray:
+    """Give the boundaries of the cells centred on each time."""
+    if len(times) == 1:
+        half = np.timedelta64(12, "h") if times.dtype.kind == "M" else 0.5
+        return np.array([times[0] - half, times[0] + half])
+    half = np.diff(times) / 2
+    return np.concatenate([times[:1] - half[:1], times[:-1] + half, times[-1:] + half[-1:]])
+
+
+def one_series(array: xr.DataArray, series: Any) -> tuple[np.ndarray, xr.DataArray]:
+    """Choose one series of a result, without its padding; also give its times."""
+    if "series" in array.dims:
+        names = array.indexes["series"].tolist()
+        if series is None and len(names) == 1:
+            series = names[0]
+        if series not in names:
+            raise ValueError(f"Choose the series to plot: series= must be one of {names[:20]}.")
+        array = array.sel(series=series)
+    elif series is not None:
+        raise ValueError(f"series={series!r} was given, but there is only one series.")
+    if "time" not in array.dims:
+        return np.empty(0), array
+    if "date" not in array.coords:
+        return time_values(array.indexes["time"]), array
+    array = array.isel(time=array["date"].notnull())
+    return time_values(pd.Index(array["date"].to_numpy())), array

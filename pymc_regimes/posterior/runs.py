@@ -1,0 +1,73 @@
+"""The chain of regimes given the data, and the questions about runs that it answers."""
+
+import numpy as np
+
+from pymc_regimes import kernels
+from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.trellis import Trellis
+
+SIDES = ("start", "end")
+
+
+class Runs:
+    """Runs of one regime, or of any, in one series at one draw."""
+
+    def __init__(self, trellis: Trellis, regime: int | None, min_run: int) -> None:
+        self.layout, self.min_run = trellis.layout, min_run
+        self.smoothed, pairs = trellis.smooth_pairs()
+        self.n_steps = len(pairs)
+        moves = kernels.runs.conditional_moves(self.smoothed, pairs, self.layout.edges)
+        self._chain = moves, self.layout.edges, self.layout.regimes
+        self._counted = (self.layout.regimes == regime) | (regime is None)
+
+    def starts_and_ends(self) -> Floats:
+        """Give the probability of a start and of an end, for every regime: (time, regime, side)."""
+        return kernels.runs.starts_and_ends(
+            self.smoothed, *self._chain, self.layout.n_regimes, self.min_run
+        ).T
+
+    def _imbed(self, rules: Ints, table: Floats, is_counting: bool) -> Floats:
+        return kernels.runs.imbed(
+            self.smoothed[0], *self._chain, self._counted, self.min_run, rules, table, is_counting
+        )
+
+    def count(self, by_occurrence: Floats | None = None) -> Floats:
+        """Give the distribution of the number of runs; add to a (side, time, occurrence) table."""
+        table = np.empty((2, 0, 0)) if by_occurrence is None else by_occurrence
+        return self._imbed(np.zeros((2, self.n_steps), np.int64), table, True)
+
+    def probability(self, side: str, forbidden: slice, required: list[int]) -> float:
+        """Give the probability of changes at the required steps, and at no forbidden one."""
+        last = self.n_steps - (self.min_run if side == "start" else 2)
+        if any(step > last for step in required):
+            return 0.0
+        rules = np.zeros((2, self.n_steps), np.int64)
+        rules[SIDES.index(side), forbidden] = kernels.runs.FORBIDDEN
+        rules[SIDES.index(side), required] = kernels.runs.REQUIRED
+        return float(self._imbed(rules, np.empty((2, 0, 0)), False)[0])
+
+    def longest(self) -> Floats:
+        """Give the distribution of the longest run's length."""
+        return kernels.runs.longest_run(self.smoothed, *self._chain, self._counted)
+
+    def through(self, anchors: list[tuple[int, int]]) -> list[Floats]:
+        """For each (step, regime), say how far before and after it a run that covers it reaches."""
+        marginals, work = self.starts_and_ends(), np.empty((2, self.n_steps))
+        distances = []
+        for step, regime in anchors:
+            sizes = kernels.runs.run_through(self.smoothed, *self._chain, regime, step, work)
+            for side, direction in enumerate((-1, 1)):
+                found = work[side, : sizes[side]].copy()
+                # Any long enough run that starts or ends this near must cover the anchor.
+                near = np.arange(min(self.min_run - 1, found.size))
+                found[near] = marginals[step + direction * near, regime, side]
+                distances.append(found)
+        return distances
+
+
+def add_padded(total: Floats, part: Floats) -> Floats:
+    """Add vectors of unequal length, as if the shorter ended in zeros."""
+    if part.size > total.size:
+        total = np.pad(total, (0, part.size - total.size))
+    total[: part.size] += part
+    return total

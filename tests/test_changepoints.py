@@ -1,0 +1,235 @@
+"""Change-point distributions against enumeration of all paths and against the paper."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pymc_regimes as pr
+from tests import oracles
+from tests.helpers import fit_of, observed_logp
+from tests.oracles import Enumeration
+
+close = lambda found, expected: np.testing.assert_allclose(found, expected, atol=1e-10, rtol=0)  # noqa: E731
+
+
+def runs_of(path, state):
+    """List (first step, last step) of each run."""
+    groups = itertools.groupby(range(len(path)), key=path.__getitem__)
+    spans = [(regime, list(steps)) for regime, steps in groups]
+    return [(steps[0], steps[-1]) for regime, steps in spans if state in (None, regime)]
+
+
+def padded(values, length):
+    return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (np.ndim(values) - 1))
+
+
+def assert_matches_enumeration(changes, exact, state, min_run):
+    n_steps, weights = exact.paths.shape[1], exact.weights
+    runs = [runs_of(path, state) for path in exact.paths.tolist()]
+    episodes = [[run for run in found if run[1] - run[0] >= min_run - 1] for found in runs]
+    longest = [max((b - a + 1 for a, b in found), default=0) for found in runs]
+    close(padded(changes.longest_run, n_steps + 1), np.bincount(longest, weights, n_steps + 1))
+    counts = [len(found) for found in episodes]
+    close(padded(changes.count, n_steps + 2), np.bincount(counts, weights, n_steps + 2))
+
+    starts = [[a for a, _ in found] for found in episodes]
+    ends = [[b for _, b in found if b < n_steps - 1] for found in episodes]
+    for side, events in (("start", starts), ("end", ends)):
+        table = np.zeros((n_steps, n_steps))
+        for times, weight in zip(events, weights, strict=True):
+            table[range(len(times)), times] += weight
+        close(getattr(changes, side), table.sum(0))
+        close(padded(getattr(changes, f"{side}_by_occurrence"), n_steps), table)
+
+        def chance(holds, events=events):
+            return weights @ [holds(times) for times in events]
+
+        for a, b in [(0, 0), (1, 3), (2, n_steps - 1)]:
+            close(
+                changes.between(a, b, of=side),
+                chance(lambda x, a=a, b=b: any(a <= t <= b for t in x)),
+            )
+        for times in ([0], [1, 4], [0, 2, n_steps - 1], [n_steps - min_run]):
+            close(changes.joint(times, side), chance(lambda x, t=times: x[: len(t)] == t))
+            close(
+                changes.joint(times, side, first=False), chance(lambda x, t=times: set(t) <= set(x))
+            )
+        if (condition := chance(lambda x: x[:1] == [1])) > 1e-4:
+            close(
+                changes.joint([4], side, given=[1]), chance(lambda x: x[:2] == [1, 4]) / condition
+            )
+
+    for _, row in changes.summary(prob=0.8).iterrows():
+        inside = [
+            [
+                next(((a, b) for a, b in found if a <= t <= b and path[t] == row["state"]), None)
+                for t in range(n_steps)
+            ]
+            for found, path in zip(episodes, exact.paths, strict=True)
+        ]
+        cover = weights @ np.array([[x is not None for x in spans] for spans in inside])
+        anchor = abs(cover - row["probability"]).argmin()
+        close(row["probability"], cover[anchor])
+        for i, side in enumerate(("start", "end")):
+            pairs = [
+                (spans[anchor][i], w)
+                for spans, w in zip(inside, weights, strict=True)
+                if spans[anchor]
+            ]
+            masses = np.bincount(*zip(*pairs, strict=True)) / cover[anchor]
+            expected = [masses.argmax(), *np.searchsorted(masses.cumsum(), [0.1, 0.9])]
+            found = row[[side, f"{side}_lower", f"{side}_upper"]]
+            assert [n_steps - 1 if pd.isna(x) else x for x in found] == expected
+
+
+@settings(max_examples=30)
+@given(
+    seed=st.integers(0, 10**6),
+    n_states=st.sampled_from([2, 3]),
+    n_lags=st.integers(0, 2),
+    is_moving=st.booleans(),
+    has_gap=st.booleans(),
+    state=st.sampled_from([None, 0, 1]),
+    min_run=st.integers(1, 4),
+)
+@pytest.mark.filterwarnings("ignore:.*cannot sum a gap out")
+def test_every_quantity_matches_enumeration(
+    seed, n_states, n_lags, is_moving, has_gap, state, min_run
+):
+    rng, n_steps = np.random.default_rng(seed), 9 if n_states == 2 else 6
+    P = rng.dirichlet(np.ones(n_states), (n_steps, n_states) if is_moving else n_states)
+    P, init = (P + np.eye(n_states)) / 2, rng.dirichlet(np.ones(n_states))
+    mu, sigma = rng.normal(size=n_states), rng.uniform(0.5, 2, n_states)
+    rho, y = rng.normal(0, 0.5, (n_states, n_lags)), rng.normal(size=n_steps)
+    y[3] = np.nan if has_gap else y[3]
+    with pm.Model():
+        pr.SwitchingAR("y", pr.Chain(P, init), mu, rho, sigma, start="reduced", observed=y)
+        changes = pr.changepoints(state=state, min_run=min_run)
+    terms = oracles.autoregressive_terms(y, mu, rho, sigma, start="reduced")
+    assert_matches_enumeration(changes, Enumeration(init, P, terms, n_steps), state, min_run)
+
+
+@pytest.fixture(scope="module")
+def gnp():
+    P, rho = [[0.755, 0.245], [0.0951, 0.9049]], [0.014, -0.058, -0.247, -0.213]
+    growth = pr.datasets.load("us_gnp")["growth"].to_period("Q")
+    with pm.Model(coords={"regime": ["fall", "growth"]}) as model:
+        pr.SwitchingAR("y", P, [-0.3577, 1.1643], rho, 0.769, start="reduced", observed=growth)
+    return model
+
+
+# Each NBER date with the probability of the i-th change there, of any, and of any within a quarter.
+RECESSIONS = {
+    "start": [
+        ("1953Q3", 0.464, 0.468, 0.951), ("1957Q3", 0.004, 0.009, 0.265),
+        ("1960Q2", 0.664, 0.830, 0.928), ("1969Q4", 0.200, 0.334, 0.571),
+        ("1973Q4", 0.065, 0.104, 0.888), ("1980Q1", 0.009, 0.019, 0.356),
+        ("1981Q3", 0.012, 0.023, 0.885),
+    ],
+    "end": [
+        ("1954Q2", 0.720, 0.726, 0.986), ("1958Q2", 0.127, 0.183, 0.991),
+        ("1961Q1", 0.033, 0.042, 0.865), ("1970Q4", 0.441, 0.707, 0.717),
+        ("1975Q1", 0.482, 0.799, 0.975), ("1980Q3", 0.198, 0.416, 0.849),
+        ("1982Q4", 0.364, 0.734, 0.971),
+    ],
+}  # fmt: skip
+
+
+def test_the_gnp_table_and_figures_are_reproduced(gnp):
+    assert observed_logp(gnp) == pytest.approx(-187.30241, abs=1e-5)
+    falls = pr.changepoints(model=gnp, state="fall", min_run=2)
+    for side, rows in RECESSIONS.items():
+        for i, (date, *expected) in enumerate(rows, start=1):
+            date = pd.Period(date)
+            found = [
+                getattr(falls, f"{side}_by_occurrence").sel(occurrence=i, time=date),
+                getattr(falls, side).sel(time=date),
+                falls.between(date - 1, date + 1, of=side),
+            ]
+            np.testing.assert_allclose(found, expected, atol=0.003)
+    np.testing.assert_allclose(falls.count[7:9], [0.490, 0.343], atol=0.003)
+    growth = pr.changepoints(model=gnp, state="growth").longest_run
+    means = [x.to_numpy() @ np.arange(x.size) for x in (falls.count, falls.longest_run, growth)]
+    np.testing.assert_allclose(means, [7.55, 7.44, 30.04], atol=0.015)  # printed to two decimals
+    assert [date.year for date in falls.summary()["end"]] == [
+        1954,
+        1958,
+        1960,
+        1970,
+        1975,
+        1980,
+        1982,
+    ]
+
+
+def test_a_cut_off_count_reports_the_mass_left_out(gnp):
+    whole = pr.changepoints(model=gnp, state=0, min_run=2).count
+    cut = pr.changepoints(model=gnp, state=0, min_run=2, max_count=7)
+    assert cut.start_by_occurrence.sizes["occurrence"] == 7
+    for result in (cut.count, cut.start_by_occurrence):
+        assert result.attrs["mass_left_out"] == pytest.approx(float(whole[8:].sum()))
+
+
+def test_long_runs_match_sampled_paths():
+    # Long enough to need several blocks of run lengths, and to prune the count.
+    P = oracles.sticky(2, 0.995)
+    y = np.random.default_rng(0).normal(size=1500)
+    with pm.Model():
+        pr.HiddenMarkov("y", P, pm.Normal.dist([-0.05, 0.05]), observed=y)
+        changes, paths = pr.changepoints(state=1), pr.sample_states(draws=1500, random_seed=0)
+    runs = [runs_of(path, 1) for path in paths.to_numpy()[0].tolist()]
+    longest = np.array([max((b - a + 1 for a, b in found), default=0) for found in runs])
+    exact = np.bincount(np.arange(changes.longest_run.size) // 50, changes.longest_run)
+    oracles.assert_counts_match(np.bincount(longest // 50, minlength=exact.size), exact)
+    counts = np.bincount([len(found) for found in runs], minlength=changes.count.size)
+    oracles.assert_counts_match(counts, changes.count.to_numpy())
+
+
+def test_results_are_averaged_over_draws_or_kept():
+    y, mus, P = (
+        [0.3, 2.2, 1.8, -0.5, 1.0],
+        np.array([[0.0, 2.0], [0.5, 1.0]]),
+        oracles.sticky(2, 0.7),
+    )
+    with pm.Model() as model:
+        pr.HiddenMarkov("y", P, pm.Normal.dist(pm.Normal("mu", shape=2)), observed=y)
+        mean = pr.changepoints(fit_of(mu=mus), state=1)
+        kept = pr.changepoints(fit_of(mu=mus), state=1, per_draw=True)
+    second = pr.changepoints(model=pm.do(model, {"mu": mus[1]}), state=1)
+    for name in (
+        "start",
+        "end",
+        "count",
+        "longest_run",
+        "start_by_occurrence",
+        "end_by_occurrence",
+    ):
+        close(getattr(kept, name).mean(["chain", "draw"]), getattr(mean, name))
+        close(getattr(kept, name)[0, 1], getattr(second, name))
+    close(kept.between(1, 2).mean(), mean.between(1, 2))
+    pd.testing.assert_frame_equal(kept.summary(), mean.summary())
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        (r"'boom' is not a regime.*\['fall', 'growth'\]", lambda: pr.changepoints(state="boom")),
+        ("state=2 is not a regime", lambda: pr.changepoints(state=2)),
+        ("min_run=136 is longer than the series", lambda: pr.changepoints(min_run=136)),
+        ("min_run must be a whole number", lambda: pr.changepoints(min_run=0)),
+        (
+            "'1990Q1' is not a time.*1951Q2 to 1984Q4",
+            lambda: pr.changepoints().between("1980Q1", "1990Q1"),
+        ),
+        ("is t1 after t2", lambda: pr.changepoints().between("1980Q1", "1970Q1")),
+        ("single time steps", lambda: pr.changepoints().joint(["1974"])),
+    ],
+)
+def test_mistakes_are_named(gnp, message, call):
+    with gnp, pytest.raises(ValueError, match=message):
+        call()
