@@ -46,7 +46,9 @@ def test_hamiltons_reference_likelihood():
 def test_filardos_reference_likelihood():
     data = pr.datasets.load("filardo")
     leading = data["leading_growth"].shift().to_numpy()[1:]
-    to_zero = special.expit(np.add([1.6493936, -4.35941747], np.outer(leading, [-0.9945672, -1.7702123])))
+    to_zero = special.expit(
+        np.add([1.6493936, -4.35941747], np.outer(leading, [-0.9945672, -1.7702123]))
+    )
     chain = pr.Chain(np.stack([to_zero, 1 - to_zero], axis=-1), init="stationary")
     rho = [0.189474, 0.079344, 0.110944, 0.122251]
     dist = pr.SwitchingAR.dist(chain, [-0.865888, 0.517298], rho, np.exp(-0.362469))

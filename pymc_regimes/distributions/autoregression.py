@@ -200,6 +200,7 @@ class SwitchingAR(pm.Distribution):
         **kwargs: Any,
     ) -> Tensor:
         chain = as_chain(chain)
+        chain.require_fixed_count(cls.__name__)
         emission, rho = _read_settings(rho, form, start)
         observed = read_observed(
             observed, emission, [chain.predictors[0]] if chain.predictors else []

@@ -44,7 +44,7 @@ def make_process(
     if emission.memory and layout.n_regimes > 1:
         layout, starts, base_edges = add_memory(layout, emission.memory)
         init = pt.zeros((*tuple(init.shape)[:-1], layout.n_states))[..., starts].set(init)
-        weights = weights[..., base_edges]
+        weights, details["lift"] = weights[..., base_edges], (starts, base_edges)
     details.setdefault("dtype", emission.dtype(inputs))
     structure = Structure(layout, emission, end=chain.end, **details)
     return Process(structure, dynamics.is_valid, init, weights, tuple(inputs))

@@ -61,6 +61,8 @@ class Chain:
     predictors: tuple[Predictors, Tensor] | None = None
     #: What a step method needs to know to update the chain's own variables.
     block: Any = None
+    #: Whether only some of the regimes are in use, their number being a variable.
+    has_unknown_count: bool = False
 
     def __init__(self, P: Any, init: Any = None, end: int | None = None) -> None:
         self.P = as_float_tensor(P, "P")
@@ -82,6 +84,15 @@ class Chain:
     def parameters(self) -> tuple[Tensor, Tensor]:
         """The tensors whose values `check_values` takes."""
         return self.P, self.init
+
+    def require_fixed_count(self, likelihood: str) -> None:
+        """Refuse to pair an unknown number of regimes with a likelihood that cannot split them."""
+        if self.has_unknown_count:
+            raise ValueError(
+                f"max_states needs exchangeable regimes that can be split and merged, as "
+                f"SwitchingNormal has and {likelihood} has not. Fit each n_states in turn and "
+                "choose with pr.compare."
+            )
 
     def _read_init(self, init: Any) -> Tensor:
         if self.is_stationary:

@@ -144,6 +144,7 @@ def _guarded_logp(law: Tensor, value: Tensor) -> Tensor:
 
 def read_emission(emission: Any, chain: Chain, title: str) -> tuple[Independent, list[Tensor]]:
     """Check an emission given as for ``pm.Mixture``."""
+    chain.require_fixed_count(title)
     is_stacked = not isinstance(emission, list | tuple)
     laws = [emission] if is_stacked else list(emission)
     for law in laws:

@@ -29,6 +29,7 @@ class Structure:
 
     Attributes
     ----------
+    lift : where the emission has memory, the last two results of `add_memory`
     end : the regime in which every series must finish
     ends_at : the step at which it must, where that is not each series' last
     labels : those of the observed data, unless it is a tensor
@@ -40,6 +41,7 @@ class Structure:
     layout: Layout
     emission: Emission
     dtype: str
+    lift: tuple[Ints, Ints] | None = None
     end: int | None = None
     ends_at: Ints | None = None
     labels: Labels | None = None

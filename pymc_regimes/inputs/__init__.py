@@ -1,6 +1,11 @@
 """The one place where users' data become float arrays with labels."""
 
-from pymc_regimes.inputs.arguments import require_between, require_choice, require_count
+from pymc_regimes.inputs.arguments import (
+    require_between,
+    require_choice,
+    require_count,
+    require_pair,
+)
 from pymc_regimes.inputs.labels import Labels, format_time, locate_time, plain_index
 from pymc_regimes.inputs.predictors import Predictors, check_aligned, read_predictors
 from pymc_regimes.inputs.read import Data, panel, read_data
@@ -19,4 +24,5 @@ __all__ = [
     "require_between",
     "require_choice",
     "require_count",
+    "require_pair",
 ]

@@ -30,3 +30,11 @@ def require_between(argument: str, value: Any, low: float = 0.0, high: float = n
         if high == np.inf:
             allowed = "finite" + ("" if low == -np.inf else f" and greater than {low:g}")
         raise ValueError(f"{argument} must be {allowed}, not {value!r}.")
+
+
+def require_pair(argument: str, value: Any) -> tuple[float, float]:
+    """Refuse anything but two positive numbers."""
+    if np.shape(value) != (2,):
+        raise ValueError(f"{argument} must be a pair of positive numbers, not {value!r}.")
+    require_between(argument, value)
+    return float(value[0]), float(value[1])

@@ -7,7 +7,7 @@ from pymc_regimes.kernels.jit import exact_kernel
 
 
 @exact_kernel
-def _eliminate(P: Floats) -> tuple[Floats, Floats]:
+def eliminate(P: Floats) -> tuple[Floats, Floats]:
     """Censor the states from last to first (Grassmann, Taksar and Heyman).
 
     Nothing is subtracted, so tiny probabilities keep their accuracy.
@@ -27,7 +27,7 @@ def _eliminate(P: Floats) -> tuple[Floats, Floats]:
 @exact_kernel
 def stationary(P: Floats) -> Floats:
     """Return the stationary law; NaN unless every state leads to state 0."""
-    reduced, outflow = _eliminate(P)
+    reduced, outflow = eliminate(P)
     law = np.zeros(P.shape[0])
     law[0] = 1.0
     for n in range(1, law.size):
@@ -45,7 +45,7 @@ def stationary_pullback(P: Floats, cotangent: Floats, d_P: Floats) -> None:
     """Write the gradient of ``cotangent @ stationary(P)``."""
     n_states = P.shape[0]
     law = stationary(P)
-    reduced, outflow = _eliminate(P)
+    reduced, outflow = eliminate(P)
     # Solve Poisson's equation (I - P) v = cotangent - its mean, with v[0] = 0.
     mean = 0.0
     for i in range(n_states):

@@ -1,0 +1,148 @@
+"""Linear predictors: their coefficients' names, priors and selection."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.blocks.base import Builder
+from pymc_regimes.inputs import Predictors, read_predictors, require_between
+
+INTERCEPT = "intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """An intercept, the columns of a table and some lags, with a normal prior on each.
+
+    Attributes
+    ----------
+    data : the name of the model's data variable that holds the table, if there is one
+    mean, scale : the prior, by coefficient
+    inclusion : each column's prior probability of being in, if they are selected
+    """
+
+    data: str | None
+    columns: tuple[str, ...]
+    lags: int
+    mean: Floats
+    scale: Floats
+    inclusion: Floats | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return coefficient_names(self.columns, self.lags)
+
+    @property
+    def role(self) -> str:
+        """The role of the free coefficients. Under selection, those left out follow the prior."""
+        return "coef" if self.inclusion is None else "slab"
+
+
+def coefficient_names(columns: Sequence[str], lags: int) -> list[str]:
+    return [INTERCEPT, *columns, *(f"lag {lag}" for lag in range(1, lags + 1))]
+
+
+def read_table(table: Any, argument: str, lags: int = 0) -> Predictors | None:
+    """Read a block's predictors, if it has any."""
+    if table is None:
+        return None
+    if isinstance(table, Variable):
+        raise TypeError(f"Give {argument} as an array or a data frame, not a tensor.")
+    predictors = read_predictors(table, argument)
+    for name in set(predictors.names) & set(coefficient_names((), lags)):
+        raise ValueError(f"{argument} has a column named {name!r}, which the block adds. Drop it.")
+    return predictors
+
+
+def column_moments(predictors: Predictors | None) -> tuple[Floats, Floats]:
+    """Give each column's mean and standard deviation, for a default prior."""
+    if predictors is None:
+        return np.empty(0), np.empty(0)
+    rows = predictors.complete_rows
+    for name, column in zip(predictors.names, rows.T, strict=True):
+        if column.size == 0 or np.ptp(column) == 0:
+            raise ValueError(
+                f"Column {name!r} of {predictors.argument} is constant, so it has no scale to "
+                "set a prior from. Drop it: the intercept is added for you."
+            )
+    return rows.mean(0), rows.std(0)
+
+
+def unit_free_scales(means: Floats, sds: Floats, intercept: float, slope: float) -> Floats:
+    """Give prior scales under which a one-sd move in any predictor has the same effect.
+
+    The intercept's is widened by as much as the slopes can shift it at the predictors' means.
+    """
+    return np.r_[np.hypot(intercept, slope * np.linalg.norm(means / sds)), slope / sds]
+
+
+def per_coefficient(argument: str, value: Any, names: Sequence[str], low: float = 0.0) -> Floats:
+    """Spread a number, or check a vector, over the coefficients."""
+    require_between(argument, value, low)
+    if np.shape(value) not in ((), (len(names),)):
+        raise ValueError(
+            f"{argument} has shape {np.shape(value)}. Give one number, or one for each of {names}."
+        )
+    return np.array(np.broadcast_to(value, len(names)), dtype=np.float64)
+
+
+def read_inclusion(
+    select: bool, inclusion: Any, force: Any, predictors: Predictors | None, builder: Builder
+) -> Floats | None:
+    """Give each column's prior probability of being in; None without selection."""
+    if not select:
+        return None
+    if predictors is None or not builder.wants_gibbs:
+        raise ValueError('select=True needs predictors to choose from, and sampler="gibbs".')
+    names = predictors.names
+    probabilities = per_coefficient("inclusion", inclusion, names)
+    if (probabilities > 1).any():
+        raise ValueError(f"inclusion must be a probability above 0, not {inclusion!r}.")
+    for column in [force] if np.isscalar(force) else force:
+        probabilities[find_column(column, names, "force")] = 1.0
+    return probabilities
+
+
+def find_column(column: Any, names: Sequence[str], argument: str) -> int:
+    """Number a column given by name or position."""
+    if str(column) in names:
+        return list(names).index(str(column))
+    if isinstance(column, int | np.integer) and 0 <= column < len(names):
+        return int(column)
+    raise ValueError(f"{argument} names {column!r}, which is none of the columns {list(names)}.")
+
+
+def add_table(builder: Builder, predictors: Predictors | None) -> tuple[Predictors, Tensor] | None:
+    """Put the predictors in the model as data, where forecasts can replace them."""
+    if predictors is None:
+        return None
+    return predictors, pm.Data(f"{builder.name}_{predictors.argument}", predictors.filled)
+
+
+def add_coefficients(
+    builder: Builder, linear: Linear, dims: Sequence[str], start: Any, factor: Any = 1.0
+) -> Tensor:
+    """Add ``{name}_coef``, with prior scales multiplied by ``factor``, and ``{name}_included``."""
+    dims = (*dims, builder.coordinate("predictor", linear.names))
+    shape = tuple(len(builder.model.coords[dim]) for dim in dims)
+    prior = pm.Normal.dist(linear.mean, linear.scale * factor, shape=shape)
+    free = builder.free(linear.role, prior, start, dims)
+    if linear.inclusion is None:
+        return free
+    column_dim = builder.coordinate("column", linear.columns)
+    included = builder.free("included", pm.Bernoulli.dist(linear.inclusion), 1, column_dim)
+    mask = pt.concatenate([np.ones(1), included, np.ones(linear.lags)])
+    return builder.derived("coef", free * mask, dims)
+
+
+def predict(coefficients: Tensor, table: tuple[Predictors, Tensor] | None) -> Tensor:
+    """Combine the intercept and the table for each row of coefficients: (..., time, rows)."""
+    if table is None:
+        return coefficients[:, 0]
+    return coefficients[:, 0] + table[1] @ coefficients[:, 1 : 1 + len(table[0].names)].T

@@ -1,0 +1,129 @@
+"""Updates of a chain's parameters given the path."""
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.random import accepts, dirichlet_draw, log_odds_draw, shuffled
+from pymc_regimes.kernels.stationary import stationary
+
+
+@kernel
+def count_moves(paths: Ints, lengths: Ints, counts: Floats) -> None:
+    """Add each move to ``counts[source, target]``, and each first regime to its last row."""
+    for n in range(paths.shape[0]):
+        counts[-1, paths[n, 0]] += 1.0
+        held = 0  # counting stays in a register avoids a chain of dependent stores
+        for t in range(1, lengths[n]):
+            source, target = np.uint64(paths[n, t - 1]), np.uint64(paths[n, t])
+            if source == target:
+                held += 1
+            else:
+                counts[source, source] += held
+                counts[source, target] += 1.0
+                held = 0
+        counts[paths[n, lengths[n] - 1], paths[n, lengths[n] - 1]] += held
+
+
+@kernel
+def _log_start(P: Floats, firsts: Floats) -> float:
+    law, total = stationary(P), 0.0
+    for i in range(law.size):
+        if firsts[i] > 0:
+            total += firsts[i] * np.log(law[i])
+    return total
+
+
+@kernel
+def update_dirichlet(rng: Generator, P: Floats, concentration: Floats, counts: Floats) -> float:
+    """Redraw the rows of ``P`` in place, and return the share accepted.
+
+    The Dirichlet conditional ignores the stationary start, so it is only a proposal. Rows go
+    in random order, which makes the update reversible and blind to the labels.
+    """
+    n_states = P.shape[0]
+    current, n_accepted = _log_start(P, counts[-1]), 0
+    kept, posterior = np.empty(n_states), np.empty(n_states)
+    for i in shuffled(rng, n_states):
+        for j in range(n_states):
+            kept[j], posterior[j] = P[i, j], concentration[i, j] + counts[i, j]
+        dirichlet_draw(rng, posterior, P[i])
+        proposed = _log_start(P, counts[-1])
+        if accepts(rng, proposed - current):
+            current, n_accepted = proposed, n_accepted + 1
+        else:
+            for j in range(n_states):
+                P[i, j] = kept[j]
+    return n_accepted / n_states
+
+
+@kernel
+def _upper_product(left: Floats, right: Floats) -> Floats:
+    product = np.zeros(left.shape)
+    for i in range(left.shape[0]):
+        for k in range(i, left.shape[1]):
+            for j in range(k, left.shape[1]):
+                product[i, j] += left[i, k] * right[k, j]
+    return product
+
+
+@kernel
+def _log_ending_per_leave(log_odds: Floats, length: int) -> float:
+    """Give the log probability of reaching the last regime, less that of each chance of leaving.
+
+    The matrix is raised to its power by squaring, with leaving chances large enough not to
+    underflow; the result is proportional to each of them, so they divide out.
+    """
+    n_breaks = log_odds.size
+    power, reached = np.zeros((n_breaks + 1, n_breaks + 1)), np.zeros((1, n_breaks + 1))
+    power[n_breaks, n_breaks], reached[0, 0], correction = 1.0, 1.0, 0.0
+    for i in range(n_breaks):
+        power[i, i] = 1.0 / (1.0 + np.exp(-log_odds[i]))
+        power[i, i + 1] = max(1.0 - power[i, i], n_breaks / (3.0 * length))
+        correction -= np.log(power[i, i + 1])
+    remaining = length - 1
+    while remaining > 0:
+        if remaining % 2:
+            reached = _upper_product(reached, power)
+        power, remaining = _upper_product(power, power), remaining // 2
+    return np.log(reached[0, n_breaks]) + correction
+
+
+@kernel
+def update_stays(
+    rng: Generator,
+    log_odds: Floats,
+    a: float,
+    b: float,
+    counts: Floats,
+    lengths: Ints,
+    repeats: Ints,
+) -> float:
+    """Redraw a break chain's log odds of staying in place, and return the share accepted.
+
+    The likelihood is divided by the probability of the ending, so Beta draws are proposals.
+    The textbook one counts each series' exit, and cannot reach the stays near one that the
+    division leaves plausible; the other does not count them, and can.
+    """
+    n_series = repeats.sum()
+
+    def log_weight(i: int, n_exits: float) -> float:
+        log_leave = -max(log_odds[i], 0.0) - np.log1p(np.exp(-abs(log_odds[i])))
+        total = -n_exits * log_leave
+        for k in range(lengths.size):
+            total -= repeats[k] * _log_ending_per_leave(log_odds, lengths[k])
+        return total
+
+    n_accepted = 0
+    for i in range(log_odds.size):
+        for n_exits in (float(n_series), 0.0):
+            kept, current = log_odds[i], log_weight(i, n_exits)
+            n_stays = counts[i, i] if n_exits > 0 else counts[i, i] / n_series * rng.random()
+            log_odds[i] = log_odds_draw(rng, a + n_stays, b + n_exits)
+            change = np.log1p(np.exp(-kept)) - np.log1p(np.exp(-log_odds[i]))
+            if accepts(rng, log_weight(i, n_exits) - current + (counts[i, i] - n_stays) * change):
+                n_accepted += 1
+            else:
+                log_odds[i] = kept
+    return n_accepted / (2 * log_odds.size)
