@@ -11,6 +11,9 @@ from pymc_regimes.inputs import panel
 from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences, plot_runs
 from pymc_regimes.plots.regimes import plot_regimes
 from pymc_regimes.posterior.changepoints import ChangePoints, changepoints
+from pymc_regimes.posterior.diagnostics import efficiency
+from pymc_regimes.posterior.models import condition, inclusion_probabilities, model_probabilities
+from pymc_regimes.posterior.relabel import relabel
 from pymc_regimes.posterior.states import sample_states, state_probabilities, viterbi
 from pymc_regimes.steps import PolyaGammaLogit, RegimeGibbs, SplitMerge
 

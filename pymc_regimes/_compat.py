@@ -1,6 +1,7 @@
 """Everything that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,9 @@ def new_rng() -> Tensor:
 
 
 def group_names(idata: InferenceData) -> Sequence[str]:
-    """List the groups of a fit."""
+    """List the groups of a fit; a bare dataset of draws has none."""
+    if isinstance(idata, xr.Dataset):
+        return []
     return list(idata.children) if isinstance(idata, xr.DataTree) else list(idata.groups())
 
 
@@ -58,3 +61,15 @@ def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     import arviz as az
 
     return az.InferenceData(**groups)
+
+
+def arviz_stats() -> Any:
+    """Import ArviZ's diagnostics, without its plotting where the two come apart."""
+    return import_module("arviz_stats" if IS_PYMC_6 else "arviz")
+
+
+def psis_loo(idata: InferenceData, var_name: str) -> tuple[np.ndarray, float, np.ndarray]:
+    """Run ArviZ's PSIS-LOO; give the pointwise scores, the effective parameters and Pareto k."""
+    result = arviz_stats().loo(idata, var_name=var_name, pointwise=True)
+    pointwise, penalty = (result.elpd_i, result.p) if IS_PYMC_6 else (result.loo_i, result.p_loo)
+    return pointwise.to_numpy().ravel(), float(penalty), result.pareto_k.to_numpy().ravel()

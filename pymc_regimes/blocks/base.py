@@ -38,6 +38,8 @@ class Block:
 
     #: For each role, which axes run over regimes.
     regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {}
+    #: Whether a likelihood's densities depend on the transition matrix.
+    uses_chain: ClassVar[bool] = False
 
     @property
     def is_exchangeable(self) -> bool:

@@ -95,7 +95,7 @@ class Draws:
         model: pm.Model,
         rv: Tensor,
         variables: Sequence[Tensor],
-        description: str,
+        description: str | None,
     ) -> None:
         variables = [variable for variable in variables if variable in model.free_RVs]
         self.n_regimes: int | None = None
@@ -110,7 +110,7 @@ class Draws:
                 )
             return
         posterior = get_posterior(idata)
-        if not isinstance(idata, xr.Dataset):
+        if description is not None:
             _check_stamp(idata, rv.name, description)
             _check_data(idata, rv.name, model.rvs_to_values[rv])
         for dim in ("draw", "chain"):

@@ -1,5 +1,6 @@
 """The posterior over normal regimes of any number, and the local moves on it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,12 +73,15 @@ class Target:
     def log_prior(self, state: State) -> float:
         return kernels.split_merge.log_prior(*state, self.priors, self.concentration)
 
-    def sweep(self, rng: Generator, state: State, paths: list[Ints] | None = None) -> State:
-        """Run a Gibbs sweep at the present count, from drawn paths unless they are given."""
-        paths = paths or [
+    def _draw_paths(self, rng: Generator, state: State) -> list[Ints]:
+        return [
             kernels.batched.sample_paths(*x, rng.random(x[2].shape[:2]), self._layout.width)
             for x in self._trellises(state)
         ]
+
+    def sweep(self, rng: Generator, state: State, paths: list[Ints] | None = None) -> State:
+        """Run a Gibbs sweep at the present count, from drawn paths unless they are given."""
+        paths = paths or self._draw_paths(rng, state)
         P, mu, sigma, hyper = state = State(*(x.copy() for x in state))
         counts = np.zeros((state.count + 1, state.count))
         for n, (data, path) in enumerate(zip(self.series, paths, strict=True)):
@@ -107,6 +111,15 @@ class Target:
                 state = self.sweep(rng, state)
             found.append(state)
         return max(found, key=self.log_likelihood)
+
+    def divide(self, rng: Generator, state: State, regime: int) -> State:
+        """Start at one more regime, by cutting a regime's observations in two at random."""
+        paths, size = self._draw_paths(rng, state), state.count + 1
+        for path, data in zip(paths, self.series, strict=True):
+            members = replace(data, y=np.where(path == regime, data.y, np.nan))
+            path[(path == regime) & (guess_path(rng, members, 2, False) == 1)] = size - 1
+        larger = state.take(np.append(np.arange(state.count), regime))
+        return self.sweep(rng, larger._replace(P=np.full((size, size), 1 / size)), paths)
 
     def _log_split_ratio(
         self, small: State, large: State, numbers: Floats, log_jacobian: float

@@ -67,10 +67,8 @@ class ChainPart(Part, ABC):
 class EmissionPart(Part, ABC):
     """Samples a likelihood's parameters given its path.
 
-    ``P`` is the chain's matrix, for a likelihood that sets `uses_chain`, and otherwise None.
+    ``P`` is the chain's matrix, if the block `uses_chain`, and otherwise None.
     """
-
-    uses_chain = False
 
     def __init__(self, model: pm.Model, block: Any, series: Series, n_regimes: int) -> None:
         super().__init__(model, block)

@@ -16,6 +16,8 @@ from pymc_regimes.steps.jumps import Jumps
 from pymc_regimes.steps.parts import Series
 from pymc_regimes.steps.tuning import choose_key
 
+_SWEEPS_BEFORE_RESCUE = 100
+
 
 class CountSampler:
     """Moves between counts on the likelihood with paths summed out, so nothing is reallocated.
@@ -38,7 +40,7 @@ class CountSampler:
     def prepare(self, point: Point, order: str) -> None:
         """Run the pilot, with a fixed seed; it also settles the regimes' order."""
         self.load(point)
-        jumps = Jumps(np.random.default_rng(0), self.target, self.state.hyper)
+        jumps = self._jumps = Jumps(np.random.default_rng(0), self.target, self.state.hyper)
         self.moves += [jumps.propose] * 2
         if self._owns_all:
             self.key = choose_key([state.keys() for state in jumps.likeliest], order)
@@ -76,6 +78,9 @@ class CountSampler:
             is_free = not moved and self._other_terms is None  # a potential may rule counts out
             count = int(rng.integers(self.target.max_states)) + 1 if is_free else self.state.count
             self.state = self.target.start(rng, self.state.hyper, count)
+        if is_tuning and self._owns_all and self._other_terms is None:
+            self.run(rng, _SWEEPS_BEFORE_RESCUE)
+            self.state = self._jumps.rescue(rng, self.state)
 
     def run(self, rng: Generator, n_sweeps: int) -> Floats:
         """Sweep and try every move; return the share of each kind that was accepted."""

@@ -133,7 +133,7 @@ class Sweeper:
         self.emissions = [stream.part for stream in self.streams if stream.part is not None]
         self.parts: list[Part] = [*self.emissions, *([self.chain] if self.chain else [])]
         self.owned = [part for part in self.parts if part.block in owned]
-        self._needs_matrix = any(part.uses_chain for part in self.emissions)
+        self._needs_matrix = any(part.block.uses_chain for part in self.emissions)
         self._is_ordered = structures[0].end is not None
         self.is_exchangeable = (
             len(self.parts) == len(self.streams) + 1

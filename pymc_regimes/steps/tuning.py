@@ -24,13 +24,12 @@ def guess_path(rng: Generator, series: Series, n_regimes: int, is_ordered: bool)
         return np.minimum(path, np.arange(n_steps))
     feature = np.nan_to_num(y - np.nanmedian(y))
     feature = abs(feature) if rng.random() < 0.4 else feature
-    reach = int(np.exp(rng.uniform(0, np.log(min(n_steps, 100) / 5 + 1)))) - 1
+    reach = int(rng.choice([0, 0, 2, 10]))
     totals = np.cumsum(np.pad(feature, [(0, 0), (reach + 1, reach)], mode="edge"), axis=1)
     smooth = totals[:, 2 * reach + 1 :] - totals[:, :n_steps]
     # Cutting the range rather than the ranks can isolate a rare regime.
-    bounds = (
-        np.quantile(smooth, cuts) if rng.random() < 0.5 else smooth.min() + cuts * np.ptp(smooth)
-    )
+    seen = smooth[~np.isnan(y)]
+    bounds = np.quantile(seen, cuts) if rng.random() < 0.5 else seen.min() + cuts * np.ptp(seen)
     return np.searchsorted(bounds, smooth).reshape(n_series, n_steps)
 
 
