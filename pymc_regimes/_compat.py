@@ -68,6 +68,13 @@ def arviz_stats() -> Any:
     return import_module("arviz_stats" if IS_PYMC_6 else "arviz")
 
 
+def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Smooth and normalise log importance weights along the last axis; also give Pareto k."""
+    if IS_PYMC_6:
+        return import_module("arviz_stats.base").array_stats.psislw(-log_weights)
+    return arviz_stats().psislw(log_weights)
+
+
 def psis_loo(idata: InferenceData, var_name: str) -> tuple[np.ndarray, float, np.ndarray]:
     """Run ArviZ's PSIS-LOO; give the pointwise scores, the effective parameters and Pareto k."""
     result = arviz_stats().loo(idata, var_name=var_name, pointwise=True)

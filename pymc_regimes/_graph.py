@@ -8,8 +8,7 @@ import pymc as pm
 import pytensor
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 
 from pymc_regimes._typing import Tensor
 
@@ -37,9 +36,13 @@ def parents(model: pm.Model, outputs: Sequence[Tensor]) -> list[Tensor]:
 
 def substitute(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
     """Replace variables in a graph, ignoring those that do not occur in it."""
-    if not replacements:
-        return list(outputs)
-    return graph_replace(list(outputs), dict(replacements), strict=False)
+    # PyTensor 2's graph_replace fails when one replaced variable is an ancestor of another.
+    new = dict(replacements)
+    for node in toposort(outputs, blockers=list(replacements)):
+        if any(x in new for x in node.inputs):
+            clone = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
+            new = dict(zip(node.outputs, clone.outputs, strict=True)) | new
+    return [new.get(x, x) for x in outputs]
 
 
 class Evaluator:

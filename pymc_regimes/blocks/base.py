@@ -11,9 +11,11 @@ from pymc.distributions.shape_utils import convert_dims
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 
+from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Ints, Tensor
-from pymc_regimes.distributions.build import find_regime_dim, register_variable
 from pymc_regimes.distributions.chain import Chain
+from pymc_regimes.distributions.regime_names import find_regime_dim
+from pymc_regimes.distributions.registration import register_variable
 from pymc_regimes.inputs import require_choice
 
 Sampler = Literal["gibbs", "nuts"]
@@ -38,8 +40,11 @@ class Block:
 
     #: For each role, which axes run over regimes.
     regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {}
-    #: Whether a likelihood's densities depend on the transition matrix.
-    uses_chain: ClassVar[bool] = False
+
+    @property
+    def uses_chain(self) -> bool:
+        """Whether a likelihood's densities depend on the transition matrix."""
+        return False
 
     @property
     def is_exchangeable(self) -> bool:
@@ -127,11 +132,11 @@ class Builder:
         self, role: str, prior: Tensor, start: Any, dims: Any = None, *, is_root: bool = False
     ) -> Tensor:
         """Add the free variable ``{name}_{role}``."""
-        start = np.array(np.broadcast_to(start, prior.type.shape), dtype=prior.dtype)
-        inner = prior.type(), prior.type()
+        start = np.array(np.broadcast_to(start, shape_of(prior)), dtype=prior.dtype)
+        inner = prior.type(), pt.tensor(dtype=prior.dtype, shape=start.shape)
         op = BlockRV(
             list(inner),
-            [pt.sqrt(inner[0]) if is_root else inner[0].copy()],
+            [pt.specify_shape(pt.sqrt(inner[0]) if is_root else inner[0].copy(), start.shape)],
             ndim_supp=prior.owner.op.ndim_supp,
             title=("Root" if is_root else "") + prior.owner.op._print_name[0],
             is_root=is_root,

@@ -6,7 +6,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_regimes.distributions.build import read_observed
 from pymc_regimes.distributions.chain import Chain
-from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.inputs import Data, Predictors
 
 Prior = TypeVar("Prior")
@@ -19,9 +18,7 @@ def read_prior(prior: Prior | None, kind: type[Prior]) -> Prior:
     return kind() if prior is None else prior
 
 
-def read_block_data(
-    observed: Any, emission: Emission, chain: Chain, predictors: Predictors | None = None
-) -> Data:
+def read_block_data(observed: Any, chain: Chain, predictors: Predictors | None = None) -> Data:
     """Read the observations as numbers, since priors and samplers are set up from them."""
     if observed is None:
         raise ValueError("A block needs observed. To simulate, give an array of NaN and a prior.")
@@ -31,4 +28,4 @@ def read_block_data(
             "To apply the fit to other data, pass observed= to the functions after the fit."
         )
     tables = [predictors, chain.predictors[0] if chain.predictors else None]
-    return read_observed(observed, emission, [table for table in tables if table is not None])
+    return read_observed(observed, False, [table for table in tables if table is not None])

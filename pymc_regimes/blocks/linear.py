@@ -1,6 +1,6 @@
 """Linear predictors: their coefficients' names, priors and selection."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.base import Builder
-from pymc_regimes.inputs import Predictors, read_predictors, require_between
+from pymc_regimes.blocks.scales import scales_of
+from pymc_regimes.inputs import Data, Predictors, read_predictors, require_between
 
 INTERCEPT = "intercept"
+_EFFECT_IN_SDS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,3 +148,22 @@ def predict(coefficients: Tensor, table: tuple[Predictors, Tensor] | None) -> Te
     if table is None:
         return coefficients[:, 0]
     return coefficients[:, 0] + table[1] @ coefficients[:, 1 : 1 + len(table[0].names)].T
+
+
+def plain_prior(
+    prior: Any, data: Data, table: tuple[Predictors, Tensor] | None, center: Callable[[Floats], Any]
+) -> Linear:
+    """Complete a prior's ``coef_mean`` and ``coef_scale``, which are in the data's own units."""
+    predictors = table and table[0]
+    columns = predictors.names if predictors else ()
+    names = coefficient_names(columns, 0)
+    mean, scale = np.zeros(len(names)), prior.coef_scale
+    if scale is None:
+        scales = scales_of(data, type(prior).__name__)
+        mean[0], effect = center(scales.values), _EFFECT_IN_SDS * scales.sd
+        scale = unit_free_scales(*column_moments(predictors), effect, effect)
+    if prior.coef_mean is not None:
+        mean = per_coefficient("coef_mean", prior.coef_mean, names, -np.inf)
+    return Linear(
+        table and table[1].name, columns, 0, mean, per_coefficient("coef_scale", scale, names)
+    )

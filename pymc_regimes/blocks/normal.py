@@ -126,7 +126,7 @@ def SwitchingNormal(
     if chain.has_unknown_count and (known is not None or not builder.wants_gibbs):
         raise ValueError('max_states needs exchangeable regimes: drop known= and sampler="nuts".')
     emission = Independent(is_stacked=True, title="SwitchingNormal")
-    data = read_block_data(observed, emission, chain)
+    data = read_block_data(observed, chain)
     numbers = _complete(read_prior(prior, NormalPrior), data)
     center, shape, f, h, q, r, floor = floats(*numbers)
     size, dim = chain.n_states, builder.regime_dim(chain.n_states, chain)

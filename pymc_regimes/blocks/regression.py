@@ -161,7 +161,7 @@ def SwitchingRegression(
     prior, lags = read_prior(prior, RegressionPrior), require_count("lags", lags, 0)
     emission = Autoregressive(lags, "intercept", title="SwitchingRegression")
     predictors = lin.read_table(X, "X", lags)
-    data = read_block_data(observed, emission, chain, predictors)
+    data = read_block_data(observed, chain, predictors)
     inclusion = lin.read_inclusion(select, prior.inclusion, force, predictors, builder)
     mean, scale, variance = _complete(prior, data, predictors, lags)
 

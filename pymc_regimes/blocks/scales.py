@@ -28,7 +28,8 @@ def noise_scale(series: Floats) -> float:
 
 
 def scales_of(data: Data, prior: str) -> Scales:
-    """Measure the data, or explain that a default prior cannot be set from it."""
+    """Measure the data, or ask for ``prior``, a class or some arguments, if it has no scale."""
+    prior = f"prior={prior}(...) with every field" if prior.isidentifier() else prior
     values = data.values[~np.isnan(data.values)]
     if values.size == 0 or np.ptp(values) == 0:
         problem = "has no values"
@@ -36,8 +37,7 @@ def scales_of(data: Data, prior: str) -> Scales:
             first = data.labels.place(np.argwhere(~np.isnan(data.values))[0])
             problem = f"is constant ({values[0]:g} from {first} on)"
         raise ValueError(
-            f"observed {problem}, so there is no scale to set the default prior from. "
-            f"Give prior={prior}(...) with every field."
+            f"observed {problem}, so there is no scale to set the default prior from. Give {prior}."
         )
     return Scales(values, float(values.mean()), float(values.std()), noise_scale(data.values))
 

@@ -3,5 +3,6 @@
 from pymc_regimes.distributions.autoregression import SwitchingAR
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.hidden_markov import HiddenMarkov
+from pymc_regimes.distributions.state_space import StateSpace
 
-__all__ = ["Chain", "HiddenMarkov", "SwitchingAR"]
+__all__ = ["Chain", "HiddenMarkov", "StateSpace", "SwitchingAR"]

@@ -94,6 +94,18 @@ class Chain:
                 "choose with pr.compare."
             )
 
+    def stationary_law(self, likelihood: str) -> Tensor:
+        """Give the stationary law, or tell why the likelihood that needs it cannot have it."""
+        if self.P.ndim > 2 or self.end is not None:
+            raise ValueError(
+                f"{likelihood} needs a stationary law to centre its regime means, and so one "
+                "constant matrix without an ending; breaks and time-varying moves have none. "
+                "Use a DirichletChain, or serial_correlation=False."
+            )
+        if isinstance(self.P, Constant):
+            _check_irreducible(self.P.data)
+        return pt.specify_shape(ops.stationary(self.P), self.n_states)
+
     def _read_init(self, init: Any) -> Tensor:
         if self.is_stationary:
             return ops.stationary(self.P if self.P.ndim == 2 else self.P[..., 0, :, :])

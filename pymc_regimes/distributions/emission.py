@@ -66,9 +66,18 @@ class Emission(ABC):
         """Mark the times that have a likelihood term."""
         return ~pt.isnan(value).all(axis=tuple(range(value.ndim - self.event_ndim, value.ndim)))
 
-    def log_densities(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> Tensor:
-        """Tabulate the log density of ``value`` by time and state; gaps may hold anything."""
-        return self.tabulate(pm.logp, inputs, value, layout)
+    def log_densities(
+        self, inputs: Sequence[Tensor], value: Tensor, layout: Layout, history: Tensor | None = None
+    ) -> Tensor:
+        """Tabulate the log density of ``value`` by time and state; gaps may hold anything.
+
+        Lags are taken from ``history``, which by default is ``value`` itself.
+        """
+        return self.tabulate(pm.logp, inputs, value, layout, history)
+
+    def log_cdfs(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> Tensor:
+        """Tabulate the log probability of at most ``value``, for each variable by itself."""
+        return self.tabulate(_marginal_logcdf, inputs, value, layout)
 
     def fill_gaps(self, value: Tensor, law: Tensor) -> Tensor:
         """Put a value in each gap at which the density and its gradient are finite."""
@@ -80,10 +89,18 @@ class Emission(ABC):
         inputs: Sequence[Tensor],
         value: Tensor,
         layout: Layout,
+        history: Tensor | None = None,
     ) -> Tensor:
         """Apply a function of a law and a value, such as ``pm.logcdf``, by time and state."""
-        laws = self.laws(inputs, value, layout)
+        laws = self.laws(inputs, value if history is None else history, layout)
         state_axis = value.ndim - self.event_ndim
         if laws[0].ndim > value.ndim:
             return function(laws[0], self.fill_gaps(pt.expand_dims(value, state_axis), laws[0]))
         return pt.stack([function(law, self.fill_gaps(value, law)) for law in laws], state_axis)
+
+
+def _marginal_logcdf(law: Tensor, value: Tensor) -> Tensor:
+    if isinstance(law.owner.op, pm.MvNormal):
+        mean, cov = law.owner.op.dist_params(law.owner)
+        law = pm.Normal.dist(mean, pt.sqrt(pt.diagonal(cov, axis1=-2, axis2=-1)), shape=law.shape)
+    return pm.logcdf(law, value.astype(law.dtype)) + pt.zeros(law.shape)

@@ -57,7 +57,9 @@ class Independent(Emission):
     def laws(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> list[Tensor]:
         return self.resize(inputs, series_shape(value, self), layout.n_regimes)
 
-    def tabulate(self, function: Any, inputs: Any, value: Tensor, layout: Layout) -> Tensor:
+    def tabulate(
+        self, function: Any, inputs: Any, value: Tensor, layout: Layout, history: Any = None
+    ) -> Tensor:
         table = super().tabulate(function, inputs, value, layout)
         if layout.n_states == layout.n_regimes:
             return table
@@ -72,7 +74,9 @@ class Independent(Emission):
             value = pt.switch(pt.isnan(value), filler, value)
         return value
 
-    def log_densities(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> Tensor:
+    def log_densities(
+        self, inputs: Sequence[Tensor], value: Tensor, layout: Layout, history: Any = None
+    ) -> Tensor:
         if self.event_ndim and isinstance(value, Constant) and _has_partial_rows(value.data):
             return self._marginal_normal_densities(inputs, value, layout)
         has_one_support = len({type(law.owner.op) for law in inputs}) == 1

@@ -29,6 +29,7 @@ class Structure:
 
     Attributes
     ----------
+    is_markov : whether the regimes by themselves are a Markov chain
     lift : where the emission has memory, the last two results of `add_memory`
     end : the regime in which every series must finish
     ends_at : the step at which it must, where that is not each series' last
@@ -41,6 +42,7 @@ class Structure:
     layout: Layout
     emission: Emission
     dtype: str
+    is_markov: bool = True
     lift: tuple[Ints, Ints] | None = None
     end: int | None = None
     ends_at: Ints | None = None
@@ -77,6 +79,40 @@ class Process:
     @property
     def tensors(self) -> list[Tensor]:
         return [self.is_valid, self.init, self.weights, *self.inputs]
+
+    @property
+    def fingerprint(self) -> str:
+        """Describe what two models with the same variables could still differ in."""
+        return f"{self.structure.emission.fingerprint(self.inputs)} end={self.structure.end}"
+
+    @property
+    def labels(self) -> Labels | None:
+        return self.structure.labels
+
+    @property
+    def event_ndim(self) -> int:
+        return self.structure.emission.event_ndim
+
+    @property
+    def predictors(self) -> Mapping[str, tuple[str, tuple[str, ...]]]:
+        return self.structure.predictors
+
+    def moved_to(
+        self, tensors: Sequence[Tensor], labels: Labels, continues: Labels | None
+    ) -> "Process":
+        """Point the process at other data.
+
+        If that data ``continues`` the old, the ending and the known regimes stay at the
+        times they were stated for.
+        """
+        known = ends_at = None
+        if continues is not None:
+            known, ends_at = self.structure.known, self.structure.end_steps(continues)
+            if known is not None:
+                widths = [(0, 0)] * (known.ndim - 1) + [(0, labels.n_steps - continues.n_steps)]
+                known = np.pad(known, widths, constant_values=-1)
+        structure = replace(self.structure, labels=labels, known=known, ends_at=ends_at)
+        return Process.from_tensors(structure, tensors)
 
     def table(self, value: Tensor) -> Tensor:
         """Tabulate log emission densities by time and state, with zeros at gaps."""
@@ -147,11 +183,15 @@ class Process:
             draws = pt.switch(inside, draws, np.nan)
         draws = pt.specify_shape(draws, (*static_shape, *[None] * emission.event_ndim))
 
-        axes = [",".join(f"i{i}_{j}" for j in range(x.ndim)) for i, x in enumerate(inner[1:])]
-        support = "t,d" if emission.event_ndim else "t"
-        signature = f"[rng],({'),('.join(axes)})->[rng],({support})"
+        signature = signature_of(inner, emission.event_ndim)
         op = RegimeRV(inner, [rng, draws], extended_signature=signature, structure=structure)
         return op(*outer)
+
+
+def signature_of(inputs: Sequence[Tensor], event_ndim: int) -> str:
+    """Describe a series' random variable to PyMC; the first input is its generator."""
+    axes = [",".join(f"i{i}_{j}" for j in range(x.ndim)) for i, x in enumerate(inputs[1:])]
+    return f"[rng],({'),('.join(axes)})->[rng],({'t,d' if event_ndim else 't'})"
 
 
 def series_shape(value: Tensor, emission: Emission) -> tuple[Tensor, ...]:

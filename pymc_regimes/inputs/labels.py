@@ -77,6 +77,15 @@ class Labels:
             )
         return text
 
+    def is_last(self, steps: int) -> Bools:
+        """Mark each series' last steps."""
+        return self.inside & (np.arange(self.n_steps) >= self.lengths[..., None] - steps)
+
+    def tail(self, steps: int) -> "Labels":
+        """Keep each series' last steps."""
+        times = tuple(index[-steps:] for index in self.times or (self.time,))
+        return replace(self, shape=(*self.shape[:-1], steps), times=times)
+
     def extended(self, steps: int) -> "Labels":
         """Add future steps to every series."""
         times = tuple(_continued(index, steps) for index in self.times)
@@ -97,7 +106,7 @@ def format_time(index: pd.Index) -> list[str]:
     """Print dates no finer than their spacing: 1974Q4, 1974-10 or 1974-10-01."""
     if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and index.tz is None:
         offset = _frequency(index)
-        unit = "" if offset is None else offset.name[0]
+        unit = "" if offset is None else offset.rule_code[0]
         if unit in ("Y", "Q", "M") and offset.n == 1:
             index = index.to_period(unit)
     return [str(label) for label in index.astype(str)]

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import optdb
+from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import GraphRewriter
 
@@ -69,6 +70,29 @@ class KernelOp(CompatibleOp):
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         for storage, result in zip(output_storage, self.call(*inputs), strict=True):
             storage[0] = result
+
+
+class LikelihoodOp(KernelOp):
+    """Gives each series' log-likelihood, then its gradient for each real input in turn."""
+
+    def with_gradients(self) -> "LikelihoodOp":
+        """Give the Op that computes the gradients, if this one leaves them out."""
+        return self
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i not in self.integer_inputs] * node.nout for i in range(node.nin)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        if any(not isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
+            reason = "Second derivatives are not available with the hidden state summed out."
+            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+        gradients = []
+        for x, gradient in zip(
+            inputs, outputs[1:] or self.with_gradients()(*inputs)[1:], strict=False
+        ):
+            gradient = pt.shape_padright(cotangents[0], gradient.ndim - 1) * gradient
+            gradients.append(gradient.sum(0, keepdims=True) if x.broadcastable[0] else gradient)
+        return gradients + [DisconnectedType()() for _ in self.integer_inputs]
 
 
 def flatten_batch(x: Tensor, core_ndim: int, batch_shape: Sequence[Tensor]) -> Tensor:

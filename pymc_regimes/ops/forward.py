@@ -3,12 +3,11 @@
 from typing import Any
 
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_regimes._typing import Tensor, Width
-from pymc_regimes.ops.base import KernelOp, flatten_batch, restore_batch
+from pymc_regimes.ops.base import KernelOp, LikelihoodOp, flatten_batch, restore_batch
 from pymc_regimes.trellis import Layout
 
 TRELLIS_AXES = "(a,s),(b,u,e),(n,t,s),(two,e)"
@@ -24,25 +23,14 @@ class TrellisOp(KernelOp):
         self.width = width
 
 
-class Forward(TrellisOp):
+class Forward(TrellisOp, LikelihoodOp):
     """The log-likelihood of each series."""
 
     kernel = "batched.forward"
     gufunc_signature = f"{TRELLIS_AXES}->(n)"
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[i < 3] * len(node.outputs) for i in range(4)]
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        if any(not isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
-            reason = "Second derivatives of the forward algorithm are not available."
-            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
-        by_series = outputs[1:] or ForwardBackward(self.width)(*inputs)[1:]
-        gradients = []
-        for x, gradient in zip(inputs[:3], by_series, strict=True):
-            gradient = pt.shape_padright(cotangents[0], gradient.ndim - 1) * gradient
-            gradients.append(gradient.sum(0, keepdims=True) if x.broadcastable[0] else gradient)
-        return [*gradients, DisconnectedType()()]
+    def with_gradients(self) -> "Forward":
+        return ForwardBackward(self.width)
 
 
 class ForwardBackward(Forward):

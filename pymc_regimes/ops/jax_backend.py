@@ -1,6 +1,6 @@
 """The Ops under JAX.
 
-Those that a gradient passes through are written in JAX; the rest call back to numba.
+The forward algorithm and the stationary law are written in JAX; the rest call back to numba.
 """
 
 from functools import partial
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_regimes.ops.base import KernelOp
+from pymc_regimes.ops.base import KernelOp, LikelihoodOp
 from pymc_regimes.ops.forward import Forward, ForwardBackward
 from pymc_regimes.ops.stationary import Stationary
 
@@ -26,6 +26,25 @@ def _call_back(op: KernelOp, **kwargs: Any) -> Any:
         return results if len(results) > 1 else results[0]
 
     return call
+
+
+def _with_own_gradients(passes: Any) -> Any:
+    """Have JAX differentiate a `LikelihoodOp` by the gradients that it returns."""
+    function = jax.custom_jvp(passes)
+
+    @function.defjvp
+    def _(arrays: Any, tangents: Any) -> Any:
+        value, *gradients = results = function(*arrays)
+        pairs = zip(gradients, tangents, strict=False)
+        change = sum((x * tangent).reshape(len(value), -1).sum(1) for x, tangent in pairs)
+        return results, (change, *map(jnp.zeros_like, gradients))
+
+    return function
+
+
+@jax_funcify.register(LikelihoodOp)
+def _call_back_likelihood(op: LikelihoodOp, **kwargs: Any) -> Any:
+    return _with_own_gradients(_call_back(op))
 
 
 def _push(log_mass: Any, log_weights: Any, sources: Any, targets: Any, is_dense: bool) -> Any:
@@ -84,20 +103,8 @@ def _forward(op: Forward, **kwargs: Any) -> Any:
         arrays = (jnp.broadcast_to(x, (len(table), *x.shape[1:])) for x in (init, weights, table))
         return jax.vmap(partial(_one_series, bool(op.width), jnp.asarray(edges)))(*arrays)
 
-    @jax.custom_jvp
-    def value(*arrays: Any) -> Any:
-        return passes(*arrays)[0]
-
-    @value.defjvp
-    def _(arrays: Any, tangents: Any) -> Any:
-        result, *gradients = passes(*arrays)
-        changes = (
-            (gradient * tangent).reshape(len(result), -1).sum(1)
-            for gradient, tangent in zip(gradients, tangents, strict=False)
-        )
-        return result, sum(changes)
-
-    return passes if isinstance(op, ForwardBackward) else value
+    differentiable = _with_own_gradients(passes)
+    return differentiable if isinstance(op, ForwardBackward) else lambda *x: differentiable(*x)[0]
 
 
 @jax_funcify.register(Stationary)

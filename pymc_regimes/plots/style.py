@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_regimes.inputs import plain_index
+from pymc_regimes.inputs import plain_index, require_choice
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
@@ -98,3 +98,25 @@ def one_series(array: xr.DataArray, series: Any) -> tuple[np.ndarray, xr.DataArr
         return time_values(array.indexes["time"]), array
     array = array.isel(time=array["date"].notnull())
     return time_values(pd.Index(array["date"].to_numpy())), array
+
+
+def one_variable(array: xr.DataArray, variable: Any) -> xr.DataArray:
+    """Choose one variable of a multivariate result."""
+    if "variable" not in array.dims:
+        return array
+    require_choice("variable", variable, array.indexes["variable"].tolist())
+    return array.sel(variable=variable)
+
+
+def band(ax: Any, x: np.ndarray, draws: np.ndarray, prob: float, shade: str) -> Any:
+    """Plot the mean of (chain, draw, x) values within an equal-tailed band; return the line."""
+    bounds = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+    ax.fill_between(x, *bounds, color=shade, alpha=0.25, linewidth=0)
+    return ax.plot(x, draws.mean((0, 1)), color=shade, linewidth=1.2)[0]
+
+
+def sample_autocorrelation(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Correlate values with their own past along the last axis, passing over gaps."""
+    centred = np.nan_to_num(values - np.nanmean(values))
+    products = [(centred[..., lag:] * centred[..., :-lag]).sum() for lag in lags]
+    return np.array(products) / (centred**2).sum()

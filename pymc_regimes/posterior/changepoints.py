@@ -90,7 +90,7 @@ class ChangePoints:
     @cached_property
     def _by_regime(self) -> Floats:
         results = self._each_draw("Starts and ends", lambda _, runs: runs.starts_and_ends())
-        return self._fit.combine(results, per_draw=self._per_draw)
+        return self._fit.combine(map(self._fit.padded, results), per_draw=self._per_draw)
 
     def _marginal(self, side: Side) -> xr.DataArray:
         values = self._by_regime[..., SIDES.index(side)]

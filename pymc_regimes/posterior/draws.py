@@ -15,7 +15,7 @@ from rich.progress import Progress
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._typing import InferenceData, Tensor
-from pymc_regimes.distributions.build import FORMAT_VERSION, format_stamp
+from pymc_regimes.distributions.registration import FORMAT_VERSION, format_stamp
 from pymc_regimes.inputs import Data, Labels, require_count
 
 #: The attribute by which `condition` marks draws that it has cut down to one count of regimes.

@@ -1,80 +1,53 @@
-"""A model and its draws, read as one trellis per draw and series."""
+"""A model with regimes and its draws, read as one trellis per draw and series."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
+from numpy.random import Generator
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, parents
+from pymc_regimes._graph import NUMPY_MODE, Evaluator
 from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
-from pymc_regimes.distributions.build import fingerprint
 from pymc_regimes.distributions.process import Process, RegimeRV
-from pymc_regimes.inputs import Data
-from pymc_regimes.posterior.draws import Draws, find_variable, observed_data
-from pymc_regimes.posterior.labelling import label, pad
-from pymc_regimes.posterior.new_data import NewData, with_new_data
+from pymc_regimes.posterior.base import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.posterior.draws import find_variable
+from pymc_regimes.posterior.new_data import NewData
 from pymc_regimes.trellis import Trellis
 
-# Beyond this many table cells, compiling the emission repays its cost.
-_CELLS_WORTH_COMPILING = 1e8
-_OVERHEAD_IN_CELLS = 1e4
+PATH_TYPE = np.int16
 
 
-class Fit:
-    """One switching variable of a model, with the draws of its parameters.
+class Fit(SeriesFit):
+    """A fitted series whose hidden state is discrete."""
 
-    Attributes
-    ----------
-    process : the variable's structure and tensors, pointed at ``data``
-    data : the observations
-    draws : the posterior draws of the free variables that the process depends on
-    """
+    process: Process
 
     def __init__(
         self,
         idata: InferenceData | None,
         model: pm.Model | None,
         var_name: str | None,
+        steps: int = 0,
         **new: Unpack[NewData],
     ) -> None:
-        self.model, self.rv = find_variable(idata, model, var_name, RegimeRV)
-        self.name: str = self.rv.name
-        self.process = Process.of(self.rv)
+        model, rv = find_variable(idata, model, var_name, RegimeRV)
+        super().__init__(idata, model, rv, Process.of(rv), steps, **new)
         structure = self.process.structure
-        self.data: Data = observed_data(self.model, self.rv, structure.labels)
-        variables = parents(self.model, self.process.tensors)
-        self.draws = Draws(idata, self.model, self.rv, variables, fingerprint(self.process))
         self.layout, self.emission = structure.layout, structure.emission
-        self.n_regimes = self.draws.n_regimes or self.layout.n_regimes
+        self.lags, self.n_regimes = (
+            self.emission.lags,
+            self.draws.n_regimes or self.layout.n_regimes,
+        )
         self.regime_names = list(structure.regime_names or range(self.n_regimes))[: self.n_regimes]
-        if any(value is not None for value in new.values()):
-            self.process, self.data = with_new_data(self.model, self.process, self.data, **new)
-
-    @property
-    def value(self) -> Tensor:
-        return pt.constant(self.data.values)
-
-    @property
-    def observed(self) -> xr.DataArray:
-        """The observations, labelled."""
-        return self.label(self.data.values, self.name, per_draw=False, **self.variable_axis)
-
-    @property
-    def variable_axis(self) -> dict[str, Any]:
-        """The last axis of a multivariate series; empty for a scalar one."""
-        columns = self.data.labels.columns
-        if not self.emission.event_ndim:
-            return {}
-        return {"variable": range(self.data.values.shape[-1]) if columns is None else columns}
+        self._evaluators: dict[str, Evaluator] = {}
+        self._fixed: list[Trellis] = []
 
     @cached_property
     def is_scored(self) -> Bools:
-        """Which observations have a likelihood term."""
         return self.emission.is_scored(self.value).eval(mode=NUMPY_MODE)
 
     def find_regime(self, state: Any) -> int:
@@ -89,102 +62,141 @@ class Fit:
             f"{self.regime_names}; give a name, or a number from 0 to {self.n_regimes - 1}."
         )
 
-    def evaluator(self, outputs: Sequence[Tensor], **options: Any) -> Evaluator:
-        """Prepare to evaluate tensors at every draw, compiling only if the job is large."""
-        cells = self.data.values.size * self.layout.n_states + _OVERHEAD_IN_CELLS
-        mode = None if cells * len(self.draws) > _CELLS_WORTH_COMPILING else NUMPY_MODE
-        return Evaluator(self.model, outputs, mode=mode, **options)
+    def _evaluate(
+        self,
+        build: Callable[..., Sequence[Tensor]],
+        point: Point,
+        *arrays: np.ndarray,
+        rng: Generator | None = None,
+    ) -> list[np.ndarray]:
+        """Evaluate the graph that ``build`` makes, once, from tensors like ``arrays``."""
+        is_new = build.__name__ not in self._evaluators
+        try:
+            if is_new:
+                inputs = [pt.tensor(dtype=x.dtype.name, shape=x.shape) for x in arrays]
+                seed = rng and int(rng.integers(2**30))
+                self._evaluators[build.__name__] = self.evaluator(
+                    build(*inputs), self.layout.n_states, extra_inputs=inputs, random_seed=seed
+                )
+            return self._evaluators[build.__name__](point, *arrays)
+        except (ValueError, AssertionError, IndexError) as error:
+            if is_new and self.data.labels.shape != self.fitted.labels.shape:
+                raise ValueError(self.misfit()) from error
+            raise
 
-    @cached_property
-    def _evaluate_trellis(self) -> Evaluator:
-        process = self.process
-        return self.evaluator([process.init, process.weights, process.table(self.value)])
-
-    def trellises(self, point: Mapping[str, Any]) -> list[Trellis]:
+    def trellises(self, point: Point) -> list[Trellis]:
         """Give the trellis of each series at one draw."""
-        if not point:
-            return self._fixed_trellises
-        return self._trellises(point)
+        if self._fixed:
+            return self._fixed
+        process, labels = self.process, self.data.labels
 
-    @cached_property
-    def _fixed_trellises(self) -> list[Trellis]:
-        return self._trellises({})
+        def trellis() -> list[Tensor]:
+            return [process.init, process.weights, process.table(self.value)]
 
-    def _trellises(self, point: Mapping[str, Any]) -> list[Trellis]:
-        init, weights, table = self._evaluate_trellis(point)
-        labels, end = self.data.labels, self.process.structure.end
-        *batch, n_steps = labels.shape
-        if weights.shape[-2] not in (1, n_steps) or table.shape[:-1] != labels.shape:
-            raise ValueError(
-                f"The data have {n_steps} time steps, but P has {weights.shape[-2]} and the "
-                f"emission {table.shape[-2]}. Give new covariates for every step."
-            )
+        init, weights, table = self._evaluate(trellis, point)
+        if weights.shape[-2] not in (1, labels.n_steps) or table.shape[:-1] != labels.shape:
+            raise ValueError(self.misfit())
         parts = (
-            np.require(np.broadcast_to(x, (*batch, *x.shape[-n:])), np.float64, ["C", "W"]).reshape(
-                -1, *x.shape[-n:]
-            )
-            for x, n in ((init, 1), (weights, 2), (table, 2))
+            share_out(x, n, labels.shape[:-1]) for x, n in ((init, 1), (weights, 2), (table, 2))
         )
-        ends = self.process.structure.end_steps(labels).ravel()
-        return [
-            Trellis(
-                start,
-                moves[:length],
-                rows[:length],
-                self.layout,
-                None if end is None else (last, end),
-            )
-            for start, moves, rows, length, last in zip(
-                *parts, labels.lengths.ravel(), ends, strict=True
-            )
+        end, ends = process.structure.end, process.structure.end_steps(labels).flat
+        trellises = [
+            Trellis(start, moves[:n], rows[:n], self.layout, None if end is None else (last, end))
+            for start, moves, rows, n, last in zip(*parts, labels.lengths.flat, ends, strict=True)
         ]
-
-    def each_draw(
-        self, function: Callable[[Trellis], Any], progress: str | None = None
-    ) -> Iterator[list[Any]]:
-        """Apply a function to every series' trellis, one draw at a time."""
-        for point in self.draws.points(progress):
-            yield [function(trellis) for trellis in self.trellises(point)]
+        self._fixed = [] if point else trellises
+        return trellises
 
     def collect(
-        self,
-        function: Callable[[Trellis], np.ndarray],
-        *,
-        per_draw: bool,
-        progress: str | None = None,
-        fill: float = np.nan,
+        self, function: Callable[[Trellis], np.ndarray], *, per_draw: bool, fill: float = np.nan
     ) -> np.ndarray:
-        """Average a function of the trellis over draws, or keep it by chain and draw.
+        """Average a function of the trellis, with time first, over draws; or keep every draw's."""
+        results = (self._apply(function, point, fill) for point in self.draws.points())
+        return self.combine(results, per_draw=per_draw)
 
-        The function's result has time as its first axis; that of short series is padded.
-        """
-        return self.combine(self.each_draw(function, progress), per_draw=per_draw, fill=fill)
-
-    def combine(
-        self, results: Iterator[list[np.ndarray]], *, per_draw: bool, fill: float = np.nan
+    def _apply(
+        self, function: Callable[[Trellis], np.ndarray], point: Point, fill: float = np.nan
     ) -> np.ndarray:
-        """Average results by series over draws, holding one draw at a time, or keep them all."""
-        shape = self.data.labels.shape
-        first = next(results)
-        if not per_draw:
-            totals = [np.array(part, dtype=np.float64) for part in first]
-            for parts in results:
-                for total, part in zip(totals, parts, strict=True):
-                    total += part
-            return pad([total / len(self.draws) for total in totals], shape, fill)
-        padded = pad(first, shape, fill)
-        kept = self.draws.allocate(padded.shape, padded.dtype)
-        kept[0] = padded
-        for i, parts in enumerate(results, start=1):
-            kept[i] = pad(parts, shape, fill)
-        return kept.reshape(*self.draws.shape, *padded.shape)
+        return self.padded([function(trellis) for trellis in self.trellises(point)], fill)
 
     def by_regime(self, by_state: Floats) -> Floats:
         """Add up a last axis of states within the regimes in use."""
         return self.layout.by_regime(by_state)[..., : self.n_regimes]
 
-    def label(
-        self, values: np.ndarray, name: str, *, per_draw: bool, **axes: Sequence[Any] | pd.Index
-    ) -> xr.DataArray:
-        """Label an array of (chain, draw), series, time and then the given axes."""
-        return label(values, name, self.data.labels, self.draws.coords if per_draw else {}, axes)
+    def one_step_terms(self, point: Point) -> Floats:
+        return self._apply(lambda trellis: trellis.filter()[2], point)
+
+    def leave_one_out_terms(self, point: Point) -> Floats:
+        return self._apply(Trellis.leave_one_out, point)
+
+    def _predicted(self, point: Point) -> Floats:
+        """Give the one-step predicted probabilities, with an axis for any variables."""
+        predicted = np.exp(self._apply(lambda trellis: trellis.filter()[0], point))
+        return predicted[..., None] if self.emission.event_ndim else predicted
+
+    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
+        inputs, is_discrete = self.process.inputs, "int" in self.emission.dtype(self.process.inputs)
+
+        def log_cdfs() -> list[Tensor]:
+            values = [self.value - 1, self.value] if is_discrete else [self.value]
+            return [self.emission.log_cdfs(inputs, value, self.layout) for value in values]
+
+        try:
+            tables = self._evaluate(log_cdfs, point)
+        except NotImplementedError as error:
+            message = f"PyMC has no distribution function for the emission of {self.name!r}."
+            raise NotImplementedError(message) from error
+        predicted, axis = self._predicted(point), len(self.data.labels.shape)
+        bounds = [(predicted * np.exp(table)).sum(axis) for table in tables]
+        return bounds[0], bounds[-1]
+
+    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+        def by_state() -> list[Tensor]:
+            return [
+                self.emission.tabulate(
+                    lambda law, _: law, self.process.inputs, self.value, self.layout
+                )
+            ]
+
+        [table], axis = self._evaluate(by_state, point, rng=rng), len(self.data.labels.shape)
+        cumulative = self._predicted(point).reshape(table.shape[: axis + 1]).cumsum(-1)
+        states = (cumulative < rng.random((*self.data.labels.shape, 1)) * cumulative[..., -1:]).sum(
+            -1
+        )
+        chosen = states.reshape(states.shape + (1,) * (table.ndim - axis))
+        values = np.take_along_axis(table, chosen, axis).squeeze(axis).astype(np.float64)
+        if self.lags:
+            values[~self.is_scored] = np.nan  # the lags may be missing
+        return values, self.layout.regimes[states].astype(PATH_TYPE)
+
+    def draw_future(self, point: Point, rng: Generator) -> Drawn:
+        def simulate(regimes: Tensor, noise: Tensor) -> list[Tensor]:
+            inputs = self.emission.resize(
+                self.process.inputs, noise.type.shape, self.layout.n_regimes
+            )
+            return [self.emission.simulate(inputs, regimes, self.value, noise)]
+
+        regimes = self._apply(lambda trellis: trellis.sample(rng), point, fill=0)
+        [values] = self._evaluate(
+            simulate, point, regimes, rng.standard_normal(regimes.shape), rng=rng
+        )
+        return values, regimes.astype(PATH_TYPE)
+
+    def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
+        # Steps in between are summed out if they can be, and otherwise taken as drawn.
+        def tables(history: Tensor) -> list[Tensor]:
+            table = self.emission.log_densities(
+                self.process.inputs, pt.constant(actual), self.layout, history
+            )
+            return [table, self.process.table(history)] if self.lags else [table]
+
+        table, *with_drawn = self._evaluate(tables, point, drawn if self.lags else actual)
+        trellises = self.trellises(point)
+        if self.lags:
+            is_future = self.data.labels.is_last(self.steps)[..., None]
+            added = self.by_series(np.where(is_future, with_drawn[0], 0.0))
+            trellises = [
+                replace(x, table=x.table + rows) for x, rows in zip(trellises, added, strict=True)
+            ]
+        predicted = self.padded([trellis.filter()[0] for trellis in trellises], 0.0)
+        return np.logaddexp.reduce(predicted + table, axis=-1)

@@ -60,7 +60,8 @@ class _Renumbering:
         else:
             used = {x.name for fit in fits for x in parents(fit.model, fit.process.tensors)}
             guesses = self._guesses({k: v for k, v in point.items() if k in used - in_blocks})
-        for self.axes in guesses:  # noqa: B020
+        for guess in guesses:
+            self.axes = guess
             if self._is_symmetry(point):
                 if given is None:
                     self.axes |= self._hyperparameter_axes(draws, in_blocks | used)

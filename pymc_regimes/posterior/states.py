@@ -9,23 +9,21 @@ from pymc.util import RandomState, get_random_generator
 
 from pymc_regimes._typing import Floats, InferenceData, Ints
 from pymc_regimes.inputs import require_choice
-from pymc_regimes.posterior.fit import Fit
-from pymc_regimes.posterior.labelling import pad
+from pymc_regimes.posterior.fit import PATH_TYPE, Fit
 from pymc_regimes.posterior.new_data import NewData
 from pymc_regimes.trellis import Trellis
 
 Kind = Literal["smoothed", "filtered", "predicted"]
-_GIVEN = {
+GIVEN = {
     "smoothed": "all the data, later observations included",
     "filtered": "the data up to and including each time",
     "predicted": "the data before each time",
 }
-_PATH_TYPE = np.int16
 
 
 def regime_probabilities(fit: Fit, kind: Kind, per_draw: bool = False) -> xr.DataArray:
     """Do the work of `state_probabilities` on a fit that has been read already."""
-    require_choice("kind", kind, list(_GIVEN))
+    require_choice("kind", kind, list(GIVEN))
 
     def probabilities(trellis: Trellis) -> Floats:
         if kind == "smoothed":
@@ -35,7 +33,7 @@ def regime_probabilities(fit: Fit, kind: Kind, per_draw: bool = False) -> xr.Dat
 
     values = fit.collect(probabilities, per_draw=per_draw)
     result = fit.label(values, f"{kind}_probability", per_draw=per_draw, state=fit.regime_names)
-    return result.assign_attrs(kind=kind, conditioned_on=_GIVEN[kind])
+    return result.assign_attrs(kind=kind, conditioned_on=GIVEN[kind])
 
 
 def state_probabilities(
@@ -63,9 +61,9 @@ def state_probabilities(
     per_draw : bool
         Keep ``chain`` and ``draw`` instead of averaging over the posterior.
     **new
-        ``observed=`` applies the fit to other data without refitting: another series, or
-        the old one with later observations appended. Its predictors go in ``X=`` and
-        ``Z=``, and other time-varying ``pm.Data`` in ``data={name: values}``.
+        Apply the fit to new data without refitting: ``later=`` appends observations to the
+        sample, and ``observed=`` replaces it with another series. Their predictors go in
+        ``X=`` and ``Z=``, and other time-varying ``pm.Data`` in ``data={name: values}``.
 
     Returns
     -------
@@ -117,14 +115,11 @@ def viterbi(
     """
     fit = Fit(idata, model, var_name, **new)
     if per_draw or len(fit.draws) == 1:
-        paths = fit.collect(lambda x: x.viterbi().astype(_PATH_TYPE), per_draw=True, fill=-1)
+        paths = fit.collect(lambda x: x.viterbi().astype(PATH_TYPE), per_draw=True, fill=-1)
         paths = paths if per_draw else paths[0, 0]
     else:
         means = fit.collect(lambda x: np.hstack(x.smooth_pairs()), per_draw=False)
-        by_series = zip(
-            means.reshape(-1, *means.shape[-2:]), fit.data.labels.lengths.flat, strict=True
-        )
-        paths = pad([_best_path(fit, rows[:n]) for rows, n in by_series], fit.data.labels.shape, -1)
+        paths = fit.padded([_best_path(fit, rows) for rows in fit.by_series(means)], -1)
     return fit.label(paths, "state", per_draw=per_draw)
 
 
@@ -133,7 +128,7 @@ def _best_path(fit: Fit, means: Floats) -> Ints:
     sources = np.roll(smoothed, 1, axis=0)[:, fit.layout.edges[0]]
     moves = np.divide(pairs, sources, out=np.zeros(pairs.shape), where=sources > 0)
     chain = Trellis(smoothed[0].copy(), moves, np.zeros(smoothed.shape), fit.layout)
-    return chain.viterbi().astype(_PATH_TYPE)
+    return chain.viterbi().astype(PATH_TYPE)
 
 
 def sample_states(
@@ -171,5 +166,5 @@ def sample_states(
     fit = Fit(idata, model, var_name, **new)
     fit.draws.spread(draws)
     rng = get_random_generator(random_seed, copy=False)
-    paths = fit.collect(lambda x: x.sample(rng).astype(_PATH_TYPE), per_draw=True, fill=-1)
+    paths = fit.collect(lambda x: x.sample(rng).astype(PATH_TYPE), per_draw=True, fill=-1)
     return fit.label(paths, "state", per_draw=True)

@@ -86,6 +86,9 @@ class EmissionPart(Part, ABC):
     def keys(self, P: Floats | None) -> dict[str, Floats]:
         """Offer quantities by which to number the regimes, the most natural first."""
 
+    def tidy(self) -> None:
+        """Put anything exchangeable within the regimes in order, before a draw is recorded."""
+
     def follow_chain(self, old: Floats, new: Floats) -> tuple[Values, float]:
         """Give values with the same table under a new matrix, and the log change in their prior."""
         return self.values, 0.0

@@ -12,8 +12,11 @@ from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.base import Block
 from pymc_regimes.blocks.breaks import BreakBlock
 from pymc_regimes.blocks.dirichlet import DirichletBlock
+from pymc_regimes.blocks.dynamic_quantile import DriftBlock
 from pymc_regimes.blocks.logit import LogitBlock
+from pymc_regimes.blocks.mixture import MixtureBlock
 from pymc_regimes.blocks.normal import NormalBlock
+from pymc_regimes.blocks.quantile import QuantileBlock
 from pymc_regimes.blocks.regression import RegressionBlock
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.steps.chains import BreakPart, DirichletPart
@@ -21,14 +24,19 @@ from pymc_regimes.steps.codec import Point
 from pymc_regimes.steps.discovery import Group
 from pymc_regimes.steps.emissions import NormalPart, RegressionPart
 from pymc_regimes.steps.logit import LogitPart
+from pymc_regimes.steps.mixture import MixturePart
 from pymc_regimes.steps.parts import ChainPart, EmissionPart, Part, Series
+from pymc_regimes.steps.quantile import DriftPart, QuantilePart
 from pymc_regimes.steps.tuning import choose_key, guess_path
 
 PARTS: dict[type[Block], Any] = {
     BreakBlock: BreakPart,
     DirichletBlock: DirichletPart,
     LogitBlock: LogitPart,
+    DriftBlock: DriftPart,
+    MixtureBlock: MixturePart,
     NormalBlock: NormalPart,
+    QuantileBlock: QuantilePart,
     RegressionBlock: RegressionPart,
 }
 _N_STARTS, _SWEEPS_PER_START, _PILOT_SWEEPS = 8, 8, 60
@@ -231,6 +239,8 @@ class Sweeper:
 
     def sort(self) -> None:
         """Renumber the regimes by the chosen key, which leaves an exchangeable posterior intact."""
+        for emission in self.emissions:
+            emission.tidy()
         if self.key is not None:
             key = self.keys()[self.key]
             if (key[1:] < key[:-1]).any():

@@ -1,0 +1,103 @@
+"""A quantile that drifts as a random walk."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_regimes._typing import Tensor
+from pymc_regimes.blocks.base import Block, Builder, Sampler, floats
+from pymc_regimes.blocks.common import read_block_data
+from pymc_regimes.blocks.quantile import (
+    Quantile,
+    QuantilePrior,
+    add_scale,
+    asymmetric_laplace,
+    read_tau,
+)
+from pymc_regimes.blocks.scales import scales_of
+from pymc_regimes.distributions.build import register
+from pymc_regimes.distributions.chain import Chain
+from pymc_regimes.distributions.registration import add_coordinates
+from pymc_regimes.inputs import require_between
+
+_PRIORS = "drift_scale=, scale= and initial="
+
+
+@dataclass(frozen=True, eq=False)
+class DriftBlock(Block):
+    tau: float
+    scale: tuple[float, float] | float
+    drift_scale: float
+    initial: tuple[float, float]
+
+    @property
+    def is_exchangeable(self) -> bool:
+        return False
+
+
+def DynamicQuantile(
+    name: str,
+    tau: float,
+    *,
+    observed: Any,
+    drift_scale: float | None = None,
+    scale: tuple[float, float] | float | None = None,
+    initial: tuple[float, float] | None = None,
+    sampler: Sampler = "gibbs",
+) -> Tensor:
+    """Add a series whose ``tau`` quantile drifts as a Gaussian random walk.
+
+    It adds the quantile at each time, ``{name}_level``; the sd of its steps, ``{name}_drift``;
+    and the asymmetric Laplace scale, ``{name}_scale``. Priors left as None follow the data.
+
+    Parameters
+    ----------
+    name : str
+    tau : float
+        Strictly between 0 and 1.
+    observed
+        As for `HiddenMarkov`. Several series each get a level, and share the rest.
+    drift_scale : float, optional
+        The drift is ``HalfNormal(drift_scale)``; by default a quarter of the noise.
+    scale : (a, b) or float, optional
+        As in `QuantilePrior`.
+    initial : (mean, sd), optional
+        The normal prior on the first level.
+    sampler : {"gibbs", "nuts"}
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    >>> rate = pr.datasets.load("us_real_interest")["real_rate"]
+    >>> with pm.Model() as model:
+    ...     y = pr.DynamicQuantile("rate", 0.9, observed=rate)
+    >>> model["rate_level"].type.shape
+    (103,)
+    """
+    builder, tau, chain = Builder(name, sampler), read_tau(tau), Chain([[1.0]])
+    data = read_block_data(observed, chain)
+    if data.labels.n_steps < 2:
+        raise ValueError("observed has one point, and a quantile needs two to drift between.")
+    if initial is None:
+        scales = scales_of(data, _PRIORS)
+        initial = float(np.quantile(scales.values, tau)), 2.5 * scales.sd
+    if drift_scale is None:
+        drift_scale = 0.25 * scales_of(data, _PRIORS).noise
+    require_between("drift_scale", drift_scale)
+    require_between("The sd in initial", initial[1])
+
+    dims = add_coordinates(builder.model, name, data)
+    drift = builder.free("drift", pm.HalfNormal.dist(*floats(drift_scale)), drift_scale)
+    first, shape = pm.Normal.dist(*floats(*initial)), data.labels.shape
+    walk = pm.GaussianRandomWalk.dist(sigma=drift, init_dist=first, shape=shape)
+    level = builder.free("level", walk, initial[0], dims)
+    spread, scale = add_scale(builder, QuantilePrior(scale).scale, data, tau, (), None)
+    emission = Quantile(is_stacked=True, title="DynamicQuantile", tau=tau)
+    law = asymmetric_laplace(level[..., None], spread, tau)
+    block = DriftBlock(*builder.fields, tau, scale, drift_scale, initial)
+    return register(name, chain, emission, [law], observed=data, dims=dims, block=block)

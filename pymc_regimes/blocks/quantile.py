@@ -1,0 +1,174 @@
+"""Quantile regression whose coefficients switch, under an asymmetric Laplace likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.blocks import linear as lin
+from pymc_regimes.blocks.base import Block, Builder, Sampler, floats
+from pymc_regimes.blocks.common import read_block_data, read_prior
+from pymc_regimes.blocks.scales import scales_of, spread_starts
+from pymc_regimes.distributions.build import register
+from pymc_regimes.distributions.chain import as_chain
+from pymc_regimes.distributions.hidden_markov import Independent
+from pymc_regimes.inputs import Data, require_between, require_pair
+
+
+@dataclass(frozen=True)
+class QuantilePrior:
+    """The prior of `SwitchingQuantile`. Fields left as None follow the data's scale.
+
+    Parameters
+    ----------
+    scale : (a, b) or float, optional
+        A pair makes each regime's scale ``InverseGamma(a, b)``; a number fixes it, and then
+        the results depend on the data's units. By default ``a`` is 2, and ``b`` half the
+        mean check loss of the noise.
+    coef_scale, coef_mean : float or one per coefficient, optional
+        The normal prior on the intercept and the slopes; the mean is zero if the scale is
+        given. By default the intercept is centred on the data's quantile.
+
+    Examples
+    --------
+    >>> as_in_the_thesis = pr.QuantilePrior(scale=1.0, coef_scale=10**0.5)
+    >>> as_in_the_thesis.scale
+    1.0
+    """
+
+    scale: tuple[float, float] | float | None = None
+    coef_scale: Any = None
+    coef_mean: Any = None
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.scale):
+            object.__setattr__(self, "scale", require_pair("scale", self.scale))
+        elif self.scale is not None:
+            require_between("scale", self.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class QuantileBlock(Block):
+    linear: lin.Linear
+    tau: float
+    scale: tuple[float, float] | float
+    regime_axes: ClassVar = {"coef": (0,), "scale": (0,)}
+
+
+@dataclass(frozen=True)
+class Quantile(Independent):
+    """Asymmetric Laplace observations about their ``tau`` quantile."""
+
+    tau: float = 0.5
+
+    def fingerprint(self, inputs: Sequence[Tensor]) -> str:
+        return f"quantile {self.tau:.9g}"
+
+
+def check_loss(residuals: Floats, tau: float) -> Floats:
+    """Give the loss whose minimiser is the ``tau`` quantile."""
+    return residuals * (tau - (residuals < 0))
+
+
+def read_tau(tau: Any) -> float:
+    """Refuse a level that the asymmetric Laplace distribution does not have."""
+    if not (isinstance(tau, float | int | np.floating) and 0 < tau < 1):
+        raise ValueError(
+            f"tau must be one number strictly between 0 and 1, not {tau!r}. For the envelopes "
+            "at 0 and 1, use pr.extreme_quantile."
+        )
+    return float(tau)
+
+
+def add_scale(
+    builder: Builder, given: Any, data: Data, tau: float, shape: tuple[int, ...], dims: Any
+) -> tuple[Tensor, Any]:
+    """Add ``{name}_scale`` unless it is fixed; also return its completed prior."""
+    if given is None:
+        scales = scales_of(data, "QuantilePrior")
+        loss = check_loss(scales.values - np.quantile(scales.values, tau), tau).mean()
+        given = 2.0, 0.5 * loss * scales.noise / scales.sd
+    if not isinstance(given, tuple):
+        return pt.constant(np.full(shape, float(given))), float(given)
+    prior = pm.InverseGamma.dist(*floats(*given), shape=shape)
+    return builder.free("scale", prior, 2 * given[1], dims), given
+
+
+def asymmetric_laplace(quantile: Tensor, scale: Tensor, tau: float) -> Tensor:
+    """Make the law with density ``tau * (1 - tau) / scale * exp(-check_loss / scale)``."""
+    kappa, root = floats(np.sqrt(tau / (1 - tau)), np.sqrt(tau * (1 - tau)))
+    return pm.AsymmetricLaplace.dist(kappa=kappa, mu=quantile, b=root / scale)
+
+
+def SwitchingQuantile(
+    name: str,
+    chain: Any,
+    tau: float,
+    X: Any = None,
+    *,
+    prior: QuantilePrior | None = None,
+    observed: Any,
+    known: Any = None,
+    dims: Any = None,
+    sampler: Sampler = "gibbs",
+) -> Tensor:
+    """Add a series whose ``tau`` quantile is a regression that switches with the regime.
+
+    It adds ``{name}_coef``, regime by predictor with the intercept first, and, unless the
+    prior fixes it, ``{name}_scale``. The asymmetric Laplace is a working likelihood: its
+    intervals are not calibrated (see `sandwich_intervals`), and a regime's quantile is not
+    the quantile of the forecast, which mixes regimes.
+
+    Parameters
+    ----------
+    name : str
+    chain : Chain, or a transition matrix
+        With ``[[1.0]]`` this is Bayesian quantile regression.
+    tau : float
+        Strictly between 0 and 1.
+    X : array or data frame, optional
+        As for `SwitchingRegression`.
+    prior : QuantilePrior, optional
+    observed, known, dims
+        As for `HiddenMarkov`.
+    sampler : {"gibbs", "nuts"}
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    >>> rate = pr.datasets.load("us_real_interest")["real_rate"]
+    >>> with pm.Model() as model:
+    ...     y = pr.SwitchingQuantile("rate", pr.BreakChain("era", 2), 0.1, observed=rate)
+    >>> model["rate_coef"].type.shape
+    (3, 1)
+    """
+    chain, builder, tau = as_chain(chain), Builder(name, sampler), read_tau(tau)
+    chain.require_fixed_count("SwitchingQuantile")
+    prior, predictors = read_prior(prior, QuantilePrior), lin.read_table(X, "X")
+    data = read_block_data(observed, chain, predictors)
+    table = lin.add_table(builder, predictors)
+    linear = lin.plain_prior(prior, data, table, partial(np.quantile, q=tau))
+    size, dim = chain.n_states, builder.regime_dim(chain.n_states, chain)
+    start = np.zeros((size, linear.mean.size))
+    start[:, 0] = spread_starts(data, size, linear.mean[0], linear.scale[0])[0]
+    coef = lin.add_coefficients(builder, linear, [dim], start)
+    scale, scale_prior = add_scale(builder, prior.scale, data, tau, (size,), dim)
+    return register(
+        name,
+        chain,
+        Quantile(is_stacked=True, title="SwitchingQuantile", tau=tau),
+        [asymmetric_laplace(lin.predict(coef, table), scale, tau)],
+        observed=data,
+        known=known,
+        dims=dims,
+        predictors=table,
+        block=QuantileBlock(*builder.fields, linear, tau, scale_prior),
+    )

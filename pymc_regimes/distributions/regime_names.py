@@ -1,0 +1,70 @@
+"""The users' names for regimes, and regimes that they already know."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.tensor.elemwise import DimShuffle
+
+from pymc_regimes._typing import Ints, Tensor
+from pymc_regimes.distributions.chain import Chain
+from pymc_regimes.distributions.emission import Emission
+from pymc_regimes.inputs import Labels, check_aligned, read_data
+
+_REGIME_COORDINATES = ("state", "regime", "states", "regimes")
+
+
+def find_regime_dim(model: pm.Model, n_regimes: int, preferred: Sequence[str] = ()) -> str | None:
+    """Find a model coordinate that can name the regimes."""
+    candidates = (*preferred, *_REGIME_COORDINATES)
+    return next((dim for dim in candidates if len(model.coords.get(dim) or ()) == n_regimes), None)
+
+
+def find_regime_names(
+    model: pm.Model, chain: Chain, emission: Emission, inputs: Sequence[Tensor]
+) -> tuple[Any, ...] | None:
+    """Take names from the dims of P or of an emission parameter, or from a coordinate "state"."""
+    by_regime = [(chain.P, 1), (chain.P, 0), (chain.init, 0)]
+    for x, extra_axes in emission.parameters(inputs).values():
+        is_family = (
+            extra_axes == 0 and x.name is None and hasattr(x.owner and x.owner.op, "ndim_supp")
+        )
+        by_regime += [(y, 0) for y in x.owner.inputs[2:]] if is_family else [(x, extra_axes)]
+    dims = [chain.dim] if chain.dim else []
+    for x, extra_axes in by_regime:
+        while x.owner and isinstance(x.owner.op, DimShuffle) and x.owner.op.is_left_expand_dims:
+            x = x.owner.inputs[0]
+        named = model.named_vars_to_dims.get(x.name, ())
+        if 0 <= extra_axes < len(named):
+            dims.append(named[-1 - extra_axes])
+    dim = find_regime_dim(model, chain.n_states, dims)
+    return None if dim is None else tuple(np.asarray(model.coords[dim]).tolist())
+
+
+def read_known(known: Any, labels: Labels, names: Sequence[Any]) -> Ints:
+    """Read regimes known at some times, by name or number; NaN, None or -1 means unknown."""
+    numbers = {name: i for i, name in enumerate(names)}
+
+    def encode(x: Any) -> Any:
+        if isinstance(x, pd.Series | pd.DataFrame):
+            return x.astype(object).map(encode)
+        if isinstance(x, dict):
+            return {key: encode(item) for key, item in x.items()}
+        if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.dtype.kind in "OU"):
+            return [encode(item) for item in x]
+        if isinstance(x, str) and x not in numbers:
+            raise ValueError(f"known holds {x!r}, which is none of the regimes {list(names)}.")
+        return numbers[x] if isinstance(x, str) else x
+
+    data = read_data(encode(known), "known")
+    check_aligned(data.labels, labels, "known")
+    regimes = np.nan_to_num(data.values, nan=-1)
+    wrong = np.argwhere(~np.isin(regimes, np.arange(-1, len(names))))
+    if wrong.size:
+        raise ValueError(
+            f"known is {regimes[tuple(wrong[0])]:g} at {data.labels.place(wrong[0])}. Regimes "
+            f"count from 0 to {len(names) - 1}; use NaN where the regime is not known."
+        )
+    return np.broadcast_to(regimes, labels.shape).astype(np.int64)

@@ -1,0 +1,102 @@
+"""Putting a series into a model: its shape, coordinates, observations and format stamp."""
+
+import types
+import zlib
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims, shape_from_dims
+from pymc.printing import str_for_dist
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_regimes._graph import shape_of
+from pymc_regimes._typing import Ints, Tensor
+from pymc_regimes.inputs import Data, plain_index
+
+#: The layout of a saved fit. Raise it, and add a migration, when a variable changes meaning.
+FORMAT_VERSION = 1
+
+
+def unknown_length() -> Tensor:
+    """Stand in for a length that only drawing needs, since a density takes it from the value."""
+    refuse = CheckAndRaise(ValueError, "Give shape= to say how long a series to draw.")
+    return refuse(pytensor.shared(1), pytensor.shared(False))
+
+
+def resolve_shape(model: pm.Model, observed: Any, dims: Any, shape: Any, size: Any) -> Any:
+    """Take the shape from the first of ``shape`` or ``size``, ``dims`` and ``observed``."""
+    if shape is not None or size is not None:
+        return shape
+    dims = convert_dims(dims)
+    if dims is not None and all(dim in model.dim_lengths for dim in dims):
+        return shape_from_dims(dims, model)
+    if observed is None:
+        return None
+    return observed.values.shape if isinstance(observed, Data) else tuple(observed.shape)
+
+
+def check_observed_shape(rv: Tensor, name: str, observed: Any) -> None:
+    """Refuse observations, given as `Data` or a tensor, that are not of the variable's shape."""
+    shape = observed.values.shape if isinstance(observed, Data) else shape_of(observed)
+    if shape != shape_of(rv):
+        raise ValueError(
+            f"observed has shape {shape}, but {name!r} has shape {shape_of(rv)}. Check its dims "
+            "or shape, and the number of variables that each observation has."
+        )
+
+
+def add_series(
+    model: pm.Model,
+    rv: Tensor,
+    name: str,
+    observed: Any,
+    dims: Any,
+    fingerprint: str,
+    **options: Any,
+) -> Tensor:
+    """Add a series to the model; ``options`` go to PyMC."""
+    if not isinstance(name, str):
+        raise TypeError(f"The first argument is the variable's name, not {name!r}.")
+    if "total_size" in options:
+        raise ValueError("total_size cannot be used: a time series does not split in minibatches.")
+    if isinstance(observed, Data):
+        dims = dims or add_coordinates(model, name, observed)
+        # As a constant, NaN is kept from PyMC's imputation.
+        observed = pt.constant(observed.values.astype(rv.dtype), name=name)
+    rv = register_variable(model, rv, name, observed=observed, dims=convert_dims(dims), **options)
+    if observed is not None:  # every sampler copies the model's data into the fit
+        stamp = pt.constant(format_stamp(fingerprint), name=model.name_for(f"{name}_format"))
+        model.register_data_var(stamp)
+    return rv
+
+
+def register_variable(model: pm.Model, rv: Tensor, name: str, **options: Any) -> Tensor:
+    """Add a random variable to a model so that it prints as PyMC's own do."""
+    rv = model.register_rv(rv, name, **options)
+    rv.str_repr = types.MethodType(str_for_dist, rv)
+    rv._repr_latex_ = types.MethodType(partial(str_for_dist, formatting="latex"), rv)
+    return rv
+
+
+def format_stamp(description: str) -> Ints:
+    """Give the format version and a checksum of a model's description."""
+    return np.array([FORMAT_VERSION, zlib.crc32(description.encode()) >> 1], dtype=np.int64)
+
+
+def add_coordinates(model: pm.Model, name: str, data: Data) -> tuple[str, ...] | None:
+    """Give labelled data dimensions of its own in the model."""
+    labels = data.labels
+    if (not labels.times and labels.series is None) or len(labels.shape) > 2:
+        return None
+    indexes = {"series": labels.series} if len(labels.shape) == 2 else {}
+    indexes["time"] = labels.time
+    if data.values.ndim > len(labels.shape):
+        indexes["variable"] = labels.columns
+    dims = tuple(model.name_for(f"{name}_{axis}") for axis in indexes)
+    for dim, index, length in zip(dims, indexes.values(), data.values.shape, strict=True):
+        model.add_coord(dim, range(length) if index is None else plain_index(index))
+    return dims

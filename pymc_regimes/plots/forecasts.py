@@ -1,0 +1,141 @@
+"""Plots of forecasts and of their errors."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from pymc_regimes.inputs import require_between, require_count
+from pymc_regimes.plots.style import (
+    INK,
+    colour,
+    legend,
+    literal,
+    make_axes,
+    one_series,
+    one_variable,
+    sample_autocorrelation,
+    whole_ticks,
+)
+from pymc_regimes.posterior.forecast import Forecast
+
+
+def plot_forecast(
+    forecast: Forecast,
+    *,
+    probs: Any = (0.5, 0.8, 0.95),
+    history: int | None = None,
+    series: Any = None,
+    variable: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw a fan chart: the observations, the predictive median and central intervals.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        From `forecast` or `one_step_forecasts`.
+    probs : sequence of float
+        The probability within each band.
+    history : int, optional
+        How many observations to show before the forecast; by default five times its length.
+    series, variable : label, optional
+        Which, if there are several.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> flow = pr.datasets.load("nile")["volume"]
+    >>> with pm.Model():
+    ...     y = pr.StateSpace("y", 1, 1, 1469, 15099, init_mean=1000, init_cov=1e7, observed=flow)
+    ...     ax = pr.plot_forecast(pr.forecast(steps=10, draws=200))
+    """
+    require_between("probs", probs, 0, 1)
+    [ax], probs = make_axes(ax), np.sort(np.atleast_1d(probs))[::-1]
+    levels = np.r_[(1 - probs) / 2, (1 + probs) / 2, 0.5]
+    _, bounds = one_series(one_variable(forecast.quantiles(levels), variable), series)
+    times, observed = one_series(one_variable(forecast.history, variable), series)
+    ahead = times[-bounds.sizes["time"] :]
+    shown = len(ahead) + (
+        max(5 * len(ahead), 20) if history is None else require_count("history", history, 0)
+    )
+    if len(ahead) == 1:  # a band needs some width to show
+        ahead, bounds = (
+            ahead + np.array([-0.3, 0.3]) * (times[-1] - times[-2]),
+            bounds.isel(time=[0, 0]),
+        )
+    entries = [(*ax.plot(times[-shown:], observed[-shown:], color=INK, linewidth=1), "observed")]
+    entries.append((*ax.plot(ahead, bounds[-1], color=colour(0)), "median"))
+    for i, prob in enumerate(probs):
+        style = {"color": colour(0), "alpha": 0.12 + 0.25 * i / len(probs), "linewidth": 0}
+        entries.append(
+            (ax.fill_between(ahead, bounds[i], bounds[i + len(probs)], **style), f"{prob:.0%}")
+        )
+    ax.set_ylabel(literal(forecast.name))
+    legend(ax, entries)
+    return ax
+
+
+def plot_residuals(
+    residuals: xr.DataArray,
+    *,
+    lags: int = 20,
+    series: Any = None,
+    variable: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Check pseudo-residuals: over time, against normal quantiles, and for autocorrelation.
+
+    Parameters
+    ----------
+    residuals : xarray.DataArray
+        From `residuals`.
+    lags : int
+    series, variable : label, optional
+        Which, if there are several.
+    ax : three Axes, optional
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+
+    Examples
+    --------
+    >>> flow = pr.datasets.load("nile")["volume"]
+    >>> with pm.Model():
+    ...     y = pr.StateSpace("y", 1, 1, 1469, 15099, init_mean=1000, init_cov=1e7, observed=flow)
+    ...     axes = pr.plot_residuals(pr.residuals())
+    """
+    if "draw" in residuals.dims:
+        raise ValueError("Plot the residuals of the averaged forecast: leave per_draw out.")
+    over_time, quantiles, memory = axes = make_axes(ax, (2.9,), columns=3)
+    times, chosen = one_series(one_variable(residuals, variable), series)
+    values = chosen.to_numpy()
+    ordered = np.sort(values[~np.isnan(values)])
+    dots = {"marker": ".", "linestyle": "", "color": colour(0), "markersize": 4}
+    over_time.plot(times, values, **dots)
+    over_time.axhspan(-1.96, 1.96, color=INK, alpha=0.08, linewidth=0)
+    over_time.set_ylabel("pseudo-residual")
+    over_time.tick_params(axis="x", labelrotation=30)
+    quantiles.plot(ndtri((np.arange(ordered.size) + 0.5) / ordered.size), ordered, **dots)
+    quantiles.axline((0, 0), slope=1, color=INK, linewidth=0.8)
+    quantiles.set(xlabel="normal quantile", ylabel="sorted residual")
+
+    steps, entries = np.arange(1, min(require_count("lags", lags), len(values) - 1) + 1), []
+    for i, name in enumerate(("residuals", "squares")):
+        correlations = sample_autocorrelation(values ** (i + 1), steps)
+        entries.append(
+            (memory.bar(steps + 0.4 * i - 0.2, correlations, 0.4, color=colour(i)), name)
+        )
+    memory.axhspan(
+        *(np.array([-1.96, 1.96]) / ordered.size**0.5), color=INK, alpha=0.08, linewidth=0
+    )
+    memory.set(xlabel="lag", ylabel="autocorrelation")
+    whole_ticks(memory.xaxis)
+    legend(memory, entries)
+    return np.array(axes)

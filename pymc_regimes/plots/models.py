@@ -1,0 +1,194 @@
+"""Plots of the posterior over models, and of what drives the moves."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_regimes._typing import InferenceData
+from pymc_regimes.inputs import require_between, require_choice
+from pymc_regimes.plots.style import (
+    INK,
+    band,
+    colour,
+    legend,
+    literal,
+    make_axes,
+    one_series,
+    regime_label,
+    whole_ticks,
+)
+from pymc_regimes.posterior.fit import Fit
+from pymc_regimes.posterior.models import Models, inclusion_probabilities, model_probabilities
+from pymc_regimes.posterior.transitions import transition_probabilities
+
+_BAND_DRAWS = 100  # per chain
+
+
+def plot_n_states(
+    idata: InferenceData,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot the posterior of the number of regimes, beside each chain's trace of it.
+
+    Parameters
+    ----------
+    idata, model, var_name
+        As for `state_probabilities`.
+    ax : pair of Axes, optional
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+
+    Examples
+    --------
+    >>> flow = pr.datasets.load("nile")["volume"]
+    >>> with pm.Model():
+    ...     y = pr.SwitchingNormal("y", pr.DirichletChain("regime", max_states=2), observed=flow)
+    ...     axes = pr.plot_n_states(pm.sample(100, tune=50, cores=1, progressbar=False))
+    """
+    models = Models(idata, model, var_name)
+    if not models.counted:
+        raise ValueError("The model has no chain with max_states; see pr.plot_inclusion.")
+    table = model_probabilities(idata, model=model, var_name=var_name)
+    bars, trace = axes = make_axes(ax, (2.8,), columns=2)
+    bars.bar(table.index, table["probability"], yerr=2 * table["mcse"], color=colour(0), ecolor=INK)
+    bars.set(xlabel="number of regimes", ylabel="probability")
+    counts = models.draws(models.counted[0], "n_states")
+    for i, row in enumerate(counts):
+        offset = 0.5 * ((i + 0.5) / len(counts) - 0.5)
+        trace.plot(
+            row + offset,
+            "|",
+            color=colour(i),
+            markersize=24 / len(counts) / len(table) ** 0.5,
+            alpha=0.5,
+        )
+    trace.set(
+        xlabel="draw, one row per chain", ylabel="number of regimes", ylim=(0.5, len(table) + 0.5)
+    )
+    whole_ticks(bars.xaxis)
+    whole_ticks(trace.yaxis)
+    return np.array(axes)
+
+
+def plot_inclusion(
+    idata: InferenceData,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot each predictor's probability of inclusion, in each block that selects.
+
+    Parameters
+    ----------
+    idata, model, var_name
+        As for `state_probabilities`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = pr.datasets.load("fedfunds")
+    >>> X, rate = data[["output_gap"]], data["fedfunds"]
+    >>> with pm.Model():
+    ...     y = pr.SwitchingRegression("y", [[1.0]], X, lags=1, select=True, observed=rate)
+    ...     ax = pr.plot_inclusion(pm.sample(100, tune=50, cores=1, progressbar=False))
+    """
+    table = inclusion_probabilities(idata, model=model, var_name=var_name)
+    blocks, names = (table.index.unique(level) for level in range(2))
+    [ax], height, entries = make_axes(ax, (1.2 + 0.18 * len(table),)), 0.8 / len(blocks), []
+    for i, block in enumerate(blocks):
+        rows = table.loc[block]
+        places = names.get_indexer(rows.index) + (i + 0.5) * height - 0.4
+        bars = ax.barh(
+            places, rows["probability"], height, xerr=2 * rows["mcse"], color=colour(i), ecolor=INK
+        )
+        entries.append((bars, literal(block)))
+    ax.axvline(0.5, color=INK, linewidth=0.8, linestyle=":")
+    ax.set_yticks(range(len(names)), map(literal, names))
+    ax.set(xlabel="probability of inclusion", xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
+    legend(ax, entries)
+    return ax
+
+
+def plot_transitions(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    against: str | None = None,
+    prob: float = 0.9,
+    series: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Plot the probability of staying in each regime, over time or against a predictor.
+
+    Parameters
+    ----------
+    idata, model, var_name
+        As for `state_probabilities`.
+    against : str, optional
+        A column of a `LogitChain`'s ``Z``, to vary with the others held at their means.
+    prob : float
+        The probability within each band.
+    series : label, optional
+        Which series, if the probabilities differ between them.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> data = pr.datasets.load("filardo")
+    >>> with pm.Model():
+    ...     chain = pr.LogitChain("cycle", data[["leading_growth"]].shift())
+    ...     y = pr.SwitchingNormal("output", chain, observed=data["ip_growth"])
+    ...     idata = pm.sample(100, tune=50, cores=1, progressbar=False)
+    ...     ax = pr.plot_transitions(idata, against="leading_growth")
+    """
+    require_between("prob", prob, 0, 1)
+    fit, new = Fit(idata, model, var_name), {}
+    if against is not None:
+        name, columns = fit.process.predictors.get("Z", (None, ()))
+        require_choice("against", against, columns)
+        rows = np.broadcast_to(fit.model[name].get_value(), (*fit.is_scored.shape, len(columns)))[
+            fit.is_scored
+        ]
+        grid, column = np.tile(rows.mean(0), (100, 1)), columns.index(against)
+        grid[:, column] = np.linspace(rows[:, column].min(), rows[:, column].max(), len(grid))
+        new = {
+            "Z": grid,
+            "observed": np.zeros((len(grid), *fit.data.values.shape[fit.is_scored.ndim :])),
+        }
+        if "X" in fit.process.predictors:
+            new["X"] = np.zeros((len(grid), len(fit.process.predictors["X"][1])))
+    if idata is not None:
+        idata = idata.isel(draw=slice(None, None, max(fit.draws.shape[1] // _BAND_DRAWS, 1)))
+    matrices = transition_probabilities(idata, model=model, var_name=var_name, per_draw=True, **new)
+    if "time" not in matrices.dims:
+        raise ValueError("These transitions are constant; pr.transition_probabilities lists them.")
+    x, matrices = one_series(matrices, series)
+    [ax], entries = make_axes(ax), []
+    for i, regime in enumerate(fit.regime_names):
+        line = band(
+            ax,
+            x if against is None else grid[:, column],
+            matrices[..., i, i].to_numpy(),
+            prob,
+            colour(i),
+        )
+        entries.append((line, regime_label(regime)))
+    ax.set(xlabel=literal(against or ""), ylabel="probability of staying", ylim=(0, 1.02))
+    legend(ax, entries)
+    return ax

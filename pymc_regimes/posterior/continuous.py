@@ -1,0 +1,252 @@
+"""Fits whose hidden state is continuous."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+import pymc as pm
+from numpy.random import Generator
+from scipy import special
+
+from pymc_regimes import kernels
+from pymc_regimes._graph import Evaluator
+from pymc_regimes._typing import Floats, InferenceData, Tensor
+from pymc_regimes.blocks.quantile import check_loss
+from pymc_regimes.distributions.process import Process
+from pymc_regimes.distributions.state_space import System
+from pymc_regimes.ops.kalman import CORE_NDIMS
+from pymc_regimes.posterior.base import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.posterior.new_data import NewData
+
+_N_PARTICLES = 400
+_NORMAL_NODES = special.ndtri((np.arange(200) + 0.5) / 200)
+
+
+class ContinuousFit(SeriesFit):
+    @abstractmethod
+    def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
+        """Give the state's mean and covariance at each time."""
+
+
+class KalmanFit(ContinuousFit):
+    """A fitted `StateSpace`."""
+
+    def __init__(
+        self,
+        idata: InferenceData | None,
+        model: pm.Model,
+        rv: Tensor,
+        steps: int,
+        **new: Unpack[NewData],
+    ) -> None:
+        super().__init__(idata, model, rv, System.of(rv), steps, **new)
+
+    @cached_property
+    def _evaluate(self) -> Evaluator:
+        return self.evaluator(self.process.tensors)
+
+    def _as_vectors(self, values: Floats) -> list[Floats]:
+        return [np.array(x.reshape(len(x), -1)) for x in self.by_series(values)]
+
+    def _as_data(self, parts: list[Floats]) -> Floats:
+        return self.padded(parts).reshape(self.data.values.shape)
+
+    def _systems(self, point: Point) -> list[tuple[Floats, ...]]:
+        """Give each series' six arrays and its observations."""
+        arrays, labels = self._evaluate(point), self.data.labels
+        if any(x.shape[-3] not in (1, labels.n_steps) for x in arrays[:4]):
+            raise ValueError(self.misfit())
+        parts = (
+            share_out(x, n, labels.shape[:-1]) for x, n in zip(arrays, CORE_NDIMS, strict=True)
+        )
+        return [
+            (*(x[: len(y)] for x in system[:4]), *system[4:], y)
+            for *system, y in zip(*parts, self._as_vectors(self.data.values), strict=True)
+        ]
+
+    @staticmethod
+    def _filter(system: tuple[Floats, ...]) -> tuple[Floats, Floats, Floats]:
+        means, covs, terms = kernels.kalman.forward(*system)
+        if not np.isfinite(terms).all():
+            raise ValueError("An observation has no variance at these parameters; check Q and R.")
+        return means, covs, terms
+
+    def _smooth(self, system: tuple[Floats, ...]) -> tuple[Floats, Floats, Floats]:
+        A, C, _, R, _, _, y = system
+        means, covs, _ = self._filter(system)
+        return (
+            means,
+            covs,
+            kernels.kalman.backward(A, C, R, y, means, covs, *map(np.zeros_like, system)),
+        )
+
+    def _predictions(self, point: Point) -> list[tuple[Floats, Floats]]:
+        """Give the one-step means and covariances of each series' observations."""
+        found = []
+        for system in self._systems(point):
+            (means, covs, _), C, R = self._filter(system), system[1], system[3]
+            found.append(((C @ means[0])[..., 0], C @ covs[0] @ C.mT + R))
+        return found
+
+    def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
+        run, which = self._smooth if kind == "smoothed" else self._filter, int(kind != "predicted")
+        results = [run(system) for system in self._systems(point)]
+        return self.padded([x[0][which, ..., 0] for x in results]), self.padded(
+            [x[1][which] for x in results]
+        )
+
+    def one_step_terms(self, point: Point) -> Floats:
+        return self.padded([self._filter(system)[2] for system in self._systems(point)])
+
+    def leave_one_out_terms(self, point: Point) -> Floats:
+        return self.padded([self._smooth(system)[2] for system in self._systems(point)])
+
+    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
+        predictions = self._predictions(point)
+        mean = self._as_data([mean for mean, _ in predictions])
+        sd = self._as_data([np.sqrt(cov.diagonal(axis1=1, axis2=2)) for _, cov in predictions])
+        return (special.ndtr((self.data.values - mean) / sd),) * 2
+
+    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+        parts = [
+            mean + (np.linalg.cholesky(cov) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
+            for mean, cov in self._predictions(point)
+        ]
+        return self._as_data(parts), None
+
+    def draw_future(self, point: Point, rng: Generator) -> Drawn:
+        parts, steps = [], self.steps
+        for system in self._systems(point):
+            (means, covs, _), y = self._filter(system), system[-1]
+            start = means[0, -steps, :, 0].copy(), covs[0, -steps]
+            noises = (rng.standard_normal((steps, n)) for n in (start[0].size, y.shape[1]))
+            arrays = (*(x[-steps:] for x in system[:4]), *start, *noises)
+            parts.append(
+                np.vstack([y[:-steps], kernels.kalman.simulate(*(x[None] for x in arrays))[0]])
+            )
+        return self._as_data(parts), None
+
+    def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
+        parts = []
+        for (mean, cov), y in zip(self._predictions(point), self._as_vectors(actual), strict=True):
+            is_seen, errors = ~np.isnan(y), np.nan_to_num(y - mean)[..., None]
+            cov = np.where(is_seen[:, None] & is_seen[..., None], cov, np.eye(y.shape[1]))
+            squares = (errors.mT @ np.linalg.solve(cov, errors))[:, 0, 0]
+            parts.append(
+                -0.5 * (squares + np.linalg.slogdet(cov)[1] + is_seen.sum(1) * np.log(2 * np.pi))
+            )
+        return self.padded(parts)
+
+
+class DriftFit(ContinuousFit):
+    """A fitted `DynamicQuantile`.
+
+    Its level is sampled, which answers every question that conditions on all the data. For
+    the others a particle filter sums the level out.
+    """
+
+    def __init__(
+        self,
+        idata: InferenceData | None,
+        model: pm.Model,
+        rv: Tensor,
+        steps: int,
+        **new: Unpack[NewData],
+    ) -> None:
+        self._block: Any = rv.owner.op.structure.blocks[1]
+        self._has_new_data = any(value is not None for value in new.values())
+        self._rng = np.random.default_rng(0)
+        super().__init__(idata, model, rv, Process.of(rv), steps, **new)
+
+    def _variables(self) -> list[Tensor]:
+        return [self.model[name] for name in self._block.variables.values()]
+
+    @cached_property
+    def _evaluate(self) -> Evaluator:
+        return self.evaluator(self._variables())
+
+    def _values(self, point: Point) -> tuple[float, float, Floats]:
+        """Give the scale, the drift and the level."""
+        values = dict(zip(self._block.variables, self._evaluate(point), strict=True))
+        return (
+            float(values.get("scale", self._block.scale)),
+            float(values["drift"]),
+            values["level"],
+        )
+
+    def _sampled_level(self, point: Point) -> Floats:
+        if self._has_new_data:
+            raise ValueError(
+                f"The level of {self.name!r} was sampled for the fitted data only. With new data, "
+                "ask for filtered or one-step results, or refit."
+            )
+        return self._values(point)[2]
+
+    def _filter(self, point: Point) -> Floats:
+        """Give the columns of `kernels.quantile.filter_walk`, along the first axis."""
+        settings = (
+            self._block.tau,
+            *self._values(point)[:2],
+            *map(float, self._block.initial),
+            _N_PARTICLES,
+        )
+        parts = [
+            kernels.quantile.filter_walk(self._rng, y.copy(), *settings)
+            for y in self.by_series(self.data.values)
+        ]
+        return np.moveaxis(self.padded(parts), -1, 0)
+
+    def _log_density(self, point: Point, residuals: Floats) -> Floats:
+        tau, scale = self._block.tau, self._values(point)[0]
+        return np.log(tau * (1 - tau) / scale) - check_loss(residuals, tau) / scale
+
+    def _emit(self, point: Point, level: Floats, rng: Generator) -> Drawn:
+        tau, (above, below) = self._block.tau, rng.standard_exponential((2, *level.shape))
+        return level + self._values(point)[0] * (above / tau - below / (1 - tau)), None
+
+    def _ahead(self, point: Point) -> tuple[Floats, Floats]:
+        """Give a draw of the level from which each series goes on, and the steps since then."""
+        labels = self.data.labels
+        last = labels.lengths[..., None] - self.steps - (not self._has_new_data)
+        levels = self._filter(point)[6] if self._has_new_data else self._sampled_level(point)
+        return np.take_along_axis(levels, last, -1), np.maximum(np.arange(labels.n_steps) - last, 0)
+
+    def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
+        if kind == "smoothed":
+            mean = np.where(self.data.labels.inside, self._sampled_level(point), np.nan)
+            variance = 0 * mean
+        else:
+            mean, variance = self._filter(point)[
+                slice(2, 4) if kind == "predicted" else slice(4, 6)
+            ]
+        return mean[..., None], variance[..., None, None]
+
+    def one_step_terms(self, point: Point) -> Floats:
+        return self._filter(point)[0]
+
+    def leave_one_out_terms(self, point: Point) -> Floats:
+        return self._log_density(point, self.data.values - self._sampled_level(point))
+
+    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
+        return (self._filter(point)[1],) * 2
+
+    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+        self._rng = rng
+        return self._emit(point, self._filter(point)[6], rng)
+
+    def draw_future(self, point: Point, rng: Generator) -> Drawn:
+        self._rng = rng
+        start, elapsed = self._ahead(point)
+        walk = np.cumsum(rng.standard_normal(elapsed.shape) * (elapsed > 0), axis=-1)
+        return self._emit(point, start + self._values(point)[1] * walk, rng)
+
+    def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
+        (start, elapsed), terms = self._ahead(point), np.zeros(actual.shape)
+        is_future = self.data.labels.is_last(self.steps)
+        moves = self._values(point)[1] * np.sqrt(elapsed[is_future])[:, None] * _NORMAL_NODES
+        densities = self._log_density(
+            point, np.nan_to_num(actual - start)[is_future][:, None] - moves
+        )
+        terms[is_future] = special.logsumexp(densities, axis=1) - np.log(_NORMAL_NODES.size)
+        return terms

@@ -1,0 +1,106 @@
+"""Backtests: no look-ahead, the same numbers everywhere, and no lost work."""
+
+import os
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from distributed import Client, LocalCluster
+from scipy import stats
+
+import pymc_regimes as pr
+
+Y = pr.datasets.load("us_gnp")["growth"][:40]
+QUICK = {
+    "initial": 34,
+    "step": 2,
+    "horizon": 2,
+    "sample_kwargs": {"draws": 40, "tune": 20},
+    "progressbar": False,
+}
+
+
+def build(y):
+    with pm.Model() as model:
+        pr.SwitchingNormal("y", pr.DirichletChain("c", 2), observed=y)
+    return model
+
+
+def crash_once(marker, y):
+    if len(y) == 36 and not marker.exists():
+        marker.touch()
+        os._exit(1)
+    return build(y)
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return pr.backtest(build, Y, **QUICK)
+
+
+def test_data_after_an_origin_change_no_forecast_from_it(serial):
+    altered = pr.backtest(build, Y.mask(np.arange(40) >= 36, 1000.0), **QUICK)
+    columns = ["mean", "lower", "upper"]
+    pd.testing.assert_frame_equal(altered[columns][:4], serial[columns][:4])
+    assert (altered["mean"][4:] != serial["mean"][4:]).all()
+    assert serial["time"].tolist() == Y.index[34:].tolist()
+    assert serial["error"].isna().all()
+
+
+def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(serial, tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        table = pr.backtest(partial(crash_once, tmp_path / "crashed"), Y, executor=client, **QUICK)
+    assert (tmp_path / "crashed").exists()
+    pd.testing.assert_frame_equal(table, serial, check_exact=True)
+
+
+def test_a_run_that_lost_its_pool_resumes_from_the_folder(serial, tmp_path):
+    run = partial(
+        pr.backtest, partial(crash_once, tmp_path / "crashed"), Y, folder=tmp_path / "out", **QUICK
+    )
+    with (
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+        pytest.warns(UserWarning, match="2 of 3"),
+    ):
+        run(executor=pool)
+    [saved] = (tmp_path / "out").iterdir()
+    written = saved.stat().st_mtime_ns
+    pd.testing.assert_frame_equal(run(), serial, check_exact=True)
+    assert saved.stat().st_mtime_ns == written
+
+
+def known_model(y, data, shift=0.0):
+    if y.iloc[-1] == 7:
+        raise RuntimeError("unlucky")
+    with pm.Model() as model:
+        mean = pm.Data("x", data["x"]) + len(y) + shift
+        pr.HiddenMarkov("y", [[1.0]], pm.Normal.dist(mean[:, None]), observed=y)
+    return model
+
+
+def test_windows_covariates_several_series_and_a_failing_fit(tmp_path):
+    series = {"a": np.arange(6.0), "b": np.array([0, 1, 2, 7, 4.0])}
+    options = {
+        "initial": 3,
+        "window": 2,
+        "data": {"x": np.arange(6.0)},
+        "folder": tmp_path,
+        "progressbar": False,
+    }
+    with pytest.warns(UserWarning, match="1 of 5 fits failed.*unlucky"):
+        table = pr.backtest(known_model, series, **options)
+    assert table["series"].tolist() == ["a", "a", "a", "b", "b"]
+    assert table["error"].notna().tolist() == [False] * 4 + [True]
+    expected = stats.norm.logpdf(table["observed"], table["time"] + 2)
+    np.testing.assert_allclose(table["log_score"][:4], expected[:4])
+    # Another model in the same folder must not be given the first one's results.
+    other = pr.backtest(partial(known_model, shift=-2.0), series["a"], **options)
+    np.testing.assert_allclose(other["log_score"], stats.norm.logpdf(0))
