@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
+from pytensor.tensor.shape import Shape
 
 from pymc_regimes._typing import Tensor
 
@@ -78,3 +80,23 @@ class Evaluator:
     def __call__(self, point: Mapping[str, Any], *extra: Any) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
             return self._function(*(point[rv.name] for rv in self.variables), *extra)
+
+
+def without_random_shapes(x: Tensor) -> Tensor:
+    """Work out the shapes of unnamed random variables, so that ``x`` need not draw them.
+
+    Resizing a mixture leaves such a shape in its density, and PyMC 5 then rejects the graph.
+    """
+    shapes = [
+        y
+        for y in ancestors([x])
+        if y.owner and isinstance(y.owner.op, Shape) and is_distribution(y.owner.inputs[0])
+        if y.owner.inputs[0].name is None
+    ]
+    folded = constant_fold(shapes, raise_not_constant=False) if shapes else ()
+    return substitute([x], dict(zip(shapes, map(pt.as_tensor, folded), strict=True)))[0]
+
+
+def is_distribution(x: Any) -> bool:
+    """Tell whether ``x`` is a random variable, as ``.dist()`` makes."""
+    return hasattr(getattr(getattr(x, "owner", None), "op", None), "ndim_supp")

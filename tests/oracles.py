@@ -23,6 +23,10 @@ class Enumeration:
             self.log_prior[self.paths[:, -1] != end] = -np.inf
             self.log_prior -= special.logsumexp(self.log_prior)
         self.terms = np.array([log_terms(path) for path in self.paths])
+        self.reweigh(self.log_prior)
+
+    def reweigh(self, log_prior):
+        self.log_prior = np.asarray(log_prior)
         self.log_likelihood = self.log_density(slice(None))
         self.weights = self.given(slice(None))
 

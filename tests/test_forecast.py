@@ -130,7 +130,7 @@ def test_later_data_continue_the_filter_and_another_series_restarts_it():
 
 
 def test_a_one_step_forecast_never_looks_ahead():
-    model, altered = normal_model(Y[:2]), Y.mask(Y.index >= Y.index[4], 9.0)
+    model, altered = normal_model(Y[:2]), Y.mask(Y.index >= Y.index[4], 2.0)
     first, second = (
         pr.one_step_forecasts(model=model, observed=y, draws=50, random_seed=0).predictions["y"]
         for y in (Y, altered)

@@ -158,6 +158,6 @@ class DurationChain(Chain):
             self._is_valid()
             & (self._pmf >= 0).all()
             & (self._pmf.sum(1) < 1 + 1e-6).all()
-            & pt.eq(self.P.trace(), 0)
+            & pt.eq(pt.trace(self.P), 0)
         )
         return Dynamics(init, weights[None], layout, is_valid)

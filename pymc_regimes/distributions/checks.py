@@ -13,7 +13,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, parents, shape_of
+from pymc_regimes._graph import NUMPY_MODE, Evaluator, is_distribution, parents, shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.emission import Emission
@@ -142,7 +142,7 @@ def _refuse_value(value: np.ndarray, position: Any, labels: Labels, problem: str
 
 def _support_may_move(model: pm.Model, law: Tensor) -> bool:
     """Tell whether other parameter values might bring an impossible value into the support."""
-    if law.owner is None or not hasattr(law.owner.op, "ndim_supp") or law in model.basic_RVs:
+    if not is_distribution(law) or law in model.basic_RVs:
         return False
     free = parents(model, [law])
     if "Custom" in type(law.owner.op).__name__ or any(rv.dtype.startswith("int") for rv in free):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_regimes._graph import without_random_shapes
 from pymc_regimes._typing import Tensor
 from pymc_regimes.trellis import Layout
 
@@ -79,7 +80,7 @@ class Emission(ABC):
         """Tabulate the log probability of at most ``value``, for each variable by itself."""
         return self.tabulate(_marginal_logcdf, inputs, value, layout)
 
-    def fill_gaps(self, value: Tensor, law: Tensor) -> Tensor:
+    def fill_gaps(self, value: Tensor) -> Tensor:
         """Put a value in each gap at which the density and its gradient are finite."""
         return pt.switch(pt.isnan(value), 0.0, value)
 
@@ -93,10 +94,12 @@ class Emission(ABC):
     ) -> Tensor:
         """Apply a function of a law and a value, such as ``pm.logcdf``, by time and state."""
         laws = self.laws(inputs, value if history is None else history, layout)
-        state_axis = value.ndim - self.event_ndim
+        state_axis, value = value.ndim - self.event_ndim, self.fill_gaps(value)
         if laws[0].ndim > value.ndim:
-            return function(laws[0], self.fill_gaps(pt.expand_dims(value, state_axis), laws[0]))
-        return pt.stack([function(law, self.fill_gaps(value, law)) for law in laws], state_axis)
+            table = function(laws[0], pt.expand_dims(value, state_axis))
+        else:
+            table = pt.stack([function(law, value) for law in laws], state_axis)
+        return without_random_shapes(table)
 
 
 def _marginal_logcdf(law: Tensor, value: Tensor) -> Tensor:

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.util import check_dist_not_registered
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_regimes._graph import shape_of
+from pymc_regimes._graph import is_distribution, shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.build import make_dist, register
 from pymc_regimes.distributions.chain import Chain, as_chain
@@ -65,14 +63,13 @@ class Independent(Emission):
             return table
         return table.take(layout.regimes, axis=value.ndim - self.event_ndim)
 
-    def fill_gaps(self, value: Tensor, law: Tensor) -> Tensor:
-        # An observed value is in the support, and unlike a support point is free of parameters.
-        if value.dtype.startswith("float"):
-            rows = value.reshape((-1, *tuple(value.shape)[value.ndim - self.event_ndim :]))
-            is_complete = ~pt.isnan(rows).any(axis=tuple(range(1, rows.ndim)))
-            filler = pt.switch(is_complete.any(), rows[is_complete.argmax()], _typical(law))
-            value = pt.switch(pt.isnan(value), filler, value)
-        return value
+    def fill_gaps(self, value: Tensor) -> Tensor:
+        if not value.dtype.startswith("float"):
+            return value
+        is_complete = ~pt.isnan(value).any(
+            axis=tuple(range(value.ndim - self.event_ndim, value.ndim))
+        )
+        return pt.switch(pt.isnan(value), _first(value, is_complete), value)
 
     def log_densities(
         self, inputs: Sequence[Tensor], value: Tensor, layout: Layout, history: Any = None
@@ -122,11 +119,10 @@ def _has_partial_rows(values: np.ndarray) -> bool:
     return bool((is_missing.any(-1) & ~is_missing.all(-1)).any())
 
 
-def _typical(law: Tensor) -> Tensor:
-    try:
-        return disconnected_grad(support_point(law))
-    except NotImplementedError:
-        return pt.constant(1.0)
+def _first(value: Tensor, is_usable: Tensor) -> Tensor:
+    """Take the first usable observation: a stand-in that is known to lie in the support."""
+    rows = value.reshape((-1, *tuple(value.shape)[is_usable.ndim :]))
+    return pt.switch(is_usable.any(), rows[is_usable.argmax()], np.array(0.5).astype(value.dtype))
 
 
 def _logp(law: Tensor, value: Tensor) -> Tensor:
@@ -142,7 +138,8 @@ def _logp(law: Tensor, value: Tensor) -> Tensor:
 def _guarded_logp(law: Tensor, value: Tensor) -> Tensor:
     """Keep a value that only other regimes can emit from making the gradient NaN."""
     is_outside = pt.isneginf(_logp(law, value))
-    safe = pt.switch(pt.shape_padright(is_outside, law.owner.op.ndim_supp), _typical(law), value)
+    is_swapped = pt.shape_padright(is_outside, law.owner.op.ndim_supp)
+    safe = pt.switch(is_swapped, _first(value, ~is_outside), value)
     return pt.switch(is_outside, -np.inf, _logp(law, safe))
 
 
@@ -152,7 +149,7 @@ def read_emission(emission: Any, chain: Chain, title: str) -> tuple[Independent,
     is_stacked = not isinstance(emission, list | tuple)
     laws = [emission] if is_stacked else list(emission)
     for law in laws:
-        if not hasattr(getattr(getattr(law, "owner", None), "op", None), "ndim_supp"):
+        if not is_distribution(law):
             raise TypeError(
                 "emission must be made with .dist(), such as pm.Normal.dist(mu, sigma), or be "
                 f"a list of those with one per regime; got {type(law).__name__}."

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.tensor.elemwise import DimShuffle
 
+from pymc_regimes._graph import is_distribution
 from pymc_regimes._typing import Ints, Tensor
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.emission import Emission
@@ -28,9 +29,7 @@ def find_regime_names(
     """Take names from the dims of P or of an emission parameter, or from a coordinate "state"."""
     by_regime = [(chain.P, 1), (chain.P, 0), (chain.init, 0)]
     for x, extra_axes in emission.parameters(inputs).values():
-        is_family = (
-            extra_axes == 0 and x.name is None and hasattr(x.owner and x.owner.op, "ndim_supp")
-        )
+        is_family = extra_axes == 0 and x.name is None and is_distribution(x)
         by_regime += [(y, 0) for y in x.owner.inputs[2:]] if is_family else [(x, extra_axes)]
     dims = [chain.dim] if chain.dim else []
     for x, extra_axes in by_regime:

@@ -140,7 +140,7 @@ def _continued(index: pd.Index, steps: int) -> pd.Index:
 
 def _is_trading_calendar(index: pd.DatetimeIndex) -> bool:
     """Tell whether the dates are weekdays with a few holidays missing."""
-    if len(index) < 3 or (index.dayofweek > 4).any() or not index.normalize().is_unique:
+    if len(index) < 3 or (index.day_of_week > 4).any() or not index.normalize().is_unique:
         return False
     return len(index) > 0.9 * len(pd.bdate_range(index[0], index[-1]))
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.special import ndtri
 
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.plots.style import (
@@ -122,7 +122,9 @@ def plot_residuals(
     over_time.axhspan(-1.96, 1.96, color=INK, alpha=0.08, linewidth=0)
     over_time.set_ylabel("pseudo-residual")
     over_time.tick_params(axis="x", labelrotation=30)
-    quantiles.plot(ndtri((np.arange(ordered.size) + 0.5) / ordered.size), ordered, **dots)
+    quantiles.plot(
+        scipy.special.ndtri((np.arange(ordered.size) + 0.5) / ordered.size), ordered, **dots
+    )
     quantiles.axline((0, 0), slope=1, color=INK, linewidth=0.8)
     quantiles.set(xlabel="normal quantile", ylabel="sorted residual")
 

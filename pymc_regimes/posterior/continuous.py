@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
+import scipy
 from numpy.random import Generator
-from scipy import special
 
 from pymc_regimes import kernels
 from pymc_regimes._graph import Evaluator
@@ -20,7 +20,7 @@ from pymc_regimes.posterior.base import Drawn, Point, SeriesFit, share_out
 from pymc_regimes.posterior.new_data import NewData
 
 _N_PARTICLES = 400
-_NORMAL_NODES = special.ndtri((np.arange(200) + 0.5) / 200)
+_N_NODES = 200
 
 
 class ContinuousFit(SeriesFit):
@@ -106,7 +106,7 @@ class KalmanFit(ContinuousFit):
         predictions = self._predictions(point)
         mean = self._as_data([mean for mean, _ in predictions])
         sd = self._as_data([np.sqrt(cov.diagonal(axis1=1, axis2=2)) for _, cov in predictions])
-        return (special.ndtr((self.data.values - mean) / sd),) * 2
+        return (scipy.special.ndtr((self.data.values - mean) / sd),) * 2
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         parts = [
@@ -244,9 +244,10 @@ class DriftFit(ContinuousFit):
     def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
         (start, elapsed), terms = self._ahead(point), np.zeros(actual.shape)
         is_future = self.data.labels.is_last(self.steps)
-        moves = self._values(point)[1] * np.sqrt(elapsed[is_future])[:, None] * _NORMAL_NODES
+        nodes = scipy.special.ndtri((np.arange(_N_NODES) + 0.5) / _N_NODES)
+        moves = self._values(point)[1] * np.sqrt(elapsed[is_future])[:, None] * nodes
         densities = self._log_density(
             point, np.nan_to_num(actual - start)[is_future][:, None] - moves
         )
-        terms[is_future] = special.logsumexp(densities, axis=1) - np.log(_NORMAL_NODES.size)
+        terms[is_future] = scipy.special.logsumexp(densities, axis=1) - np.log(_N_NODES)
         return terms

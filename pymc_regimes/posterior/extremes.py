@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.random import Generator
 from pymc.util import RandomState, get_random_generator
-from scipy import sparse
-from scipy.optimize import linprog
-from scipy.special import softmax
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.blocks.linear import INTERCEPT, read_table
@@ -29,10 +27,12 @@ def _solve(
 
     At ``tau`` = 0 the curve stays below every point and is as high as can be at ``target``.
     """
-    constraints = sparse.block_diag([design.T for design in designs], format="csc")
+    constraints = scipy.sparse.block_diag(
+        [scipy.sparse.coo_array(x.T) for x in designs], format="csc"
+    )
     totals = [tau * x.sum(0) if tau else x.mean(0) if target is None else target for x in designs]
     bounds = (0, 1 if tau else None)
-    result = linprog(
+    result = scipy.optimize.linprog(
         np.concatenate(responses),
         A_eq=constraints,
         b_eq=np.concatenate(totals),
@@ -68,7 +68,9 @@ def _draw_tail_indexes(rng: Generator, excesses: Floats, is_bounded: bool, size:
             (indexes + 1e-9) * excess / scales
         )
     return rng.choice(
-        indexes[:, 0] + 1e-9, size, p=softmax(log_density + np.log(slack / scales)).sum(1)
+        indexes[:, 0] + 1e-9,
+        size,
+        p=scipy.special.softmax(log_density + np.log(slack / scales)).sum(1),
     )
 
 

@@ -7,8 +7,8 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 import pymc as pm
+import scipy
 import xarray as xr
-from scipy.special import logsumexp
 
 from pymc_regimes._compat import from_groups, get_group, pareto_smooth, psis_loo, set_group
 from pymc_regimes._typing import Bools, Floats, InferenceData
@@ -148,12 +148,12 @@ def _leave_future_out(fit: SeriesFit, is_held_out: Bools) -> tuple[Floats, Float
     # Dividing out the terms from a step on turns the posterior into the one before that step.
     log_ratios = -np.cumsum(by_step[::-1], axis=0)[::-1]
     log_weights, pareto_k = (
-        log_ratios - logsumexp(log_ratios, 1, keepdims=True),
+        log_ratios - scipy.special.logsumexp(log_ratios, 1, keepdims=True),
         np.zeros(len(steps)),
     )
     if np.ptp(log_ratios, axis=1).all():
         log_weights, pareto_k = pareto_smooth(log_ratios)
-    return logsumexp(log_weights[which] + terms.T, axis=1), pareto_k[which]
+    return scipy.special.logsumexp(log_weights[which] + terms.T, axis=1), pareto_k[which]
 
 
 def _last_share(kept: Bools, share: float) -> Bools:

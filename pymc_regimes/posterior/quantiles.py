@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import scipy
 import xarray as xr
 from pymc.util import RandomState, get_random_generator
-from scipy.special import ndtri
 
 from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.blocks.quantile import Quantile, QuantileBlock
@@ -82,7 +82,7 @@ def sandwich_intervals(
     """
     block, _, mean, posterior, corrected = _sandwich(_read(idata, model, var_name, prob))
     sd = np.sqrt(corrected.diagonal())
-    half = ndtri((1 + prob) / 2) * sd
+    half = scipy.special.ndtri((1 + prob) / 2) * sd
     columns = {"mean": mean, "posterior_sd": np.sqrt(posterior.diagonal()), "sd": sd}
     index = pd.Index(block.linear.names, name="predictor")
     return pd.DataFrame(columns | {"lower": mean - half, "upper": mean + half}, index)
@@ -133,7 +133,7 @@ def quantile_curve(
         _, design, coef, _, corrected = _sandwich(fit)
         mean, half = (
             design @ coef,
-            ndtri((1 + prob) / 2) * np.sqrt((design @ corrected * design).sum(-1)),
+            scipy.special.ndtri((1 + prob) / 2) * np.sqrt((design @ corrected * design).sum(-1)),
         )
         lower, upper = mean - half, mean + half
     else:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from pymc_regimes._compat import from_groups, get_group, group_names
 from pymc_regimes._graph import Evaluator, parents
@@ -32,13 +32,15 @@ def align(probabilities: Floats) -> Ints:
     for _ in range(50):
         agreement = np.log(reference + 1e-6).T @ probabilities
         previous = orders
-        orders = np.array([linear_sum_assignment(x, maximize=True)[1] for x in agreement])
+        orders = np.array(
+            [scipy.optimize.linear_sum_assignment(x, maximize=True)[1] for x in agreement]
+        )
         if (orders == previous).all():
             break
         reference = np.take_along_axis(probabilities, orders[:, None], 2).mean(0)
     # Of the equivalent answers, choose the one that changes the fewest labels.
     votes = (orders[:, None] == np.arange(orders.shape[1])[:, None]).sum(0)
-    return orders[:, linear_sum_assignment(votes, maximize=True)[1]]
+    return orders[:, scipy.optimize.linear_sum_assignment(votes, maximize=True)[1]]
 
 
 class _Renumbering:

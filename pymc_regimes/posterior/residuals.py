@@ -4,9 +4,9 @@ from typing import Unpack
 
 import numpy as np
 import pymc as pm
+import scipy
 import xarray as xr
 from pymc.util import RandomState, get_random_generator
-from scipy.special import ndtri
 
 from pymc_regimes._typing import InferenceData
 from pymc_regimes.posterior.dispatch import read_fit
@@ -52,6 +52,8 @@ def residuals(
     cdf = fit.combine((low + share * (high - low) for low, high in bounds), per_draw=per_draw)
     is_scored = fit.is_scored[..., None] if fit.variable_axis else fit.is_scored
     scores = np.where(
-        is_scored & ~np.isnan(fit.data.values), ndtri(np.clip(cdf, 1e-16, 1 - 1e-16)), np.nan
+        is_scored & ~np.isnan(fit.data.values),
+        scipy.special.ndtri(np.clip(cdf, 1e-16, 1 - 1e-16)),
+        np.nan,
     )
     return fit.label(scores, "residual", per_draw=per_draw, **fit.variable_axis)

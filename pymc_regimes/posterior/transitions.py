@@ -5,9 +5,8 @@ from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
+import scipy
 import xarray as xr
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, InferenceData
@@ -19,11 +18,13 @@ from pymc_regimes.trellis import Layout
 
 def _long_run_flows(weights: Floats, layout: Layout) -> Floats:
     """Weigh each edge by the stationary probability of its source."""
-    size, (sources, targets) = layout.n_states, layout.edges
+    sparse, size, (sources, targets) = scipy.sparse, layout.n_states, layout.edges
     moves = sparse.csr_array((weights, (targets, sources)), shape=(size, size))
     # The balance equations, the first of which is redundant, with the total added to it.
     total = sparse.csr_array((np.ones(size), (np.zeros(size, int), np.arange(size))), (size, size))
-    law = spsolve((sparse.eye_array(size) - moves + total).tocsc(), np.eye(1, size)[0])
+    law = sparse.linalg.spsolve(
+        (sparse.eye_array(size) - moves + total).tocsc(), np.eye(1, size)[0]
+    )
     return np.maximum(law, 0)[sources] * weights
 
 

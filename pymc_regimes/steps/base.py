@@ -1,6 +1,7 @@
 """The PyMC side of the step methods: assignment, fallback, and per-chain state."""
 
 import logging
+import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -128,6 +129,9 @@ class BlockStep(BlockedStep):
                     )
                 self.workers.append(worker)
         self.reset_tuning()
+        if any(var.dtype.startswith("int") for var in self.vars):
+            # A count or an indicator that the data settle never varies, and R-hat is 0 / 0.
+            warnings.filterwarnings("ignore", "invalid value .* divide", RuntimeWarning, "arviz")
 
     def reset_tuning(self) -> None:
         self.n_steps = 0

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import scipy
 from numpy.random import Generator
-from scipy.special import expit
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, Ints
@@ -38,7 +38,7 @@ class BreakPart(ChainPart):
         self._init = np.eye(1, block.starts["stay"].size + 1)
 
     def dynamics(self) -> tuple[Floats, Floats]:
-        leaves = np.maximum(expit(-self.values["stay"]), LEAST_LEAVE)
+        leaves = np.maximum(scipy.special.expit(-self.values["stay"]), LEAST_LEAVE)
         return self._init, np.concatenate([1 - leaves, [1.0], leaves])[None, None]
 
     def update(self, rng: Generator, paths: list[Ints]) -> float:

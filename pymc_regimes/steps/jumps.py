@@ -8,9 +8,8 @@ whole states. The proposal is fixed before sampling starts, so the chain stays e
 from math import lgamma
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy.optimize import linear_sum_assignment
-from scipy.special import logsumexp, softmax
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.steps.counts import Proposal, State, Target
@@ -69,7 +68,7 @@ class _Component:
 
     def _numbering(self, state: State) -> Ints:
         distances = (_features(state) - self._typical[:, None]) / self._spread[:, None]
-        return linear_sum_assignment(np.log1p(distances**2).sum(-1))[1]
+        return scipy.optimize.linear_sum_assignment(np.log1p(distances**2).sum(-1))[1]
 
     def log_density(self, state: State) -> float:
         """Give the density of the state, however its regimes are numbered."""
@@ -107,7 +106,7 @@ class Jumps:
                 break
             found = self._search(rng, found)
         self.likeliest = self._components[int(np.argmax(evidence))].states
-        self._chances = 0.98 * softmax(np.array(evidence) / 2) + 0.02 / len(evidence)
+        self._chances = 0.98 * scipy.special.softmax(np.array(evidence) / 2) + 0.02 / len(evidence)
         self._cumulative = self._chances.cumsum()
 
     def _run(self, rng: Generator, state: State, n_sweeps: int) -> list[State]:
@@ -137,7 +136,7 @@ class Jumps:
             for x in drawn
             if x is not None
         ]
-        return logsumexp([-np.inf, *weights]) - np.log(_EVIDENCE_DRAWS)
+        return scipy.special.logsumexp([-np.inf, *weights]) - np.log(_EVIDENCE_DRAWS)
 
     def _log_prior(self, state: State) -> float:
         return self.target.log_prior(state) + lgamma(state.count + 1)  # over all numberings

@@ -1,0 +1,18 @@
+"""``python -m tests.benchmarks [kernels] [sweeps] [rates] [waits] [scaling]``; by default all."""
+
+import logging
+import sys
+from importlib import import_module
+
+SECTIONS = {
+    "kernels": "kernels.run",
+    "sweeps": "sweeps.run",
+    "rates": "sampling.rates",
+    "waits": "sampling.waits",
+    "scaling": "scaling.run",
+}
+
+logging.disable(logging.WARNING)
+for section in sys.argv[1:] or SECTIONS:
+    module, function = SECTIONS[section].split(".")
+    getattr(import_module(f"tests.benchmarks.{module}"), function)()

@@ -1,0 +1,60 @@
+"""Value and gradient of the forward algorithm, from the same table of log densities."""
+
+import jax
+import numpy as np
+from dynamax.hidden_markov_model import hmm_filter, hmm_smoother
+from hmmlearn import _hmmc
+
+from pymc_regimes import kernels
+from pymc_regimes.trellis import dense_layout
+from tests import oracles
+from tests.benchmarks.common import median_seconds, report
+
+jax.config.update("jax_enable_x64", True)
+by_autodiff = jax.jit(jax.value_and_grad(lambda *x: hmm_filter(*x).marginal_loglik, (0, 1, 2)))
+by_smoother = jax.jit(hmm_smoother)
+
+
+def contenders(n_steps, n_states):
+    rng, P = np.random.default_rng(0), oracles.sticky(n_states)
+    y = rng.normal(1.5 * oracles.simulate_path(rng, P, n_steps))
+    table = -0.5 * (y[:, None] - 1.5 * np.arange(n_states)) ** 2
+    init, layout = np.full(n_states, 1 / n_states), dense_layout(n_states)
+    arrays, on_device = (
+        (init[None], P.reshape(1, 1, -1), table[None]),
+        jax.device_put((init, P, table)),
+    )
+
+    def ours():
+        return kernels.batched.forward_backward(*arrays, layout.edges, layout.width)[0][0]
+
+    def hmmlearn():
+        # Its scaling passes, then the state and transition expectations that are the gradient.
+        densities = np.exp(table)
+        value, forward, scales = _hmmc.forward_scaling(init, P, densities)
+        backward = _hmmc.backward_scaling(init, P, densities, scales)
+        _hmmc.compute_scaling_xi_sum(forward, P, backward, densities)
+        np.multiply(forward, backward, out=forward)
+        forward /= scales[:, None]
+        return value
+
+    def autodiff():
+        return jax.block_until_ready(by_autodiff(*on_device))[0]
+
+    def smoother():
+        return jax.block_until_ready(by_smoother(*on_device)).marginal_loglik
+
+    np.testing.assert_allclose([hmmlearn(), autodiff(), smoother()], ours())
+    return ours, hmmlearn, autodiff, smoother
+
+
+def run():
+    for n_states in (2, 3, 4, 16, 64):
+        for n_steps in (1000, 10_000, 100_000)[: 2 if n_states == 64 else 3]:
+            ours, hmmlearn, *dynamax = 1e6 * median_seconds(*contenders(n_steps, n_states))
+            report(
+                f"value and gradient, K = {n_states}, T = {n_steps:,}: times faster",
+                min(hmmlearn, *dynamax) / ours,
+                at_least=4 if n_states <= 4 else 3,
+                detail=f"{ours:,.0f} us; hmmlearn {hmmlearn:,.0f}, dynamax {min(dynamax):,.0f}",
+            )

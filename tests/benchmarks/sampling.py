@@ -1,0 +1,88 @@
+"""The user's wait, on three normal regimes and 1,000 points."""
+
+import tempfile
+
+import numpy as np
+
+from tests.benchmarks.common import in_new_process, report
+
+REPEATS = 3
+
+
+def fit(name, *arguments, repeats=REPEATS, environment=None):
+    runs = [
+        in_new_process("tests.benchmarks.fits", name, *arguments, environment=environment)
+        for _ in range(repeats)
+    ]
+    return {key: np.median([run[key] for run in runs]) for key in runs[0]}
+
+
+def cold(name, *arguments):
+    runs = []
+    for _ in range(REPEATS):
+        with tempfile.TemporaryDirectory() as folder:
+            empty = {
+                "NUMBA_CACHE_DIR": f"{folder}/numba",
+                "PYTENSOR_FLAGS": f"base_compiledir={folder}",
+            }
+            runs.append(fit(name, *arguments, repeats=1, environment=empty)["total"])
+    return np.median(runs)
+
+
+def rate(result):
+    return result["ess"] / result["sampling"]
+
+
+def draws_for_1000(name):
+    """Find how many draws per chain give 1,000 effective ones, from a run that also warms caches."""
+    draws = 500
+    while (ess := fit(name, draws, repeats=1)["ess"]) < 1000:
+        draws = int(draws * 1050 / ess)
+    return draws
+
+
+def rates():
+    peers = {}
+    for sampler in ("nutpie", "pymc"):
+        ours, peers[sampler] = fit("nuts", sampler), fit("pymc_extras", sampler)
+        detail = f"{rate(ours):,.0f} a second against {rate(peers[sampler]):,.1f}"
+        title = f"NUTS ({sampler}): times pymc-extras' effective draws"
+        report(title, rate(ours) / rate(peers[sampler]), at_least=20, detail=detail)
+        detail = f"{ours['probabilities']:.2f} s against {ours['sampling']:.2f}"
+        title = f"probabilities of 4,000 draws over sampling time ({sampler})"
+        report(title, ours["probabilities"] / ours["sampling"], at_most=1, detail=detail)
+    ours = fit("blocks")
+    for sampler, peer in peers.items():
+        title = f"blocks: times pymc-extras' effective draws ({sampler})"
+        report(title, rate(ours) / rate(peer), at_least=100, detail=f"{rate(ours):,.0f} a second")
+
+
+def waits():
+    draws = draws_for_1000("blocks")
+    ours, peer = (
+        fit("blocks", draws, True),
+        fit("numpyro_dynamax", draws_for_1000("numpyro_dynamax")),
+    )
+    detail = f"{ours['total']:.2f} s against {peer['total']:.2f}"
+    report(
+        "to 1,000 effective draws, warm: times faster than NumPyro",
+        peer["total"] / ours["total"],
+        5,
+        detail=detail,
+    )
+    report("kernels compiled again for a second model", ours["kernels_compiled"], at_most=0)
+    ours, peer = cold("blocks", draws), cold("pymc_extras", "nutpie", 500)
+    report(
+        "the same, empty caches: times faster than pymc-extras",
+        peer / ours,
+        1,
+        detail=f"{ours:.0f} s against {peer:.0f}",
+    )
+    times = fit("imports", repeats=9)
+    detail = f"{times['ours']:.3f} s after {times['pymc']:.2f}"
+    report(
+        "import: per cent added to PyMC's",
+        100 * times["ours"] / times["pymc"],
+        at_most=10,
+        detail=detail,
+    )

@@ -1,0 +1,118 @@
+"""One sweep of each Gibbs sampler, and the change-point passes, against their yardsticks."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pymc as pm
+from hmmlearn.hmm import GMMHMM
+
+import pymc_regimes as pr
+from pymc_regimes.posterior.fit import Fit
+from pymc_regimes.posterior.runs import Runs
+from pymc_regimes.steps.logit import polya_gamma
+from tests import oracles
+from tests.benchmarks.common import median_seconds, report, three_regimes
+from tests.studies.simulation import paper_simulation
+
+_R_SCRIPT = """
+suppressMessages(library(MCMCpack)); y <- scan(file("stdin"), quiet = TRUE)
+run <- function(n) system.time(MCMCregressChange(y ~ 1, m = 2, b0 = 0, B0 = 0.1, c0 = 2, d0 = 2,
+                                                 mcmc = n, burnin = 0))[["elapsed"]]
+cat(median(replicate(3, run(1100) - run(100))) / 1000)
+"""
+
+
+def stepper(model, *methods):
+    """Give a function that runs one sweep of each step method, as pm.sample would."""
+    steps, point = (
+        [method(model=model, sweeps=1, rng=1) for method in methods],
+        model.initial_point(),
+    )
+
+    def sweep():
+        for step in steps:
+            point.update(step.step(point)[0])
+
+    for _ in range(200):
+        sweep()
+    return sweep, steps
+
+
+def logit():
+    X, y = (x[:1104] for x in paper_simulation(0))
+    with pm.Model() as model:
+        pr.SwitchingRegression("y", pr.LogitChain("c", X, select=True), X, select=True, observed=y)
+    sweep, (_, step) = stepper(model, pr.RegimeGibbs, pr.PolyaGammaLogit)
+    chain, rng = step.workers[0].chain, np.random.default_rng(0)
+    z = chain.design.predict(chain.values)[rng.integers(2, size=1103), np.arange(1103)]
+    ours, draws = 1e6 * median_seconds(sweep, lambda: polya_gamma(rng, z))
+    report(
+        "sweep with selection over its Pólya-Gamma draws",
+        ours / draws,
+        at_most=3,
+        detail=f"{ours:.0f} us against {draws:.0f}",
+    )
+
+
+def mixture():
+    for n_steps in (1000, 24_000):
+        y = three_regimes(n_steps)
+        with pm.Model() as model:
+            pr.SwitchingMixture("y", pr.DirichletChain("c", 4), 4, observed=y)
+        peer = GMMHMM(4, n_mix=4, n_iter=1, random_state=0, implementation="scaling").fit(
+            y[:, None]
+        )
+        ours, score = 1e6 * median_seconds(
+            stepper(model, pr.RegimeGibbs)[0], lambda: peer.score(y[:, None])
+        )  # noqa: B023
+        title = f"mixture sweep over GMMHMM.score, T = {n_steps:,}"
+        report(title, ours / score, at_most=1.5, detail=f"{ours:,.0f} us against {score:,.0f}")
+
+
+def breaks():
+    found = shutil.which("Rscript") and subprocess.run(
+        ["Rscript", "-e", "library(MCMCpack)"], capture_output=True
+    )
+    if not found or found.returncode:
+        print("break-point sweeps: skipped, since R with MCMCpack is absent")
+        return
+    for n_steps in (102, 999):
+        y = np.random.default_rng(0).normal(np.repeat([0, 2, -1], n_steps // 3))
+        with pm.Model() as model:
+            pr.SwitchingNormal("y", pr.BreakChain("c", 2), observed=y)
+        [ours] = median_seconds(stepper(model, pr.RegimeGibbs)[0])
+        options = {
+            "input": " ".join(map(str, y)),
+            "capture_output": True,
+            "text": True,
+            "check": True,
+        }
+        peer = float(subprocess.run(["Rscript", "-e", _R_SCRIPT], **options).stdout.split()[-1])
+        title = f"break-point sweep, T = {n_steps}: times faster than MCMCpack"
+        report(
+            title,
+            peer / ours,
+            at_least=10,
+            detail=f"{1e6 * ours:,.0f} us against {1e6 * peer:,.0f}",
+        )
+
+
+def changepoints():
+    with pm.Model() as model:
+        pr.HiddenMarkov(
+            "y", oracles.sticky(3), pm.Normal.dist([-2, 0, 2]), observed=three_regimes(24_000)
+        )
+    [trellis] = Fit(None, model, None).trellises({})
+    for min_run in (1, 2, 5):
+        ours, smoothing = median_seconds(
+            lambda: Runs(trellis, 0, min_run).starts_and_ends(), trellis.smooth
+        )  # noqa: B023
+        report(
+            f"starts and ends, min_run = {min_run}: smoothing passes", ours / smoothing, at_most=3
+        )
+
+
+def run():
+    for benchmark in (changepoints, logit, mixture, breaks):
+        benchmark()

@@ -1,0 +1,85 @@
+"""One small model of each kind, whose saved fits later releases must keep opening.
+
+``python -m tests.saved_fits FOLDER`` fits them and writes each fit with the results it gave.
+The files in ``tests/saved/v*`` were written that way, and must never be written again.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+
+import pymc_regimes as pr
+
+DATA = pr.datasets.load("fedfunds")[100:116].to_period("Q")
+Y, X = DATA["fedfunds"], DATA[["output_gap", "inflation"]]
+FUTURE = X[:2].to_numpy()
+
+
+def _own_priors():
+    P, mu = pm.Dirichlet("P", np.ones((2, 2))), pm.Normal("mu", [8, 14], 1)
+    pr.SwitchingAR("y", P, mu, [0.3], 2, observed=Y)
+
+
+KINDS = {
+    "autoregression": _own_priors,
+    "duration": lambda: pr.HiddenMarkov(
+        "y",
+        pr.DurationChain("c", 2, max_duration=3),
+        pm.Normal.dist([8, 14], 2),
+        observed=[Y, Y[:5]],
+    ),
+    "count": lambda: pr.SwitchingNormal("y", pr.DirichletChain("c", max_states=3), observed=Y),
+    "selection": lambda: pr.SwitchingRegression(
+        "y", pr.LogitChain("c", X, select=True), X, lags=1, select=True, observed=Y
+    ),
+    "mixture": lambda: pr.SwitchingMixture("y", pr.DirichletChain("c", 2), 2, observed=Y),
+    "quantile_breaks": lambda: pr.SwitchingQuantile("y", pr.BreakChain("c", 1), 0.2, observed=Y),
+    "dynamic_quantile": lambda: pr.DynamicQuantile("y", 0.8, observed=Y),
+    "state_space": lambda: pr.StateSpace(
+        "y", 1, 1, pm.HalfNormal("q"), 1, init_mean=10, init_cov=9, observed=Y
+    ),
+}
+
+
+def build(kind):
+    with pm.Model() as model:
+        KINDS[kind]()
+    return model
+
+
+def results(kind, fit):
+    """Give what a user would ask of the fit: all but the draws are free of random numbers."""
+    with build(kind):
+        is_continuous = kind in ("dynamic_quantile", "state_space")
+        states = pr.state_estimates(fit)["mean"] if is_continuous else pr.state_probabilities(fit)
+        future = {"X": FUTURE[:1], "Z": FUTURE[:1]} if kind == "selection" else {}
+        outlook = pr.forecast(fit, 1, random_seed=0, **future)
+        draws = outlook.predictions["y"]
+        scores = outlook.score(np.full(draws.shape[2:], 10.0))["log_score"]
+    return {
+        name: np.ravel(x).tolist()
+        for name, x in {"states": states, "log_score": scores, "draws": draws}.items()
+    }
+
+
+def write(folder, kinds=KINDS):
+    for kind in kinds:
+        with build(kind):
+            fit = pm.sample(
+                4,
+                tune=30,
+                chains=2,
+                cores=1,
+                random_seed=0,
+                progressbar=False,
+                compute_convergence_checks=False,
+            )
+        fit.to_netcdf(Path(folder, f"{kind}.nc"))
+        Path(folder, f"{kind}.json").write_text(json.dumps(results(kind, fit)) + "\n")
+
+
+if __name__ == "__main__":
+    write(sys.argv[1], sys.argv[2:] or KINDS)

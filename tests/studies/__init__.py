@@ -1,0 +1,1 @@
+"""The studies of the papers, run again. See docs/validation.md."""
