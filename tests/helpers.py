@@ -1,25 +1,26 @@
 """Small conveniences for driving models in tests."""
 
+import os
 from pathlib import Path
+from unittest import SkipTest
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytest
 import xarray as xr
 
 from pymc_regimes._compat import from_groups
 from pymc_regimes._graph import NUMPY_MODE
 from tests.oracles import central_differences
 
-SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+SHARED_DATA = Path(os.environ.get("REGIMES_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def shared_table(name, **options):
     """Read a data set that may not be shipped, or skip."""
     path = SHARED_DATA / f"{name}.csv"
     if not path.exists():
-        pytest.skip(f"{name}.csv may not be redistributed, and is not at hand")
+        raise SkipTest(f"{name}.csv may not be redistributed; point REGIMES_DATA to its folder")
     return pd.read_csv(path, **options)
 
 

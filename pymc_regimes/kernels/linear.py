@@ -13,6 +13,35 @@ from pymc_regimes.kernels.random import accepts, gamma_draw, shuffled
 
 
 @kernel
+def standardise(
+    coefficients: Floats, included: Bools, scale: Floats, levels: Floats, offset: float
+) -> Floats:
+    """Express coefficients in prior scales, for predictors centred at ``levels``."""
+    standard = np.zeros(coefficients.shape)
+    for g in range(coefficients.shape[0]):
+        standard[g, 0] = -offset / scale[0]
+        for a in range(scale.size):
+            if included[a]:
+                standard[g, a] += coefficients[g, a] / scale[a]
+                standard[g, 0] += coefficients[g, a] * levels[a] / scale[0]
+    return standard
+
+
+@kernel
+def restore(
+    standard: Floats, included: Bools, scale: Floats, levels: Floats, offset: float
+) -> Floats:
+    """Undo `standardise`, keeping the coefficients that are left out."""
+    coefficients = np.zeros(standard.shape)
+    for g in range(standard.shape[0]):
+        coefficients[g, 0] = offset
+        for a in range(scale.size):
+            coefficients[g, a] += standard[g, a] * scale[a]
+            coefficients[g, 0] -= standard[g, a] * scale[a] * levels[a] * included[a]
+    return coefficients
+
+
+@kernel
 def predict(coefficients: Floats, design: Floats) -> Floats:
     """Multiply rows of coefficients by the design, skipping the zeros."""
     result = np.zeros((coefficients.shape[0], design.shape[1]))

@@ -13,7 +13,14 @@ import numpy as np
 
 from pymc_regimes._typing import Floats, Ints, Width
 from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.simd import add_outer_product, exp_in_place, scratch, vector_times_matrix
+from pymc_regimes.kernels.simd import (
+    DEPTH,
+    add_outer_products,
+    aligned,
+    exp_in_place,
+    scratch,
+    vector_times_matrix,
+)
 
 FLOOR = 1e-230
 LOG_FLOOR = float(np.log(FLOOR))
@@ -85,12 +92,10 @@ def _add_flows(flows: Floats, behind: Floats, ahead: Floats, edges: Ints, width:
     if n_states == 0:
         for e in range(edges.shape[1]):
             flows[e] += behind[np.uint64(edges[0, e])] * ahead[np.uint64(edges[1, e])]
-    elif n_states <= SCALAR_WIDTH:
+    else:
         for i in range(n_states):
             for j in range(n_states):
                 flows[i * n_states + j] += behind[i] * ahead[j]
-    else:
-        add_outer_product(flows, behind, ahead, width)
 
 
 @inlined
@@ -108,6 +113,14 @@ def _observe(out: Floats, mass: Floats, densities: Floats, t: int, n: int, floor
 
 
 @kernel
+def _aligned_copy(weights: Floats) -> Floats:
+    copy = aligned(1, weights.shape[1])
+    for e in range(weights.shape[1]):
+        copy[0, e] = weights[0, e]
+    return copy
+
+
+@kernel
 def forward(
     init: Floats,
     weights: Floats,
@@ -120,6 +133,8 @@ def forward(
     """Write the forward messages, at any scale; return the log of their mass, or NaN."""
     n_states = count_states(densities, width)
     stride = int(weights.shape[0] > 1)
+    if len(width) > SCALAR_WIDTH and stride == 0:
+        weights = _aligned_copy(weights)
     predicted, current = scratch(width, n_states, 1), scratch(width, n_states, 1)
     for j in range(n_states):
         predicted[j] = init[j]
@@ -143,7 +158,7 @@ def forward(
 @kernel
 def _reverse(weights: Floats, edges: Ints, n_states: int) -> tuple[Floats, Ints]:
     """Turn every edge round; ``n_states`` is zero for a sparse trellis."""
-    turned_weights, turned_edges = np.empty_like(weights), np.empty_like(edges)
+    turned_weights, turned_edges = aligned(*weights.shape), np.empty_like(edges)
     for e in range(edges.shape[1]):
         turned_edges[0, e], turned_edges[1, e] = edges[1, e], edges[0, e]
     for row in range(weights.shape[0]):
@@ -175,6 +190,7 @@ def backward(
     turned_weights, turned_edges = _reverse(weights, edges, len(width))
     future, ahead = scratch(width, n_states, 1), scratch(width, n_states, 1)
     behind, flows = scratch(width, n_states, 1), scratch(width, n_edges, 2)
+    behinds, aheads = aligned(DEPTH, len(width)), aligned(DEPTH, len(width))
     for j in range(n_states):
         future[j], ahead[j] = 1.0, 0.0
     for e in range(n_edges):
@@ -192,7 +208,14 @@ def backward(
             behind[j] = messages[t, j] * inverse
         for j in range(n_states):
             messages[t, j] = behind[j] * future[j]
-        _add_flows(flows, behind, ahead, edges, width)
+        if len(width) <= SCALAR_WIDTH or per_step:
+            _add_flows(flows, behind, ahead, edges, width)
+        else:  # a large matrix is slow to pass over, so several steps share the pass
+            for j in range(n_states):
+                behinds[step % DEPTH, j], aheads[step % DEPTH, j] = behind[j], ahead[j]
+            if step % DEPTH == DEPTH - 1 or t == 0:
+                behinds[step % DEPTH + 1 :] = 0.0
+                add_outer_products(flows, behinds, aheads, width)
         if per_step and step > 0:
             for e in range(n_edges):
                 d_weights[n_steps - step, e], flows[e] = flows[e], 0.0

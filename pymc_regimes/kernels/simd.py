@@ -13,11 +13,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pymc_regimes._typing import Floats
-from pymc_regimes.kernels.jit import exact_kernel
+from pymc_regimes.kernels.jit import exact_kernel, kernel
 
 _DOUBLE = ir.DoubleType()
 _CONTRACT = ("contract",)
 _VECTOR = types.float64[::1]
+
+#: How many outer products are added in one pass over a matrix.
+DEPTH = 8
 
 _LOG2_E = 1.4426950408889634
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -129,14 +132,25 @@ def vector_times_matrix(
 
 
 @intrinsic
-def add_outer_product(_: Any, matrix: Any, left: Any, right: Any, width: Any) -> Any:
-    """Add ``outer(left, right)`` to a matrix stored flat."""
+def add_outer_products(_: Any, matrix: Any, left: Any, right: Any, width: Any) -> Any:
+    """Add ``left.T @ right`` to a matrix stored flat; both factors have `DEPTH` rows."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result, factors, vector = _rows(context, builder, signature, args)
-        row = vector.load(cgutils.intp_t(0))
+        result, factors, vectors = _rows(context, builder, signature, args)
         with cgutils.for_range(builder, cgutils.intp_t(len(width))) as loop:
-            result.store(loop.index, factors.add_multiple(result.load(loop.index), loop.index, row))
+            total = result.load(loop.index)
+            for step in range(DEPTH):
+                factor = builder.add(loop.index, cgutils.intp_t(step * len(width)))
+                total = factors.add_multiple(total, factor, vectors.load(cgutils.intp_t(step)))
+            result.store(loop.index, total)
         return context.get_dummy_value()
 
     return types.void(matrix, left, right, width), codegen
+
+
+@kernel
+def aligned(n_rows: int, n_columns: int) -> Floats:
+    """Make zeros that start on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(n_rows * n_columns + 8)
+    first = -np.int64(memory.ctypes.data // 8) % 8
+    return memory[first : first + n_rows * n_columns].reshape(n_rows, n_columns)

@@ -5,8 +5,36 @@ from numpy.random import Generator
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.random import accepts, dirichlet_draw, log_odds_draw, shuffled
+from pymc_regimes.kernels.logspace import normalise
+from pymc_regimes.kernels.random import TINY, accepts, dirichlet_draw, log_odds_draw, shuffled
 from pymc_regimes.kernels.stationary import stationary
+
+
+@kernel
+def from_simplex(free: Floats) -> Floats:
+    """Undo PyMC's simplex transform, row by row."""
+    rows = np.empty((free.shape[0], free.shape[1] + 1))
+    for i in range(rows.shape[0]):
+        for j in range(free.shape[1]):
+            rows[i, j] = free[i, j]
+        rows[i, -1] = -free[i].sum()
+        normalise(rows[i])
+        for j in range(rows.shape[1]):
+            rows[i, j] = max(np.exp(rows[i, j]), TINY)
+    return rows
+
+
+@kernel
+def to_simplex(rows: Floats) -> Floats:
+    """Apply PyMC's simplex transform, row by row: centred logs, without the last."""
+    free = np.empty((rows.shape[0], rows.shape[1] - 1))
+    for i in range(rows.shape[0]):
+        mean = 0.0
+        for probability in rows[i]:
+            mean += np.log(probability) / rows.shape[1]
+        for j in range(free.shape[1]):
+            free[i, j] = np.log(rows[i, j]) - mean
+    return free
 
 
 @kernel

@@ -14,12 +14,13 @@ from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep, St
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
+from pymc_regimes import kernels
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.base import BlockRV
 from pymc_regimes.inputs import require_count
 from pymc_regimes.steps.codec import Point
 from pymc_regimes.steps.discovery import Group, find_groups
-from pymc_regimes.steps.tuning import WINDOW, next_sweep_count
+from pymc_regimes.steps.tuning import FEWEST_SWEEPS, WINDOW, next_sweep_count
 
 _log = logging.getLogger("pymc")
 
@@ -35,13 +36,14 @@ class BlockStepState(StepMethodState):
 class BlockStep(BlockedStep):
     """A step method for blocks. A subclass says which variables it claims, and makes workers.
 
-    A worker serves one `Group`, and has ``prepare``, ``load``, ``begin``,
-    ``run``, ``trace`` and ``store``, as `Sweeper` has.
+    A worker serves one `Group`. Like `Sweeper`, it has the methods ``prepare``, ``load``,
+    ``begin``, ``run``, ``trace`` and ``store``, and the attributes ``key`` and ``mixes_quickly``.
     """
 
     default_blocked = True
     default_tune_steps = 500
     most_sweeps = 32
+    _held: np.random.Generator | None = None
     _state_class = BlockStepState
 
     @classmethod
@@ -122,20 +124,22 @@ class BlockStep(BlockedStep):
         for group in find_groups(model):
             if names & set(self.claims(group)):
                 worker = self.make_worker(model, group, names, compile_kwargs or {})
-                worker.prepare(point, order)
+                worker.prepare(kernels.handle.Handle(np.random.default_rng(0)), point, order)
                 if worker.key is not None:
                     _log.info(
                         f"The regimes of {group.likelihoods[0].name} are in order of {worker.key}."
                     )
                 self.workers.append(worker)
         self.reset_tuning()
+        if all(worker.mixes_quickly for worker in self.workers):
+            self.default_tune_steps = 2 * WINDOW
         if any(var.dtype.startswith("int") for var in self.vars):
             # A count or an indicator that the data settle never varies, and R-hat is 0 / 0.
             warnings.filterwarnings("ignore", "invalid value .* divide", RuntimeWarning, "arviz")
 
     def reset_tuning(self) -> None:
         self.n_steps = 0
-        self.n_sweeps = [self._fixed_sweeps or 1 for _ in self.workers]
+        self.n_sweeps = [self._fixed_sweeps or FEWEST_SWEEPS for _ in self.workers]
         self.windows: list[list[np.ndarray]] = [[] for _ in self.workers]
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -145,13 +149,21 @@ class BlockStep(BlockedStep):
         self.rng = get_random_generator(rng, copy=False)
         self.reset_tuning()
 
+    def _handle(self) -> np.random.Generator:
+        if self._held is None or self._held.bit_generator is not self.rng.bit_generator:
+            self._held = kernels.handle.Handle(self.rng)
+        return self._held
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_held": None}
+
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        point, results = dict(point), []
+        point, results, rng = dict(point), [], self._handle()
         for i, worker in enumerate(self.workers):
             worker.load(point)
             if self.n_steps == 0:
-                worker.begin(self.rng, point, self.tune)
-            results.append(worker.run(self.rng, self.n_sweeps[i]))
+                worker.begin(rng, point, self.tune)
+            results.append(worker.run(rng, self.n_sweeps[i]))
             worker.store(point)
             if self.tune and self._fixed_sweeps is None:
                 self.windows[i].append(worker.trace())

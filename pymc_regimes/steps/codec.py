@@ -5,20 +5,18 @@ from collections.abc import Callable
 import numpy as np
 import pymc as pm
 
+from pymc_regimes import kernels
 from pymc_regimes.blocks.base import Block, Values
 
 Point = dict[str, np.ndarray]
 
 
 def _from_simplex(free: np.ndarray) -> np.ndarray:
-    logs = np.concatenate([free, -free.sum(-1, keepdims=True)], -1)
-    masses = np.exp(logs - logs.max(-1, keepdims=True))
-    return np.maximum(masses / masses.sum(-1, keepdims=True), 1e-300)
+    return kernels.transitions.from_simplex(np.array(free, order="C"))
 
 
 def _to_simplex(probabilities: np.ndarray) -> np.ndarray:
-    logs = np.log(probabilities)
-    return logs[..., :-1] - logs.sum(-1, keepdims=True) / logs.shape[-1]
+    return kernels.transitions.to_simplex(np.ascontiguousarray(probabilities))
 
 
 # Log odds stay as they are: near one, a probability would round away what they hold.

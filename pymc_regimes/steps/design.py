@@ -32,11 +32,12 @@ class Design:
         levels[0] = 0.0
         self.linear, self.offset = linear, linear.mean[0]
         self.matrix = np.nan_to_num((raw - levels[:, None]) * linear.scale[:, None])
-        self._shifts = levels * linear.scale / linear.scale[0]
+        self._units = linear.scale, levels, self.offset
         uncentre = np.eye(len(raw))
-        uncentre[0] -= self._shifts
+        uncentre[0] -= levels * linear.scale / linear.scale[0]
         self.precision = uncentre.T @ uncentre
         self.centre = np.r_[0.0, (linear.mean / linear.scale)[1:]]
+        self._slope_names = [f"slope on {name}" for name in linear.names[1:]]
         self._all = np.ones(len(raw), dtype=bool)
         self.columns = slice(1, 1 + len(linear.columns))
         self.log_odds = np.full(len(raw), np.inf)
@@ -54,9 +55,7 @@ class Design:
     def standard(self, values: Values) -> Floats:
         """Give the standard coefficients, one row per group, with zeros for those left out."""
         coefficients = values[self.linear.role].reshape(-1, self._all.size)
-        standard = coefficients * (self.included(values) / self.linear.scale)
-        standard[:, 0] += standard @ self._shifts - self.offset / self.linear.scale[0]
-        return standard
+        return kernels.linear.standardise(coefficients, self.included(values), *self._units)
 
     def predict(self, values: Values) -> Floats:
         """Give the linear predictor less `offset`, group by time."""
@@ -64,10 +63,7 @@ class Design:
 
     def store(self, values: Values, standard: Floats, included: Bools) -> None:
         """Write standard coefficients back in the user's units."""
-        coefficients = standard * self.linear.scale
-        coefficients[:, 0] += (
-            self.offset - standard @ (self._shifts * included) * self.linear.scale[0]
-        )
+        coefficients = kernels.linear.restore(standard, included, *self._units)
         values[self.linear.role] = coefficients.reshape(values[self.linear.role].shape)
         if "included" in values:
             values["included"] = included[self.columns].astype(np.int64)
@@ -87,7 +83,5 @@ class Design:
     def keys(self, values: Values) -> tuple[Floats, dict[str, Floats]]:
         """Give each regime's level at the average predictors, and its slopes by name."""
         standard = self.standard(values)
-        slopes = dict(zip(self.linear.names[1:], standard.T[1:], strict=True))
-        return standard[:, 0] * self.linear.scale[0], {
-            f"slope on {k}": v for k, v in slopes.items()
-        }
+        slopes = dict(zip(self._slope_names, standard.T[1:], strict=True))
+        return standard[:, 0] * self.linear.scale[0], slopes

@@ -56,7 +56,7 @@ class RegimeGibbs(_SweepingStep):
     vars : list of variables, optional
         By default those of every block that it can sample.
     sweeps : int, optional
-        Sweeps per draw. By default tuning chooses between 1 and 32, to make successive draws
+        Sweeps per draw. By default tuning chooses between 2 and 32, to make successive draws
         nearly independent.
     order : str
         How to number exchangeable regimes, in increasing "mean", "sigma", "mean + sigma",

@@ -36,11 +36,12 @@ class CountSampler:
         others = list(dict.fromkeys(x for terms in group.dependants.values() for x in terms))
         self._other_terms = model.compile_logp(others, **options) if others else None
         self.key: str | None = None
+        self.mixes_quickly = False
 
-    def prepare(self, point: Point, order: str) -> None:
-        """Run the pilot, with a fixed seed; it also settles the regimes' order."""
+    def prepare(self, rng: Generator, point: Point, order: str) -> None:
+        """Run the pilot, which also settles the regimes' order."""
         self.load(point)
-        jumps = self._jumps = Jumps(np.random.default_rng(0), self.target, self.state.hyper)
+        jumps = self._jumps = Jumps(rng, self.target, self.state.hyper)
         self.moves += [jumps.propose] * 2
         if self._owns_all:
             self.key = choose_key([state.keys() for state in jumps.likeliest], order)

@@ -27,7 +27,14 @@ from pymc_regimes.steps.logit import LogitPart
 from pymc_regimes.steps.mixture import MixturePart
 from pymc_regimes.steps.parts import ChainPart, EmissionPart, Part, Series
 from pymc_regimes.steps.quantile import DriftPart, QuantilePart
-from pymc_regimes.steps.tuning import choose_key, guess_path
+from pymc_regimes.steps.tuning import (
+    FEWEST_SWEEPS,
+    TOO_STICKY,
+    WINDOW,
+    autocorrelation,
+    choose_key,
+    guess_path,
+)
 
 PARTS: dict[type[Block], Any] = {
     BreakBlock: BreakPart,
@@ -39,7 +46,7 @@ PARTS: dict[type[Block], Any] = {
     QuantileBlock: QuantilePart,
     RegressionBlock: RegressionPart,
 }
-_N_STARTS, _SWEEPS_PER_START, _PILOT_SWEEPS = 8, 8, 60
+_N_STARTS, _SWEEPS_PER_START = 8, 8
 
 
 class Stream:
@@ -149,6 +156,7 @@ class Sweeper:
             and all(structure.known is None for structure in structures)
         )
         self.key: str | None = None
+        self.mixes_quickly = False
 
     def load(self, point: Point) -> None:
         for part in self.parts:
@@ -223,19 +231,22 @@ class Sweeper:
     def keys(self) -> dict[str, Floats]:
         return self.emissions[0].keys(self._matrix())
 
-    def prepare(self, point: Point, order: str) -> None:
-        """Run a pilot with a fixed seed: it compiles the kernels and settles the regimes' order."""
-        rng = np.random.default_rng(0)
+    def prepare(self, rng: Generator, point: Point, order: str) -> None:
+        """Run a pilot: it loads the kernels, gauges the mixing and settles the regimes' order."""
         self.load(point)
-        if not (self.is_exchangeable and self.emissions[0] in self.owned):
-            self.sweep(rng, self.parts)
-            return
         self.disperse(rng)
-        history = []
-        for _ in range(_PILOT_SWEEPS):
-            self.sweep(rng, self.parts)
-            history.append(self.keys())
-        self.key = choose_key(history, order)
+        is_sorted, history, window = (
+            self.is_exchangeable and self.emissions[0] in self.owned,
+            [],
+            [],
+        )
+        for _ in range(WINDOW):
+            for _ in range(FEWEST_SWEEPS):
+                self.sweep(rng, self.parts)
+            window.append(self.trace())
+            history.append(self.keys() if is_sorted else {})
+        self.key = choose_key(history, order) if is_sorted else None
+        self.mixes_quickly = autocorrelation(window) < TOO_STICKY
 
     def sort(self) -> None:
         """Renumber the regimes by the chosen key, which leaves an exchangeable posterior intact."""

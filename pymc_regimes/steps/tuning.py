@@ -11,7 +11,8 @@ from pymc_regimes.steps.parts import Series
 
 CLEARLY_APART = 5.0  # in posterior standard deviations of the gap between neighbours
 WINDOW = 80
-_TOO_STICKY, _WASTEFUL = 0.4, 0.1
+FEWEST_SWEEPS = 2  # PyMC spends more on recording a draw than one sweep takes
+TOO_STICKY, _WASTEFUL = 0.4, 0.1
 
 
 def guess_path(rng: Generator, series: Series, n_regimes: int, is_ordered: bool) -> Ints:
@@ -50,12 +51,17 @@ def choose_key(history: Sequence[Mapping[str, Floats]], order: str = "auto") -> 
     return names[int(np.argmax(np.minimum(scores, CLEARLY_APART)))]
 
 
-def next_sweep_count(window: Sequence[Floats], n_sweeps: int, most: int) -> int:
-    """Double or halve the sweeps per draw by the worst autocorrelation in a window of draws."""
+def autocorrelation(window: Sequence[Floats]) -> float:
+    """Give the worst correlation of successive draws, by the side of the median they fall on."""
     draws = np.array(window)
     is_high = draws > np.median(draws, axis=0)  # unlike the values, blind to heavy tails
     centred = (is_high - is_high.mean(0))[:, is_high.sum(0) > len(draws) / 5]
-    worst = ((centred[1:] * centred[:-1]).sum(0) / (centred**2).sum(0)).max(initial=0.0)
-    if worst > _TOO_STICKY:
+    return ((centred[1:] * centred[:-1]).sum(0) / (centred**2).sum(0)).max(initial=0.0)
+
+
+def next_sweep_count(window: Sequence[Floats], n_sweeps: int, most: int) -> int:
+    """Double or halve the sweeps per draw, by how a window of draws has mixed."""
+    worst = autocorrelation(window)
+    if worst > TOO_STICKY:
         return min(2 * n_sweeps, most)
-    return max(n_sweeps // 2, 1) if worst < _WASTEFUL else n_sweeps
+    return max(n_sweeps // 2, FEWEST_SWEEPS) if worst < _WASTEFUL else n_sweeps

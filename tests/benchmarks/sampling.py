@@ -34,7 +34,7 @@ def rate(result):
 
 
 def draws_for_1000(name):
-    """Find how many draws per chain give 1,000 effective ones, from a run that also warms caches."""
+    """Find how many draws per chain give 1,000 effective ones; this also warms the caches."""
     draws = 500
     while (ess := fit(name, draws, repeats=1)["ess"]) < 1000:
         draws = int(draws * 1050 / ess)

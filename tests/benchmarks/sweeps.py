@@ -15,6 +15,7 @@ from tests import oracles
 from tests.benchmarks.common import median_seconds, report, three_regimes
 from tests.studies.simulation import paper_simulation
 
+SWEEPS = 10
 _R_SCRIPT = """
 suppressMessages(library(MCMCpack)); y <- scan(file("stdin"), quiet = TRUE)
 run <- function(n) system.time(MCMCregressChange(y ~ 1, m = 2, b0 = 0, B0 = 0.1, c0 = 2, d0 = 2,
@@ -24,9 +25,9 @@ cat(median(replicate(3, run(1100) - run(100))) / 1000)
 
 
 def stepper(model, *methods):
-    """Give a function that runs one sweep of each step method, as pm.sample would."""
+    """Give a function that has each step method make one draw of `SWEEPS` sweeps."""
     steps, point = (
-        [method(model=model, sweeps=1, rng=1) for method in methods],
+        [method(model=model, sweeps=SWEEPS, rng=1) for method in methods],
         model.initial_point(),
     )
 
@@ -34,7 +35,7 @@ def stepper(model, *methods):
         for step in steps:
             point.update(step.step(point)[0])
 
-    for _ in range(200):
+    for _ in range(50):
         sweep()
     return sweep, steps
 
@@ -46,7 +47,7 @@ def logit():
     sweep, (_, step) = stepper(model, pr.RegimeGibbs, pr.PolyaGammaLogit)
     chain, rng = step.workers[0].chain, np.random.default_rng(0)
     z = chain.design.predict(chain.values)[rng.integers(2, size=1103), np.arange(1103)]
-    ours, draws = 1e6 * median_seconds(sweep, lambda: polya_gamma(rng, z))
+    ours, draws = 1e6 * median_seconds(sweep, lambda: polya_gamma(rng, z)) / [SWEEPS, 1]
     report(
         "sweep with selection over its Pólya-Gamma draws",
         ours / draws,
@@ -65,7 +66,8 @@ def mixture():
         )
         ours, score = 1e6 * median_seconds(
             stepper(model, pr.RegimeGibbs)[0], lambda: peer.score(y[:, None])
-        )  # noqa: B023
+        )
+        ours /= SWEEPS
         title = f"mixture sweep over GMMHMM.score, T = {n_steps:,}"
         report(title, ours / score, at_most=1.5, detail=f"{ours:,.0f} us against {score:,.0f}")
 
@@ -81,7 +83,7 @@ def breaks():
         y = np.random.default_rng(0).normal(np.repeat([0, 2, -1], n_steps // 3))
         with pm.Model() as model:
             pr.SwitchingNormal("y", pr.BreakChain("c", 2), observed=y)
-        [ours] = median_seconds(stepper(model, pr.RegimeGibbs)[0])
+        [ours] = median_seconds(stepper(model, pr.RegimeGibbs)[0]) / SWEEPS
         options = {
             "input": " ".join(map(str, y)),
             "capture_output": True,
@@ -107,7 +109,7 @@ def changepoints():
     for min_run in (1, 2, 5):
         ours, smoothing = median_seconds(
             lambda: Runs(trellis, 0, min_run).starts_and_ends(), trellis.smooth
-        )  # noqa: B023
+        )
         report(
             f"starts and ends, min_run = {min_run}: smoothing passes", ours / smoothing, at_most=3
         )
