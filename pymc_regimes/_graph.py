@@ -18,7 +18,7 @@ from pymc_regimes._typing import Tensor
 NUMPY_MODE = Mode(linker="py", optimizer="fast_compile")
 
 
-def shape_of(x: Tensor) -> tuple[int | None, ...]:
+def shape_of(x: Tensor) -> tuple[Any, ...]:
     """Find a variable's present shape; None marks a length that cannot be known yet."""
     if None not in x.type.shape:
         return x.type.shape

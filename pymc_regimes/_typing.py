@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
+#: Kernels index with unsigned integers where they can, which skips the check for negative ones.
+Index: TypeAlias = int | np.integer[Any]
 
 #: A PyTensor variable. PyTensor's own annotations do not follow its operators.
 Tensor: TypeAlias = Any

@@ -20,7 +20,7 @@ from pymc_regimes.inputs import require_choice
 
 Sampler = Literal["gibbs", "nuts"]
 #: The values of a block's free variables, by role.
-Values = dict[str, np.ndarray]
+Values = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,8 @@ from typing import Any, TypeVar
 
 from pytensor.graph.basic import Variable
 
-from pymc_regimes.distributions.build import read_observed
 from pymc_regimes.distributions.chain import Chain
-from pymc_regimes.inputs import Data, Predictors
+from pymc_regimes.inputs import Data, Predictors, line_up, read_data
 
 Prior = TypeVar("Prior")
 
@@ -28,4 +27,6 @@ def read_block_data(observed: Any, chain: Chain, predictors: Predictors | None =
             "To apply the fit to other data, pass observed= to the functions after the fit."
         )
     tables = [predictors, chain.predictors[0] if chain.predictors else None]
-    return read_observed(observed, False, [table for table in tables if table is not None])
+    return line_up(
+        read_data(observed, "observed"), [table for table in tables if table is not None]
+    )

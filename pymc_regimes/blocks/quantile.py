@@ -46,7 +46,7 @@ class QuantilePrior:
     coef_mean: Any = None
 
     def __post_init__(self) -> None:
-        if np.ndim(self.scale):
+        if isinstance(self.scale, tuple | list | np.ndarray):
             object.__setattr__(self, "scale", require_pair("scale", self.scale))
         elif self.scale is not None:
             require_between("scale", self.scale)

@@ -74,7 +74,7 @@ def regressors(y: Floats, table: Floats | None, lags: int) -> Floats:
 
 def _residual_scale(data: Data, predictors: Predictors | None, lags: int, sd: float) -> float:
     """Estimate the noise from a least-squares fit without regimes."""
-    design = regressors(data.values, predictors and predictors.values, lags)[1:]
+    design = regressors(data.values, predictors.values if predictors else None, lags)[1:]
     design, y = design.reshape(len(design), data.values.size).T, data.values.ravel()
     rows = ~np.isnan(design).any(1) & ~np.isnan(y)
     if rows.sum() < 2 * design.shape[1] + 3:

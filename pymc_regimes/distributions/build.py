@@ -23,7 +23,7 @@ from pymc_regimes.distributions.registration import (
     resolve_shape,
     unknown_length,
 )
-from pymc_regimes.inputs import Data, Predictors, check_aligned, read_data
+from pymc_regimes.inputs import Data, Predictors, line_up, read_data
 from pymc_regimes.trellis import add_memory, check_size
 
 
@@ -77,22 +77,14 @@ def make_dist(
 def read_observed(
     observed: Any, is_multivariate: bool, predictors: Sequence[Predictors]
 ) -> Data | Tensor | None:
-    """Read the data, making a gap of each row whose predictors have not begun."""
+    """Read the data and line it up with its predictors; a tensor or None passes through."""
     if observed is None or isinstance(observed, Variable):
         for table in predictors:
             table.require(table.labels.inside)
         return observed
     if not isinstance(observed, Data):
         observed = read_data(observed, "observed", multivariate=is_multivariate)
-    values = observed.values.copy()
-    for table in predictors:
-        check_aligned(table.labels, observed.labels, table.argument)
-        is_early = np.broadcast_to(table.is_leading_gap, observed.labels.shape)
-        # A move is made at every step, but an emission only where there is an observation.
-        is_used = observed.labels.inside if table.argument == "Z" else ~observed.is_gap
-        table.require(is_used & ~is_early)
-        values[is_early] = np.nan
-    return Data(values, observed.labels)
+    return line_up(observed, predictors)
 
 
 def register(

@@ -7,7 +7,7 @@ from pymc_regimes.inputs.arguments import (
     require_pair,
 )
 from pymc_regimes.inputs.labels import Labels, format_time, locate_time, plain_index
-from pymc_regimes.inputs.predictors import Predictors, check_aligned, read_predictors
+from pymc_regimes.inputs.predictors import Predictors, check_aligned, line_up, read_predictors
 from pymc_regimes.inputs.read import Data, panel, read_data
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "Predictors",
     "check_aligned",
     "format_time",
+    "line_up",
     "locate_time",
     "panel",
     "plain_index",

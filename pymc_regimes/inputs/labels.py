@@ -121,8 +121,8 @@ def _continued(index: pd.Index, steps: int) -> pd.Index:
     """Append future labels; where the spacing is irregular, count positions instead."""
     ahead = np.arange(1, steps + 1)
     if isinstance(index, pd.PeriodIndex):
-        stride = np.unique(np.diff(index.asi8))
-        stride = int(stride[0]) // index.freq.n if stride.size == 1 else 1
+        spacings = np.unique(np.diff(index.asi8))
+        stride = int(spacings[0]) // index.freq.n if spacings.size == 1 else 1
         return index.append(pd.PeriodIndex([index[-1] + int(i) * stride for i in ahead]))
     if isinstance(index, pd.DatetimeIndex):
         offset = _frequency(index)

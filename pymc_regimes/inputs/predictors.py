@@ -23,7 +23,7 @@ class Predictors(Data):
     def is_leading_gap(self) -> Bools:
         """Which rows are among the incomplete ones at the start, as ``shift()`` leaves."""
         before_first_value = np.logical_and.accumulate(np.isnan(self.values), axis=-2)
-        return before_first_value.any(axis=-1)
+        return np.asarray(before_first_value.any(axis=-1))
 
     @property
     def filled(self) -> Floats:
@@ -117,3 +117,16 @@ def _extent(labels: Labels) -> str:
 
 def _columns(labels: Labels) -> list[Any]:
     return [] if labels.columns is None else labels.columns.tolist()
+
+
+def line_up(observed: Data, predictors: Sequence[Predictors]) -> Data:
+    """Check predictors against a series, making a gap of each row where they have not begun."""
+    values = observed.values.copy()
+    for table in predictors:
+        check_aligned(table.labels, observed.labels, table.argument)
+        is_early = np.broadcast_to(table.is_leading_gap, observed.labels.shape)
+        # A move is made at every step, but an emission only where there is an observation.
+        is_used = observed.labels.inside if table.argument == "Z" else ~observed.is_gap
+        table.require(is_used & ~is_early)
+        values[is_early] = np.nan
+    return Data(values, observed.labels)

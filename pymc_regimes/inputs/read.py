@@ -27,7 +27,7 @@ class Data:
     def is_gap(self) -> Bools:
         """Which times hold no value at all."""
         variable_axes = tuple(range(len(self.labels.shape), self.values.ndim))
-        return np.isnan(self.values).all(axis=variable_axes)
+        return np.asarray(np.isnan(self.values).all(axis=variable_axes))
 
 
 def panel(table: Any, *, id: Hashable, time: Hashable | None = None) -> pd.DataFrame:

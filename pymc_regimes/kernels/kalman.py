@@ -224,7 +224,7 @@ def simulate(
 ) -> Floats:
     """Turn standard normal shocks to the state and noise into series, each along a first axis."""
     _check_shapes(A, C, Q, R, noise)
-    y = np.zeros(noise.shape)
+    y = np.zeros_like(noise)
     for n in range(len(y)):
         state = mean[n % len(mean)].copy().reshape(-1, 1)
         for t in range(y.shape[1]):

@@ -36,7 +36,7 @@ def transition_weights(log_odds: Floats) -> Floats:
 @kernel
 def choose_rows(log_odds: Floats, sources: Ints) -> Floats:
     """Pick from (source, move, time) the source in force at each time."""
-    chosen = np.empty(log_odds.shape[1:])
+    chosen = np.empty((log_odds.shape[1], log_odds.shape[2]))
     for move in range(chosen.shape[0]):
         for t in range(chosen.shape[1]):
             chosen[move, t] = log_odds[np.uint64(sources[t]), move, t]

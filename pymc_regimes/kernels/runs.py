@@ -254,7 +254,7 @@ def longest_run(
 ) -> Floats:
     """Give the distribution of the longest run's length, from 0."""
     oldest = _oldest_runs(smoothed, moves, edges, regimes, counted)
-    top = oldest.max() + 1
+    top = int(oldest.max()) + 1
     shorter_than = np.zeros(top + 1)
     shorter_than[top] = 1.0
     while top > 1 and shorter_than[top] > 1e-14:

@@ -11,7 +11,7 @@ overlap at every step proves them harmless.
 
 import numpy as np
 
-from pymc_regimes._typing import Floats, Ints, Width
+from pymc_regimes._typing import Floats, Index, Ints, Width
 from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.simd import (
     DEPTH,
@@ -67,7 +67,9 @@ def exponentiate(table: Floats, densities: Floats, width: Width) -> float:
 
 
 @inlined
-def _push(out: Floats, mass: Floats, weights: Floats, row: int, edges: Ints, width: Width) -> None:
+def _push(
+    out: Floats, mass: Floats, weights: Floats, row: Index, edges: Ints, width: Width
+) -> None:
     """Move ``mass`` along the edges."""
     n_states = len(width)
     if n_states == 0:
@@ -99,7 +101,9 @@ def _add_flows(flows: Floats, behind: Floats, ahead: Floats, edges: Ints, width:
 
 
 @inlined
-def _observe(out: Floats, mass: Floats, densities: Floats, t: int, n: int, floored: bool) -> float:
+def _observe(
+    out: Floats, mass: Floats, densities: Floats, t: Index, n: int, floored: bool
+) -> float:
     """Weigh ``mass`` by the densities at ``t`` and return the total."""
     total = 0.0
     for j in range(n):

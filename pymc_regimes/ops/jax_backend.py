@@ -72,7 +72,10 @@ def _one_series(is_dense: bool, edges: Any, init: Any, weights: Any, table: Any)
         def step(message: Any, inputs: Any) -> Any:
             shift = message.max()
             message = message - jnp.where(jnp.isfinite(shift), shift, 0.0)
-            return _push(message, inputs[0], *ends, is_dense) + inputs[1], (message, shift)
+            return _push(message, inputs[0], ends[0], ends[1], is_dense) + inputs[1], (
+                message,
+                shift,
+            )
 
         last, (messages, shifts) = jax.lax.scan(step, first, (moves, rows))
         return jnp.vstack([messages, last]), shifts.sum() + jax.nn.logsumexp(last)

@@ -20,6 +20,7 @@ from pymc_regimes.plots.style import (
 )
 from pymc_regimes.posterior.fit import Fit
 from pymc_regimes.posterior.models import Models, inclusion_probabilities, model_probabilities
+from pymc_regimes.posterior.new_data import NewData
 from pymc_regimes.posterior.transitions import transition_probabilities
 
 _BAND_DRAWS = 100  # per chain
@@ -158,7 +159,8 @@ def plot_transitions(
     ...     ax = pr.plot_transitions(idata, against="leading_growth")
     """
     require_between("prob", prob, 0, 1)
-    fit, new = Fit(idata, model, var_name), {}
+    fit = Fit(idata, model, var_name)
+    new: NewData = {}
     if against is not None:
         name, columns = fit.process.predictors.get("Z", (None, ()))
         require_choice("against", against, columns)

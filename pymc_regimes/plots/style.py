@@ -51,8 +51,8 @@ def make_axes(
     return axes
 
 
-def legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
-    """Put a legend above the axes; given in pairs, even names that start with "_" show."""
+def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
+    """Put (artist, name) pairs in a legend above the axes, even names that start with "_"."""
     handles, names = zip(*entries, strict=True)
     options = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "frameon": False}
     made = ax.legend(handles, ["name"] * len(names), ncols=min(len(names), 6), **options)
@@ -75,8 +75,8 @@ def time_values(index: pd.Index) -> np.ndarray:
 def cell_edges(times: np.ndarray) -> np.ndarray:
     """Give the boundaries of the cells centred on each time."""
     if len(times) == 1:
-        half = np.timedelta64(12, "h") if times.dtype.kind == "M" else 0.5
-        return np.array([times[0] - half, times[0] + half])
+        reach = np.timedelta64(12, "h") if times.dtype.kind == "M" else 0.5
+        return np.array([times[0] - reach, times[0] + reach])
     half = np.diff(times) / 2
     return np.concatenate([times[:1] - half[:1], times[:-1] + half, times[-1:] + half[-1:]])
 

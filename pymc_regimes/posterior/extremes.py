@@ -11,8 +11,7 @@ from pymc.util import RandomState, get_random_generator
 from pymc_regimes._typing import Floats
 from pymc_regimes.blocks.linear import INTERCEPT, read_table
 from pymc_regimes.blocks.regression import regressors
-from pymc_regimes.distributions.build import read_observed
-from pymc_regimes.inputs import read_data, require_between, require_count
+from pymc_regimes.inputs import line_up, read_data, require_between, require_count
 
 _POINTS_PER_PROGRAMME = 5000  # many small problems go to the solver as one
 _CENTRAL_COUNT = 25  # with more points than this beyond the quantile, it is not extreme
@@ -193,7 +192,7 @@ def _full_rank_root(rows: Floats, names: Any) -> Floats:
         raise ValueError(
             f"The design is rank deficient: {len(rows)} points for {rows.shape[1]} coefficients."
         )
-    root = np.linalg.qr(rows, mode="r")
+    root = np.asarray(np.linalg.qr(rows, mode="r"))
     for column in np.flatnonzero(abs(root.diagonal()) <= 1e-11 * np.linalg.norm(rows, axis=0)):
         name = names[column] if isinstance(names[column], str) else int(column) - 1
         raise ValueError(
@@ -234,8 +233,8 @@ def extreme_quantile(y: Any, X: Any = None, tau: float = 0.0, *, at: Any = None)
     predictors, data = read_table(X, "X"), read_data(y, "y")
     if data.values.ndim != 1:
         raise ValueError(f"y must be one series, but has shape {data.values.shape}.")
-    data = read_observed(data, False, [predictors] if predictors else [])
-    design = regressors(data.values, predictors and predictors.values, 0).T
+    data = line_up(data, [predictors] if predictors else [])
+    design = regressors(data.values, predictors.values if predictors else None, 0).T
     if at is not None and (np.size(at) != design.shape[1] - 1 or 0 < tau < 1):
         raise ValueError("at is for tau of 0 or 1, and needs one value for each column of X.")
     is_named = predictors is None or predictors.labels.columns is not None

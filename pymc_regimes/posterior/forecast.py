@@ -182,7 +182,7 @@ class Forecast:
     def _read_actual(self, actual: Any) -> Floats:
         if actual is None:
             raise ValueError("Give actual, the values that came to pass.")
-        given = np.atleast_1d(actual) if np.isscalar(actual) else actual
+        given = [actual] if np.isscalar(actual) else actual
         values = read_data(given, "actual", multivariate=bool(self._fit.variable_axis)).values
         if values.shape != self._values.shape[1:]:
             raise ValueError(

@@ -12,8 +12,15 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_regimes._graph import NUMPY_MODE, substitute
 from pymc_regimes._typing import Tensor
-from pymc_regimes.distributions.build import read_observed
-from pymc_regimes.inputs import Data, Labels, Predictors, check_aligned, read_data, read_predictors
+from pymc_regimes.inputs import (
+    Data,
+    Labels,
+    Predictors,
+    check_aligned,
+    line_up,
+    read_data,
+    read_predictors,
+)
 
 
 class NewData(TypedDict, total=False):
@@ -208,7 +215,7 @@ def _check_predictors(table: Predictors, data: Data, seen: Data, is_whole: bool)
     """Require predictors to be complete and in line, apart from a new series' leading rows."""
     n_seen = table.labels.n_steps - (data.labels.n_steps - seen.labels.n_steps)
     if is_whole and n_seen == table.labels.n_steps:
-        return read_observed(data, False, [table])
+        return line_up(data, [table])
     is_early = table.is_leading_gap & is_whole
     table.require(table.labels.inside & ~is_early)
     if n_seen and len(table.labels.times) == len(seen.labels.times) == 1:

@@ -28,15 +28,15 @@ def _read(
 
 def _sandwich(fit: Fit) -> tuple[Any, Floats, Floats, Floats, Floats]:
     """Give the block, the design, and the coefficients' mean and two covariances."""
-    block = fit.process.structure.blocks[1]
+    block: Any = fit.process.structure.blocks[1]
     if not isinstance(block, QuantileBlock) or fit.n_regimes > 1 or len(fit.draws) < 10:
         raise ValueError(
             "The sandwich correction needs posterior draws of a SwitchingQuantile with one regime."
         )
     points, names = list(fit.draws.points()), block.variables
     draws = np.array([point[names["coef"]][0] for point in points])
-    scale = (
-        np.mean([point[names["scale"]] for point in points]) if "scale" in names else block.scale
+    scale = float(
+        np.array([point.get(names.get("scale", ""), block.scale) for point in points]).mean()
     )
     table = None if block.linear.data is None else fit.model[block.linear.data].get_value()
     design = np.moveaxis(regressors(fit.data.values, table, 0), 0, -1)

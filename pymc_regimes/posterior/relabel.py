@@ -111,7 +111,8 @@ class _Renumbering:
                 terms = [fit.trellises(x)[0].filter()[2] for x in (point, permuted)]
                 expected = _probabilities(fit, point)[:, order[: fit.n_regimes]]
                 if not (
-                    np.allclose(*terms) and np.allclose(_probabilities(fit, permuted), expected)
+                    np.allclose(terms[0], terms[1])
+                    and np.allclose(_probabilities(fit, permuted), expected)
                 ):
                     return False
         except (ValueError, IndexError):
@@ -203,7 +204,7 @@ def relabel(
     arrays = {
         x: posterior[x].to_numpy().copy() for x in (*draws.point(0), *(x.name for x in derived))
     }
-    for i in np.flatnonzero((np.diff(orders) < 0).any(1)):
+    for i in np.flatnonzero((np.diff(orders) < 0).any(1)).tolist():
         point = renumbering.apply(draws.point(i), orders[i])
         point |= {x.name: value for x, value in zip(derived, derive(point), strict=True)}
         for name, array in arrays.items():

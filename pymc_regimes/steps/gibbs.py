@@ -76,7 +76,7 @@ class RegimeGibbs(_SweepingStep):
 
     name = "regime_gibbs"
     takes_logit = False
-    stats_dtypes_shapes: ClassVar = {
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "gibbs_acceptance": (np.float64, []),
         "gibbs_sweeps": (np.int64, []),
     }
@@ -107,7 +107,7 @@ class PolyaGammaLogit(_SweepingStep):
     name = "polya_gamma_logit"
     takes_logit = True
     most_sweeps = 8
-    stats_dtypes_shapes: ClassVar = {
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "logit_acceptance": (np.float64, []),
         "logit_sweeps": (np.int64, []),
     }

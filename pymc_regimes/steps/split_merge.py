@@ -141,7 +141,7 @@ class SplitMerge(BlockStep):
 
     name = "split_merge"
     most_sweeps = 8
-    stats_dtypes_shapes: ClassVar = {
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         f"{move}_acceptance": (np.float64, []) for move in ("split_merge", "birth_death", "jump")
     }
 

@@ -49,6 +49,5 @@ def run():
         scores[name]["largest inclusion mcse"] = table["mcse"].max()
     print(pd.concat(inclusion, axis=1).round(2).to_string())
     print(pd.DataFrame(scores).T.round(4).to_string())
-    print(
-        f"least squares, 1 lag and MKT, DEF, EP: CRPS {least_squares_crps(y, X[['MKT', 'DEF', 'EP']]):.4f}"
-    )
+    baseline = least_squares_crps(y, X[["MKT", "DEF", "EP"]])
+    print(f"least squares on one lag, MKT, DEF and EP: CRPS {baseline:.4f}")
