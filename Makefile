@@ -30,7 +30,7 @@ docs: $(ENVS)/docs.installed
 	$(MAIN)/sphinx-build -W --keep-going -q docs build/docs
 
 notebooks: $(ENVS)/docs.installed
-	PATH="$(CURDIR)/$(MAIN):$$PATH" $(MAIN)/jupyter nbconvert --to notebook --execute --inplace notebooks/*.ipynb
+	PATH="$(CURDIR)/$(MAIN):$$PATH" $(MAIN)/jupyter nbconvert --to notebook --execute --inplace --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 clean:
 	rm -rf .venv build .mypy_cache .pytest_cache .ruff_cache .hypothesis

@@ -40,16 +40,19 @@ def test_the_joint_law_is_kept(serial, n_components, size, monkeypatch):
         assert_keeps_the_joint_law(model, [pr.RegimeGibbs()], size)
 
 
-def simulate(n_steps=400):
+def simulate(serial_correlation=True, n_steps=400):
     rng = np.random.default_rng(0)
     path, wide = oracles.simulate_path(rng, oracles.sticky(2), n_steps), rng.random(n_steps) < 0.3
+    if not serial_correlation:  # regime means that the model lacks would split its posterior
+        return rng.normal(0.3 - 1.0 * wide, (0.5 + 2 * path) * (1 + 2 * wide))
     return rng.normal(4 * path - 1.0 * wide, (0.5 + 0.5 * path) * (1 + 2 * wide))
 
 
 def build(**options):
     with pm.Model() as model:
         chain = pr.DirichletChain("c", 2, sampler=options.get("sampler", "gibbs"))
-        pr.SwitchingMixture("y", chain, 2, observed=simulate(), **options)
+        y = simulate(options.get("serial_correlation", True))
+        pr.SwitchingMixture("y", chain, 2, observed=y, **options)
     return model
 
 

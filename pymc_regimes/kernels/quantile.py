@@ -1,14 +1,18 @@
-"""The asymmetric Laplace likelihood, and a quantile that drifts under it."""
+"""The asymmetric Laplace likelihood, and moves that keep its sampler mixing in the far tail."""
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_regimes._typing import Floats, Ints
+from pymc_regimes._typing import Bools, Floats, Ints, Width
+from pymc_regimes.kernels.batched import forward
 from pymc_regimes.kernels.jit import inlined, kernel
+from pymc_regimes.kernels.linear import factorise
+from pymc_regimes.kernels.random import accepts
 
 
 @inlined
-def _loss(residual: float, tau: float) -> float:
+def loss_of(residual: float, tau: float) -> float:
+    """Give the check loss."""
     return max(residual * tau, residual * (tau - 1.0))
 
 
@@ -20,7 +24,7 @@ def tabulate(y: Floats, quantiles: Floats, scale: Floats, tau: float) -> Floats:
         constant, rate = np.log(tau * (1.0 - tau) / scale[k]), 1.0 / scale[k]
         for t in range(y.size):
             table[t, k] = (
-                0.0 if np.isnan(y[t]) else constant - rate * _loss(y[t] - quantiles[k, t], tau)
+                0.0 if np.isnan(y[t]) else constant - rate * loss_of(y[t] - quantiles[k, t], tau)
             )
     return table
 
@@ -47,136 +51,151 @@ def make_normal(
 
 
 @kernel
-def slice_line(
-    rng: Generator,
-    residuals: Floats,
-    slopes: Floats,
-    rate: float,
-    tau: float,
-    pull: float,
-    curvature: float,
-) -> float:
-    """Slice-sample a distance along a line on which each residual falls at its slope.
-
-    The log prior along it is ``pull * s - curvature * s**2 / 2``. At extreme ``tau`` the
-    mixing variables pin the coefficients, and this move does not use them.
-    """
-
-    def log_density(s: float) -> float:
-        loss = 0.0
-        for t in range(residuals.size):
-            loss += _loss(residuals[t] - s * slopes[t], tau)
-        return s * (pull - 0.5 * curvature * s) - rate * loss
-
-    level = log_density(0.0) + np.log1p(-rng.random())
-    low = -8.0 * rng.random()
-    high = low + 8.0
-    for _ in range(200):
-        s = low + (high - low) * rng.random()
-        if log_density(s) >= level:
-            return s
-        low, high = (s, high) if s < 0.0 else (low, s)
-    return 0.0
-
-
-@kernel
-def slice_coefficients(
-    rng: Generator,
-    design: Floats,
-    y: Floats,
-    groups: Ints,
+def _surroundings(
+    rows: Floats,
     coefficients: Floats,
-    directions: Floats,
-    scale: Floats,
+    scale: float,
     tau: float,
     precision: Floats,
     centre: Floats,
-) -> None:
-    """Move each regime's coefficients, in place, along its own direction."""
-    residuals, slopes = np.empty(y.size), np.empty(y.size)
-    for k in range(scale.size):
-        count, pull, curvature = 0, 0.0, 0.0
-        for t in range(y.size):
-            if groups[t] == k:
-                residuals[count], slopes[count] = y[t], 0.0
-                for a in range(centre.size):
-                    residuals[count] -= coefficients[k, a] * design[a, t]
-                    slopes[count] += directions[k, a] * design[a, t]
-                count += 1
-        for a in range(centre.size):
-            pull += directions[k, a] * centre[a]
-            for b in range(centre.size):
-                pull -= directions[k, a] * precision[a, b] * coefficients[k, b]
-                curvature += directions[k, a] * precision[a, b] * directions[k, b]
-        s = slice_line(rng, residuals[:count], slopes[:count], 1.0 / scale[k], tau, pull, curvature)
-        for a in range(centre.size):
-            coefficients[k, a] += s * directions[k, a]
+    factor: Floats,
+) -> float:
+    """Factorise a precision that grows towards each nearby point; ``rows`` is the design, then y.
 
-
-@kernel
-def draw_walk(
-    rng: Generator, y: Floats, precisions: Floats, drift: float, mean: float, sd: float
-) -> Floats:
-    """Draw random walks, one per row, given normal observations: the simulation smoother."""
-    levels, variances = np.empty(y.shape), np.empty(y.shape[1])
-    for n in range(y.shape[0]):
-        level, variance = mean, sd**2
-        for t in range(y.shape[1]):
-            if precisions[n, t] > 0.0:
-                variance /= 1.0 + variance * precisions[n, t]
-                level += variance * precisions[n, t] * (y[n, t] - level)
-            levels[n, t], variances[t] = level, variance
-            variance += drift**2
-        levels[n, -1] += np.sqrt(variances[-1]) * rng.standard_normal()
-        for t in range(y.shape[1] - 2, -1, -1):
-            gain = variances[t] / (variances[t] + drift**2)
-            noise = np.sqrt(gain) * drift * rng.standard_normal()
-            levels[n, t] += gain * (levels[n, t + 1] - levels[n, t]) + noise
-    return levels
-
-
-@kernel
-def filter_walk(
-    rng: Generator,
-    y: Floats,
-    tau: float,
-    scale: float,
-    drift: float,
-    mean: float,
-    sd: float,
-    n_particles: int,
-) -> Floats:
-    """Run a particle filter on a drifting quantile.
-
-    The columns are the one-step log density and distribution function, the predicted mean
-    and variance, the filtered mean and variance, and one predicted particle.
+    Returns the log posterior plus half the log determinant.
     """
-    result = np.zeros((y.size, 7))
-    particles, weights = np.full(n_particles, mean), np.empty(n_particles)
-    for t in range(y.size):
-        for i in range(n_particles):
-            particles[i] += (drift if t > 0 else sd) * rng.standard_normal()
-        result[t, 2], result[t, 3] = particles.mean(), particles.var()
-        result[t, 6] = particles[int(rng.random() * n_particles)]
-        if not np.isnan(y[t]):
-            least = np.inf
-            for i in range(n_particles):
-                weights[i] = _loss(y[t] - particles[i], tau) / scale
-                least = min(least, weights[i])
-            best = np.exp(-least)
-            for i in range(n_particles):
-                weights[i] = np.exp(least - weights[i])
-                tail = weights[i] * best
-                result[t, 1] += (
-                    tau * tail if y[t] < particles[i] else 1.0 - (1.0 - tau) * tail
-                ) / n_particles
-            step = weights.mean()
-            result[t, 0] = np.log(tau * (1.0 - tau) / scale * step) - least
-            parents, j, gap = particles.copy(), 0, rng.random() * step - weights[0]
-            for i in range(n_particles):  # systematic resampling
-                while gap > 0.0 and j < n_particles - 1:
-                    j += 1
-                    gap -= weights[j]
-                particles[i], gap = parents[j], gap + step
-        result[t, 4], result[t, 5] = particles.mean(), particles.var()
-    return result
+    size, residuals = coefficients.size, rows[-1].copy()
+    for a in range(size):
+        for t in range(residuals.size):
+            residuals[t] -= coefficients[a] * rows[a, t]
+    total, weights, products = 0.0, np.empty(residuals.size), np.zeros((size + 1, size + 1))
+    for t in range(residuals.size):
+        total -= loss_of(residuals[t], tau) / scale
+        weights[t] = 1.0 / (residuals[t] ** 2 + scale**2)
+    for a in range(size):
+        total += coefficients[a] * centre[a]
+        for b in range(size):
+            total -= 0.5 * coefficients[a] * precision[a, b] * coefficients[b]
+        for b in range(a + 1):
+            product = 0.0
+            for t in range(residuals.size):
+                product += weights[t] * rows[a, t] * rows[b, t]
+            products[a, b] = product
+    return total + factorise(products, precision, centre, np.arange(size), factor)[0]
+
+
+@kernel
+def dikin_walk(
+    rng: Generator,
+    rows: Floats,
+    coefficients: Floats,
+    scale: float,
+    tau: float,
+    precision: Floats,
+    centre: Floats,
+    n_steps: int,
+) -> None:
+    """Move one regime's coefficients in place, by Metropolis steps shaped by the nearest points.
+
+    At extreme ``tau`` the points act as walls, and the posterior is a narrow corner or edge
+    between them, in which the mixing variables pin the coefficients.
+    """
+    size = coefficients.size
+    factor, other = np.zeros((size + 1, size)), np.zeros((size + 1, size))
+    current, step = (
+        _surroundings(rows, coefficients, scale, tau, precision, centre, factor),
+        np.empty(size),
+    )
+    for _ in range(n_steps):
+        length, log_ratio, candidate = (
+            np.exp(2.0 * rng.random() - 0.7) / np.sqrt(size),
+            -current,
+            coefficients.copy(),
+        )
+        for a in range(size - 1, -1, -1):
+            noise = rng.standard_normal()
+            log_ratio, step[a] = log_ratio + 0.5 * noise**2, noise
+            for b in range(a + 1, size):
+                step[a] -= factor[b, a] * step[b]
+            step[a] /= factor[a, a]
+            candidate[a] += length * step[a]
+        proposed = _surroundings(rows, candidate, scale, tau, precision, centre, other)
+        for a in range(size):
+            noise = 0.0
+            for b in range(a, size):
+                noise += other[b, a] * step[b]
+            log_ratio -= 0.5 * noise**2
+        if accepts(rng, log_ratio + proposed):
+            current, factor, other = proposed, other, factor
+            for a in range(size):
+                coefficients[a] = candidate[a]
+
+
+@kernel
+def _fill_regime(
+    table: Floats,
+    mask: Floats,
+    is_in: Bools,
+    residuals: Floats,
+    shift: float,
+    scale: float,
+    tau: float,
+) -> None:
+    constant, n_steps = np.log(tau * (1.0 - tau) / scale), table.shape[1]
+    for j in np.flatnonzero(is_in):
+        for n in range(table.shape[0]):
+            for t in range(n_steps):
+                residual = residuals[n * n_steps + t] - shift
+                term = 0.0 if np.isnan(residual) else constant - loss_of(residual, tau) / scale
+                table[n, t, j] = mask[n, t, j] + term
+
+
+@kernel
+def shift_levels(
+    rng: Generator,
+    trellis: tuple[Floats, Floats, Floats, Ints],
+    width: Width,
+    regimes: Ints,
+    residuals: Floats,
+    levels: Floats,
+    scale: Floats,
+    tau: float,
+    prior: Floats,
+    n_tries: int,
+) -> None:
+    """Move regimes' intercepts and scales in place, by Metropolis with the path summed out.
+
+    Given the path, a far quantile cannot pass a point of its own regime. ``trellis`` has a
+    mask for its table; ``levels`` are the intercepts less their prior mean; ``prior`` holds their
+    prior sd, the data's sd, and the scale's a and b, which are zero if it is fixed.
+    """
+    init, weights, mask, edges = trellis
+    level_sd, reach, a, b = prior
+    table, shifts = np.empty(mask.shape), np.zeros(scale.size)
+    for k in range(scale.size):
+        _fill_regime(table, mask, regimes == k, residuals[k], 0.0, scale[k], tau)
+    current = forward(init, weights, table, edges, width).sum()
+    for _ in range(n_tries):
+        k = int(rng.random() * scale.size)
+        step = reach * np.exp(1.0 - 4.0 * rng.random() ** 2) * rng.standard_normal()
+        new_scale, log_ratio = scale[k], -step * (levels[k] + step / 2) / level_sd**2
+        if a > 0.0:
+            if rng.random() < 0.5:  # keep the regime's mean
+                new_scale -= step * tau * (1.0 - tau) / (1.0 - 2.0 * tau)
+            else:
+                new_scale *= np.exp(0.7 * rng.standard_normal())
+                log_ratio += np.log(new_scale / scale[k])
+            if new_scale <= 0.0:
+                continue
+            log_ratio += (a + 1.0) * np.log(scale[k] / new_scale) + b / scale[k] - b / new_scale
+        _fill_regime(table, mask, regimes == k, residuals[k], shifts[k] + step, new_scale, tau)
+        proposed = forward(init, weights, table, edges, width).sum()
+        if accepts(rng, log_ratio + proposed - current):
+            current, scale[k], shifts[k], levels[k] = (
+                proposed,
+                new_scale,
+                shifts[k] + step,
+                levels[k] + step,
+            )
+        else:
+            _fill_regime(table, mask, regimes == k, residuals[k], shifts[k], scale[k], tau)

@@ -184,7 +184,7 @@ class DriftFit(ContinuousFit):
         return self._values(point)[2]
 
     def _filter(self, point: Point) -> Floats:
-        """Give the columns of `kernels.quantile.filter_walk`, along the first axis."""
+        """Give the columns of `kernels.drift.filter_walk`, along the first axis."""
         settings = (
             self._block.tau,
             *self._values(point)[:2],
@@ -192,7 +192,7 @@ class DriftFit(ContinuousFit):
             _N_PARTICLES,
         )
         parts = [
-            kernels.quantile.filter_walk(self._rng, y.copy(), *settings)
+            kernels.drift.filter_walk(self._rng, y.copy(), *settings)
             for y in self.by_series(self.data.values)
         ]
         return np.moveaxis(self.padded(parts), -1, 0)

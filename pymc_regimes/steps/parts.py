@@ -1,6 +1,7 @@
 """What a block must provide to be sampled. A new family adds one subclass."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.base import Values
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.steps.codec import Codec
+from pymc_regimes.trellis import Layout
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,9 @@ class EmissionPart(Part, ABC):
     @abstractmethod
     def keys(self, P: Floats | None) -> dict[str, Floats]:
         """Offer quantities by which to number the regimes, the most natural first."""
+
+    def explore(self, rng: Generator, frame: Callable[[], Any], layout: Layout) -> None:
+        """Make any moves with the path summed out; ``frame()`` gives the trellis without data."""
 
     def tidy(self) -> None:
         """Put anything exchangeable within the regimes in order, before a draw is recorded."""

@@ -1,5 +1,6 @@
 """Samplers for asymmetric Laplace likelihoods."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.quantile import check_loss
 from pymc_regimes.steps.emissions import LinearPart
 from pymc_regimes.steps.parts import EmissionPart, Series, level_and_spread
+from pymc_regimes.trellis import Layout
+
+_EXTREME_BELOW = 0.1  # from here out, the Gibbs sampler alone would crawl
+_WORK_PER_MOVE = 30_000  # table cells that each extra move may touch in a sweep
 
 
 def _draw_scale(rng: Generator, prior: tuple[float, float], count: Any, loss: Any) -> Any:
@@ -18,6 +23,34 @@ def _draw_scale(rng: Generator, prior: tuple[float, float], count: Any, loss: An
 
 
 class QuantilePart(LinearPart):
+    def __init__(self, model: pm.Model, block: Any, series: Series, n_regimes: int) -> None:
+        super().__init__(model, block, series, n_regimes)
+        self._is_extreme = min(block.tau, 1 - block.tau) < _EXTREME_BELOW
+        seen, level_sd = self.y[self.is_scored], block.linear.scale[0]
+        pair = block.scale if "scale" in block.variables else (0.0, 0.0)
+        self._shift_prior = np.array([level_sd, (seen.size and seen.std()) or level_sd, *pair])
+
+    def explore(self, rng: Generator, frame: Callable[[], Any], layout: Layout) -> None:
+        if not self._is_extreme or self.n_regimes == 1:
+            return
+        coef, scale, offset = self.values["coef"].copy(), self._scale.copy(), self.design.offset
+        residuals, levels = self.y - self.design.predict(self.values), coef[:, 0] - offset
+        n_tries = int(np.clip(_WORK_PER_MOVE // residuals.size, 2, 10 * self.n_regimes))
+        kernels.quantile.shift_levels(
+            rng,
+            frame(),
+            layout.width,
+            layout.regimes,
+            residuals,
+            levels,
+            scale,
+            self.block.tau,
+            self._shift_prior,
+            n_tries,
+        )
+        coef[:, 0] = levels + offset
+        self.values |= {"coef": coef, "scale": scale} if "scale" in self.values else {"coef": coef}
+
     @property
     def _scale(self) -> Floats:
         return (
@@ -47,19 +80,12 @@ class QuantilePart(LinearPart):
         prior = design.precision, design.centre
         standard, _ = kernels.linear.draw(rng, products, *prior, everything, nothing, 0.0)
 
-        # Directions follow the posterior's rough shape, wider where few points lie beyond.
-        spread = tau * (1 - tau)
-        information = spread * np.minimum(counts * spread, 1) / scale**2
-        products = kernels.linear.cross_products(
-            design.matrix, 0 * self.ones, information[path], groups, size
-        )
-        for _ in design.centre:
-            directions, _ = kernels.linear.draw(
-                rng, products, design.precision, 0 * design.centre, everything, nothing, 0.0
+        for k in range(size if self._is_extreme else 0):
+            rows = np.vstack([design.matrix, self.y]).compress(groups == k, axis=1)
+            n_steps = int(
+                np.clip(_WORK_PER_MOVE // design.matrix.size, 2, 4 * len(design.matrix) ** 2)
             )
-            kernels.quantile.slice_coefficients(
-                rng, design.matrix, self.y, groups, standard, directions, scale, tau, *prior
-            )
+            kernels.quantile.dikin_walk(rng, rows, standard[k], scale[k], tau, *prior, n_steps)
         design.store(self.values, standard, everything)
         return 1.0
 
@@ -94,7 +120,7 @@ class DriftPart(EmissionPart):
         )
         y, drift = self.y.reshape(shape), float(values["drift"])
         shifts, precisions = (x.reshape(shape) for x in normal)
-        level = kernels.quantile.draw_walk(rng, y - shifts, precisions, drift, *block.initial)
+        level = kernels.drift.draw_walk(rng, y - shifts, precisions, drift, *block.initial)
 
         # The drift is drawn given the steps, then again given the steps in its own units,
         # which mixes well whether it is large or small (Yu and Meng, 2011).

@@ -1,5 +1,6 @@
 """Gibbs sweeps over one chain and the likelihoods on it."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -92,18 +93,28 @@ class Stream:
                 for x, n in zip(arrays, core_ndims, strict=False)
             ]
 
-    def trellis(self, dynamics: tuple[Floats, Floats] | None, P: Floats | None) -> tuple[Any, ...]:
+    def _dynamics(self, dynamics: tuple[Floats, Floats] | None) -> tuple[Floats, Floats]:
+        if dynamics is None:
+            return self.given[0], self.given[1]
+        if self._lift is None:
+            return dynamics
+        init = np.zeros((len(dynamics[0]), self.layout.n_states))
+        init[:, self._lift[0]] = dynamics[0]
+        return init, dynamics[1].take(self._lift[1], -1)
+
+    def frame(self, dynamics: Any) -> tuple[Any, ...]:
+        """Give the trellis without the data, as `trellis` does with it."""
+        mask = np.zeros(self._shape) if self._mask is None else self._mask
+        return *self._dynamics(dynamics), mask, self.layout.edges
+
+    def trellis(self, dynamics: Any, P: Floats | None) -> tuple[Any, ...]:
         """Give ``init``, ``weights``, ``table`` and ``edges`` with a first axis of series."""
-        layout = self.layout
-        init, weights = dynamics or self.given[:2]
-        if dynamics is not None and self._lift is not None:
-            init = np.zeros((len(init), layout.n_states))
-            init[:, self._lift[0]], weights = dynamics[0], weights.take(self._lift[1], -1)
         table = self.given[-1] if self.part is None else self.part.table(P)
-        if table.shape[-1] != layout.n_states:
-            table = table.take(layout.regimes, -1)
+        if table.shape[-1] != self.layout.n_states:
+            table = table.take(self.layout.regimes, -1)
         table = table.reshape(self._shape)
-        return init, weights, table if self._mask is None else table + self._mask, layout.edges
+        table = table if self._mask is None else table + self._mask
+        return *self._dynamics(dynamics), table, self.layout.edges
 
     def draw_path(self, rng: Generator, dynamics: Any, P: Floats | None) -> Ints:
         uniforms, layout = rng.random(self._shape[:2]), self.layout
@@ -111,10 +122,9 @@ class Stream:
         return states if layout.n_states == layout.n_regimes else layout.regimes[states]
 
     def log_likelihood(self, dynamics: Any, P: Floats | None) -> float:
-        init, weights, table, edges = self.trellis(dynamics, P)
-        total = kernels.batched.forward(init, weights, table, edges, self.layout.width)
+        total = kernels.batched.forward(*self.trellis(dynamics, P), self.layout.width)
         if self._mask is not None:
-            total -= kernels.batched.forward(init, weights, self._mask, edges, self.layout.width)
+            total -= kernels.batched.forward(*self.frame(dynamics), self.layout.width)
         return total.sum()
 
 
@@ -182,8 +192,12 @@ class Sweeper:
     def sweep(self, rng: Generator, parts: list[Part] | None = None) -> float:
         """Run one sweep, and return the lowest acceptance rate within it."""
         dynamics, P = self.chain and self.chain.dynamics(), self._matrix()
-        paths = [stream.draw_path(rng, dynamics, P) for stream in self.streams]
-        return self._update(rng, paths, parts or self.owned)
+        parts, paths = parts or self.owned, []
+        for stream in self.streams:
+            if stream.part is not None and stream.part in parts:
+                stream.part.explore(rng, partial(stream.frame, dynamics), stream.layout)
+            paths.append(stream.draw_path(rng, dynamics, P))
+        return self._update(rng, paths, parts)
 
     def _update(self, rng: Generator, paths: list[Ints], parts: list[Part]) -> float:
         P, accepted = self._matrix(), 1.0
