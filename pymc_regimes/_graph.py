@@ -9,13 +9,35 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
+from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.shape import Shape
 
 from pymc_regimes._typing import Tensor
 
+
+class _WholeArrayCategorical(CategoricalRV):
+    """The same draws, without the loop in Python that would dominate a mixture's forecast."""
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, p: np.ndarray, size: Any) -> np.ndarray:
+        uniform = np.asarray(rng.uniform(size=p.shape[:-1] if size is None else size))
+        return (p.cumsum(-1)[..., :-1] < uniform[..., None]).sum(-1)
+
+
+@node_rewriter([CategoricalRV])
+def _draw_categories_at_once(_: Any, node: Apply) -> Any:
+    if type(node.op) is CategoricalRV:
+        return _WholeArrayCategorical().make_node(*node.inputs).outputs
+    return None
+
+
 #: Runs a graph with NumPy, which needs no compiler and so starts at once.
-NUMPY_MODE = Mode(linker="py", optimizer="fast_compile")
+NUMPY_MODE = Mode(linker="py", optimizer="fast_compile").register(
+    (in2out(_draw_categories_at_once), 49)  # once mixtures are inlined
+)
 
 
 def shape_of(x: Tensor) -> tuple[Any, ...]:

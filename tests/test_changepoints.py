@@ -233,3 +233,12 @@ def test_results_are_averaged_over_draws_or_kept():
 def test_mistakes_are_named(gnp, message, call):
     with gnp, pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_high_threshold_drops_doubtful_episodes_and_splits_none():
+    y = [0, 0, 3, 3, 0.7, 3, 3, 0, 0, 0, 2.8, 0, 0]
+    with pm.Model():
+        pr.HiddenMarkov("y", [[0.8, 0.2], [0.2, 0.8]], pm.Normal.dist([0, 3], 1), observed=y)
+        changes = pr.changepoints(state=1)
+    assert changes.summary()["start"].tolist() == [2, 10]
+    assert changes.summary(threshold=0.9)["start"].tolist() == [2]

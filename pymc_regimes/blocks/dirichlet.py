@@ -103,7 +103,9 @@ class DirichletChain(Chain):
             P = builder.free("P", pm.Dirichlet.dist(alpha), start, dims)
             self.block = DirichletBlock(*builder.fields, alpha)
         else:
-            count = builder.free("n_states", pm.DiscreteUniform.dist(1, size), (size + 1) // 2)
+            # Not DiscreteUniform, whose draws fall back to Python with a warning under numba.
+            uniform = pm.Categorical.dist(np.r_[0.0, np.full(size, 1 / size)])
+            count = builder.free("n_states", uniform, (size + 1) // 2)
             weights = builder.free("weights", pm.Gamma.dist(alpha, np.float64(1)), start, dims)
             used = weights * (np.arange(size) < count)
             P = builder.derived("P", used / used.sum(1, keepdims=True), dims)

@@ -121,7 +121,7 @@ def plot_residuals(
     over_time.plot(times, values, **dots)
     over_time.axhspan(-1.96, 1.96, color=INK, alpha=0.08, linewidth=0)
     over_time.set_ylabel("pseudo-residual")
-    over_time.tick_params(axis="x", labelrotation=30)
+    over_time.tick_params(axis="x", labelrotation=90)
     quantiles.plot(
         scipy.special.ndtri((np.arange(ordered.size) + 0.5) / ordered.size), ordered, **dots
     )

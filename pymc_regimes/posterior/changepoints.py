@@ -256,16 +256,17 @@ class ChangePoints:
     def summary(self, prob: float = 0.9, threshold: float = 0.5) -> pd.DataFrame:
         """List the probable episodes with their dates.
 
-        Each row stands for a stretch that is within an episode with probability above
-        ``threshold``. Its dates are the modes and equal-tailed intervals of the exact start and
-        end of the episode that covers the stretch's surest step. Unlike "the i-th episode",
-        that stays one event when the number of earlier episodes is uncertain.
+        Each row stands for a stretch that is probably within an episode. Its dates are the
+        modes and equal-tailed intervals of the exact start and end of the episode that covers
+        the stretch's surest step. Unlike "the i-th episode", that stays one event when the
+        number of earlier episodes is uncertain.
 
         Parameters
         ----------
         prob : float
             The probability within each interval.
         threshold : float
+            Episodes less probable than this are left out.
 
         Returns
         -------

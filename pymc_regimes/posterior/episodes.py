@@ -21,11 +21,12 @@ def find_anchors(
     inside = np.cumsum(starts - ends, axis=0) + ends
     anchors = []
     for regime in regimes:
-        edges = np.diff(inside[:, regime] > threshold, prepend=False, append=False)
+        # A dip that stays above one half must not split an episode in two.
+        edges = np.diff(inside[:, regime] > min(threshold, 0.5), prepend=False, append=False)
         for first, stop in np.flatnonzero(edges).reshape(-1, 2):
             step = int(first + inside[first:stop, regime].argmax())
             anchors.append((step, regime, min(float(inside[step, regime]), 1.0)))
-    return sorted(anchors)
+    return sorted(anchor for anchor in anchors if anchor[2] > threshold)
 
 
 def describe(
