@@ -42,19 +42,17 @@ def draws_for_1000(name):
 
 
 def rates():
-    peers = {}
+    peer = rate(fit("pymc_extras", "nutpie"))
     for sampler in ("nutpie", "pymc"):
-        ours, peers[sampler] = fit("nuts", sampler), fit("pymc_extras", sampler)
-        detail = f"{rate(ours):,.0f} a second against {rate(peers[sampler]):,.1f}"
+        ours = fit("nuts", sampler)
         title = f"NUTS ({sampler}): times pymc-extras' effective draws"
-        report(title, rate(ours) / rate(peers[sampler]), at_least=20, detail=detail)
-        detail = f"{ours['probabilities']:.2f} s against {ours['sampling']:.2f}"
+        detail = f"{rate(ours):,.0f} a second against {peer:,.1f} with nutpie"
+        report(title, rate(ours) / peer, at_least=20, detail=detail)
         title = f"probabilities of 4,000 draws over sampling time ({sampler})"
+        detail = f"{ours['probabilities']:.2f} s against {ours['sampling']:.2f}"
         report(title, ours["probabilities"] / ours["sampling"], at_most=1, detail=detail)
-    ours = fit("blocks")
-    for sampler, peer in peers.items():
-        title = f"blocks: times pymc-extras' effective draws ({sampler})"
-        report(title, rate(ours) / rate(peer), at_least=100, detail=f"{rate(ours):,.0f} a second")
+    ours, title = rate(fit("blocks")), "blocks: times pymc-extras' effective draws"
+    report(title, ours / peer, at_least=100, detail=f"{ours:,.0f} a second")
 
 
 def waits():
