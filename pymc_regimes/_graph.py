@@ -13,6 +13,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 from pytensor.tensor.random.basic import CategoricalRV
+from pytensor.tensor.rewriting.math import local_pow_specialize
 from pytensor.tensor.shape import Shape
 
 from pymc_regimes._typing import Tensor
@@ -36,7 +37,7 @@ def _draw_categories_at_once(_: Any, node: Apply) -> Any:
 
 #: Runs a graph with NumPy, which needs no compiler and so starts at once.
 NUMPY_MODE = Mode(linker="py", optimizer="fast_compile").register(
-    (in2out(_draw_categories_at_once), 49)  # once mixtures are inlined
+    (in2out(_draw_categories_at_once, local_pow_specialize), 49)  # once mixtures are inlined
 )
 
 

@@ -258,6 +258,7 @@ def backtest(
     """
     for argument, value in {"initial": initial, "horizon": horizon, "step": step}.items():
         require_count(argument, value)
+    require_count("random_seed", random_seed, 0)
     require_between("prob", prob, 0, 1)
     if "random_seed" in (sample_kwargs or {}):
         raise ValueError(

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from math import prod
 from typing import Any, Unpack
 
 import numpy as np
@@ -28,9 +29,10 @@ _OVERHEAD_IN_CELLS = 1e4
 
 def share_out(x: np.ndarray, core_ndim: int, batch_shape: tuple[int, ...]) -> list[Floats]:
     """Give each series its own contiguous view of a parameter, copying nothing that is shared."""
-    rows = np.require(x, np.float64, ["C", "W"]).reshape(-1, *x.shape[-core_ndim:])
+    x = np.ascontiguousarray(x, np.float64) if x.flags.writeable else x.astype(np.float64, "C")
+    rows = x.reshape(-1, *x.shape[-core_ndim:])
     if len(rows) == 1:
-        return [rows[0]] * int(np.prod(batch_shape))
+        return [rows[0]] * prod(batch_shape)
     owners = np.broadcast_to(np.arange(len(rows)).reshape(x.shape[:-core_ndim]), batch_shape)
     return [rows[i] for i in owners.flat]
 

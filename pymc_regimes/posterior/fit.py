@@ -84,6 +84,13 @@ class Fit(SeriesFit):
                 raise ValueError(self.misfit()) from error
             raise
 
+    @cached_property
+    def _extents(self) -> list[tuple[int, tuple[int, int] | None]]:
+        """Each series' length, and the step and regime of its end condition."""
+        structure, labels = self.process.structure, self.data.labels
+        steps = zip(labels.lengths.flat, structure.end_steps(labels).flat, strict=True)
+        return [(n, None if structure.end is None else (last, structure.end)) for n, last in steps]
+
     def trellises(self, point: Point) -> list[Trellis]:
         """Give the trellis of each series at one draw."""
         if self._fixed:
@@ -99,10 +106,9 @@ class Fit(SeriesFit):
         parts = (
             share_out(x, n, labels.shape[:-1]) for x, n in ((init, 1), (weights, 2), (table, 2))
         )
-        end, ends = process.structure.end, process.structure.end_steps(labels).flat
         trellises = [
-            Trellis(start, moves[:n], rows[:n], self.layout, None if end is None else (last, end))
-            for start, moves, rows, n, last in zip(*parts, labels.lengths.flat, ends, strict=True)
+            Trellis(start, moves[:n], rows[:n], self.layout, end)
+            for start, moves, rows, (n, end) in zip(*parts, self._extents, strict=True)
         ]
         self._fixed = [] if point else trellises
         return trellises

@@ -18,15 +18,13 @@ def fit(name, *arguments, repeats=REPEATS, environment=None):
 
 
 def cold(name, *arguments):
-    runs = []
-    for _ in range(REPEATS):
-        with tempfile.TemporaryDirectory() as folder:
-            empty = {
-                "NUMBA_CACHE_DIR": f"{folder}/numba",
-                "PYTENSOR_FLAGS": f"base_compiledir={folder}",
-            }
-            runs.append(fit(name, *arguments, repeats=1, environment=empty)["total"])
-    return np.median(runs)
+    """Time one fit with empty caches; a run this long varies little."""
+    with tempfile.TemporaryDirectory() as folder:
+        empty = {
+            "NUMBA_CACHE_DIR": f"{folder}/numba",
+            "PYTENSOR_FLAGS": f"base_compiledir={folder}",
+        }
+        return fit(name, *arguments, repeats=1, environment=empty)["total"]
 
 
 def rate(result):
