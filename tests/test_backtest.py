@@ -22,6 +22,8 @@ QUICK = {
     "sample_kwargs": {"draws": 40, "tune": 20},
     "progressbar": False,
 }
+# A kernel just compiled and the same one from the cache may round the last bit differently.
+SAME = {"check_exact": False, "rtol": 1e-11, "atol": 0}
 
 
 def build(y):
@@ -59,7 +61,7 @@ def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(serial, tmp_
     ):
         table = pr.backtest(partial(crash_once, tmp_path / "crashed"), Y, executor=client, **QUICK)
     assert (tmp_path / "crashed").exists()
-    pd.testing.assert_frame_equal(table, serial, check_exact=True)
+    pd.testing.assert_frame_equal(table, serial, **SAME)
 
 
 def test_a_run_that_lost_its_pool_resumes_from_the_folder(serial, tmp_path):
@@ -73,7 +75,7 @@ def test_a_run_that_lost_its_pool_resumes_from_the_folder(serial, tmp_path):
         run(executor=pool)
     [saved] = (tmp_path / "out").iterdir()
     written = saved.stat().st_mtime_ns
-    pd.testing.assert_frame_equal(run(), serial, check_exact=True)
+    pd.testing.assert_frame_equal(run(), serial, **SAME)
     assert saved.stat().st_mtime_ns == written
 
 

@@ -232,7 +232,7 @@ def backtest(
         Passed to ``pm.sample``, which by default runs two chains on one core.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         By default the fits run here, one by one. Fits within one process take turns, so use
-        processes rather than threads. The numbers do not depend on the executor.
+        processes rather than threads. Beyond rounding, the numbers do not depend on it.
     folder : path, optional
         Each finished origin is saved here, and is not run again unless its data, the
         settings or the code of ``build`` change.
