@@ -156,7 +156,8 @@ def test_a_block_that_the_user_builds_on_goes_to_nuts():
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_draws_do_not_depend_on_cores(fitted, context):
     parallel = sample(1000, model=clone_model(fitted[0]), cores=2, mp_ctx=context)
-    np.testing.assert_array_equal(stack(parallel, NAMES), stack(fitted[1], NAMES))
+    # A kernel just compiled and the same one from the cache may round the last bit differently.
+    np.testing.assert_allclose(stack(parallel, NAMES), stack(fitted[1], NAMES), 1e-9, 1e-12)
 
 
 @pytest.mark.parametrize("factor", [1e6, 1e-6])

@@ -129,7 +129,8 @@ def test_gibbs_on_a_panel_is_least_squares_within_series():
 def test_known_regimes_by_name():
     known = pd.Series([None, "high", None, None, "low", None])
     with pm.Model(coords={"state": ["low", "high"]}) as model:
-        y = pr.HiddenMarkov("y", P2, pm.Normal.dist([0, 20], 10), observed=Y, known=known)
+        emission = pm.Normal.dist([0, 20], np.float64(10))  # PyTensor logs a bare 10 in single
+        y = pr.HiddenMarkov("y", P2, emission, observed=Y, known=known)
     table = stats.norm.logpdf(Y[:, None], [0, 20], 10)
     table[1, 0] = table[4, 1] = -np.inf
     assert_model_matches(
