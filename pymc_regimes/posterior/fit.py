@@ -88,7 +88,8 @@ class Fit(SeriesFit):
     def _extents(self) -> list[tuple[int, tuple[int, int] | None]]:
         """Each series' length, and the step and regime of its end condition."""
         structure, labels = self.process.structure, self.data.labels
-        steps = zip(labels.lengths.flat, structure.end_steps(labels).flat, strict=True)
+        lengths, ends = labels.lengths.ravel(), structure.end_steps(labels).ravel()
+        steps = zip(lengths.tolist(), ends.tolist(), strict=True)
         return [(n, None if structure.end is None else (last, structure.end)) for n, last in steps]
 
     def trellises(self, point: Point) -> list[Trellis]:
