@@ -166,8 +166,9 @@ class Trellis:
 
     def _gradient(self, n_rows: int) -> tuple[Floats, Floats]:
         d_weights, smoothed = np.empty((n_rows, self.weights.shape[1])), np.empty_like(self.table)
+        d_init, work = np.empty_like(self.init), np.empty_like(self.table)
         value = kernels.inference.gradient(
-            *self._arrays, self.layout.width, np.empty_like(self.init), d_weights, smoothed
+            *self._arrays, self.layout.width, d_init, d_weights, smoothed, work
         )
         _require_possible(value)
         return smoothed, d_weights

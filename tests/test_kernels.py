@@ -27,8 +27,8 @@ def make_trellis(init, P, table, sparse=False, end=None):
 def gradient(trellis):
     arrays = trellis.init, trellis.weights, trellis.table
     outputs = [np.empty_like(x) for x in arrays]
-    layout = trellis.layout
-    return kernels.inference.gradient(*arrays, layout.edges, layout.width, *outputs), *outputs
+    layout, work = trellis.layout, np.empty_like(trellis.table)
+    return kernels.inference.gradient(*arrays, layout.edges, layout.width, *outputs, work), *outputs
 
 
 def value(trellis):
@@ -111,6 +111,27 @@ def test_hmmlearn_agrees(n_states):
     np.testing.assert_array_equal(trellis.viterbi(), peer.predict(y))
 
 
+@pytest.mark.parametrize("n_states", [4, 13, 39])
+@pytest.mark.parametrize("moves", ["constant", "varying", "with zeros", "barely possible"])
+def test_vector_passes_match_log_space_to_the_last_digits(n_states, moves):
+    # The regimes lie far apart, so most masses are negligible, and the jumps then need them.
+    rng = np.random.default_rng(n_states)
+    P = rng.dirichlet(np.ones(n_states), (75 if moves == "varying" else 1, n_states))
+    is_far = abs(np.subtract.outer(*[np.arange(n_states)] * 2)) > 2
+    P[:, is_far] *= {"with zeros": 0, "barely possible": 1e-15}.get(moves, 1)
+    P /= P.sum(-1, keepdims=True)
+    y = np.clip(rng.normal(0, 2, 75).cumsum() + n_states / 2, 0, n_states)
+    table = -((y[:, None] - np.arange(n_states)) ** 2)
+    trellis = make_trellis(np.full(n_states, 1 / n_states), P, table)
+    arrays = trellis.init, trellis.weights, trellis.table
+    fast, exact = ([np.empty_like(x) for x in arrays] for _ in range(2))
+    edges, width = trellis.layout.edges, trellis.layout.width
+    total = kernels.inference.scaled_gradient(*arrays, edges, width, *fast, np.empty_like(table))
+    assert total == pytest.approx(kernels.logspace.gradient(*arrays, edges, *exact), rel=1e-13)
+    for found, expected in zip(fast, exact, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-100)
+
+
 def test_a_million_steps_with_positive_log_densities():
     # With equal rows the chain is a mixture, whose likelihood has a closed form.
     weights = np.array([0.2, 0.3, 0.5])
@@ -160,16 +181,18 @@ def test_impossible_and_invalid_tables_do_not_give_numbers():
     assert value(impossible) == gradient(impossible)[0] == -np.inf
     with pytest.raises(ValueError, match="log-likelihood is -inf"):
         impossible.smooth()
-    for column in range(2):
-        table = np.zeros((3, 2))
-        table[1, column] = np.nan
-        assert np.isnan(value(make_trellis([0.5, 0.5], oracles.sticky(2), table)))
+    for n_states in (2, 6):
+        for column in range(n_states):
+            table = np.zeros((3, n_states))
+            table[1, column] = np.nan
+            init = np.full(n_states, 1 / n_states)
+            assert np.isnan(value(make_trellis(init, oracles.sticky(n_states), table)))
 
 
 def test_vectorised_exponential_is_accurate():
     x = np.append(np.linspace(-690, 690, 100_001), [-np.inf, 0.0])
     result = x.copy()
-    kernels.simd.exp_in_place(result, -699.0)
+    kernels.exponential.exp_in_place(result, -699.0)
     np.testing.assert_allclose(result, np.exp(x), rtol=5e-16)
 
 

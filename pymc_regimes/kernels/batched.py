@@ -46,11 +46,13 @@ def forward_backward(
     n_series = table.shape[0]
     values, d_init = np.empty(n_series), np.empty((n_series, init.shape[1]))
     d_weights = np.empty((n_series, weights.shape[1], weights.shape[2]))
-    d_table = np.empty(table.shape)
+    # The allocator keeps one large block for the next call, but hands two back to the system.
+    tables = np.empty((n_series + 1, table.shape[1], table.shape[2]))
+    d_table, work = tables[:-1], tables[-1]
     for n in range(n_series):
         start, moves = init[n % init.shape[0]], weights[n % weights.shape[0]]
         values[n] = gradient(
-            start, moves, table[n], edges, width, d_init[n], d_weights[n], d_table[n]
+            start, moves, table[n], edges, width, d_init[n], d_weights[n], d_table[n], work
         )
     return values, d_init, d_weights, d_table
 

@@ -47,9 +47,9 @@ def scaled_gradient(
     d_init: Floats,
     d_weights: Floats,
     d_table: Floats,
+    densities: Floats,
 ) -> float:
     """Run both fast passes; return the log-likelihood, or NaN if they cannot be trusted."""
-    densities = np.empty(table.shape)
     value, floored = scaled_forward(init, weights, table, edges, width, densities, d_table)
     if np.isfinite(value) and backward(
         init, weights, densities, edges, width, floored, d_table, d_init, d_weights
@@ -68,12 +68,16 @@ def gradient(
     d_init: Floats,
     d_weights: Floats,
     d_table: Floats,
+    densities: Floats,
 ) -> float:
     """Return the log-likelihood and write its gradients; ``d_table`` is the smoother.
 
-    ``d_weights`` has one row for the sum over time, or one per step.
+    ``d_weights`` has one row for the sum over time, or one per step. ``densities`` is room to
+    work in, of the table's shape.
     """
-    value = scaled_gradient(init, weights, table, edges, width, d_init, d_weights, d_table)
+    value = scaled_gradient(
+        init, weights, table, edges, width, d_init, d_weights, d_table, densities
+    )
     if np.isfinite(value):
         return value
     return log_gradient(init, weights, table, edges, d_init, d_weights, d_table)
@@ -155,18 +159,23 @@ def _sample_backwards(
     order, offsets = _group_edges(edges[1], n_states)
     path, masses = np.empty(n_steps, np.int64), scratch(width, n_states, 1)
     state = path[-1] = pick(messages[-1].copy(), n_states, uniforms[-1])
-    for step in range(1, n_steps):
-        t, row = np.uint64(n_steps - 1 - step), np.uint64((n_steps - step) * stride)
-        if len(width) > 0:
-            for i in range(len(width)):
-                masses[i] = messages[t, i] * weights[row, np.uint64(i * len(width) + state)]
-            state = pick(masses, len(width), uniforms[t])
-        else:
-            first, count = offsets[state], offsets[state + 1] - offsets[state]
-            for i in range(count):
-                masses[i] = messages[t, edges[0, order[first + i]]] * weights[row, order[first + i]]
-            state = edges[0, order[first + pick(masses, count, uniforms[t])]]
-        path[t] = state
+    step = 1
+    while step < n_steps:
+        # Within a run the state is a constant, so no step has to wait for the one before.
+        held, first, count = state, offsets[state], offsets[state + 1] - offsets[state]
+        while state == held and step < n_steps:
+            t, row = np.uint64(n_steps - 1 - step), np.uint64((n_steps - step) * stride)
+            if len(width) > 0:
+                for i in range(len(width)):
+                    masses[i] = messages[t, i] * weights[row, np.uint64(i * len(width) + held)]
+                state = pick(masses, len(width), uniforms[t])
+            else:
+                for i in range(count):
+                    e = order[first + i]
+                    masses[i] = messages[t, edges[0, e]] * weights[row, e]
+                state = edges[0, order[first + pick(masses, count, uniforms[t])]]
+            path[t] = state
+            step += 1
     return path
 
 

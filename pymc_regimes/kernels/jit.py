@@ -49,4 +49,4 @@ def inlined(function: F) -> F:
     It may not allocate: counting references to arrays would cost more than its work.
     """
     options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return _compile(function, fastmath=_FAST_MATH, **options)
+    return _compile(function, fastmath={"contract"}, **options)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.kernels.exponential import exp_in_place
 from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.simd import exp_in_place
 
 
 @kernel

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.kernels.exponential import exp_in_place
 from pymc_regimes.kernels.inference import pick
 from pymc_regimes.kernels.jit import kernel
 from pymc_regimes.kernels.normal import HALF_LOG_TWO_PI
 from pymc_regimes.kernels.random import dirichlet_draw, gamma_draw, slice_scale
-from pymc_regimes.kernels.simd import exp_in_place
 
 _CHUNK = 512  # keeps the working arrays in the fastest cache
 

@@ -20,13 +20,12 @@ def contenders(n_steps, n_states):
     y = rng.normal(1.5 * oracles.simulate_path(rng, P, n_steps))
     table = -0.5 * (y[:, None] - 1.5 * np.arange(n_states)) ** 2
     init, layout = np.full(n_states, 1 / n_states), dense_layout(n_states)
-    arrays, on_device = (
-        (init[None], P.reshape(1, 1, -1), table[None]),
-        jax.device_put((init, P, table)),
-    )
+    weights, on_device = P.reshape(1, -1), jax.device_put((init, P, table))
 
     def ours():
-        return kernels.batched.forward_backward(*arrays, layout.edges, layout.width)[0][0]
+        tables = np.empty((2, n_steps, n_states))
+        room = np.empty(n_states), np.empty(weights.shape), tables[0], tables[1]
+        return kernels.inference.gradient(init, weights, table, layout.edges, layout.width, *room)
 
     def hmmlearn():
         # Its scaling passes, then the state and transition expectations that are the gradient.
