@@ -201,9 +201,8 @@ class Trellis:
 
     def sample(self, rng: np.random.Generator) -> Ints:
         """Draw a path given the data, as regimes."""
-        path = kernels.inference.sample_path(
-            *self._arrays, self.layout.width, rng.random(len(self.table))
-        )
+        uniforms, path = rng.random(len(self.table)), np.empty(len(self.table), np.int64)
+        kernels.inference.sample_path(*self._arrays, self.layout.width, uniforms, path)
         return path if self.layout.is_dense else self.layout.regimes[path]
 
 

@@ -2,6 +2,7 @@
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from pymc.model.fgraph import clone_model
@@ -52,17 +53,49 @@ def test_the_joint_law_is_kept(case, size):
 
 
 def test_the_joint_test_fails_without_the_stationary_start(monkeypatch):
-    update = kernels.transitions.update_dirichlet
-
-    def as_in_the_paper(rng, P, concentration, counts):
+    def as_in_the_paper(chain, rng, counts):
         counts[-1] = 0
-        return update(rng, P, concentration, counts)
+        return kernels.transitions.update_dirichlet(rng, *chain, counts)
 
-    monkeypatch.setattr(kernels.transitions, "update_dirichlet", as_in_the_paper)
-    with pm.Model() as model, pytest.raises(AssertionError):  # noqa: PT012
+    with pm.Model() as model:
         chain = pr.DirichletChain("c", 2, concentration=[[0.5, 0.2], [1.0, 0.3]])
         pr.SwitchingNormal("y", chain, prior=PRIOR, observed=np.zeros((8, 2)))
-        assert_keeps_the_joint_law(model, [pr.RegimeGibbs()], 3000)
+        step = pr.RegimeGibbs()
+    step.workers[0].is_compiled = False
+    monkeypatch.setattr(kernels.sweeps, "update_chain", as_in_the_paper)
+    with pytest.raises(AssertionError):
+        assert_keeps_the_joint_law(model, [step], 3000)
+
+
+@pytest.mark.filterwarnings("ignore:'y' is an autoregression")
+@pytest.mark.parametrize("chain", [pr.DirichletChain, pr.BreakChain])
+@pytest.mark.parametrize("is_regression", [False, True])
+def test_compiled_sweeps_and_threaded_ones_give_the_draws_of_plain_ones(
+    chain, is_regression, monkeypatch
+):
+    y = [pd.Series(simulate([0, 3], [1, 0.6], n, seed=n)) for n in (30, 45, 20)]
+    y[0][7] = np.nan
+    with pm.Model() as model:
+        if is_regression:
+            X = [pd.DataFrame({"x": np.cos(x.index)}) for x in y]
+            pr.SwitchingRegression("y", chain("c", 2), X, lags=1, select=True, observed=y)
+        else:
+            known = [pd.Series(0.0, x.index).where(x.index == 3) for x in y]
+            pr.SwitchingNormal("y", chain("c", 2), observed=y, known=known)
+
+    def last_draw(is_compiled, is_threaded):
+        step, point = pr.RegimeGibbs(model=model, rng=5), model.initial_point()
+        [worker] = step.workers
+        assert worker.is_compiled
+        worker.is_compiled, worker.streams[0].is_large_panel = is_compiled, is_threaded
+        for _ in range(10):
+            point = step.step(point)[0]
+        return np.concatenate([np.ravel(x) for x in point.values()])
+
+    monkeypatch.setattr("pymc_regimes._threads.thread_count", lambda: 2)
+    plain = last_draw(False, False)
+    np.testing.assert_allclose(last_draw(True, False), plain, 1e-8)
+    np.testing.assert_array_equal(last_draw(False, True), plain)
 
 
 def test_the_models_density_is_the_documented_one():

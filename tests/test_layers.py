@@ -16,7 +16,7 @@ LAYERS = [
     {"blocks"},
     {"distributions"},
     {"ops", "inputs"},
-    {"trellis", "_graph", "_compat"},
+    {"trellis", "_graph", "_compat", "_threads"},
     {"kernels"},
     {"_typing"},
 ]

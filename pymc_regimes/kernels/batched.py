@@ -66,9 +66,7 @@ def sample_paths(
     paths = np.empty(uniforms.shape, np.int64)
     for n in range(table.shape[0]):
         start, moves = init[n % init.shape[0]], weights[n % weights.shape[0]]
-        path = sample_path(start, moves, table[n], edges, width, uniforms[n])
-        for t in range(path.size):
-            paths[n, t] = path[t]
+        sample_path(start, moves, table[n], edges, width, uniforms[n], paths[n])
     return paths
 
 

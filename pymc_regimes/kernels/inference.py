@@ -15,7 +15,13 @@ from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.logspace import condition_chain
 from pymc_regimes.kernels.logspace import forward as log_forward
 from pymc_regimes.kernels.logspace import gradient as log_gradient
-from pymc_regimes.kernels.scaled import backward, exponentiate, forward, inspect_weights
+from pymc_regimes.kernels.scaled import (
+    backward,
+    exponentiate,
+    forward,
+    inspect_weights,
+    touches_floor,
+)
 from pymc_regimes.kernels.simd import scratch
 
 
@@ -90,7 +96,7 @@ def _verified_forward(
     """Run the fast forward pass, and the backward pass only if floors need checking."""
     densities = np.empty(table.shape)
     value, floored = scaled_forward(init, weights, table, edges, width, densities, messages)
-    if floored and np.isfinite(value):
+    if floored and np.isfinite(value) and touches_floor(messages):
         d_init, d_weights = np.empty(init.size), np.empty((1, edges.shape[1]))
         if not backward(
             init, weights, densities, edges, width, floored, messages.copy(), d_init, d_weights
@@ -136,28 +142,27 @@ def _group_edges(ends: Ints, n_states: int) -> tuple[Ints, Ints]:
 
 
 @kernel
-def walk(start: Floats, weights: Floats, edges: Ints, uniforms: Floats) -> Ints:
+def _walk(start: Floats, weights: Floats, edges: Ints, uniforms: Floats, path: Ints) -> None:
     """Simulate the chain forwards, with no data."""
     order, offsets = _group_edges(edges[0], start.size)
     stride = int(weights.shape[0] > 1)
-    path, masses = np.empty(uniforms.size, np.int64), start.copy()
+    masses = start.copy()
     path[0] = pick(masses, start.size, uniforms[0])
     for t in range(1, path.size):
         first, count = offsets[path[t - 1]], offsets[path[t - 1] + 1] - offsets[path[t - 1]]
         for i in range(count):
             masses[i] = weights[t * stride, order[first + i]]
         path[t] = edges[1, order[first + pick(masses, count, uniforms[t])]]
-    return path
 
 
 @kernel
 def _sample_backwards(
-    messages: Floats, weights: Floats, edges: Ints, width: Width, uniforms: Floats
-) -> Ints:
+    messages: Floats, weights: Floats, edges: Ints, width: Width, uniforms: Floats, path: Ints
+) -> None:
     n_steps, n_states = messages.shape
     stride = int(weights.shape[0] > 1)
     order, offsets = _group_edges(edges[1], n_states)
-    path, masses = np.empty(n_steps, np.int64), scratch(width, n_states, 1)
+    masses = scratch(width, n_states, 1)
     state = path[-1] = pick(messages[-1].copy(), n_states, uniforms[-1])
     step = 1
     while step < n_steps:
@@ -176,18 +181,24 @@ def _sample_backwards(
                 state = edges[0, order[first + pick(masses, count, uniforms[t])]]
             path[t] = state
             step += 1
-    return path
 
 
 @kernel
 def sample_path(
-    init: Floats, weights: Floats, table: Floats, edges: Ints, width: Width, uniforms: Floats
-) -> Ints:
-    """Draw a path given the data, from one uniform number per step."""
+    init: Floats,
+    weights: Floats,
+    table: Floats,
+    edges: Ints,
+    width: Width,
+    uniforms: Floats,
+    path: Ints,
+) -> None:
+    """Write a path drawn given the data, from one uniform number per step."""
     messages = np.empty(table.shape)
     if np.isfinite(_verified_forward(init, weights, table, edges, width, messages)):
-        return _sample_backwards(messages, weights, edges, width, uniforms)
+        _sample_backwards(messages, weights, edges, width, uniforms, path)
+        return
     start, moves = condition_chain(init, weights, table, edges)
     if not start.sum() > 0.0:
         raise ValueError("No path of regimes is possible at these parameter values.")
-    return walk(start, moves, edges, uniforms)
+    _walk(start, moves, edges, uniforms, path)

@@ -42,13 +42,13 @@ def restore(
 
 
 @kernel
-def predict(coefficients: Floats, design: Floats) -> Floats:
-    """Multiply rows of coefficients by the design, skipping the zeros."""
+def predict(coefficients: Floats, included: Bools, design: Floats) -> Floats:
+    """Multiply rows of coefficients by the design, skipping those left out."""
     result = np.zeros((coefficients.shape[0], design.shape[1]))
     for g in range(coefficients.shape[0]):
         for a in range(design.shape[0]):
             factor = coefficients[g, a]
-            for t in range(design.shape[1] if factor != 0.0 else 0):
+            for t in range(design.shape[1] if included[a] else 0):
                 result[g, t] += factor * design[a, t]
     return result
 

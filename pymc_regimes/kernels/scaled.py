@@ -125,6 +125,15 @@ def forward(
 
 
 @kernel
+def touches_floor(messages: Floats) -> bool:
+    """Say whether any forward message is small enough to be a floor."""
+    found = np.False_
+    for mass in messages.ravel():
+        found |= (mass > 0.0) & (mass < 2 * FLOOR / SMALLEST_MASS)
+    return bool(found)
+
+
+@kernel
 def _reverse(weights: Floats, edges: Ints, n_states: int) -> tuple[Floats, Ints]:
     """Turn every edge round; ``n_states`` is zero for a sparse trellis."""
     turned_weights, turned_edges = aligned(*weights.shape), np.empty_like(edges)

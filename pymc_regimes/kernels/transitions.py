@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.logspace import normalise
 from pymc_regimes.kernels.random import TINY, accepts, dirichlet_draw, log_odds_draw, shuffled
 from pymc_regimes.kernels.stationary import stationary
@@ -86,14 +86,15 @@ def update_dirichlet(rng: Generator, P: Floats, concentration: Floats, counts: F
     return n_accepted / n_states
 
 
-@kernel
-def _upper_product(left: Floats, right: Floats) -> Floats:
-    product = np.zeros(left.shape)
+@inlined
+def _multiply_upper(left: Floats, right: Floats) -> None:
+    """Set ``left`` to ``left @ right``. Both are upper triangular, and may be the same matrix."""
     for i in range(left.shape[0]):
-        for k in range(i, left.shape[1]):
-            for j in range(k, left.shape[1]):
-                product[i, j] += left[i, k] * right[k, j]
-    return product
+        for j in range(left.shape[1] - 1, i - 1, -1):
+            total = 0.0
+            for k in range(i, j + 1):
+                total += left[i, k] * right[k, j]
+            left[i, j] = total
 
 
 @kernel
@@ -113,8 +114,9 @@ def _log_ending_per_leave(log_odds: Floats, length: int) -> float:
     remaining = length - 1
     while remaining > 0:
         if remaining % 2:
-            reached = _upper_product(reached, power)
-        power, remaining = _upper_product(power, power), remaining // 2
+            _multiply_upper(reached, power)
+        _multiply_upper(power, power)
+        remaining //= 2
     return np.log(reached[0, n_breaks]) + correction
 
 
@@ -136,22 +138,26 @@ def update_stays(
     """
     n_series = repeats.sum()
 
-    def log_weight(i: int, n_exits: float) -> float:
-        log_leave = -max(log_odds[i], 0.0) - np.log1p(np.exp(-abs(log_odds[i])))
-        total = -n_exits * log_leave
+    def log_endings() -> float:
+        total = 0.0
         for k in range(lengths.size):
-            total -= repeats[k] * _log_ending_per_leave(log_odds, lengths[k])
+            total += repeats[k] * _log_ending_per_leave(log_odds, lengths[k])
         return total
 
-    n_accepted = 0
+    def log_leave(x: float) -> float:
+        return -max(x, 0.0) - np.log1p(np.exp(-abs(x)))
+
+    current, n_accepted = log_endings(), 0
     for i in range(log_odds.size):
         for n_exits in (float(n_series), 0.0):
-            kept, current = log_odds[i], log_weight(i, n_exits)
+            kept = log_odds[i]
             n_stays = counts[i, i] if n_exits > 0 else counts[i, i] / n_series * rng.random()
             log_odds[i] = log_odds_draw(rng, a + n_stays, b + n_exits)
-            change = np.log1p(np.exp(-kept)) - np.log1p(np.exp(-log_odds[i]))
-            if accepts(rng, log_weight(i, n_exits) - current + (counts[i, i] - n_stays) * change):
-                n_accepted += 1
+            proposed = log_endings()
+            log_ratio = current - proposed + n_exits * (log_leave(kept) - log_leave(log_odds[i]))
+            log_ratio += (counts[i, i] - n_stays) * (log_leave(-log_odds[i]) - log_leave(-kept))
+            if accepts(rng, log_ratio):
+                current, n_accepted = proposed, n_accepted + 1
             else:
                 log_odds[i] = kept
     return n_accepted / (2 * log_odds.size)

@@ -91,9 +91,8 @@ class BlockStep(BlockedStep):
     @classmethod
     def _split(cls, model: pm.Model, vars: Any) -> tuple[list[Tensor], list[Tensor]]:
         """Divide value variables into those this step can sample and the rest."""
-        claimed = [
-            model.rvs_to_values[rv] for rv in model.free_RVs if rv.name in cls._claimed(model)
-        ]
+        names = cls._claimed(model)
+        claimed = [model.rvs_to_values[rv] for rv in model.free_RVs if rv.name in names]
         if vars is None:
             if not claimed:
                 raise ValueError(f"The model has no block that {cls.__name__} can sample.")

@@ -4,46 +4,54 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import scipy
 from numpy.random import Generator
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.breaks import LEAST_LEAVE
-from pymc_regimes.steps.parts import ChainPart, Series
+from pymc_regimes.steps.parts import ChainPart, Compiled, Series
 
 
-def _count_moves(n_regimes: int, paths: list[Ints], series: list[Series]) -> Floats:
-    counts = np.zeros((n_regimes + 1, n_regimes))
-    for path, data in zip(paths, series, strict=True):
-        kernels.transitions.count_moves(path, data.lengths, counts)
-    return counts
+class _CompiledChain(Compiled, ChainPart):
+    n_regimes: int
+    n_edges: int
 
-
-class DirichletPart(ChainPart):
     def dynamics(self) -> tuple[Floats, Floats]:
-        P = self.values["P"]
-        return kernels.stationary.stationary(P)[None], P.reshape(1, 1, -1)
+        init, weights = np.empty((1, self.n_regimes)), np.empty((1, 1, self.n_edges))
+        kernels.sweeps.dynamics(self.pack(), init[0], weights[0, 0])
+        return init, weights
 
     def update(self, rng: Generator, paths: list[Ints]) -> float:
-        P = self.values["P"] = self.values["P"].copy()
-        counts = _count_moves(len(P), paths, self.series)
-        return kernels.transitions.update_dirichlet(rng, P, self.block.concentration, counts)
+        counts = np.zeros((self.n_regimes + 1, self.n_regimes))
+        for path, data in zip(paths, self.series, strict=True):
+            kernels.transitions.count_moves(path, data.lengths, counts)
+        accepted = kernels.sweeps.update_chain(chain := self.pack(), rng, counts)
+        self.unpack(chain)
+        return accepted
 
 
-class BreakPart(ChainPart):
+class DirichletPart(_CompiledChain):
     def __init__(self, model: pm.Model, block: Any, series: list[Series]) -> None:
         super().__init__(model, block, series)
-        self._lengths = np.unique(np.concatenate([x.lengths for x in series]), return_counts=True)
-        self._init = np.eye(1, block.starts["stay"].size + 1)
+        self.n_regimes, self.n_edges = len(block.concentration), block.concentration.size
 
-    def dynamics(self) -> tuple[Floats, Floats]:
-        leaves = np.maximum(scipy.special.expit(-self.values["stay"]), LEAST_LEAVE)
-        return self._init, np.concatenate([1 - leaves, [1.0], leaves])[None, None]
+    def pack(self) -> Any:
+        return kernels.sweeps.Dirichlet(self.values["P"].copy(), self.block.concentration)
 
-    def update(self, rng: Generator, paths: list[Ints]) -> float:
-        log_odds = self.values["stay"] = self.values["stay"].copy()
-        counts = _count_moves(log_odds.size + 1, paths, self.series)
-        return kernels.transitions.update_stays(
-            rng, log_odds, *self.block.stay, counts, *self._lengths
-        )
+    def unpack(self, family: Any) -> None:
+        self.values = {"P": family.P}
+
+
+class BreakPart(_CompiledChain):
+    def __init__(self, model: pm.Model, block: Any, series: list[Series]) -> None:
+        super().__init__(model, block, series)
+        self.n_regimes = block.starts["stay"].size + 1
+        self.n_edges = 2 * self.n_regimes - 1
+        lengths = np.unique(np.concatenate([x.lengths for x in series]), return_counts=True)
+        self._fixed = (*map(float, block.stay), LEAST_LEAVE, *lengths)
+
+    def pack(self) -> Any:
+        return kernels.sweeps.Breaks(self.values["stay"].copy(), *self._fixed)
+
+    def unpack(self, family: Any) -> None:
+        self.values = {"stay": family.log_odds}

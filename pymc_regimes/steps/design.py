@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-from numpy.random import Generator
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats
@@ -59,7 +58,7 @@ class Design:
 
     def predict(self, values: Values) -> Floats:
         """Give the linear predictor less `offset`, group by time."""
-        return kernels.linear.predict(self.standard(values), self.matrix)
+        return kernels.linear.predict(self.standard(values), self.included(values), self.matrix)
 
     def store(self, values: Values, standard: Floats, included: Bools) -> None:
         """Write standard coefficients back in the user's units."""
@@ -67,18 +66,6 @@ class Design:
         values[self.linear.role] = coefficients.reshape(values[self.linear.role].shape)
         if "included" in values:
             values["included"] = included[self.columns].astype(np.int64)
-
-    def update(
-        self, rng: Generator, values: Values, products: Floats, shapes: Floats, rate: float = 0.0
-    ) -> tuple[Floats, float]:
-        """Select predictors and draw coefficients; return sigma and the share of jumps accepted."""
-        included, accepted = self.included(values), 1.0
-        model = products, self.precision, self.centre, included
-        if "included" in values:
-            accepted = kernels.linear.select(rng, *model, self.log_odds, shapes, rate)
-        standard, sigma = kernels.linear.draw(rng, *model, shapes, rate)
-        self.store(values, standard, included)
-        return sigma, accepted
 
     def keys(self, values: Values) -> tuple[Floats, dict[str, Floats]]:
         """Give each regime's level at the average predictors, and its slopes by name."""

@@ -9,26 +9,31 @@ from numpy.random import Generator
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.steps.design import Design
-from pymc_regimes.steps.parts import EmissionPart, Series, level_and_spread
+from pymc_regimes.steps.parts import Compiled, EmissionPart, Series, level_and_spread
 
 
-def _normal_table(y: Floats, means: Floats, sigma: Floats) -> Floats:
-    table = np.empty((y.size, sigma.size))
-    kernels.normal.tabulate(y, means, sigma, table)
-    return table
-
-
-class NormalPart(EmissionPart):
+class _CompiledEmission(Compiled, EmissionPart):
     def table(self, P: Floats | None) -> Floats:
-        return _normal_table(self.y, self.values["mu"].reshape(-1, 1), self.values["sigma"])
+        table = np.empty((self.y.size, self.n_regimes))
+        kernels.sweeps.tabulate(self.pack(), table)
+        return table
 
     def update(self, rng: Generator, path: Ints, P: Floats | None) -> float:
+        accepted = kernels.sweeps.update_emission(law := self.pack(), rng, path)
+        self.unpack(law)
+        return accepted
+
+
+class NormalPart(_CompiledEmission):
+    def pack(self) -> Any:
         values = self.values
-        mu, sigma = values["mu"].copy(), values["sigma"].copy()
         hyper = np.array([values["zeta"], values["kappa"]])
-        kernels.normal.update(rng, self.y, path, mu, sigma, hyper, self.block.prior)
-        self.values = {"zeta": hyper[0], "kappa": hyper[1], "sigma": sigma, "mu": mu}
-        return 1.0
+        mu, sigma = values["mu"].copy(), values["sigma"].copy()
+        return kernels.sweeps.Normal(mu, sigma, hyper, self.y, self.block.prior)
+
+    def unpack(self, family: Any) -> None:
+        hyper = family.hyper
+        self.values = {"zeta": hyper[0], "kappa": hyper[1], "sigma": family.sigma, "mu": family.mu}
 
     def keys(self, P: Floats | None) -> dict[str, Floats]:
         return level_and_spread(self.values["mu"], self.values["sigma"])
@@ -48,20 +53,17 @@ class LinearPart(EmissionPart):
         return np.where(self.is_scored, path, -1)
 
 
-class RegressionPart(LinearPart):
-    def table(self, P: Floats | None) -> Floats:
-        return _normal_table(self.y, self.design.predict(self.values), self.values["sigma"])
+class RegressionPart(_CompiledEmission, LinearPart):
+    def pack(self) -> Any:
+        design, values = self.design, self.values
+        free = design.standard(values), values["sigma"].copy(), design.included(values)
+        fixed = self.y, design.matrix, design.precision, design.centre, design.log_odds
+        variance = map(float, self.block.variance)
+        return kernels.sweeps.Regression(*free, *fixed, "included" in values, *variance)
 
-    def update(self, rng: Generator, path: Ints, P: Floats | None) -> float:
-        design, (shape, rate) = self.design, self.block.variance
-        products = kernels.linear.cross_products(
-            design.matrix, self.y, self.ones, self.groups(path), self.n_regimes
-        )
-        counts = products[:, 0, 0] / design.linear.scale[0] ** 2
-        self.values["sigma"], accepted = design.update(
-            rng, self.values, products, shape + counts / 2, rate
-        )
-        return accepted
+    def unpack(self, family: Any) -> None:
+        self.values["sigma"] = family.sigma
+        self.design.store(self.values, family.coefficients, family.included)
 
     def keys(self, P: Floats | None) -> dict[str, Floats]:
         level, slopes = self.design.keys(self.values)

@@ -56,11 +56,10 @@ class LogitPart(ChainPart):
         )
         return self._init, weights.reshape(self._n_tables, -1, self.n_states**2)
 
-    def _log_odds(self, standard: Floats, sources: Ints) -> Floats:
+    def _log_odds(self, standard: Floats, included: Bools, sources: Ints) -> Floats:
         """Give the log odds of each move out of the regime held before each time."""
-        every = kernels.linear.predict(standard, self.design.matrix).reshape(
-            self.n_states, self.n_states - 1, -1
-        )
+        every = kernels.linear.predict(standard, included, self.design.matrix)
+        every = every.reshape(self.n_states, self.n_states - 1, -1)
         return kernels.logit.choose_rows(every, sources) + self.design.offset
 
     def _products(
@@ -77,20 +76,25 @@ class LogitPart(ChainPart):
         design, path = self.design, np.concatenate([path.ravel() for path in paths])
         sources, targets = path[self._times - 1], path[self._times]
         standard, no_shapes = design.standard(self.values), np.empty(0)
+        included, accepted = design.included(self.values), 1.0
         if self.n_states == 2:
-            [log_odds] = self._log_odds(standard, sources)
+            [log_odds] = self._log_odds(standard, included, sources)
             products = self._products(rng, log_odds, sources != targets, design.offset, sources)
-            return design.update(rng, self.values, products, no_shapes)[1]
+            model = products, design.precision, design.centre, included
+            if "included" in self.values:
+                accepted = kernels.linear.select(rng, *model, design.log_odds, no_shapes, 0.0)
+            design.store(self.values, kernels.linear.draw(rng, *model, no_shapes, 0.0)[0], included)
+            return accepted
 
         # Each move against all the others is a binary logit (Holmes and Held, 2006).
-        n_moves, included, accepted = self.n_states - 1, design.included(self.values), 1.0
+        n_moves = self.n_states - 1
         moved = (targets - (targets > sources) == np.arange(n_moves)[:, None]) & (
             sources != targets
         )
         if np.isfinite(design.log_odds).any():
             accepted = self._jump(rng, standard, included, sources, moved)
         for move in rng.permutation(n_moves):
-            log_odds = self._log_odds(standard * included, sources)
+            log_odds = self._log_odds(standard, included, sources)
             rest = _log_normaliser(np.delete(log_odds, move, axis=0))
             products = self._products(
                 rng, log_odds[move] - rest, moved[move], design.offset - rest, sources
@@ -112,7 +116,7 @@ class LogitPart(ChainPart):
         column = rng.choice(np.flatnonzero(np.isfinite(design.log_odds)))
         without = standard * included
         without[:, column] = 0.0
-        base = self._log_odds(without, sources)
+        base = self._log_odds(without, included, sources)
         # Given the other coefficients the prior of these is normal; `pull` is its linear term.
         curvature = design.precision[column, column]
         pull = (design.centre[column] - without @ design.precision[column]).reshape(-1, n_moves)

@@ -50,6 +50,18 @@ class Part:
         self.values = self.block.permute(self.values, order, P)
 
 
+class Compiled(ABC):
+    """A part that is one of the families in `kernels.sweeps`, and so can sweep without Python."""
+
+    @abstractmethod
+    def pack(self) -> Any:
+        """Give the family's tuple, with copies of the values."""
+
+    @abstractmethod
+    def unpack(self, family: Any) -> None:
+        """Take the values from a tuple that a kernel has updated."""
+
+
 class ChainPart(Part, ABC):
     """Samples a chain's parameters given the paths of all the likelihoods on it."""
 

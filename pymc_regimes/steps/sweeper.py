@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from pymc_regimes import kernels
 from pymc_regimes._graph import NUMPY_MODE
+from pymc_regimes._threads import map_over_slices
 from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.base import Block
 from pymc_regimes.blocks.breaks import BreakBlock
@@ -26,7 +27,7 @@ from pymc_regimes.steps.discovery import Group
 from pymc_regimes.steps.emissions import NormalPart, RegressionPart
 from pymc_regimes.steps.logit import LogitPart
 from pymc_regimes.steps.mixture import MixturePart
-from pymc_regimes.steps.parts import ChainPart, EmissionPart, Part, Series
+from pymc_regimes.steps.parts import ChainPart, Compiled, EmissionPart, Part, Series
 from pymc_regimes.steps.quantile import DriftPart, QuantilePart
 from pymc_regimes.steps.tuning import (
     FEWEST_SWEEPS,
@@ -48,6 +49,8 @@ PARTS: dict[type[Block], Any] = {
     RegressionBlock: RegressionPart,
 }
 _N_STARTS, _SWEEPS_PER_START = 8, 8
+_CELLS_WORTH_THREADS = 300_000
+_NO_MASK = np.empty(0)
 
 
 class Stream:
@@ -75,6 +78,7 @@ class Stream:
                 graph, inputs=model.value_vars, on_unused_input="ignore", **options
             )
         self._shape = (*series.y.shape, self.layout.n_states)
+        self.is_large_panel = len(series.y) > 1 and np.prod(self._shape) > _CELLS_WORTH_THREADS
         self._mask = None
         if process.structure.end is not None or process.structure.known is not None:
             shape = series.observed.shape[
@@ -118,8 +122,30 @@ class Stream:
 
     def draw_path(self, rng: Generator, dynamics: Any, P: Floats | None) -> Ints:
         uniforms, layout = rng.random(self._shape[:2]), self.layout
-        states = kernels.batched.sample_paths(*self.trellis(dynamics, P), uniforms, layout.width)
+        *arrays, edges = self.trellis(dynamics, P)
+
+        def draw(series: slice) -> Ints:
+            own = (x if len(x) == 1 else x[series] for x in arrays)
+            return kernels.batched.sample_paths(*own, edges, uniforms[series], layout.width)
+
+        states = (
+            np.vstack(map_over_slices(draw, len(uniforms)))
+            if self.is_large_panel
+            else draw(slice(None))
+        )
         return states if layout.n_states == layout.n_regimes else layout.regimes[states]
+
+    def sweep_with(self, chain: Any, rng: Generator, n_sweeps: int) -> float:
+        """Sweep this likelihood and its chain, both `Compiled`, in one call."""
+        assert isinstance(self.part, Compiled)
+        families, layout = (chain.pack(), self.part.pack()), self.layout
+        mask = _NO_MASK if self._mask is None else self._mask.ravel()
+        accepted = kernels.sweeps.sweep(
+            rng, n_sweeps, *families, self.series.lengths, mask, layout.edges, layout.width
+        )
+        chain.unpack(families[0])
+        self.part.unpack(families[1])
+        return accepted
 
     def log_likelihood(self, dynamics: Any, P: Floats | None) -> float:
         total = kernels.batched.forward(*self.trellis(dynamics, P), self.layout.width)
@@ -165,6 +191,12 @@ class Sweeper:
             and all(part.block.is_exchangeable for part in self.parts)
             and all(structure.known is None for structure in structures)
         )
+        self.is_compiled = (
+            len(self.streams) == 1
+            and not self.streams[0].is_large_panel
+            and len(self.parts) == 2
+            and all(isinstance(part, Compiled) for part in self.parts)
+        )
         self.key: str | None = None
         self.mixes_quickly = False
 
@@ -189,10 +221,15 @@ class Sweeper:
         weights = self.chain.values["P"] if self.chain else self.streams[0].given[1]
         return weights.reshape(self.n_regimes, self.n_regimes)
 
-    def sweep(self, rng: Generator, parts: list[Part] | None = None) -> float:
-        """Run one sweep, and return the lowest acceptance rate within it."""
+    def sweep(self, rng: Generator, n_sweeps: int, parts: list[Part]) -> float:
+        """Sweep some of the parts, and return the mean of each sweep's lowest acceptance rate."""
+        if self.is_compiled and len(parts) == len(self.parts):
+            return self.streams[0].sweep_with(self.chain, rng, n_sweeps)
+        return sum(self._sweep_once(rng, parts) for _ in range(n_sweeps)) / n_sweeps
+
+    def _sweep_once(self, rng: Generator, parts: list[Part]) -> float:
         dynamics, P = self.chain and self.chain.dynamics(), self._matrix()
-        parts, paths = parts or self.owned, []
+        paths = []
         for stream in self.streams:
             if stream.part is not None and stream.part in parts:
                 stream.part.explore(rng, partial(stream.frame, dynamics), stream.layout)
@@ -234,8 +271,7 @@ class Sweeper:
                     for x in self.streams
                 ]
                 self._update(rng, paths, self.parts)
-            for _ in range(_SWEEPS_PER_START):
-                self.sweep(rng, self.parts)
+            self.sweep(rng, _SWEEPS_PER_START, self.parts)
             dynamics = self.chain and self.chain.dynamics()
             fit = sum(stream.log_likelihood(dynamics, self._matrix()) for stream in self.streams)
             found.append((fit, [part.values for part in self.parts]))
@@ -255,8 +291,7 @@ class Sweeper:
             [],
         )
         for _ in range(WINDOW):
-            for _ in range(FEWEST_SWEEPS):
-                self.sweep(rng, self.parts)
+            self.sweep(rng, FEWEST_SWEEPS, self.parts)
             window.append(self.trace())
             history.append(self.keys() if is_sorted else {})
         self.key = choose_key(history, order) if is_sorted else None
@@ -267,15 +302,15 @@ class Sweeper:
         for emission in self.emissions:
             emission.tidy()
         if self.key is not None:
-            key = self.keys()[self.key]
-            if (key[1:] < key[:-1]).any():
-                order, P = key.argsort(), self._matrix()
+            key = self.keys()[self.key].tolist()
+            if key != sorted(key):
+                order, P = np.argsort(key), self._matrix()
                 for part in self.parts:
                     part.permute(order, P)
 
     def run(self, rng: Generator, n_sweeps: int) -> float:
         """Sweep and renumber, and return the mean acceptance rate."""
-        accepted = sum(self.sweep(rng) for _ in range(n_sweeps)) / n_sweeps
+        accepted = self.sweep(rng, n_sweeps, self.owned)
         self.sort()
         return accepted
 
