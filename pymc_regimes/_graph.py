@@ -1,6 +1,7 @@
 """Evaluating parts of a model's graph outside the sampler."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 from pytensor.tensor.random.basic import CategoricalRV
@@ -93,6 +95,7 @@ class Evaluator:
         data = {rv: model.rvs_to_values[rv] for rv in needed if rv not in inputs}
         arguments = [*inputs.values(), *extra_inputs]
         outputs = substitute(outputs, inputs | data)
+        self._graph = arguments, outputs
         options = {"mode": mode, "on_unused_input": "ignore"}
         self._function: Callable[..., list[np.ndarray]]
         if random_seed is None:
@@ -103,6 +106,27 @@ class Evaluator:
     def __call__(self, point: Mapping[str, Any], *extra: Any) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
             return self._function(*(point[rv.name] for rv in self.variables), *extra)
+
+    @cached_property
+    def _batched(self) -> Callable[..., list[np.ndarray]]:
+        inputs, outputs = self._graph
+        stacks = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs}
+        return pytensor.function(
+            list(stacks.values()),
+            vectorize_graph(outputs, stacks),
+            mode=NUMPY_MODE,
+            on_unused_input="ignore",
+        )
+
+    def at_once(self, points: Mapping[str, np.ndarray], count: int) -> list[list[np.ndarray]]:
+        """Evaluate ``count`` stacked points in one pass, giving each one's outputs."""
+        with np.errstate(all="ignore"):
+            arrays = self._batched(*(points[rv.name] for rv in self.variables))
+        columns = [
+            list(array) if array.ndim > output.ndim else [array] * count
+            for array, output in zip(arrays, self._graph[1], strict=True)
+        ]
+        return [list(row) for row in zip(*columns, strict=True)]
 
 
 def without_random_shapes(x: Tensor) -> Tensor:

@@ -77,12 +77,8 @@ class SeriesFit(ABC):
         return parents(self.model, self.process.tensors)
 
     @abstractmethod
-    def one_step_terms(self, point: Point) -> Floats:
-        """Give the log density of each observation given those before it."""
-
-    @abstractmethod
-    def leave_one_out_terms(self, point: Point) -> Floats:
-        """Give the log density of each observation given all the others."""
+    def terms(self, kind: str) -> Iterator[Floats]:
+        """Give each draw's log densities, given all other observations ("loo") or those before."""
 
     @abstractmethod
     def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:

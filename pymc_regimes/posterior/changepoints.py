@@ -79,9 +79,10 @@ class ChangePoints:
 
     def _each_draw(self, title: str, function: Callable[[int, Runs], Any]) -> Iterator[list[Any]]:
         """Apply a function of the series' number and its runs."""
-        for point in self._fit.draws.points(title if self._progressbar else None):
-            trellises = enumerate(self._fit.trellises(point))
-            yield [function(n, Runs(x, self._regime, self.min_run)) for n, x in trellises]
+        return self._fit.each_draw(
+            lambda n, trellis: function(n, Runs(trellis, self._regime, self.min_run)),
+            title=title if self._progressbar else None,
+        )
 
     @property
     def _leading_coords(self) -> dict[str, Any]:

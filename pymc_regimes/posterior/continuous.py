@@ -1,6 +1,7 @@
 """Fits whose hidden state is continuous."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Unpack
 
@@ -27,6 +28,18 @@ class ContinuousFit(SeriesFit):
     @abstractmethod
     def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
         """Give the state's mean and covariance at each time."""
+
+    @abstractmethod
+    def one_step_terms(self, point: Point) -> Floats:
+        """Give the log density of each observation given those before it."""
+
+    @abstractmethod
+    def leave_one_out_terms(self, point: Point) -> Floats:
+        """Give the log density of each observation given all the others."""
+
+    def terms(self, kind: str) -> Iterator[Floats]:
+        at_point = self.leave_one_out_terms if kind == "loo" else self.one_step_terms
+        return map(at_point, self.draws.points())
 
 
 class KalmanFit(ContinuousFit):

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from pymc_regimes._compat import get_group
-from pymc_regimes._graph import NUMPY_MODE, shape_of
+from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of
 from pymc_regimes._typing import InferenceData, Tensor
 from pymc_regimes.distributions.registration import FORMAT_VERSION, format_stamp
 from pymc_regimes.inputs import Data, Labels, require_count
@@ -23,6 +23,7 @@ CONDITIONED_ON = "n_states"
 MAX_RESULT_BYTES = 8 * 2**30
 _SECONDS_BEFORE_PROGRESS = 1.0
 _DRAWS_AT_FIXED_PARAMETERS = 1000
+_CELLS_PER_BATCH, _SMALLEST_BATCH, _DRAWS_WORTH_BATCHING = 100_000, 4, 200
 
 
 def find_model(idata: InferenceData | None, model: pm.Model | None) -> pm.Model:
@@ -148,13 +149,31 @@ class Draws:
     def __len__(self) -> int:
         return self.shape[0] * self.shape[1]
 
-    def point(self, i: int) -> dict[str, np.ndarray]:
-        """Give one draw, counted through all chains."""
+    def point(self, i: int | slice) -> dict[str, np.ndarray]:
+        """Give one draw, counted through all chains, or a stack of them."""
         return {name: values[i, ...] for name, values in self._values.items()}
 
-    def points(self, progress: str | None = None) -> Iterator[dict[str, np.ndarray]]:
-        """Give every draw in turn; if a title is given, a slow job shows a progress bar."""
-        return map(self.point, track(len(self), progress))
+    def points(self) -> Iterator[dict[str, np.ndarray]]:
+        """Give every draw in turn."""
+        return map(self.point, range(len(self)))
+
+    def evaluate(self, evaluator: Evaluator) -> Iterator[list[np.ndarray]]:
+        """Evaluate a graph at every draw in turn, in batches where that spares Python's time."""
+        yield (first := evaluator(self.point(0)))
+        size, start = _CELLS_PER_BATCH // sum(x.size for x in first), 1
+        is_batched = size >= _SMALLEST_BATCH and len(self) >= _DRAWS_WORTH_BATCHING
+        while is_batched and start < len(self):
+            stop = min(start + size, len(self))
+            try:
+                batch = evaluator.at_once(self.point(slice(start, stop)), stop - start)
+            except Exception:  # not every graph vectorises, and a real fault recurs below
+                break
+            if start == 1 and not _are_close(batch[-1], evaluator(self.point(stop - 1))):
+                break
+            yield from batch
+            start = stop
+        for i in range(start, len(self)):
+            yield evaluator(self.point(i))
 
     def spread(self, n_draws: int | None) -> None:
         """Repeat or thin each chain evenly to ``n_draws``, for simulating from it."""
@@ -176,6 +195,13 @@ class Draws:
                 "or thin the fit first: idata.sel(draw=slice(None, None, 10))."
             )
         return np.empty((len(self), *shape), dtype)
+
+
+def _are_close(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    return all(
+        x.shape == y.shape and np.allclose(x, y, rtol=1e-10, atol=1e-12, equal_nan=True)
+        for x, y in zip(first, second, strict=True)
+    )
 
 
 def track(total: int, title: str | None) -> Iterator[int]:

@@ -1,8 +1,10 @@
 """A model with regimes and its draws, read as one trellis per draw and series."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain, islice, repeat, starmap
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,14 +13,16 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 
 from pymc_regimes._graph import NUMPY_MODE, Evaluator
+from pymc_regimes._threads import map_in_order
 from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
 from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.posterior.base import Drawn, Point, SeriesFit, share_out
-from pymc_regimes.posterior.draws import find_variable
+from pymc_regimes.posterior.draws import find_variable, track
 from pymc_regimes.posterior.new_data import NewData
 from pymc_regimes.trellis import Trellis
 
 PATH_TYPE = np.int16
+_CELLS_AT_ONCE = 2 * 10**7  # steps times edges, over all threads; this bounds their memory
 
 
 class Fit(SeriesFit):
@@ -92,34 +96,64 @@ class Fit(SeriesFit):
         steps = zip(lengths.tolist(), ends.tolist(), strict=True)
         return [(n, None if structure.end is None else (last, structure.end)) for n, last in steps]
 
-    def trellises(self, point: Point) -> list[Trellis]:
-        """Give the trellis of each series at one draw."""
-        if self._fixed:
-            return self._fixed
-        process, labels = self.process, self.data.labels
+    def _trellis(self) -> list[Tensor]:
+        return [self.process.init, self.process.weights, self.process.table(self.value)]
 
-        def trellis() -> list[Tensor]:
-            return [process.init, process.weights, process.table(self.value)]
-
-        init, weights, table = self._evaluate(trellis, point)
+    def _share_out(self, init: Floats, weights: Floats, table: Floats) -> list[Trellis]:
+        labels = self.data.labels
         if weights.shape[-2] not in (1, labels.n_steps) or table.shape[:-1] != labels.shape:
             raise ValueError(self.misfit())
         parts = (
             share_out(x, n, labels.shape[:-1]) for x, n in ((init, 1), (weights, 2), (table, 2))
         )
-        trellises = [
+        return [
             Trellis(start, moves[:n], rows[:n], self.layout, end)
             for start, moves, rows, (n, end) in zip(*parts, self._extents, strict=True)
         ]
+
+    def trellises(self, point: Point) -> list[Trellis]:
+        """Give the trellis of each series at one draw."""
+        trellises = self._fixed or self._share_out(*self._evaluate(self._trellis, point))
         self._fixed = [] if point else trellises
         return trellises
 
+    def _all_trellises(self) -> Iterator[list[Trellis]]:
+        self.trellises(self.draws.point(0))  # builds the graph, and explains any misfit
+        if self._fixed:
+            return repeat(self._fixed, len(self.draws))
+        return starmap(self._share_out, self.draws.evaluate(self._evaluators["_trellis"]))
+
+    def each_draw(
+        self,
+        function: Callable[[int, Trellis], Any],
+        *,
+        title: str | None = None,
+        in_turn: bool = False,
+    ) -> Iterator[list[Any]]:
+        """Apply a function of a series' number and its trellis; give each draw's results.
+
+        The calls share the cores, unless they must run ``in_turn`` as random draws do. With a
+        ``title``, a slow job shows a progress bar.
+        """
+        cells = self.data.labels.n_steps * self.layout.edges.shape[1]
+        jobs = chain.from_iterable(map(enumerate, self._all_trellises()))
+        most_threads = 1 if in_turn else _CELLS_AT_ONCE // cells
+        results = map_in_order(lambda job: function(*job), jobs, most_threads)
+        with closing(results):
+            for _ in track(len(self.draws), title):
+                yield list(islice(results, len(self._extents)))
+
     def collect(
-        self, function: Callable[[Trellis], np.ndarray], *, per_draw: bool, fill: float = np.nan
+        self,
+        function: Callable[[Trellis], np.ndarray],
+        *,
+        per_draw: bool,
+        fill: float = np.nan,
+        in_turn: bool = False,
     ) -> np.ndarray:
         """Average a function of the trellis, with time first, over draws; or keep every draw's."""
-        results = (self._apply(function, point, fill) for point in self.draws.points())
-        return self.combine(results, per_draw=per_draw)
+        results = self.each_draw(lambda _, trellis: function(trellis), in_turn=in_turn)
+        return self.combine((self.padded(parts, fill) for parts in results), per_draw=per_draw)
 
     def _apply(
         self, function: Callable[[Trellis], np.ndarray], point: Point, fill: float = np.nan
@@ -130,11 +164,11 @@ class Fit(SeriesFit):
         """Add up a last axis of states within the regimes in use."""
         return self.layout.by_regime(by_state)[..., : self.n_regimes]
 
-    def one_step_terms(self, point: Point) -> Floats:
-        return self._apply(lambda trellis: trellis.filter()[2], point)
+    def terms(self, kind: str) -> Iterator[Floats]:
+        def of_series(_: int, trellis: Trellis) -> Floats:
+            return trellis.leave_one_out() if kind == "loo" else trellis.filter()[2]
 
-    def leave_one_out_terms(self, point: Point) -> Floats:
-        return self._apply(Trellis.leave_one_out, point)
+        return map(self.padded, self.each_draw(of_series))
 
     def _predicted(self, point: Point) -> Floats:
         """Give the one-step predicted probabilities, with an axis for any variables."""

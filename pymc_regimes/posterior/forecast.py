@@ -1,6 +1,6 @@
 """Forecasts: many steps from the end of the sample, or one step from each point of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -90,6 +90,12 @@ class Forecast:
         values = values.reshape(*draws.shape, *values.shape[1:])
         return label(values, self.name, self._window.labels, draws.coords, axes)
 
+    def _future_terms(self, actual: Floats) -> Iterator[Floats]:
+        drawn = self._fit.data.values.copy()
+        for point, values in zip(self._fit.draws.points(), self._values, strict=True):
+            drawn[self._window.cells] = values
+            yield self._fit.future_terms(point, drawn, actual)
+
     def __repr__(self) -> str:
         return f"Forecast of {self.name!r} from {len(self._values):,} draws\n{self.summary()!r}"
 
@@ -159,17 +165,12 @@ class Forecast:
         require_between("prob", prob, 0, 1)
         fit, cells = self._fit, self._window.cells
         if fit.steps:
-            whole, drawn = fit.data.values.copy(), fit.data.values.copy()
+            whole = fit.data.values.copy()
             whole[cells] = self._read_actual(actual)
         elif actual is not None:
             raise ValueError("One-step forecasts are scored on their own data; leave actual out.")
         total = np.full(self._window.labels.shape, -np.inf)
-        for point, values in zip(fit.draws.points(), self._values, strict=True):
-            if fit.steps:
-                drawn[cells] = values
-            terms = (
-                fit.future_terms(point, drawn, whole) if fit.steps else fit.one_step_terms(point)
-            )
+        for terms in self._future_terms(whole) if fit.steps else fit.terms("one_step"):
             total = np.logaddexp(total, np.nan_to_num(terms[cells], nan=0.0, neginf=-np.inf))
         scores = score_draws(self._values, (whole if fit.steps else fit.data.values)[cells], prob)
         log_score = np.expand_dims(

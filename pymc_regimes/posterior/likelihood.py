@@ -28,8 +28,7 @@ def _terms(fit: SeriesFit, kind: str, kept: Bools) -> Floats:
             f"{fit.name!r} is an autoregression: each observation also enters later densities, "
             'so it cannot simply be left out. Use pr.leave_future_out, or kind="one_step".'
         )
-    function = fit.leave_one_out_terms if kind == "loo" else fit.one_step_terms
-    return fit.combine((function(point)[kept] for point in fit.draws.points()), per_draw=True)
+    return fit.combine((terms[kept] for terms in fit.terms(kind)), per_draw=True)
 
 
 def _storable(fit: SeriesFit, terms: Floats) -> xr.DataArray:
@@ -98,8 +97,7 @@ def log_likelihood(
 
 def _dic(fit: SeriesFit, kept: Bools) -> dict[str, float]:
     total, pointwise = 0.0, np.full(kept.sum(), -np.inf)
-    for point in fit.draws.points():
-        terms = fit.one_step_terms(point)[kept]
+    for terms in (every[kept] for every in fit.terms("one_step")):
         total, pointwise = total + terms.sum(), np.logaddexp(pointwise, terms)
     mean_deviance = -2 * total / len(fit.draws)
     penalty = mean_deviance + 2 * (pointwise - np.log(len(fit.draws))).sum()

@@ -166,5 +166,7 @@ def sample_states(
     fit = Fit(idata, model, var_name, **new)
     fit.draws.spread(draws)
     rng = get_random_generator(random_seed, copy=False)
-    paths = fit.collect(lambda x: x.sample(rng).astype(PATH_TYPE), per_draw=True, fill=-1)
+    paths = fit.collect(
+        lambda x: x.sample(rng).astype(PATH_TYPE), per_draw=True, fill=-1, in_turn=True
+    )
     return fit.label(paths, "state", per_draw=True)
