@@ -14,8 +14,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _N_TRIALS = 3  # the first calls may load or compile a kernel
-_SHORTEST_CALL = 60e-6  # seconds; threads on shorter calls mostly wait for the lock
-_TASK = 3e-3
+_SHORTEST_CALL = 50e-6  # seconds; threads on shorter calls mostly wait for the lock
+_TASK = 0.01  # seconds of calls handed to a thread at once
 
 
 def thread_count() -> int:

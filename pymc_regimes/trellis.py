@@ -17,6 +17,7 @@ MAX_STATES = 2**17
 MAX_TABLE_BYTES = 8 * 2**30
 _WIDEST_VECTOR = 64  # a larger dense trellis runs through its list of edges
 _TABLES_PER_GRADIENT = 4
+_SMALLEST_START = 1e-20  # times the smallest density, still far from underflow
 
 
 def _gigabytes(n_cells: float) -> str:
@@ -165,13 +166,27 @@ class Trellis:
         return replace(self, init=init, weights=weights, end=None)
 
     def _gradient(self, n_rows: int) -> tuple[Floats, Floats]:
-        d_weights, smoothed = np.empty((n_rows, self.weights.shape[1])), np.empty_like(self.table)
-        d_init, work = np.empty_like(self.init), np.empty_like(self.table)
+        # One block, because the allocator would hand several back to the system at every call.
+        n_cells = self.table.size
+        room = np.empty(2 * n_cells + n_rows * self.weights.shape[1])
+        tables = room[: 2 * n_cells].reshape(2, *self.table.shape)
+        d_init, d_weights = np.empty(self.init.size), room[2 * n_cells :].reshape(n_rows, -1)
+        smoothed, densities = tables[0], tables[1]
         value = kernels.inference.gradient(
-            *self._arrays, self.layout.width, d_init, d_weights, smoothed, work
+            *self._arrays, self.layout.width, d_init, d_weights, smoothed, densities
         )
         _require_possible(value)
         return smoothed, d_weights
+
+    def _unfloored_forward(self) -> tuple[Floats, Floats] | None:
+        """Give the fast pass's densities and messages, if it is exact without a second pass."""
+        if self.end is not None or not self.layout.is_dense:
+            return None
+        tables = np.empty((2, *self.table.shape))
+        value, is_floored = kernels.inference.scaled_forward(
+            *self._arrays, self.layout.width, tables[0], tables[1]
+        )
+        return None if is_floored or not np.isfinite(value) else (tables[0], tables[1])
 
     def smooth(self) -> Floats:
         """Return each state's probability given all the data."""
@@ -189,8 +204,22 @@ class Trellis:
         _require_possible(terms.sum())
         return predicted, filtered, terms
 
+    def one_step(self) -> Floats:
+        """Return the log density of each row of the table given those before it."""
+        if (passed := self._unfloored_forward()) is None:
+            return self.filter()[2]
+        return kernels.pointwise.one_step(self.init, self.weights, self.table, passed[1])
+
     def leave_one_out(self) -> Floats:
         """Return the log density of each row of the table given all the others."""
+        if self.init.min() > _SMALLEST_START and (passed := self._unfloored_forward()):
+            densities, messages = passed
+            outputs = messages, np.empty(self.init.size), np.empty((1, self.weights.shape[1]))
+            arrays = self.init, self.weights, densities, self.layout.edges, self.layout.width
+            if kernels.scaled.backward(*arrays, False, *outputs):
+                terms = kernels.pointwise.leave_one_out(self.table, densities, messages)
+                if np.isfinite(terms).all():
+                    return terms
         return kernels.logspace.leave_one_out(*self.without_end()._arrays)
 
     def viterbi(self) -> Ints:

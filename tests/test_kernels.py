@@ -63,6 +63,7 @@ def test_every_pass_matches_enumeration(case):
     np.testing.assert_allclose(trellis.smooth(), exact.probabilities(), atol=1e-11)
     np.testing.assert_allclose(np.exp(filtered), exact.probabilities("filtered"), atol=1e-11)
     np.testing.assert_allclose(np.exp(predicted), exact.probabilities("predicted"), atol=1e-11)
+    np.testing.assert_allclose(trellis.one_step(), terms, rtol=1e-12, atol=1e-12)
     np.testing.assert_array_equal(trellis.viterbi(), exact.viterbi)
     others = [exact.log_density(np.arange(len(table)) != t) for t in range(len(table))]
     np.testing.assert_allclose(trellis.leave_one_out(), exact.log_likelihood - others, atol=1e-9)
@@ -130,6 +131,9 @@ def test_vector_passes_match_log_space_to_the_last_digits(n_states, moves):
     assert total == pytest.approx(kernels.logspace.gradient(*arrays, edges, *exact), rel=1e-13)
     for found, expected in zip(fast, exact, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-100)
+    np.testing.assert_allclose(trellis.one_step(), trellis.filter()[2], 1e-12, 1e-12)
+    left_out = kernels.logspace.leave_one_out(*arrays, edges)
+    np.testing.assert_allclose(trellis.leave_one_out(), left_out, 1e-12, 1e-12)
 
 
 def test_a_million_steps_with_positive_log_densities():
@@ -173,6 +177,16 @@ def test_inputs_on_which_rescaling_fails(case, sparse):
     assert all(np.isfinite(x).all() for x in gradients)
     d_mu = (gradients[2] * (y[:, None] - mu)).sum(0)
     np.testing.assert_allclose(d_mu, central_differences(exact, mu, 1e-4), atol=1e-4)
+
+
+def test_a_point_that_one_regime_cannot_emit_is_left_out_exactly():
+    init, P = np.array([0.4, 0.6]), oracles.sticky(2)
+    table = np.array([[-1.0, -2.0], [-np.inf, -0.5], [-900.0, -1.0], [-3.0, -1.0]])
+    exact = Enumeration(init, P[None], from_table(table), 4)
+    others = [exact.log_density(np.arange(4) != t) for t in range(4)]
+    trellis = make_trellis(init, P, table)
+    np.testing.assert_allclose(trellis.leave_one_out(), exact.log_likelihood - others)
+    assert trellis.one_step().sum() == pytest.approx(exact.log_likelihood)
 
 
 def test_impossible_and_invalid_tables_do_not_give_numbers():

@@ -100,12 +100,26 @@ def test_threads_change_no_bit(monkeypatch):
         np.testing.assert_array_equal(threaded, plain)
 
 
+@pytest.mark.parametrize("name", ["normal", "lags"])
+@pytest.mark.parametrize("min_run", [1, 3])
+def test_starts_and_ends_do_not_show_the_seams_between_pieces(name, min_run, monkeypatch):
+    model, fit = model_and_fit(name)
+
+    def results():
+        changes = pr.changepoints(fit, model=model, state=0, min_run=min_run)
+        return changes.start, changes.end
+
+    whole = results()
+    monkeypatch.setattr("pymc_regimes.posterior.runs._STEPS_PER_PIECE", 1)
+    np.testing.assert_allclose(results(), whole, atol=1e-15)
+
+
 def test_slow_calls_run_on_threads_in_order_and_not_far_ahead(monkeypatch):
     monkeypatch.setattr(_threads, "thread_count", lambda: 2)
     items = count()
 
     def slow(item):
-        time.sleep(0.004 + 0.003 * (item % 3))
+        time.sleep(0.011 + 0.003 * (item % 3))
         if item == 20:
             raise KeyError(item)
         return item, threading.get_ident()

@@ -166,7 +166,7 @@ class Fit(SeriesFit):
 
     def terms(self, kind: str) -> Iterator[Floats]:
         def of_series(_: int, trellis: Trellis) -> Floats:
-            return trellis.leave_one_out() if kind == "loo" else trellis.filter()[2]
+            return trellis.leave_one_out() if kind == "loo" else trellis.one_step()
 
         return map(self.padded, self.each_draw(of_series))
 

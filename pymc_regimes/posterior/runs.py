@@ -3,10 +3,11 @@
 import numpy as np
 
 from pymc_regimes import kernels
-from pymc_regimes._typing import Floats, Ints
+from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.trellis import Trellis
 
 SIDES = ("start", "end")
+_STEPS_PER_PIECE = 2000
 
 
 class Runs:
@@ -14,17 +15,37 @@ class Runs:
 
     def __init__(self, trellis: Trellis, regime: int | None, min_run: int) -> None:
         self.layout, self.min_run = trellis.layout, min_run
-        self.smoothed, pairs = trellis.smooth_pairs()
-        self.n_steps = len(pairs)
-        moves = kernels.runs.conditional_moves(self.smoothed, pairs, self.layout.edges)
-        self._chain = moves, self.layout.edges, self.layout.regimes
-        self._counted = (self.layout.regimes == regime) | (regime is None)
+        self.smoothed, self._pairs = trellis.smooth_pairs()
+        self.n_steps, self._regime = len(self.smoothed), regime
+
+    def _chain_within(self, steps: slice) -> tuple[Floats, Ints, Ints]:
+        edges = self.layout.edges
+        moves = kernels.runs.conditional_moves(self.smoothed[steps], self._pairs[steps], edges)
+        return moves, edges, self.layout.regimes
+
+    @property
+    def _chain(self) -> tuple[Floats, Ints, Ints]:
+        return self._chain_within(slice(None))
+
+    @property
+    def _counted(self) -> Bools:
+        return (self.layout.regimes == self._regime) | (self._regime is None)
 
     def starts_and_ends(self) -> Floats:
         """Give the probability of a start and of an end, for every regime: (time, regime, side)."""
-        return kernels.runs.starts_and_ends(
-            self.smoothed, *self._chain, self.layout.n_regimes, self.min_run
-        ).T
+        result = np.empty((2, self.layout.n_regimes, self.n_steps))
+        # Each answer looks only `min_run` steps away, so pieces that fit the cache will do.
+        size = max(_STEPS_PER_PIECE, 8 * self.min_run)
+        for start in range(0, self.n_steps, size):
+            piece = slice(max(start - self.min_run, 0), start + size + self.min_run)
+            found = kernels.runs.starts_and_ends(
+                self.smoothed[piece],
+                *self._chain_within(piece),
+                self.layout.n_regimes,
+                self.min_run,
+            )
+            result[..., start : start + size] = found[..., start - piece.start :][..., :size]
+        return result.T
 
     def _imbed(self, rules: Ints, table: Floats, is_counting: bool) -> Floats:
         return kernels.runs.imbed(
@@ -53,9 +74,9 @@ class Runs:
     def through(self, anchors: list[tuple[int, int]]) -> list[Floats]:
         """For each (step, regime), say how far before and after it a run that covers it reaches."""
         marginals, work = self.starts_and_ends(), np.empty((2, self.n_steps))
-        distances = []
+        chain, distances = self._chain, []
         for step, regime in anchors:
-            sizes = kernels.runs.run_through(self.smoothed, *self._chain, regime, step, work)
+            sizes = kernels.runs.run_through(self.smoothed, *chain, regime, step, work)
             for side, direction in enumerate((-1, 1)):
                 found = work[side, : sizes[side]].copy()
                 # Any long enough run that starts or ends this near must cover the anchor.
