@@ -15,6 +15,7 @@ from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.logspace import condition_chain
 from pymc_regimes.kernels.logspace import forward as log_forward
 from pymc_regimes.kernels.logspace import gradient as log_gradient
+from pymc_regimes.kernels.rows import group_edges
 from pymc_regimes.kernels.scaled import (
     backward,
     exponentiate,
@@ -97,9 +98,9 @@ def _verified_forward(
     densities = np.empty(table.shape)
     value, floored = scaled_forward(init, weights, table, edges, width, densities, messages)
     if floored and np.isfinite(value) and touches_floor(messages):
-        d_init, d_weights = np.empty(init.size), np.empty((1, edges.shape[1]))
+        d_init, d_weights = np.empty(init.size), np.empty((0, 0))
         if not backward(
-            init, weights, densities, edges, width, floored, messages.copy(), d_init, d_weights
+            init, weights, densities, edges, width, floored, messages, d_init, d_weights
         ):
             return np.nan
     return value
@@ -128,23 +129,10 @@ def pick(masses: Floats, count: int, uniform: float) -> int:
 
 
 @kernel
-def _group_edges(ends: Ints, n_states: int) -> tuple[Ints, Ints]:
-    """List the edges state by state: ``order[offsets[j]:offsets[j + 1]]`` have ``j`` as end."""
-    offsets, order = np.zeros(n_states + 2, np.int64), np.empty(ends.size, np.int64)
-    for end in ends:
-        offsets[end + 2] += 1
-    for j in range(n_states):
-        offsets[j + 2] += offsets[j + 1]
-    for e in range(ends.size):
-        order[offsets[ends[e] + 1]] = e
-        offsets[ends[e] + 1] += 1
-    return order, offsets
-
-
-@kernel
 def _walk(start: Floats, weights: Floats, edges: Ints, uniforms: Floats, path: Ints) -> None:
     """Simulate the chain forwards, with no data."""
-    order, offsets = _group_edges(edges[0], start.size)
+    groups = group_edges(edges[1], edges[0], start.size)
+    offsets, order, targets = groups[0], groups[1], groups[2]
     stride = int(weights.shape[0] > 1)
     masses = start.copy()
     path[0] = pick(masses, start.size, uniforms[0])
@@ -152,7 +140,7 @@ def _walk(start: Floats, weights: Floats, edges: Ints, uniforms: Floats, path: I
         first, count = offsets[path[t - 1]], offsets[path[t - 1] + 1] - offsets[path[t - 1]]
         for i in range(count):
             masses[i] = weights[t * stride, order[first + i]]
-        path[t] = edges[1, order[first + pick(masses, count, uniforms[t])]]
+        path[t] = targets[first + pick(masses, count, uniforms[t])]
 
 
 @kernel
@@ -161,7 +149,8 @@ def _sample_backwards(
 ) -> None:
     n_steps, n_states = messages.shape
     stride = int(weights.shape[0] > 1)
-    order, offsets = _group_edges(edges[1], n_states)
+    groups = group_edges(edges[0], edges[1], n_states)
+    offsets, order, sources = groups[0], groups[1], groups[2]
     masses = scratch(width, n_states, 1)
     state = path[-1] = pick(messages[-1].copy(), n_states, uniforms[-1])
     step = 1
@@ -176,9 +165,8 @@ def _sample_backwards(
                 state = pick(masses, len(width), uniforms[t])
             else:
                 for i in range(count):
-                    e = order[first + i]
-                    masses[i] = messages[t, edges[0, e]] * weights[row, e]
-                state = edges[0, order[first + pick(masses, count, uniforms[t])]]
+                    masses[i] = messages[t, sources[first + i]] * weights[row, order[first + i]]
+                state = sources[first + pick(masses, count, uniforms[t])]
             path[t] = state
             step += 1
 

@@ -62,29 +62,60 @@ def subtract_largest(out: Floats, row: Floats, width: Width) -> float:
 
 
 @inlined
-def lift(out: Floats, left: Floats, right: Floats, floor: float, width: Width) -> None:
-    """Raise the product ``out`` to at least ``floor`` wherever both its factors are positive."""
+def observe(out: Floats, mass: Floats, densities: Floats, floor: float, width: Width) -> float:
+    """Do as `multiply`, then raise each product of positive factors to at least ``floor``."""
     if len(width) > 0:
-        lift_row(out, left, right, floor, width)
-    else:
-        for j in range(out.size):
-            out[j] = floor if (out[j] < floor) & (left[j] > 0.0) & (right[j] > 0.0) else out[j]
+        total = multiply_rows(out, mass, densities, width)
+        if floor > 0.0:
+            lift_row(out, mass, densities, floor, width)
+        return total
+    total = 0.0
+    for j in range(out.size):
+        product = mass[j] * densities[j]
+        lowest = floor if (mass[j] > 0.0) & (densities[j] > 0.0) else 0.0
+        out[j] = lowest if product < lowest else product
+        total += product
+    return total
+
+
+@kernel
+def group_edges(sources: Ints, targets: Ints, n_states: int) -> Ints:
+    """List the edges by target, in three rows: offsets, edge numbers and sources.
+
+    Those into state ``j`` are the columns from ``offsets[j]`` up to ``offsets[j + 1]``.
+    """
+    groups = np.zeros((3, max(targets.size, n_states + 2)), np.int64)
+    for j in targets:
+        groups[0, j + 2] += 1
+    for j in range(n_states):
+        groups[0, j + 2] += groups[0, j + 1]
+    for e in range(targets.size):
+        place = groups[0, targets[e] + 1]
+        groups[1, place], groups[2, place] = e, sources[e]
+        groups[0, targets[e] + 1] += 1
+    return groups
 
 
 @inlined
 def push(
-    out: Floats, mass: Floats, weights: Floats, negligible: float, edges: Ints, width: Width
+    out: Floats, mass: Floats, weights: Floats, negligible: float, groups: Ints, width: Width
 ) -> None:
-    """Move ``mass`` along the edges; what is at most ``negligible`` may be left out."""
+    """Move ``mass`` along the edges; what is at most ``negligible`` may be left out.
+
+    A sparse trellis gives its edges as `group_edges` lists them.
+    """
     if len(width) >= _WIDE:
         large_entries_times_matrix(out, mass, weights, negligible, width)
     elif len(width) > 0:
         vector_times_matrix(out, mass, weights, 1.0, width)
     else:
+        i = np.uint64(0)
         for j in range(out.size):
-            out[j] = 0.0
-        for e in range(edges.shape[1]):
-            out[np.uint64(edges[1, e])] += mass[np.uint64(edges[0, e])] * weights[e]
+            total = 0.0
+            while i < np.uint64(groups[0, j + 1]):
+                total += mass[np.uint64(groups[2, i])] * weights[np.uint64(groups[1, i])]
+                i += np.uint64(1)
+            out[j] = total
 
 
 @inlined

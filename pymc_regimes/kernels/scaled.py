@@ -18,8 +18,9 @@ from pymc_regimes.kernels.rows import (
     add_flows,
     aligned,
     count_states,
-    lift,
+    group_edges,
     multiply,
+    observe,
     push,
     scale,
     subtract_largest,
@@ -57,15 +58,6 @@ def exponentiate(table: Floats, densities: Floats, width: Width) -> float:
     return log_scale
 
 
-@inlined
-def _observe(out: Floats, mass: Floats, densities: Floats, floored: bool, width: Width) -> float:
-    """Weigh ``mass`` by one step's densities and return the total."""
-    total = multiply(out, mass, densities, width)
-    if floored:
-        lift(out, mass, densities, FLOOR, width)
-    return total
-
-
 @kernel
 def _aligned_copy(weights: Floats) -> Floats:
     copy = aligned(1, weights.shape[1])
@@ -80,13 +72,13 @@ def _step_forward(
     current: Floats,
     weights: Floats,
     densities: Floats,
-    edges: Ints,
+    groups: Ints,
     width: Width,
     floored: bool,
     messages: Floats,
 ) -> float:
-    stride, share = int(weights.shape[0] > 1), 0.0 if floored else NEGLIGIBLE
-    n_rescalings, total = 0, 1.0
+    floor, share = (FLOOR, 0.0) if floored else (0.0, NEGLIGIBLE)
+    stride, n_rescalings, total = int(weights.shape[0] > 1), 0, 1.0
     for t in range(densities.shape[0]):
         moves = weights[np.uint64(t * stride)]
         if 0 < len(width) <= _FEW and t > 0 and not floored:
@@ -94,8 +86,8 @@ def _step_forward(
             total = vector_times_matrix(current, current, moves, densities[t], width)
         else:
             if t > 0:
-                push(predicted, current, moves, share * total, edges, width)
-            total = _observe(current, predicted, densities[t], floored, width)
+                push(predicted, current, moves, share * total, groups, width)
+            total = observe(current, predicted, densities[t], floor, width)
         if not total > SMALLEST_MASS:
             return np.nan
         while total < RESCALE_BELOW:
@@ -121,7 +113,8 @@ def forward(
         weights = _aligned_copy(weights)
     predicted, current = scratch(width, init.size, 1), scratch(width, init.size, 1)
     scale(predicted, init, 1.0, width)
-    return _step_forward(predicted, current, weights, densities, edges, width, floored, messages)
+    groups = edges if len(width) > 0 else group_edges(edges[0], edges[1], init.size)
+    return _step_forward(predicted, current, weights, densities, groups, width, floored, messages)
 
 
 @kernel
@@ -134,16 +127,13 @@ def touches_floor(messages: Floats) -> bool:
 
 
 @kernel
-def _reverse(weights: Floats, edges: Ints, n_states: int) -> tuple[Floats, Ints]:
-    """Turn every edge round; ``n_states`` is zero for a sparse trellis."""
-    turned_weights, turned_edges = aligned(*weights.shape), np.empty_like(edges)
-    for e in range(edges.shape[1]):
-        turned_edges[0, e], turned_edges[1, e] = edges[1, e], edges[0, e]
+def _transpose(weights: Floats, n_states: int) -> Floats:
+    turned = aligned(*weights.shape)
     for row in range(weights.shape[0]):
-        for e in range(edges.shape[1]):
-            twin = edges[1, e] * n_states + edges[0, e] if n_states > 0 else e
-            turned_weights[row, twin] = weights[row, e]
-    return turned_weights, turned_edges
+        for i in range(n_states):
+            for j in range(n_states):
+                turned[row, j * n_states + i] = weights[row, i * n_states + j]
+    return turned
 
 
 @kernel
@@ -160,12 +150,17 @@ def backward(
 ) -> bool:
     """Turn forward messages into smoothed probabilities and write the other gradients.
 
-    ``d_weights`` has one row for the sum over time, or one per step. Returns success.
+    ``d_weights`` has one row for the sum over time, or one per step. With none, the pass only
+    checks the floors and leaves the messages alone. Returns success.
     """
     n_steps, n_states = densities.shape[0], count_states(densities, width)
     n_edges = n_states * n_states if len(width) > 0 else edges.shape[1]
     stride, per_step = int(weights.shape[0] > 1), d_weights.shape[0] > 1
-    turned_weights, turned_edges = _reverse(weights, edges, len(width))
+    floor, share = (FLOOR, 0.0) if floored else (0.0, NEGLIGIBLE)
+    if len(width) > 0:
+        turned, groups = _transpose(weights, n_states), edges
+    else:
+        turned, groups = weights, group_edges(edges[1], edges[0], n_states)
     future, ahead = scratch(width, n_states, 1), scratch(width, n_states, 1)
     behind, flows = scratch(width, n_states, 1), scratch(width, n_edges, 2)
     behinds, aheads, n_waiting = messages, messages, 0
@@ -181,32 +176,33 @@ def backward(
         t = np.uint64(n_steps - 1 - step)
         overlap = multiply(behind, messages[t], future, width)
         is_sound &= overlap > SMALLEST_OVERLAP
-        scale(behind, messages[t], 1.0 / overlap, width)
-        multiply(messages[t], behind, future, width)
-        if len(width) <= NARROW_WIDTH:
-            add_flows(flows, behind, ahead, edges, width)
-        else:
-            scale(behinds[n_waiting], behind, 1.0, width)
-            scale(aheads[n_waiting], ahead, 1.0, width)
-            n_waiting += 1
-            if n_waiting == _DEPTH or per_step or t == 0:
-                add_outer_products(flows, behinds, aheads, n_waiting, width)
-                n_waiting = 0
+        if d_weights.shape[0] > 0:
+            scale(behind, messages[t], 1.0 / overlap, width)
+            multiply(messages[t], behind, future, width)
+            if len(width) <= NARROW_WIDTH:
+                add_flows(flows, behind, ahead, edges, width)
+            else:
+                scale(behinds[n_waiting], behind, 1.0, width)
+                scale(aheads[n_waiting], ahead, 1.0, width)
+                n_waiting += 1
+                if n_waiting == _DEPTH or per_step or t == 0:
+                    add_outer_products(flows, behinds, aheads, n_waiting, width)
+                    n_waiting = 0
         if per_step and step > 0:
             for e in range(n_edges):
                 d_weights[n_steps - step, e], flows[e] = flows[e], 0.0
 
-        total = _observe(ahead, future, densities[t], floored, width)
+        total = observe(ahead, future, densities[t], floor, width)
         if not RESCALE_BELOW < total < 1e5:  # columns may sum to more than one
             if not total > SMALLEST_MASS:
                 return False
             scale(ahead, ahead, 1.0 / total, width)
             total = 1.0
-        negligible = 0.0 if floored else NEGLIGIBLE * total
-        push(future, ahead, turned_weights[t * np.uint64(stride)], negligible, turned_edges, width)
+        push(future, ahead, turned[t * np.uint64(stride)], share * total, groups, width)
 
     overlap = multiply(behind, init, ahead, width)
     scale(d_init, ahead, 1.0 / overlap, width)
-    for e in range(n_edges):
-        d_weights[0, e] = flows[e]
+    if d_weights.shape[0] > 0:
+        for e in range(n_edges):
+            d_weights[0, e] = flows[e]
     return is_sound and overlap > SMALLEST_OVERLAP
