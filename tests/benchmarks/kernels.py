@@ -15,10 +15,10 @@ by_autodiff = jax.jit(jax.value_and_grad(lambda *x: hmm_filter(*x).marginal_logl
 by_smoother = jax.jit(hmm_smoother)
 
 
-def contenders(n_steps, n_states):
+def contenders(n_steps, n_states, spacing):
     rng, P = np.random.default_rng(0), oracles.sticky(n_states)
-    y = rng.normal(1.5 * oracles.simulate_path(rng, P, n_steps))
-    table = -0.5 * (y[:, None] - 1.5 * np.arange(n_states)) ** 2
+    y = rng.normal(spacing * oracles.simulate_path(rng, P, n_steps))
+    table = -0.5 * (y[:, None] - spacing * np.arange(n_states)) ** 2
     init, layout = np.full(n_states, 1 / n_states), dense_layout(n_states)
     weights, on_device = P.reshape(1, -1), jax.device_put((init, P, table))
 
@@ -48,12 +48,13 @@ def contenders(n_steps, n_states):
 
 
 def run():
-    for n_states in (2, 3, 4, 16, 64):
-        for n_steps in (1000, 10_000, 100_000)[: 2 if n_states == 64 else 3]:
-            ours, hmmlearn, *dynamax = 1e6 * median_seconds(*contenders(n_steps, n_states))
-            report(
-                f"value and gradient, K = {n_states}, T = {n_steps:,}: times faster",
-                min(hmmlearn, *dynamax) / ours,
-                at_least=4 if n_states <= 4 else 3,
-                detail=f"{ours:,.0f} us; hmmlearn {hmmlearn:,.0f}, dynamax {min(dynamax):,.0f}",
-            )
+    cases = [(k, n, 1.5) for k in (2, 3, 4, 16, 64) for n in (1000, 10_000, 100_000) if k * n < 2e6]
+    # Where regimes overlap this much, no state is ever negligible.
+    for n_states, n_steps, spacing in [*cases, (64, 1000, 0.1), (64, 10_000, 0.1)]:
+        ours, hmmlearn, *dynamax = 1e6 * median_seconds(*contenders(n_steps, n_states, spacing))
+        report(
+            f"gradient, K = {n_states}, T = {n_steps:,}, {spacing} sd apart: times faster",
+            min(hmmlearn, *dynamax) / ours,
+            at_least=4 if n_states <= 4 else 3,
+            detail=f"{ours:,.0f} us; hmmlearn {hmmlearn:,.0f}, dynamax {min(dynamax):,.0f}",
+        )

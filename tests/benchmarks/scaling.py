@@ -3,6 +3,7 @@
 import resource
 import time
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -10,6 +11,7 @@ import pymc as pm
 import pymc_regimes as pr
 from tests import oracles
 from tests.benchmarks.common import in_new_process, median_seconds, report, three_regimes
+from tests.benchmarks.sweeps import stepper
 from tests.helpers import SHARED_DATA, fit_of, shared_table
 
 
@@ -46,10 +48,10 @@ def peak_gigabytes():
 
 
 def large_average(n_steps, n_series):
-    model, fit = model_and_fit(n_steps, n_series, 300)
+    (model, fit), start = model_and_fit(n_steps, n_series, 300), time.perf_counter()
     with model:
         pr.state_probabilities(fit), pr.viterbi(fit), pr.changepoints(fit).start, pr.dic(fit)
-    return {"peak": peak_gigabytes()}
+    return {"peak": peak_gigabytes(), "seconds": time.perf_counter() - start}
 
 
 def daily_changepoints():
@@ -71,7 +73,25 @@ def daily_changepoints():
     return {"peak": peak_gigabytes(), "seconds": time.perf_counter() - start}
 
 
+def cores():
+    model, fit = model_and_fit(10_000, 1, 100)
+    with pm.Model() as panel:
+        y = three_regimes(300_000).reshape(300, -1)
+        pr.SwitchingNormal("y", pr.DirichletChain("c", 3), observed=y)
+    jobs = {
+        "probabilities": probabilities_job(10_000, 1, 400),
+        "probabilities of a panel": probabilities_job(1000, 100, 40),
+        "longest run": lambda: pr.changepoints(fit, model=model, progressbar=False).longest_run,
+        "Gibbs sweeps of a panel": stepper(panel, pr.RegimeGibbs)[0],
+    }
+    for name, job in jobs.items():
+        alone = mock.patch("numba.config.NUMBA_NUM_THREADS", 1)(job)
+        one, every = median_seconds(alone, job, repeats=5)
+        report(f"{name}: times faster on every core than on one", one / every)
+
+
 def run():
+    cores()
     cases = [
         ("gradient", gradient_job, "length", (10_000, 1, 1), (100_000, 1, 1)),
         ("gradient", gradient_job, "series", (1000, 10, 1), (1000, 100, 1)),
@@ -90,7 +110,8 @@ def run():
         )
     for n_steps, n_series in ((10**6, 1), (1000, 1000)):
         result = in_new_process(__name__, "large_average", n_steps, n_series)
-        report(f"averages over {n_series:,} series of {n_steps:,}: GB", result["peak"], at_most=2)
+        title = f"averages over {n_series:,} series of {n_steps:,}: GB"
+        report(title, result["peak"], at_most=2, detail=f"{result['seconds']:.0f} s")
     if (SHARED_DATA / "sp500_daily.csv").exists():
         result = in_new_process(__name__, "daily_changepoints")
         detail = f"{result['seconds']:.0f} s"

@@ -20,7 +20,7 @@ _R_SCRIPT = """
 suppressMessages(library(MCMCpack)); y <- scan(file("stdin"), quiet = TRUE)
 run <- function(n) system.time(MCMCregressChange(y ~ 1, m = 2, b0 = 0, B0 = 0.1, c0 = 2, d0 = 2,
                                                  mcmc = n, burnin = 0))[["elapsed"]]
-cat(median(replicate(3, run(1100) - run(100))) / 1000)
+invisible(run(100)); cat((run(2100) - run(100)) / 2000)
 """
 
 
@@ -72,6 +72,12 @@ def mixture():
         report(title, ours / score, at_most=1.5, detail=f"{ours:,.0f} us against {score:,.0f}")
 
 
+def mcmcpack(y):
+    """Time one of its sweeps, as the difference between a long run and a short one."""
+    options = {"input": " ".join(map(str, y)), "capture_output": True, "text": True, "check": True}
+    return float(subprocess.run(["Rscript", "-e", _R_SCRIPT], **options).stdout.split()[-1])
+
+
 def breaks():
     found = shutil.which("Rscript") and subprocess.run(
         ["Rscript", "-e", "library(MCMCpack)"], capture_output=True
@@ -81,23 +87,16 @@ def breaks():
         return
     for n_steps in (102, 999):
         y = np.random.default_rng(0).normal(np.repeat([0, 2, -1], n_steps // 3))
-        with pm.Model() as model:
-            pr.SwitchingNormal("y", pr.BreakChain("c", 2), observed=y)
-        [ours] = median_seconds(stepper(model, pr.RegimeGibbs)[0]) / SWEEPS
-        options = {
-            "input": " ".join(map(str, y)),
-            "capture_output": True,
-            "text": True,
-            "check": True,
-        }
-        peer = float(subprocess.run(["Rscript", "-e", _R_SCRIPT], **options).stdout.split()[-1])
-        title = f"break-point sweep, T = {n_steps}: times faster than MCMCpack"
-        report(
-            title,
-            peer / ours,
-            at_least=10,
-            detail=f"{1e6 * ours:,.0f} us against {1e6 * peer:,.0f}",
-        )
+        likelihoods, sweeps = (pr.SwitchingNormal, pr.SwitchingRegression), []
+        for likelihood in likelihoods:
+            with pm.Model() as model:
+                likelihood("y", pr.BreakChain("c", 2), observed=y)
+            sweeps.append(stepper(model, pr.RegimeGibbs)[0])
+        rounds = [[mcmcpack(y), *median_seconds(*sweeps, repeats=3) / SWEEPS] for _ in range(7)]
+        peer, *own = 1e6 * np.median(rounds, axis=0)
+        for likelihood, ours in zip(likelihoods, own, strict=True):
+            title = f"breaks, {likelihood.__name__}, T = {n_steps}: times MCMCpack"
+            report(title, peer / ours, at_least=10, detail=f"{ours:,.1f} us against {peer:,.0f}")
 
 
 def changepoints():
