@@ -25,7 +25,13 @@ from pymc_regimes.kernels.rows import (
     scale,
     subtract_largest,
 )
-from pymc_regimes.kernels.simd import NARROW_WIDTH, add_outer_products, scratch, vector_times_matrix
+from pymc_regimes.kernels.simd import (
+    NARROW_WIDTH,
+    add_outer_products,
+    prefetch,
+    scratch,
+    vector_times_matrix,
+)
 
 FLOOR = 1e-230
 LOG_FLOOR = float(np.log(FLOOR))
@@ -35,6 +41,7 @@ SMALLEST_OVERLAP = 1e-125
 SMALLEST_WEIGHT = 1e-70  # times FLOOR, still a normal number
 NEGLIGIBLE = RESCALE_BELOW * 2.0**-60  # without floors, such a share changes no digit of a sum
 _FEW = 4  # up to this many states, a pass waits on its own results more than it works
+_LOOK_AHEAD = 4  # steps; passing over a wide matrix hides the table from the hardware's prefetcher
 _DEPTH = 32  # how many steps share one pass over a wide matrix
 
 
@@ -80,6 +87,9 @@ def _step_forward(
     floor, share = (FLOOR, 0.0) if floored else (0.0, NEGLIGIBLE)
     stride, n_rescalings, total = int(weights.shape[0] > 1), 0, 1.0
     for t in range(densities.shape[0]):
+        if len(width) > NARROW_WIDTH:
+            prefetch(densities, t + _LOOK_AHEAD, width)
+            prefetch(messages, t + _LOOK_AHEAD, width)
         moves = weights[np.uint64(t * stride)]
         if 0 < len(width) <= _FEW and t > 0 and not floored:
             # More products, but they need not wait for the step before.
@@ -174,6 +184,9 @@ def backward(
     is_sound = True
     for step in range(n_steps):
         t = np.uint64(n_steps - 1 - step)
+        if len(width) > NARROW_WIDTH:
+            prefetch(densities, n_steps - 1 - step - _LOOK_AHEAD, width)
+            prefetch(messages, n_steps - 1 - step - _LOOK_AHEAD, width)
         overlap = multiply(behind, messages[t], future, width)
         is_sound &= overlap > SMALLEST_OVERLAP
         if d_weights.shape[0] > 0:

@@ -46,19 +46,19 @@ class _Emitter:
         ]
         self.add = partial(builder.fadd, flags=("contract",))
 
-    def _address(self, array: Any, row: Any, column: Any) -> Any:
+    def address(self, array: Any, row: Any, column: Any) -> Any:
         start = self.builder.mul(row, _INDEX(self.n_states))
         return self.builder.gep(array, [self.builder.add(start, column)])
 
     def places(self, array: Any, row: Any) -> list[Any]:
         starts = np.cumsum([0, *(kind.count for kind in self.kinds)]).tolist()
         return [
-            self.builder.bitcast(self._address(array, row, _INDEX(start)), kind.as_pointer())
+            self.builder.bitcast(self.address(array, row, _INDEX(start)), kind.as_pointer())
             for start, kind in zip(starts, self.kinds, strict=False)
         ]
 
     def entry(self, array: Any, row: Any, column: Any) -> Any:
-        return self.builder.load(self._address(array, row, column))
+        return self.builder.load(self.address(array, row, column))
 
     def load(self, array: Any, row: Any = _FIRST) -> Row:
         return [self.builder.load(place, align=8) for place in self.places(array, row)]
@@ -213,6 +213,20 @@ def add_outer_products(_: Any, matrix: Any, left: Any, right: Any, depth: Any, w
                 emit.store(emit.read(total), matrix, i)
 
     return _emitted(types.void, (matrix, left, right, types.intp, width), body)
+
+
+@intrinsic
+def prefetch(_: Any, table: Any, row: Any, width: Any) -> Any:
+    """Ask for a row to be brought into the cache; one beyond the table does no harm."""
+
+    def body(emit: _Emitter, table: Any, row: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [table.type, _LANE, _LANE, _LANE])
+        fetch = cgutils.get_or_insert_function(emit.builder.module, kind, "llvm.prefetch.p0")
+        for column in range(0, emit.n_states, 8):
+            place = emit.address(table, row, _INDEX(column))
+            emit.builder.call(fetch, [place, _LANE(0), _LANE(2), _LANE(1)])
+
+    return _emitted(types.void, (table, types.intp, width), body)
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from polyagamma import random_polyagamma
 from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.steps.design import Design
-from pymc_regimes.steps.parts import ChainPart, Series
+from pymc_regimes.steps.parts import ChainPart, Series, accepts
 
 # polyagamma 2.0.2's fastest method returns wrong draws once |z| passes about 175.
 _DEVROYE_LIMIT = 100.0
@@ -141,7 +141,7 @@ class LogitPart(ChainPart):
                 _log_normaliser(offsets + slope[:, None] * x) - _log_normaliser(offsets)
             ).sum()
             log_ratio += 0.5 * ((root @ (slope - mode)) ** 2).sum() - np.log(root.diagonal()).sum()
-        if -rng.standard_exponential() >= (-log_ratio if included[column] else log_ratio):
+        if not accepts(rng, -log_ratio if included[column] else log_ratio):
             return 0.0
         included[column], standard[:, column] = not included[column], slopes.ravel()
         return 1.0

@@ -111,6 +111,11 @@ class EmissionPart(Part, ABC):
         return self.values, 0.0
 
 
+def accepts(rng: Generator, log_ratio: float) -> bool:
+    """Make the Metropolis decision; a NaN ratio rejects."""
+    return -rng.standard_exponential() < log_ratio
+
+
 def level_and_spread(level: Floats, spread: Floats) -> dict[str, Floats]:
     """Give the usual keys; the last two separate regimes that differ now in one, now the other."""
     return {

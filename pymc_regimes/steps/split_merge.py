@@ -13,7 +13,7 @@ from pymc_regimes.steps.codec import Codec, Point
 from pymc_regimes.steps.counts import State, Target
 from pymc_regimes.steps.discovery import Group
 from pymc_regimes.steps.jumps import Jumps
-from pymc_regimes.steps.parts import Series
+from pymc_regimes.steps.parts import Series, accepts
 from pymc_regimes.steps.tuning import choose_key
 
 _SWEEPS_BEFORE_RESCUE = 100
@@ -101,13 +101,13 @@ class CountSampler:
             return False
         candidate, log_ratio = proposal
         log_likelihood, point = self.target.log_likelihood(candidate), self._point
-        if not -rng.standard_exponential() < log_ratio + log_likelihood - self._log_likelihood:
+        if not accepts(rng, log_ratio + log_likelihood - self._log_likelihood):
             return False
         if self._other_terms is not None or not self._owns_all:
             point = self._as_point(rng, candidate)
         if self._other_terms is not None:  # a second Metropolis test, for the rest of the model
             change = self._other_terms(point) - self._other_terms(self._point)
-            if not -rng.standard_exponential() < change:
+            if not accepts(rng, change):
                 return False
         self.state, self._log_likelihood, self._point = candidate, log_likelihood, point
         return True
