@@ -130,10 +130,10 @@ def forward(
 @kernel
 def touches_floor(messages: Floats) -> bool:
     """Say whether any forward message is small enough to be a floor."""
-    found = np.False_
+    n_found = 0
     for mass in messages.ravel():
-        found |= (mass > 0.0) & (mass < 2 * FLOOR / SMALLEST_MASS)
-    return bool(found)
+        n_found += int((mass > 0.0) & (mass < 2 * FLOOR / SMALLEST_MASS))
+    return n_found > 0
 
 
 @kernel
