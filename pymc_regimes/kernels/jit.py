@@ -39,8 +39,29 @@ def kernel(function: F) -> F:
 
 
 def exact_kernel(function: F) -> F:
-    """Compile a function, cached on disk, whose arithmetic must run in the order written."""
+    """Compile a function, cached on disk, whose arithmetic must run in the order written.
+
+    Besides accuracy, that keeps a division made before a loop from being moved into it.
+    """
     return _compile(function, cache=True, fastmath={"contract"})
+
+
+class Settled:
+    """Calls a kernel whose arguments keep the types of the first call, without checking them.
+
+    Numba takes microseconds to work out the type of a named tuple or a generator.
+    """
+
+    def __init__(self) -> None:
+        self._entry: Callable[..., Any] | None = None
+
+    def __call__(self, function: Any, *arguments: Any) -> Any:
+        if self._entry is None:
+            self._entry = function.compile(tuple(map(numba.typeof, arguments)))
+        return self._entry(*arguments)
+
+    def __reduce__(self) -> Any:
+        return Settled, ()  # the address holds in this process only
 
 
 def inlined(function: F) -> F:

@@ -6,14 +6,14 @@ from numpy.random import Generator
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.kernels.exponential import exp_in_place
 from pymc_regimes.kernels.inference import pick
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.jit import exact_kernel, kernel
 from pymc_regimes.kernels.normal import HALF_LOG_TWO_PI
 from pymc_regimes.kernels.random import dirichlet_draw, gamma_draw, slice_scale
 
 _CHUNK = 512  # keeps the working arrays in the fastest cache
 
 
-@kernel
+@exact_kernel
 def _component_masses(
     y: Floats, weights: Floats, means: Floats, sigma: Floats
 ) -> tuple[Floats, Floats]:

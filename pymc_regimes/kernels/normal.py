@@ -7,13 +7,13 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.jit import exact_kernel, kernel
 from pymc_regimes.kernels.random import gamma_draw, slice_scale
 
 HALF_LOG_TWO_PI = 0.9189385332046727
 
 
-@kernel
+@exact_kernel
 def tabulate(y: Floats, means: Floats, sigma: Floats, table: Floats) -> None:
     """Write log densities into the first columns; ``means`` is regime by (1 or time)."""
     stride = np.uint64(means.shape[1] > 1)

@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from pymc_regimes._typing import Bools, Floats, Ints, Width
 from pymc_regimes.kernels.batched import forward
-from pymc_regimes.kernels.jit import inlined, kernel
+from pymc_regimes.kernels.jit import exact_kernel, inlined, kernel
 from pymc_regimes.kernels.linear import factorise
 from pymc_regimes.kernels.random import accepts
 
@@ -16,7 +16,7 @@ def loss_of(residual: float, tau: float) -> float:
     return max(residual * tau, residual * (tau - 1.0))
 
 
-@kernel
+@exact_kernel
 def tabulate(y: Floats, quantiles: Floats, scale: Floats, tau: float) -> Floats:
     """Give log densities, time by regime; ``quantiles`` is regime by time."""
     table = np.empty((y.size, scale.size))

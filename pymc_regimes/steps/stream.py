@@ -51,6 +51,7 @@ class Stream:
             ]
             self._mask = process.path_mask(shape).eval(mode=NUMPY_MODE).reshape(self._shape)
         self.given: list[Floats] = []
+        self._call = kernels.jit.Settled()
 
     def load(self, point: Point) -> None:
         """Evaluate the pieces that stay fixed while the step runs."""
@@ -105,8 +106,15 @@ class Stream:
         assert isinstance(self.part, Compiled)
         families, layout = (chain.pack(), self.part.pack()), self.layout
         mask = _NO_MASK if self._mask is None else self._mask.ravel()
-        accepted = kernels.sweeps.sweep(
-            rng, n_sweeps, *families, self.series.lengths, mask, layout.edges, layout.width
+        accepted = self._call(
+            kernels.sweeps.sweep,
+            rng,
+            n_sweeps,
+            *families,
+            self.series.lengths,
+            mask,
+            layout.edges,
+            layout.width,
         )
         chain.unpack(families[0])
         self.part.unpack(families[1])
