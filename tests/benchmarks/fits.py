@@ -122,13 +122,3 @@ def numpyro_dynamax(draws):
     mcmc.run(jax.random.key(1), y)
     samples = jax.device_get(mcmc.get_samples(group_by_chain=True))
     return {"total": time.perf_counter() - start, "ess": _min_ess(samples)}
-
-
-def imports():
-    start = time.perf_counter()
-    import pymc  # noqa: F401
-
-    middle = time.perf_counter()
-    import pymc_regimes  # noqa: F401
-
-    return {"pymc": middle - start, "ours": time.perf_counter() - middle}

@@ -1,8 +1,9 @@
 """Time and memory as the length, the number of series and the draws grow."""
 
-import resource
+import re
 import time
 import tracemalloc
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -44,7 +45,8 @@ def probabilities_job(*sizes):
 
 
 def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux counts kilobytes
+    # Not getrusage, whose peak a new process inherits from the one that started it.
+    return int(re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[1]) / 2**20
 
 
 def large_average(n_steps, n_series):
