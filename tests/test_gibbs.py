@@ -1,5 +1,7 @@
 """RegimeGibbs on normal regimes and breaks: the right posterior, in one order, from any start."""
 
+import gc
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -175,6 +177,17 @@ def test_gibbs_and_nuts_agree(side):
     assert "gibbs_acceptance" in step_names(gibbs)
     assert ("diverging" in step_names(gibbs)) == side
     assert_same_law(stack(gibbs, NAMES), stack(nuts, NAMES))
+
+
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_making_a_step_leaves_the_garbage_collector_as_it_was(fitted, is_frozen):
+    gc.freeze() if is_frozen else gc.unfreeze()
+    try:
+        with pytest.raises(ValueError, match="order"):
+            pr.RegimeGibbs(model=fitted[0], order="height")
+        assert (gc.get_freeze_count() > 10_000) == is_frozen
+    finally:
+        gc.unfreeze()
 
 
 def test_a_block_that_the_user_builds_on_goes_to_nuts():

@@ -1,9 +1,11 @@
 """The PyMC side of the step methods: assignment, fallback, and per-chain state."""
 
+import gc
 import logging
 import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,20 @@ from pymc_regimes.steps.discovery import Group, find_groups
 from pymc_regimes.steps.tuning import FEWEST_SWEEPS, WINDOW, next_sweep_count
 
 _log = logging.getLogger("pymc")
+_FROZEN_BY_PYTHON = 5000  # 3.12 keeps some hundreds of its own objects frozen
+
+
+@contextmanager
+def _collecting_new_objects_only() -> Iterator[None]:
+    """Spare the garbage collector its passes over all of PyMC, which loading numba sets off."""
+    if gc.get_freeze_count() > _FROZEN_BY_PYTHON:  # the program has a plan of its own
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 @dataclass_state
@@ -100,6 +116,7 @@ class BlockStep(BlockedStep):
         wanted = get_value_vars_from_user_vars(vars, model)
         return [x for x in wanted if x in claimed], [x for x in wanted if x not in claimed]
 
+    @_collecting_new_objects_only()
     def __init__(
         self,
         vars: Sequence[Tensor] | None = None,
