@@ -14,7 +14,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _N_TRIALS = 3  # the first calls may load or compile a kernel
-_SHORTEST_CALL = 50e-6  # seconds; threads on shorter calls mostly wait for the lock
+_LOCKED_PER_CALL = 25e-6  # seconds that a call holds the lock, which limits the useful threads
 _TASK = 0.01  # seconds of calls handed to a thread at once
 
 
@@ -35,13 +35,13 @@ def map_in_order(
     function: Callable[[Item], Result], items: Iterable[Item], most_threads: int
 ) -> Generator[Result, None, None]:
     """Do as ``map``, on threads if the calls prove slow, with few results waiting at once."""
-    items, seconds = iter(items), float("inf")
+    items, seconds = iter(items), 1.0
     for item in islice(items, _N_TRIALS):
         start, result = time.perf_counter(), function(item)
         seconds = min(seconds, time.perf_counter() - start)
         yield result
-    n_threads = min(thread_count(), most_threads)
-    if n_threads <= 1 or not _SHORTEST_CALL < seconds < float("inf"):
+    n_threads = min(thread_count(), most_threads, int(seconds / _LOCKED_PER_CALL))
+    if n_threads <= 1:
         yield from map(function, items)
         return
     waiting: deque[Future[list[Result]]] = deque()

@@ -95,7 +95,7 @@ def test_threads_change_no_bit(monkeypatch):
             found = [changes.start, changes.count, changes.end_by_occurrence, pr.viterbi(fit)]
             return [*found, pr.dic(fit), pr.sample_states(fit, random_seed=1)]
 
-    monkeypatch.setattr(_threads, "_SHORTEST_CALL", 0.0)
+    monkeypatch.setattr(_threads, "_LOCKED_PER_CALL", 1e-9)
     for threaded, plain in zip(results(3), results(1), strict=True):
         np.testing.assert_array_equal(threaded, plain)
 

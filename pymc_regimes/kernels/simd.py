@@ -112,6 +112,8 @@ class _Emitter:
 
 def _emitted(result: Any, kinds: tuple[Any, ...], body: Callable[..., Any]) -> Any:
     """Give an intrinsic's signature and code, from a function of an emitter and the arguments."""
+    if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in kinds):
+        raise TypeError("Vector instructions need contiguous rows.")
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         emit = _Emitter(context, builder, signature, args)

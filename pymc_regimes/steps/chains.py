@@ -51,7 +51,7 @@ class BreakPart(_CompiledChain):
         self._fixed = (*map(float, block.stay), LEAST_LEAVE, *lengths)
 
     def pack(self) -> Any:
-        return kernels.sweeps.Breaks(self.values["stay"].copy(), *self._fixed)
+        return kernels.sweeps.Breaks(self.values["stay"].astype(float), *self._fixed)
 
     def unpack(self, family: Any) -> None:
         self.values = {"stay": family.log_odds}

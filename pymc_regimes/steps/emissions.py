@@ -28,7 +28,7 @@ class NormalPart(_CompiledEmission):
     def pack(self) -> Any:
         values = self.values
         hyper = np.array([values["zeta"], values["kappa"]])
-        mu, sigma = values["mu"].copy(), values["sigma"].copy()
+        mu, sigma = values["mu"].astype(float), values["sigma"].copy()
         return kernels.sweeps.Normal(mu, sigma, hyper, self.y, self.block.prior)
 
     def unpack(self, family: Any) -> None:
