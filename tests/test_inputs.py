@@ -107,10 +107,9 @@ UNTIDY = {
     "the text '4' at row 1": [1, "4", 2],
     r"the text '1' at row 0 \(2021-03-26\)": pd.Series(list("14205"), DAYS),
     "the text '3' at row 0": pl.Series(["3"]),
-    "runs backwards at row 1": pd.Series(VALUES, DAYS[::-1]),
-    "runs backwards at row 2: 2020-01 follows": pd.Series(
-        [1, 2, 3], ["2020-02", "2020-03", "2020-01"]
-    ),
+    "runs backwards at row 1.*row numbers": pd.Series(VALUES)[::-1],
+    "ambiguous: '01/02/2020'.*day or the month": pd.Series([1, 2], ["01/02/2020", "02/01/2020"]),
+    "'total' at row 2 is no date": pd.Series([1, 2, 3], ["2020-03-02", "2020-03-01", "total"]),
     "repeats 2021-03-27.* at row 2": pd.Series([1, 2, 3], DAYS[[0, 1, 1]]),
     "no label at row 1": pd.Series([1, 2], [DAYS[0], pd.NaT]),
     "observed is empty": pd.Series([], dtype=float),

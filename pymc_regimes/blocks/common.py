@@ -17,7 +17,7 @@ def read_prior(prior: Prior | None, kind: type[Prior]) -> Prior:
     return kind() if prior is None else prior
 
 
-def read_block_data(observed: Any, chain: Chain, predictors: Predictors | None = None) -> Data:
+def read_block_data(observed: Any, chain: Chain) -> Data:
     """Read the observations as numbers, since priors and samplers are set up from them."""
     if observed is None:
         raise ValueError("A block needs observed. To simulate, give an array of NaN and a prior.")
@@ -26,7 +26,15 @@ def read_block_data(observed: Any, chain: Chain, predictors: Predictors | None =
             "Give a block its observed data as an array or a pandas object, not a tensor. "
             "To apply the fit to other data, pass observed= to the functions after the fit."
         )
-    tables = [predictors, chain.predictors[0] if chain.predictors else None]
-    return line_up(
-        read_data(observed, "observed"), [table for table in tables if table is not None]
-    )
+    return chain.line_up(read_data(observed, "observed"))
+
+
+def read_regression_data(
+    observed: Any, chain: Chain, predictors: Predictors | None
+) -> tuple[Data, Predictors | None]:
+    """Read the observations, and put the block's predictors in their order."""
+    data = read_block_data(observed, chain)
+    if predictors is None:
+        return data, None
+    predictors = predictors.matched_to(data.labels)
+    return line_up(data, [predictors]), predictors

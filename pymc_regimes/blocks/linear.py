@@ -1,14 +1,18 @@
 """Linear predictors: their coefficients' names, priors and selection."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
 
+from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.base import Builder
 from pymc_regimes.blocks.scales import scales_of
@@ -45,6 +49,20 @@ class Linear:
         """The role of the free coefficients. Under selection, those left out follow the prior."""
         return "coef" if self.inclusion is None else "slab"
 
+    def table(self, model: pm.Model) -> Floats | None:
+        """Give the predictors' present values as (..., time, column), if there are any."""
+        return None if self.data is None else table_values(model[self.data])
+
+
+def table_values(variable: Tensor) -> Floats:
+    """Read a data variable of predictors, shared or frozen, as (..., time, column)."""
+    if isinstance(variable, SharedVariable):
+        values = variable.get_value()
+    else:
+        values = variable.data if isinstance(variable, Constant) else variable.eval(mode=NUMPY_MODE)
+    values = np.array(values, dtype=np.float64, order="C")
+    return values[:, None] if values.ndim == 1 else values
+
 
 def coefficient_names(columns: Sequence[str], lags: int) -> list[str]:
     return [INTERCEPT, *columns, *(f"lag {lag}" for lag in range(1, lags + 1))]
@@ -54,12 +72,32 @@ def read_table(table: Any, argument: str, lags: int = 0) -> Predictors | None:
     """Read a block's predictors, if it has any."""
     if table is None:
         return None
-    if isinstance(table, Variable):
-        raise TypeError(f"Give {argument} as an array or a data frame, not a tensor.")
-    predictors = read_predictors(table, argument)
+    read = _read_data_variable if isinstance(table, Variable) else read_predictors
+    predictors = read(table, argument)
     for name in set(predictors.names) & set(coefficient_names((), lags)):
         raise ValueError(f"{argument} has a column named {name!r}, which the block adds. Drop it.")
     return predictors
+
+
+def _read_data_variable(variable: Tensor, argument: str) -> Predictors:
+    """Read a ``pm.Data``, labelled by the coordinates of its dims."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None or variable not in model.data_vars or not 1 <= variable.ndim <= 3:
+        raise TypeError(
+            f"Give {argument} as an array, a data frame or a pm.Data of this model, with axes "
+            "(time,), (time, column) or (series, time, column); not a tensor of another kind."
+        )
+    values = table_values(variable)
+    axes = ("series", "time", "column")[-values.ndim :]
+    dims = model.named_vars_to_dims.get(variable.name, ())
+    coords = {
+        axis: pd.Index(list(model.coords[dim]))
+        for axis, dim in zip(axes, dims, strict=False)
+        if model.coords.get(dim) is not None
+    }
+    if variable.ndim == 1:
+        coords["column"] = [model.name_of(variable.name)]
+    return replace(read_predictors(xr.DataArray(values, coords, axes), argument), source=variable)
 
 
 def column_moments(predictors: Predictors | None) -> tuple[Floats, Floats]:
@@ -124,6 +162,8 @@ def add_table(builder: Builder, predictors: Predictors | None) -> tuple[Predicto
     """Put the predictors in the model as data, where forecasts can replace them."""
     if predictors is None:
         return None
+    if predictors.source is not None:
+        return predictors, predictors.source
     return predictors, pm.Data(f"{builder.name}_{predictors.argument}", predictors.filled)
 
 
@@ -147,7 +187,10 @@ def predict(coefficients: Tensor, table: tuple[Predictors, Tensor] | None) -> Te
     """Combine the intercept and the table for each row of coefficients: (..., time, rows)."""
     if table is None:
         return coefficients[:, 0]
-    return coefficients[:, 0] + table[1] @ coefficients[:, 1 : 1 + len(table[0].names)].T
+    rows = table[1][:, None] if table[1].ndim == 1 else table[1]
+    return (
+        coefficients[:, 0] + rows.astype("float64") @ coefficients[:, 1 : 1 + len(table[0].names)].T
+    )
 
 
 def plain_prior(

@@ -11,7 +11,7 @@ from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.base import Block, Builder, Sampler, Values, floats
-from pymc_regimes.blocks.common import read_block_data, read_prior
+from pymc_regimes.blocks.common import read_prior, read_regression_data
 from pymc_regimes.blocks.scales import scales_of
 from pymc_regimes.distributions.build import register
 from pymc_regimes.distributions.chain import as_chain
@@ -166,7 +166,7 @@ def SwitchingMixture(
     has_regime_means = serial_correlation and size > 1
     law = chain.stationary_law("SwitchingMixture") if has_regime_means else None
     prior, predictors = read_prior(prior, MixturePrior), lin.read_table(X, "X")
-    data = read_block_data(observed, chain, predictors)
+    data, predictors = read_regression_data(observed, chain, predictors)
     precision = prior.precision or (4 * scales_of(data, "MixturePrior").sd ** 2, 4.0)
     table = lin.add_table(builder, predictors)
     linear = lin.plain_prior(prior, data, table, np.mean)

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.base import Block, Builder, Sampler, floats
-from pymc_regimes.blocks.common import read_block_data, read_prior
+from pymc_regimes.blocks.common import read_prior, read_regression_data
 from pymc_regimes.blocks.scales import scales_of, spread_starts
 from pymc_regimes.distributions.build import register
 from pymc_regimes.distributions.chain import as_chain
@@ -153,7 +153,7 @@ def SwitchingQuantile(
     chain, builder, tau = as_chain(chain), Builder(name, sampler), read_tau(tau)
     chain.require_fixed_count("SwitchingQuantile")
     prior, predictors = read_prior(prior, QuantilePrior), lin.read_table(X, "X")
-    data = read_block_data(observed, chain, predictors)
+    data, predictors = read_regression_data(observed, chain, predictors)
     table = lin.add_table(builder, predictors)
     linear = lin.plain_prior(prior, data, table, partial(np.quantile, q=tau))
     size, dim = chain.n_states, builder.regime_dim(chain.n_states, chain)

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.base import Block, Builder, Sampler, floats
-from pymc_regimes.blocks.common import read_block_data, read_prior
+from pymc_regimes.blocks.common import read_prior, read_regression_data
 from pymc_regimes.blocks.scales import noise_scale, scales_of, spread_starts
 from pymc_regimes.distributions.autoregression import Autoregressive, autoregressive_inputs
 from pymc_regimes.distributions.build import register
@@ -161,7 +161,7 @@ def SwitchingRegression(
     prior, lags = read_prior(prior, RegressionPrior), require_count("lags", lags, 0)
     emission = Autoregressive(lags, "intercept", title="SwitchingRegression")
     predictors = lin.read_table(X, "X", lags)
-    data = read_block_data(observed, chain, predictors)
+    data, predictors = read_regression_data(observed, chain, predictors)
     inclusion = lin.read_inclusion(select, prior.inclusion, force, predictors, builder)
     mean, scale, variance = _complete(prior, data, predictors, lags)
 

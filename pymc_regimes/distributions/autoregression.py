@@ -202,7 +202,7 @@ class SwitchingAR(pm.Distribution):
         chain = as_chain(chain)
         chain.require_fixed_count(cls.__name__)
         emission, rho = _read_settings(rho, form, start)
-        observed = read_observed(observed, False, [chain.predictors[0]] if chain.predictors else [])
+        observed = read_observed(observed, False, chain)
         inputs = autoregressive_inputs(emission, mu, rho, sigma, initial, observed)
         return register(name, chain, emission, inputs, observed=observed, known=known, **kwargs)
 

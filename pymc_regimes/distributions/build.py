@@ -22,8 +22,9 @@ from pymc_regimes.distributions.registration import (
     check_observed_shape,
     resolve_shape,
     unknown_length,
+    without_column_axis,
 )
-from pymc_regimes.inputs import Data, Predictors, line_up, read_data
+from pymc_regimes.inputs import Data, Predictors, read_data
 from pymc_regimes.trellis import add_memory, check_size
 
 
@@ -74,17 +75,21 @@ def make_dist(
     return process.random_variable(shape)
 
 
-def read_observed(
-    observed: Any, is_multivariate: bool, predictors: Sequence[Predictors]
-) -> Data | Tensor | None:
-    """Read the data and line it up with its predictors; a tensor or None passes through."""
-    if observed is None or isinstance(observed, Variable):
-        for table in predictors:
-            table.require(table.labels.inside)
-        return observed
-    if not isinstance(observed, Data):
-        observed = read_data(observed, "observed", multivariate=is_multivariate)
-    return line_up(observed, predictors)
+def read_observed(observed: Any, is_multivariate: bool, chain: Chain) -> Data | Tensor | None:
+    """Read the data and line the chain's predictors up with it; a tensor or None passes through."""
+    if isinstance(observed, Data):
+        return observed  # a block has read it already
+    if observed is not None and not isinstance(observed, Variable):
+        return chain.line_up(read_data(observed, "observed", multivariate=is_multivariate))
+    if chain.predictors is not None:
+        table = chain.predictors[0]
+        table.require(table.labels.inside)
+        if table.labels.rows:
+            raise ValueError(
+                "The rows of Z are not in time order, and there is no observed index to match "
+                "them by. Put them in time order, oldest first."
+            )
+    return observed if is_multivariate else without_column_axis(observed)
 
 
 def register(
@@ -105,7 +110,7 @@ def register(
     """Add a switching likelihood to the model in context; ``options`` go to PyMC."""
     model = pm.modelcontext(None)
     tables = [pair for pair in (predictors, chain.predictors) if pair is not None]
-    observed = read_observed(observed, emission.event_ndim > 0, [table for table, _ in tables])
+    observed = read_observed(observed, emission.event_ndim > 0, chain)
     regime_names = find_regime_names(model, chain, emission, inputs)
     details: dict[str, Any] = {
         "regime_names": regime_names,

@@ -1,6 +1,6 @@
 """How regimes follow one another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +12,7 @@ from pytensor.graph.basic import Constant, Variable
 from pymc_regimes import ops
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
-from pymc_regimes.inputs import Predictors
+from pymc_regimes.inputs import Data, Predictors, line_up
 from pymc_regimes.trellis import MAX_REGIMES, Layout, dense_layout
 
 _TOLERANCE = 1e-6
@@ -84,6 +84,22 @@ class Chain:
     def parameters(self) -> tuple[Tensor, Tensor]:
         """The tensors whose values `check_values` takes."""
         return self.P, self.init
+
+    def line_up(self, observed: Data) -> Data:
+        """Put any predictors in the order of the observations; their leading NaN make gaps."""
+        if self.predictors is None:
+            return observed
+        table, variable = self.predictors
+        matched = table.matched_to(observed.labels)
+        if matched is not table:  # the chain was built before its series was known
+            variable.set_value(matched.filled)
+            is_unmoved = not observed.labels.rows and np.array_equal(
+                matched.values, table.values, equal_nan=True
+            )
+            # A table without dates stays so, since it may serve another series too.
+            kept = replace(table, labels=replace(table.labels, rows=())) if is_unmoved else matched
+            self.predictors = replace(kept, is_in_use=True), variable
+        return line_up(observed, [matched])
 
     def require_fixed_count(self, likelihood: str) -> None:
         """Refuse to pair an unknown number of regimes with a likelihood that cannot split them."""

@@ -1,6 +1,7 @@
 """The users' names for regimes, and regimes that they already know."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pymc_regimes._graph import is_distribution
 from pymc_regimes._typing import Ints, Tensor
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.emission import Emission
-from pymc_regimes.inputs import Labels, check_aligned, read_data
+from pymc_regimes.inputs import Labels, arrange, read_data
 
 _REGIME_COORDINATES = ("state", "regime", "states", "regimes")
 
@@ -44,21 +45,8 @@ def find_regime_names(
 
 def read_known(known: Any, labels: Labels, names: Sequence[Any]) -> Ints:
     """Read regimes known at some times, by name or number; NaN, None or -1 means unknown."""
-    numbers = {name: i for i, name in enumerate(names)}
-
-    def encode(x: Any) -> Any:
-        if isinstance(x, pd.Series | pd.DataFrame):
-            return x.astype(object).map(encode)
-        if isinstance(x, dict):
-            return {key: encode(item) for key, item in x.items()}
-        if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.dtype.kind in "OU"):
-            return [encode(item) for item in x]
-        if isinstance(x, str) and x not in numbers:
-            raise ValueError(f"known holds {x!r}, which is none of the regimes {list(names)}.")
-        return numbers[x] if isinstance(x, str) else x
-
-    data = read_data(encode(known), "known")
-    check_aligned(data.labels, labels, "known")
+    like = replace(labels, categories=pd.Index(list(names), dtype=object, tupleize_cols=False))
+    data = read_data(known, "known", like=like, sort_numbers=True)
     regimes = np.nan_to_num(data.values, nan=-1)
     wrong = np.argwhere(~np.isin(regimes, np.arange(-1, len(names))))
     if wrong.size:
@@ -66,4 +54,5 @@ def read_known(known: Any, labels: Labels, names: Sequence[Any]) -> Ints:
             f"known is {regimes[tuple(wrong[0])]:g} at {data.labels.place(wrong[0])}. Regimes "
             f"count from 0 to {len(names) - 1}; use NaN where the regime is not known."
         )
+    regimes = np.nan_to_num(arrange(data, labels, "known"), nan=-1)
     return np.broadcast_to(regimes, labels.shape).astype(np.int64)

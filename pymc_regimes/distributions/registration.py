@@ -27,6 +27,13 @@ def unknown_length() -> Tensor:
     return refuse(pytensor.shared(1), pytensor.shared(False))
 
 
+def without_column_axis(observed: Tensor | None) -> Tensor | None:
+    """Read a tensor of one column as one series, as an array is."""
+    if observed is not None and observed.ndim > 1 and shape_of(observed)[-1] == 1:
+        return observed[..., 0]
+    return observed
+
+
 def resolve_shape(model: pm.Model, observed: Any, dims: Any, shape: Any, size: Any) -> Any:
     """Take the shape from the first of ``shape`` or ``size``, ``dims`` and ``observed``."""
     if shape is not None or size is not None:

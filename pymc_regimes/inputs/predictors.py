@@ -1,23 +1,32 @@
 """Reading predictors, and lining them up with the series they drive."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_regimes._typing import Bools, Floats
-from pymc_regimes.inputs.labels import Labels
-from pymc_regimes.inputs.read import Data, read_data
+from pymc_regimes._typing import Bools, Floats, Tensor
+from pymc_regimes.inputs.labels import Data, Labels
+from pymc_regimes.inputs.matching import arrange
+from pymc_regimes.inputs.read import read_data
 
 
 @dataclass(frozen=True, eq=False)
 class Predictors(Data):
-    """Predictors as series by time by column, with the name of the argument they came in."""
+    """Predictors as series by time by column, with the name of the argument they came in.
+
+    Attributes
+    ----------
+    source : the user's ``pm.Data`` that holds them, if they came in one
+    is_in_use : whether a likelihood relies on their present order
+    """
 
     argument: str
     names: tuple[str, ...]
+    source: Tensor | None = None
+    is_in_use: bool = False
 
     @property
     def is_leading_gap(self) -> Bools:
@@ -47,8 +56,10 @@ class Predictors(Data):
             )
 
     def in_order_of(self, names: Sequence[str]) -> "Predictors":
-        """Arrange new predictors like the ones a model was built with."""
-        if self.labels.columns is None or (len(names) == 1 and len(self.names) == 1):
+        """Arrange new predictors like the ones a model was built with; others are left out."""
+        columns, defaults = self.labels.columns, _default_names(self.argument, len(names))
+        is_lone = len(self.names) == 1 and tuple(names) == defaults
+        if columns is None or isinstance(columns, pd.RangeIndex) or is_lone:
             order = list(range(len(self.names)))
         else:
             order = [self.names.index(name) for name in names if name in self.names]
@@ -57,16 +68,49 @@ class Predictors(Data):
                 f"{self.argument} needs the {len(names)} columns {list(names)}, "
                 f"but has {list(self.names)}."
             )
-        labels = Labels(self.labels.shape, self.labels.times, self.labels.series, pd.Index(names))
+        labels = replace(self.labels, columns=pd.Index(names))
         return Predictors(self.values[..., order], labels, self.argument, tuple(names))
 
+    def matched_to(self, observed: Labels) -> "Predictors":
+        """Put the rows and series in the order of the observations that they drive."""
+        if len(self.labels.shape) == 1 and observed.is_ragged:
+            raise ValueError(
+                f"{self.argument} is one table of {self.labels.n_steps} rows, but the series of "
+                "observed have times of their own. Give a table for each series."
+            )
+        values = arrange(self, observed, self.argument)
+        if self.source is not None or self.is_in_use:
+            if self.labels.rows or not np.array_equal(values, self.values, equal_nan=True):
+                holder = "another likelihood uses" if self.source is None else "a pm.Data holds"
+                raise ValueError(
+                    f"{self.argument} cannot be rearranged to match observed, because {holder} it. "
+                    "Give both in time order, oldest first, with their series in one order."
+                )
+            return self
+        series = observed.series if values.ndim > 2 else None
+        labels = Labels(values.shape[:-1], observed.times, series, self.labels.columns)
+        return replace(self, values=values, labels=labels)
 
-def read_predictors(data: Any, argument: str) -> Predictors:
-    """Read a table of predictors; unnamed columns are called x0, x1, ... (or z0, z1, ...)."""
-    read = read_data(data, argument, multivariate=True)
+
+def _default_names(argument: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{argument.lower()}{i}" for i in range(count))
+
+
+def read_predictors(data: Any, argument: str, like: Labels | None = None) -> Predictors:
+    """Read a table of predictors; unnamed columns are called x0, x1, ... (or z0, z1, ...).
+
+    ``like`` is as for `read_data`.
+    """
+    like = like and replace(like, categories=None)
+    read = read_data(data, argument, multivariate=True, like=like, sort_numbers=True)
+    if read.labels.categories is not None:
+        raise TypeError(
+            f"{argument} holds the categories {read.labels.categories.tolist()}, which are not "
+            "numbers. Give each but one a column, with pd.get_dummies(..., drop_first=True)."
+        )
     columns = read.labels.columns
     if columns is None or isinstance(columns, pd.RangeIndex):
-        names = tuple(f"{argument.lower()}{i}" for i in range(read.values.shape[-1]))
+        names = _default_names(argument, read.values.shape[-1])
     else:
         names = tuple(str(column) for column in columns)
     for i, name in enumerate(names):
@@ -78,52 +122,19 @@ def read_predictors(data: Any, argument: str) -> Predictors:
 
 
 def check_aligned(given: Labels, observed: Labels, argument: str) -> None:
-    """Refuse rows that do not line up with the observed series."""
-    is_shared = len(given.shape) == 1 and not observed.is_ragged
-    if given.shape != (observed.shape[-1:] if is_shared else observed.shape):
+    """Refuse rows and series that are not already in the order of the observed ones."""
+    cells = np.where(given.inside, np.arange(np.prod(given.shape)).reshape(given.shape), np.nan)
+    if not np.array_equal(arrange(Data(cells, given), observed, argument), cells, equal_nan=True):
         raise ValueError(
-            f"{argument} has {_extent(given)}, but observed has {_extent(observed)}. "
-            f"Row t of {argument} belongs to observation t, so they must match."
+            f"{argument} is in another order than observed. Give both in time order, oldest "
+            "first, with their series in one order."
         )
-    if given.series is not None and observed.series is not None:
-        names = given.series.tolist(), observed.series.tolist()
-        if names[0] != names[1] and list(range(len(names[0]))) not in names:
-            raise ValueError(
-                f"{argument} holds the series {names[0]}, but observed holds {names[1]}. "
-                "Give the same series in the same order."
-            )
-    for n in range(max(len(given.times), len(observed.times), 1)):
-        ours, theirs = given.time_of(n), observed.time_of(n)
-        if len(ours) == len(theirs) and any(
-            index.equals(pd.RangeIndex(len(index))) for index in (ours, theirs)
-        ):
-            continue  # mere positions say nothing about time
-        if not ours.equals(theirs):
-            pairs = enumerate(zip(ours, theirs, strict=False))
-            row = next((i for i, (a, b) in pairs if a != b), min(len(ours), len(theirs)))
-            found = [index[row] if row < len(index) else "nothing" for index in (ours, theirs)]
-            where = f" of series {n}" if observed.is_ragged else ""
-            raise ValueError(
-                f"The index of {argument} (columns {_columns(given)}) differs from that of "
-                f"observed at row {row}{where}: {found[0]} against {found[1]}. "
-                f"Align them first, for example with {argument}.reindex(y.index)."
-            )
-
-
-def _extent(labels: Labels) -> str:
-    series = " by ".join(map(str, labels.shape[:-1]))
-    return (f"{series} series of " if series else "") + f"{labels.n_steps} rows"
-
-
-def _columns(labels: Labels) -> list[Any]:
-    return [] if labels.columns is None else labels.columns.tolist()
 
 
 def line_up(observed: Data, predictors: Sequence[Predictors]) -> Data:
-    """Check predictors against a series, making a gap of each row where they have not begun."""
+    """Check matched predictors, making a gap of each row where they have not begun."""
     values = observed.values.copy()
     for table in predictors:
-        check_aligned(table.labels, observed.labels, table.argument)
         is_early = np.broadcast_to(table.is_leading_gap, observed.labels.shape)
         # A move is made at every step, but an emission only where there is an observation.
         is_used = observed.labels.inside if table.argument == "Z" else ~observed.is_gap

@@ -1,8 +1,6 @@
 """Reading series from NumPy, lists, pandas, polars and xarray."""
 
-import datetime
 import numbers
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -12,22 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_regimes._typing import Bools, Floats
-from pymc_regimes.inputs.labels import Labels
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """Numbers as series by time (by variable), with NaN for gaps and padding."""
-
-    values: Floats
-    labels: Labels
-
-    @property
-    def is_gap(self) -> Bools:
-        """Which times hold no value at all."""
-        variable_axes = tuple(range(len(self.labels.shape), self.values.ndim))
-        return np.asarray(np.isnan(self.values).all(axis=variable_axes))
+from pymc_regimes._typing import Floats
+from pymc_regimes.inputs.calendars import as_kind_of, is_dated
+from pymc_regimes.inputs.categories import find_categories
+from pymc_regimes.inputs.labels import Data, Labels
+from pymc_regimes.inputs.ordering import holds_dates, read_index
+from pymc_regimes.inputs.text_dates import is_text
 
 
 def panel(table: Any, *, id: Hashable, time: Hashable | None = None) -> pd.DataFrame:
@@ -36,7 +24,7 @@ def panel(table: Any, *, id: Hashable, time: Hashable | None = None) -> pd.DataF
     Parameters
     ----------
     table : pandas or polars DataFrame
-        One row per series and time. Each series' rows must be in time order.
+        One row per series and time. Without ``time``, each series' rows must be in time order.
     id : column name
         Says which series a row belongs to.
     time : column name, optional
@@ -67,18 +55,24 @@ def panel(table: Any, *, id: Hashable, time: Hashable | None = None) -> pd.DataF
     return frame.set_index([id, times])
 
 
-def read_data(data: Any, argument: str, *, multivariate: bool = False) -> Data:
-    """Read one or several series, or raise an error that names ``argument`` and the row."""
-    result = _read(_from_polars(data), argument, multivariate)
-    if result.values.size == 0:
-        raise ValueError(f"{argument} is empty: its shape is {result.values.shape}.")
-    infinite = np.argwhere(np.isinf(result.values))
-    if infinite.size:
-        raise ValueError(
-            f"{argument} is infinite at {result.labels.place(infinite[0])}. "
-            "Correct the value, or make it NaN if it is missing."
-        )
-    return result
+def read_data(
+    data: Any,
+    argument: str,
+    *,
+    multivariate: bool = False,
+    like: Labels | None = None,
+    sort_numbers: bool = False,
+) -> Data:
+    """Read one or several series in time order, or raise an error that names the row.
+
+    ``like`` holds the series, columns, calendar and categories that the data should have, and
+    settles what the data alone leave open. ``sort_numbers`` is as for `read_index`.
+    """
+    data, like = _from_polars(data), like or Labels((0,))
+    categories = find_categories(data, argument) if like.categories is None else like.categories
+    reader = _Reader(argument, multivariate, replace(like, categories=categories), sort_numbers)
+    result = reader.read(_as_table(data, like, multivariate))
+    return Data(result.values, replace(result.labels, categories=categories))
 
 
 def _from_polars(data: Any) -> Any:
@@ -87,26 +81,33 @@ def _from_polars(data: Any) -> Any:
     if hasattr(data, "columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data})
     values = data.to_numpy() if data.dtype.is_numeric() else data.to_list()
+    if type(data.dtype).__name__ == "Enum":
+        values = pd.Categorical(values, data.dtype.categories.to_list())
     return pd.Series(values, name=data.name or None)
 
 
-def _read(data: Any, argument: str, multivariate: bool) -> Data:
-    if isinstance(data, xr.DataArray):
-        return _read_xarray(data, argument, multivariate)
-    if isinstance(data, pd.Series | pd.DataFrame):
-        return _read_pandas(data, argument, multivariate)
-    if isinstance(data, Mapping):
-        return _read_several(data, argument, multivariate)
-    if isinstance(data, list | tuple) and _holds_series(data, multivariate):
-        return _read_several(dict(enumerate(data)), argument, multivariate)
-
-    array = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asanyarray(data)
-    if array.ndim == 0:
-        raise ValueError(f"{argument} must be a series, not the single value {data!r}.")
-    if multivariate and array.ndim == 1:
-        array = array[:, None]
-    labels = Labels(array.shape[: array.ndim - multivariate])
-    return Data(_to_floats(array, argument, labels), labels)
+def _as_table(data: Any, like: Labels, multivariate: bool) -> Any:
+    """Recognise a dict of columns, and a single step given by column or by series."""
+    names = like.columns if multivariate else like.series
+    if names is None or pd.api.types.is_numeric_dtype(names):
+        return data
+    if isinstance(data, pd.Series) and data.index.nlevels == 1 and is_text(data.index):
+        if data.index.isin(names).any():
+            label = pd.Index([data.name])
+            return pd.DataFrame(
+                [data.to_numpy()], label if holds_dates(label) else None, data.index
+            )
+    elif isinstance(data, Mapping) and any(key in names for key in data):
+        if all(np.isscalar(x) for x in data.values()):
+            return pd.DataFrame([data])
+        if multivariate and not any(key in like.series for key in data if like.series is not None):
+            return pd.DataFrame(
+                {
+                    key: x.to_pandas() if isinstance(x, xr.DataArray) else x
+                    for key, x in data.items()
+                }
+            )
+    return data
 
 
 def _holds_series(items: Any, multivariate: bool) -> bool:
@@ -118,140 +119,218 @@ def _holds_series(items: Any, multivariate: bool) -> bool:
     return is_labelled or is_masked or len({np.shape(item) for item in items}) > 1
 
 
-def _to_floats(array: np.ndarray, argument: str, labels: Labels) -> Floats:
-    missing = np.ma.getmaskarray(array) | np.asarray(pd.isna(np.ma.getdata(array)))
-    array = np.ma.getdata(array)
-    if array.dtype.kind not in "biuf":
-        for position in np.argwhere(~missing):
-            value = array[tuple(position)]
-            if array.dtype.kind in "mM" or not isinstance(value, numbers.Real | Decimal | np.bool_):
-                kind = "the text" if isinstance(value, str | bytes) else type(value).__name__
-                raise TypeError(
-                    f"{argument} holds {kind} {str(value)!r} at {labels.place(position)}, not a "
-                    "number. Convert numbers held as text with pd.to_numeric; put dates in the "
-                    "index; pass a long table with an id column through pr.panel."
-                )
-    values = np.full(array.shape, np.nan)
-    values[~missing] = array[~missing]
-    return values
-
-
-def _read_pandas(data: pd.Series | pd.DataFrame, argument: str, multivariate: bool) -> Data:
-    if data.index.nlevels > 2:
-        raise ValueError(f"{argument} has {data.index.nlevels} index levels; use (series, time).")
-    if data.index.nlevels == 2:
-        unnamed = np.flatnonzero(pd.isna(data.index.get_level_values(0)))
-        if unnamed.size:
-            raise ValueError(f"{argument} has no series id at row {unnamed[0]}.")
-        if isinstance(data.index.levels[0], pd.DatetimeIndex | pd.PeriodIndex):
-            data = data.swaplevel()
-        groups = data.groupby(level=0, sort=False, observed=True)
-        return _read_several({key: x.droplevel(0) for key, x in groups}, argument, multivariate)
-
-    frame = data.to_frame() if isinstance(data, pd.Series) else _dates_to_index(data)
-    labels = Labels((len(frame),), (_read_index(frame.index, argument),), columns=frame.columns)
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes):
-        values = frame.to_numpy(np.float64, copy=True)
-    else:
-        values = _to_floats(frame.astype(object).to_numpy(), argument, labels)
-    if multivariate:
-        return Data(np.ascontiguousarray(values), labels)
-    if frame.shape[1] == 1:
-        return Data(values[:, 0], replace(labels, columns=None))
-    return Data(np.ascontiguousarray(values.T), Labels(values.T.shape, labels.times, frame.columns))
-
-
 def _dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:
     """Use a frame's one column of dates as its index, as a polars user would expect."""
-    dated = [name for name, column in frame.items() if _holds_dates(column)]
-    if len(dated) == 1 and frame.shape[1] > 1 and not _holds_dates(frame.index):
+    dated = [name for name, column in frame.items() if holds_dates(column)]
+    if len(dated) == 1 and frame.shape[1] > 1 and not holds_dates(frame.index):
         return frame.set_index(dated[0])
     return frame
 
 
-def _holds_dates(values: pd.Series | pd.Index) -> bool:
-    return len(values) > 0 and isinstance(values.array[0], datetime.date | pd.Period)
+@dataclass(frozen=True)
+class _Reader:
+    """The arguments of `read_data`, with a method for each kind of container."""
 
+    argument: str
+    multivariate: bool
+    like: Labels
+    sort_numbers: bool
 
-def _read_index(index: pd.Index, argument: str) -> pd.Index:
-    """Check that time runs forwards."""
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and _holds_dates(index):
-        index = pd.Index(index.tolist())
-        index = index if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
-    if index.hasnans:
-        row = np.flatnonzero(index.isna())[0]
-        raise ValueError(f"The index of {argument} has no label at row {row}. Fill it in.")
-    if not index.is_unique:
-        row = np.flatnonzero(index.duplicated())[0]
-        raise ValueError(
-            f"The index of {argument} repeats {index[row]} at row {row}. Keep one row per time; "
-            "if these are several series in one table, pass it through pr.panel."
+    def read(self, data: Any) -> Data:
+        if isinstance(data, xr.Dataset):
+            data = data.to_dataarray("variable").transpose(..., "variable")
+        if isinstance(data, xr.DataArray):
+            result = self._xarray(data)
+        elif isinstance(data, pd.Series | pd.DataFrame):
+            result = self._long(data) if data.index.nlevels > 1 else self._pandas(data)
+        elif isinstance(data, Mapping):
+            result = self._several(data)
+        elif isinstance(data, list | tuple) and _holds_series(data, self.multivariate):
+            result = self._several(dict(enumerate(data)))
+            result = Data(result.values, replace(result.labels, series=None))
+        else:
+            result = self._array(data)
+        if result.values.size == 0:
+            raise ValueError(f"{self.argument} is empty: its shape is {result.values.shape}.")
+        infinite = np.argwhere(np.isinf(result.values))
+        if infinite.size:
+            raise ValueError(
+                f"{self.argument} is infinite at {result.labels.place(infinite[0])}. "
+                "Correct the value, or make it NaN if it is missing."
+            )
+        return result
+
+    def _is_column(self, shape: tuple[int, ...]) -> bool:
+        """Tell a column that holds a series from one step of each of the expected series."""
+        is_upright = not self.multivariate and len(shape) > 1 and shape[-1] == 1
+        return is_upright and shape[:-1] != self.like.shape[:-1]
+
+    def _array(self, data: Any) -> Data:
+        is_listed = isinstance(data, list | tuple | pd.Categorical)
+        array = np.array(data, dtype=object) if is_listed else np.asanyarray(data)
+        array = np.asarray(array) if isinstance(array, np.matrix) else array
+        if array.ndim == 0:
+            raise ValueError(f"{self.argument} must be a series, not the single value {data!r}.")
+        return self._unlabelled(array[..., 0] if self._is_column(array.shape) else array)
+
+    def _unlabelled(self, array: np.ndarray) -> Data:
+        if self.multivariate and array.ndim == 1:
+            array = array[:, None]
+        labels = Labels(array.shape[: array.ndim - self.multivariate])
+        return Data(self._floats(array, labels), labels)
+
+    def _floats(self, array: np.ndarray, labels: Labels) -> Floats:
+        missing = np.ma.getmaskarray(array) | np.asarray(pd.isna(np.ma.getdata(array)))
+        array = np.ma.getdata(array)
+        values = np.full(array.shape, np.nan)
+        if array.dtype.kind in "biuf":
+            values[~missing] = array[~missing]
+            return values
+        categories = [] if self.like.categories is None else self.like.categories.tolist()
+        codes = {category: code for code, category in enumerate(categories)}
+        for position in map(tuple, np.argwhere(~missing)):
+            value = array[position]
+            if array.dtype.kind not in "mM" and isinstance(
+                value, numbers.Real | Decimal | np.bool_
+            ):
+                values[position] = value
+            elif isinstance(value, Hashable) and value in codes:
+                values[position] = codes[value]
+            elif codes:
+                raise ValueError(
+                    f"{self.argument} holds {str(value)!r} at {labels.place(position)}, which is "
+                    f"none of the {'regimes' if 'known' in self.argument else 'categories'} "
+                    f"{categories}."
+                )
+            else:
+                kind = "the text" if isinstance(value, str | bytes) else type(value).__name__
+                raise TypeError(
+                    f"{self.argument} holds {kind} {str(value)!r} at {labels.place(position)}, not "
+                    "a number. Convert numbers held as text with pd.to_numeric, and symbols with "
+                    "pd.Categorical; put dates in the index; pass a long table with an id column "
+                    "through pr.panel."
+                )
+        return values
+
+    def _in_time_order(self, values: Floats, labels: Labels, index: pd.Index) -> Data:
+        expected = self.like.time_of(0)
+        is_quarterly = isinstance(expected, pd.PeriodIndex) and expected.freqstr.startswith("Q")
+        index, rows, day_first = read_index(
+            index,
+            self.argument,
+            sort_numbers=self.sort_numbers,
+            quarters=expected.freqstr if is_quarterly else "Q",
         )
-    order = _as_dates(index) if pd.api.types.is_string_dtype(index) else index
-    if order is not None and not order.is_monotonic_increasing:
-        row = np.flatnonzero(np.asarray(order[1:] <= order[:-1]))[0] + 1
-        raise ValueError(
-            f"The index of {argument} runs backwards at row {row}: {index[row]} follows "
-            f"{index[row - 1]}. Use .sort_index(), or .reset_index(drop=True) if the rows "
-            "are already in time order."
+        moved = (rows,) if (np.diff(rows) < 0).any() else ()
+        return Data(
+            values.take(rows, len(labels.shape) - 1),
+            replace(labels, times=(index,), rows=moved, day_first=day_first),
         )
-    return index
+
+    def _long(self, data: pd.Series | pd.DataFrame) -> Data:
+        if data.index.nlevels > 2:
+            raise ValueError(
+                f"{self.argument} has {data.index.nlevels} index levels; use (series, time)."
+            )
+        unnamed = np.flatnonzero(pd.isna(data.index.get_level_values(0)))
+        if unnamed.size:
+            raise ValueError(f"{self.argument} has no series id at row {unnamed[0]}.")
+        outer, inner = data.index.levels
+        if is_dated(outer) or (holds_dates(outer) and is_text(inner) and not holds_dates(inner)):
+            data = data.swaplevel()
+        groups = data.groupby(level=0, sort=False, observed=True)
+        # A level with a name was chosen as time; one without may be row numbers left over.
+        reader = replace(self, sort_numbers=self.sort_numbers or data.index.names[1] is not None)
+        return reader._several({key: x.droplevel(0) for key, x in groups})
+
+    def _pandas(self, data: pd.Series | pd.DataFrame) -> Data:
+        frame = data.to_frame() if isinstance(data, pd.Series) else _dates_to_index(data)
+        labels = Labels((len(frame),), (frame.index,), columns=frame.columns)
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes):
+            values = frame.to_numpy(np.float64)
+        else:
+            values = self._floats(frame.astype(object).to_numpy(), labels)
+        if self.multivariate:
+            return self._in_time_order(values, labels, frame.index)
+        is_named = isinstance(data, pd.DataFrame) and self.like.series is not None
+        if frame.shape[1] == 1 and not (is_named and len(self.like.series) > 1):
+            return self._in_time_order(values[:, 0], Labels(labels.shape), frame.index)
+        return self._in_time_order(values.T, Labels(values.T.shape, (), frame.columns), frame.index)
+
+    def _xarray(self, data: xr.DataArray) -> Data:
+        dated = [dim for dim in data.dims if dim in data.indexes and holds_dates(data.indexes[dim])]
+        time = "time" if "time" in data.dims else dated[0] if len(dated) == 1 else None
+        if self._is_column(data.shape) and data.dims[-1] not in (time, "series"):
+            data = data.isel({data.dims[-1]: 0}, drop=True)
+        if data.ndim == 0:
+            return self._array(data.item())
+        time = time or data.dims[max(data.ndim - 1 - self.multivariate, 0)]
+        others = [dim for dim in data.dims if dim != time]
+        # The axis of series is known by its name, or by holding the names that are expected.
+        names = [] if self.like.series is None else self.like.series.tolist()
+        others.sort(key=lambda dim: dim != "series" and not _names_any(data, dim, names))
+        variable = [others.pop()] if self.multivariate and others else []
+        read = self._unlabelled(data.transpose(*others, time, *variable).to_numpy())
+        labels = Labels(
+            read.labels.shape,
+            series=data.indexes.get(others[0]) if len(others) == 1 else None,
+            columns=data.indexes.get(variable[0]) if variable else None,
+        )
+        if time not in data.indexes:
+            return Data(read.values, labels)
+        return self._in_time_order(read.values, labels, data.indexes[time])
+
+    def _several(self, items: Mapping[Any, Any]) -> Data:
+        if not items:
+            raise ValueError(f"{self.argument} is empty: it holds no series.")
+        one = replace(self, like=replace(self.like, shape=(0,), series=None))
+        parts = [
+            replace(one, argument=f"series {key!r} of {self.argument}").read(_from_polars(item))
+            for key, item in items.items()
+        ]
+        columns = next((x.labels.columns for x in parts if x.labels.columns is not None), None)
+        n_steps = max(len(part.values) for part in parts)
+        values = np.full((len(parts), n_steps, *parts[0].values.shape[1:]), np.nan)
+        for key, row, part in zip(items, values, parts, strict=True):
+            own, order = part.labels.columns, slice(None)
+            if own is not None and not own.equals(columns):
+                if set(own) != set(columns):
+                    raise ValueError(
+                        f"Series {key!r} of {self.argument} has the columns {list(own)}, "
+                        f"but the first has {list(columns)}. Give them the same."
+                    )
+                order = own.get_indexer(columns)
+            if len(part.labels.shape) > 1 or part.values.shape[1:] != row.shape[1:]:
+                raise ValueError(
+                    f"Series {key!r} of {self.argument} has shape {part.values.shape}. Each must "
+                    "be one series, with the same variables as the others."
+                )
+            row[: len(part.values)] = part.values[..., order]
+        return Data(values, _joined([part.labels for part in parts], list(items), columns))
 
 
-def _as_dates(index: pd.Index) -> pd.Index | None:
-    """Parse text labels that start with a year, whose order is not in doubt."""
-    if not index.astype(str).str.match(r"\d{4}([-Q/]|$)").all():
-        return None
-    with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(index, errors="coerce", format="mixed", utc=True)
-    return None if dates.hasnans else dates
-
-
-def _read_xarray(data: xr.DataArray, argument: str, multivariate: bool) -> Data:
-    dated = [dim for dim in data.dims if dim in data.indexes and _holds_dates(data.indexes[dim])]
-    by_position = data.dims[max(data.ndim - 1 - multivariate, 0)]
-    time = "time" if "time" in data.dims else dated[0] if len(dated) == 1 else by_position
-    others = [dim for dim in data.dims if dim != time]
-    if "series" in others:
-        others.insert(0, others.pop(others.index("series")))
-    variable = [others.pop()] if multivariate and others else []
-    read = _read(data.transpose(*others, time, *variable).to_numpy(), argument, multivariate)
-    labels = Labels(
-        read.labels.shape,
-        (_read_index(data.indexes[time], argument),) if time in data.indexes else (),
-        data.indexes.get(others[0]) if len(others) == 1 else None,
-        data.indexes.get(variable[0]) if variable else None,
+def _names_any(data: xr.DataArray, dim: Hashable, names: list[Any]) -> bool:
+    return (
+        dim in data.indexes and is_text(data.indexes[dim]) and data.indexes[dim].isin(names).any()
     )
-    return Data(read.values, labels)
 
 
-def _read_several(items: Mapping[Any, Any], argument: str, multivariate: bool) -> Data:
-    if not items:
-        raise ValueError(f"{argument} is empty: it holds no series.")
-    parts = [
-        read_data(item, f"series {key!r} of {argument}", multivariate=multivariate)
-        for key, item in items.items()
-    ]
-    first = parts[0]
-    for key, part in zip(items, parts, strict=True):
-        if len(part.labels.shape) > 1 or part.values.shape[1:] != first.values.shape[1:]:
-            raise ValueError(
-                f"Series {key!r} of {argument} has shape {part.values.shape}. Each must be one "
-                "series, with the same variables as the others."
-            )
-        columns = part.labels.columns, first.labels.columns
-        if columns[0] is not None and columns[1] is not None and not columns[0].equals(columns[1]):
-            raise ValueError(
-                f"Series {key!r} of {argument} has the columns {list(columns[0])}, "
-                f"but the first has {list(columns[1])}. Give them the same, in one order."
-            )
-    n_steps = max(len(part.values) for part in parts)
-    values = np.full((len(parts), n_steps, *first.values.shape[1:]), np.nan)
-    for row, part in zip(values, parts, strict=True):
-        row[: len(part.values)] = part.values
-    times = tuple(part.labels.time for part in parts)
+def _joined(parts: list[Labels], names: list[Any], columns: pd.Index | None) -> Labels:
+    """Label a panel from the labels of its series."""
+    times = tuple(part.time for part in parts)
+    dated = next((part for part in parts if is_dated(part.time)), parts[0])
+    # One series' dates may show whether the day or the month is first in another's.
+    times = tuple(
+        as_kind_of(index, dated.time, dated.day_first) if is_text(index) else index
+        for index in times
+    )
     if all(index.equals(times[0]) for index in times):
-        times = first.labels.times
-    return Data(
-        values, Labels(values.shape[:2], times, pd.Index(list(items)), first.labels.columns)
+        times = times[:1] if parts[0].times else ()
+    return Labels(
+        (len(parts), max(part.n_steps for part in parts)),
+        times,
+        pd.Index(names),
+        columns,
+        tuple(part.rows_of(0) for part in parts) if any(part.rows for part in parts) else (),
+        day_first=dated.day_first,
     )

@@ -233,6 +233,7 @@ def extreme_quantile(y: Any, X: Any = None, tau: float = 0.0, *, at: Any = None)
     predictors, data = read_table(X, "X"), read_data(y, "y")
     if data.values.ndim != 1:
         raise ValueError(f"y must be one series, but has shape {data.values.shape}.")
+    predictors = predictors and predictors.matched_to(data.labels)
     data = line_up(data, [predictors] if predictors else [])
     design = regressors(data.values, predictors.values if predictors else None, 0).T
     if at is not None and (np.size(at) != design.shape[1] - 1 or 0 < tau < 1):

@@ -38,8 +38,7 @@ def _sandwich(fit: Fit) -> tuple[Any, Floats, Floats, Floats, Floats]:
     scale = float(
         np.array([point.get(names.get("scale", ""), block.scale) for point in points]).mean()
     )
-    table = None if block.linear.data is None else fit.model[block.linear.data].get_value()
-    design = np.moveaxis(regressors(fit.data.values, table, 0), 0, -1)
+    design = np.moveaxis(regressors(fit.data.values, block.linear.table(fit.model), 0), 0, -1)
     posterior, rows = np.atleast_2d(np.cov(draws.T)), design[fit.is_scored]
     corrected = block.tau * (1 - block.tau) / scale**2 * (rows @ posterior).T @ (rows @ posterior)
     return block, design, draws.mean(0), posterior, corrected

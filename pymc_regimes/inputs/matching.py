@@ -1,0 +1,186 @@
+"""Matching one table to another by dates, series names and columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.inputs.calendars import as_kind_of, format_time, is_dated
+from pymc_regimes.inputs.labels import Data, Labels
+from pymc_regimes.inputs.ordering import is_row_numbers
+from pymc_regimes.inputs.read import read_data
+
+_MOST_NAMED = 5
+
+
+def is_positions(index: pd.Index | None) -> bool:
+    """Tell whether labels are absent, or just count from zero."""
+    return index is None or (
+        pd.api.types.is_integer_dtype(index) and np.array_equal(index, np.arange(len(index)))
+    )
+
+
+def _listed(labels: Sequence[Any]) -> str:
+    more = f" and {len(labels) - _MOST_NAMED} more" if len(labels) > _MOST_NAMED else ""
+    return ", ".join(map(repr, labels[:_MOST_NAMED])) + more
+
+
+def _mismatch(argument: str, kind: str, missing: Sequence[Any], unknown: Sequence[Any]) -> str:
+    faults = [f"lacks the {kind} {_listed(missing)}"] if missing else []
+    faults += [f"has the unknown {kind} {_listed(unknown)}"] if unknown else []
+    return f"{argument} {' and '.join(faults)}."
+
+
+def match_names(
+    given: pd.Index | None, wanted: pd.Index | None, argument: str, kind: str
+) -> Ints | None:
+    """Find each wanted series or column among those given; None if positions must do."""
+    if given is None:
+        return None
+    ours, theirs = given.tolist(), list(range(len(given))) if wanted is None else wanted.tolist()
+    if ours == theirs:
+        return np.arange(len(ours))
+    places, known = {name: i for i, name in enumerate(ours)}, set(theirs)
+    if places.keys() == known and len(ours) == len(known) == len(theirs):
+        return np.array([places[name] for name in theirs])
+    is_numbered = wanted is not None and pd.api.types.is_integer_dtype(wanted)
+    if is_positions(wanted) or (
+        is_positions(given) and (isinstance(given, pd.RangeIndex) or not is_numbered)
+    ):
+        return None
+    missing, unknown = [x for x in theirs if x not in places], [x for x in ours if x not in known]
+    fault = _mismatch(argument, kind, missing, unknown)
+    if not missing and not unknown:
+        fault = f"{argument} holds the {kind} {_listed(ours)}, and a name repeats."
+    raise ValueError(f"{fault} It needs the {kind} {_listed(theirs)}, each once, in any order.")
+
+
+def _match_times(
+    given: pd.Index, wanted: pd.Index, argument: str, owner: str, is_strict: bool
+) -> Ints | None:
+    """Find each wanted time among those given; None if positions must do."""
+    ours = as_kind_of(given, wanted)
+    theirs = as_kind_of(wanted, ours) if not is_dated(wanted) else wanted
+    if ours.equals(theirs):
+        return np.arange(len(ours))
+    is_comparable = is_dated(ours) == is_dated(theirs)
+    if is_comparable and ours.is_unique and len(ours) == len(theirs):
+        found = ours.get_indexer(theirs)
+        if (found >= 0).all():
+            return found
+    if is_positions(given) or is_positions(wanted):
+        return None
+    is_counted = not is_comparable and isinstance(wanted, pd.RangeIndex)
+    if not is_strict and (is_counted or is_row_numbers(given) or is_row_numbers(wanted)):
+        return None
+    missing, unknown = (
+        [name for name, is_found in zip(format_time(a), b, strict=True) if not is_found]
+        for a, b in ((wanted, theirs.isin(ours)), (given, ours.isin(theirs)))
+    )
+    fault = _mismatch(argument, "dates" if is_dated(wanted) else "times", missing, unknown)
+    if not missing and not unknown:
+        fault = f"{argument} has several rows within {ours[ours.duplicated()][0]}."
+    first, last = np.array(format_time(wanted))[[0, -1]]
+    raise ValueError(
+        f"{fault} Its index differs from that of {owner}, which has {len(wanted)} rows from "
+        f"{first} to {last}. Give one row for each, for example with .reindex()."
+    )
+
+
+def _rows_of(
+    given: Labels, m: int, wanted: Labels, n: int, argument: str, owner: str, is_strict: bool
+) -> Ints:
+    """Find the rows of series ``m`` that belong to the rows of the wanted series ``n``."""
+    ours, theirs = given.time_of(m), wanted.time_of(n)
+    if len(wanted.shape) == 2 and (given.is_ragged or wanted.is_ragged):
+        argument = f"{argument}, for series {wanted.name_of(n)!r},"
+    rows = None
+    if given.times and wanted.times:
+        rows = _match_times(ours, theirs, argument, owner, is_strict)
+    if rows is not None:
+        return rows
+    if len(ours) != len(theirs):
+        raise ValueError(
+            f"{argument} has {len(ours)} rows, but {owner} has {len(theirs)} rows. "
+            "Row t belongs to time t, so they must match."
+        )
+    if given.is_sorted(m) and (is_strict or is_row_numbers(ours)):
+        raise ValueError(
+            f"The rows of {argument} are not in time order, and {owner} has no such labels to "
+            "match them by. Give both the same index, or put both in time order."
+        )
+    return wanted.rows_of(n)
+
+
+def arrange(
+    given: Data, wanted: Labels, argument: str, owner: str = "observed", *, is_strict: bool = True
+) -> Floats:
+    """Put values in the order of the wanted series and times; one series may serve for all.
+
+    Rows without labels follow the wanted ones as those were given, before any sorting. Unless
+    ``is_strict``, row numbers count as no labels, and dates order rows that have none to match.
+    """
+    labels, batch = given.labels, wanted.shape[:-1]
+    is_shared = len(labels.shape) == 1
+    order = None
+    if len(labels.shape) == len(wanted.shape) == 2:
+        order = match_names(labels.series, wanted.series, argument, "series")
+    if not is_shared and labels.shape[:-1] != batch:
+        raise ValueError(
+            f"{argument} has {_extent(labels)}, but {owner} has {_extent(wanted)}. "
+            "Row t belongs to time t, so they must match."
+        )
+    order = np.arange(int(np.prod(batch))) if order is None else order
+    is_each_its_own = labels.is_ragged or wanted.is_ragged or len(labels.rows + wanted.rows) > 1
+    rows = [
+        _rows_of(labels, 0 if is_shared else m, wanted, n, argument, owner, is_strict)
+        for n, m in enumerate(order if is_each_its_own else order[:1])
+    ]
+    if is_shared:
+        if any(not np.array_equal(x, rows[0]) for x in rows):
+            raise ValueError(
+                f"{argument} has no dates, and the series of {owner} came in different orders of "
+                "time. Give it an index, or put every series in time order."
+            )
+        return given.values[rows[0]]
+    rest = given.values.shape[len(labels.shape) :]
+    values = given.values.reshape(-1, labels.n_steps, *rest)
+    arranged = np.full((len(order), wanted.n_steps, *rest), np.nan)
+    for n, m in enumerate(order):
+        own = rows[n % len(rows)]
+        arranged[n, : len(own)] = values[m, own]
+    return arranged.reshape(*wanted.shape, *rest)
+
+
+def _extent(labels: Labels) -> str:
+    series = " by ".join(map(str, labels.shape[:-1]))
+    return (f"{series} series of " if series else "") + f"{labels.n_steps} rows"
+
+
+def in_column_order(data: Data, columns: pd.Index | None, argument: str) -> Floats:
+    """Give the values of a multivariate series with its variables in the order of ``columns``."""
+    order = match_names(data.labels.columns, columns, argument, "columns")
+    return data.values if order is None else data.values[..., order]
+
+
+def read_like(data: Any, labels: Labels, argument: str, *, multivariate: bool) -> Floats:
+    """Read values that cover exactly ``labels``: by their own labels, or else by position."""
+    given = read_data(data, argument, multivariate=multivariate, like=labels, sort_numbers=True)
+    if multivariate:
+        given = Data(in_column_order(given, labels.columns, argument), given.labels)
+    if len(given.labels.shape) == 1 and np.prod(labels.shape[:-1]) > 1:
+        raise ValueError(
+            f"{argument} has shape {given.values.shape}, which is one series, but needs "
+            f"{_extent(labels)}."
+        )
+    if len(labels.shape) == 1 and given.labels.shape[:-1] == (1,):
+        given = Data(given.values[0], Labels(given.labels.shape[1:], given.labels.times))
+    values = arrange(given, labels, argument, "what it is compared with", is_strict=False)
+    values = values.reshape(*labels.shape, *values.shape[values.ndim - multivariate :])
+    if multivariate and labels.columns is not None and values.shape[-1] != len(labels.columns):
+        raise ValueError(
+            f"{argument} has {values.shape[-1]} columns, but needs {labels.columns.tolist()}."
+        )
+    return values
