@@ -29,6 +29,7 @@ from pymc_regimes.posterior.forecast import Forecast, forecast, one_step_forecas
 from pymc_regimes.posterior.likelihood import compare, dic, leave_future_out, log_likelihood
 from pymc_regimes.posterior.models import condition, inclusion_probabilities, model_probabilities
 from pymc_regimes.posterior.moments import implied_moments
+from pymc_regimes.posterior.netcdf import to_netcdf
 from pymc_regimes.posterior.quantiles import quantile_curve, sandwich_intervals
 from pymc_regimes.posterior.relabel import relabel
 from pymc_regimes.posterior.residuals import residuals
@@ -105,6 +106,7 @@ __all__ = [
     "state_estimates",
     "state_probabilities",
     "stationary_probabilities",
+    "to_netcdf",
     "transition_probabilities",
     "viterbi",
 ]

@@ -95,8 +95,6 @@ def _read_data_variable(variable: Tensor, argument: str) -> Predictors:
         for axis, dim in zip(axes, dims, strict=False)
         if model.coords.get(dim) is not None
     }
-    if variable.ndim == 1:
-        coords["column"] = [model.name_of(variable.name)]
     return replace(read_predictors(xr.DataArray(values, coords, axes), argument), source=variable)
 
 

@@ -1,6 +1,6 @@
 """Autoregressions whose parameters switch with the regime."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -39,6 +39,9 @@ class Autoregressive(Emission):
         mu, rho, sigma, _ = inputs
         by_series = rho[..., None, :, :] if rho.ndim > 2 else rho
         return {"mu": (mu, 0), "sigma": (sigma, 0), "rho": (by_series, 1)}
+
+    def map_series(self, inputs: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> list:
+        return [function(x) if x.ndim == 3 else x for x in inputs]
 
     def _lagged(self, x: Tensor, axis: int, before: Any = 0.0) -> Tensor:
         """Follow the time axis with one of lags 1 to p."""

@@ -13,18 +13,25 @@ from pytensor.graph.basic import Variable
 from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.chain import Chain
-from pymc_regimes.distributions.checks import broadcast_shape, check_shapes, check_values
+from pymc_regimes.distributions.checks import (
+    broadcast_shape,
+    check_shapes,
+    check_values,
+    varying_over_time,
+    warn_of_two_readings,
+)
 from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.distributions.process import Process, Structure
 from pymc_regimes.distributions.regime_names import find_regime_names, read_known
 from pymc_regimes.distributions.registration import (
     add_series,
     check_observed_shape,
+    check_order,
     resolve_shape,
     unknown_length,
     without_column_axis,
 )
-from pymc_regimes.inputs import Data, Predictors, read_data
+from pymc_regimes.inputs import Data, Labels, Predictors, read_data
 from pymc_regimes.trellis import add_memory, check_size
 
 
@@ -68,6 +75,8 @@ def make_dist(
         shape = shape if size is None else (*convert_shape(size), shape[-1])
     lengths = [None if n is None else shape_of(pt.empty((n,)))[0] for n in shape]
     check_shapes(chain, emission, inputs, lengths)
+    if chain.predictors is None:
+        warn_of_two_readings(chain.P, lengths)
     n_points = int(np.prod([n or 1 for n in lengths]))
     process = make_process(chain, emission, inputs, n_points, **details)
     if shape[-1] is None:
@@ -120,11 +129,16 @@ def register(
     data = observed if isinstance(observed, Data) else None
     if data is not None:
         details["labels"] = data.labels
+        varying = varying_over_time(chain, emission, inputs, is_block=block is not None)
+        check_order(model, data.labels, varying, dims)
         if np.isnan(data.values).any():
             details["dtype"] = "float64"  # integers cannot mark a gap
         observed = pt.constant(data.values)
     elif observed is not None:
         details["dtype"] = observed.dtype
+        check_order(
+            model, Labels(shape_of(observed)[: observed.ndim - emission.event_ndim]), [], dims
+        )
     if known is not None:
         if data is None:
             raise ValueError("known needs observed as an array or a pandas object, to line up.")

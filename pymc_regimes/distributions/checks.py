@@ -1,5 +1,6 @@
 """Finding mistakes while the model is being written, when they can still be named."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -64,6 +65,30 @@ def check_shapes(
                 "steps. The axes before the regimes are (series, time), and may have length 1: "
                 "write x[:, None] for a value that varies by series only."
             )
+
+
+def varying_over_time(
+    chain: Chain, emission: Emission, inputs: Sequence[Tensor], is_block: bool
+) -> list[str]:
+    """Name the user's own parameters that have a value for each time."""
+    own = {"P": (chain.P, 1)} if chain.predictors is None else {}
+    own |= {} if is_block else emission.parameters(inputs)
+    return [
+        argument
+        for argument, (x, extra_axes) in own.items()
+        if x.ndim > extra_axes + 1 and shape_of(x)[-2 - extra_axes] != 1
+    ]
+
+
+def warn_of_two_readings(P: Tensor, lengths: Sequence[int | None]) -> None:
+    """Point out a stack of matrices that fits the series as well as it fits the steps."""
+    if P.ndim == 3 and len(lengths) > 1 and shape_of(P)[0] == lengths[-2] == lengths[-1] != 1:
+        warnings.warn(
+            f"P has shape {shape_of(P)}, and there are {lengths[-1]} series of as many steps, so "
+            "it could be one matrix per time step or one per series. It is read as one per time "
+            "step: write P[None] to say so, or P[:, None] for one per series.",
+            stacklevel=5,
+        )
 
 
 def probe(model: pm.Model, outputs: Sequence[Tensor]) -> list[list[np.ndarray]]:

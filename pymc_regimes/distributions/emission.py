@@ -55,6 +55,10 @@ class Emission(ABC):
         """Prepare the inputs for drawing series of the given (series, time) shape."""
         return list(inputs)
 
+    def map_series(self, inputs: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> list:
+        """Apply a function to each parameter of a panel whose first axis is for the series."""
+        return list(inputs)
+
     def event_shape(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """Give the shape of one observation."""
         return ()

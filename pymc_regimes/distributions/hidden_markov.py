@@ -1,6 +1,6 @@
 """Hidden Markov models with any PyMC emission."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +41,9 @@ class Independent(Emission):
             f"emission[{i}]": (pt.expand_dims(law, axis), self.event_ndim)
             for i, law in enumerate(inputs)
         }
+
+    def map_series(self, inputs: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> list:
+        return [_map_leading_axis(law, function) for law in inputs]
 
     def event_shape(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return (inputs[0].shape[-1],) if self.event_ndim else ()
@@ -112,6 +115,28 @@ class Independent(Emission):
         chosen = pt.shape_padright(regimes, 1 + self.event_ndim)
         draws = pt.take_along_axis(by_regime, chosen, axis).squeeze(axis)
         return draws if given is None else pt.switch(pt.isnan(given), draws, given)
+
+
+def _map_leading_axis(law: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """Rebuild a law with a function applied to the parameters that span its first axis."""
+    op, n_axes = law.owner.op, law.ndim - law.owner.op.ndim_supp
+    is_plain = isinstance(op, RandomVariable)
+    old = list(op.dist_params(law.owner) if is_plain else law.owner.inputs)
+    new = []
+    for x, n_own in zip(old, op.ndims_params if is_plain else [0] * len(old), strict=True):
+        if not is_plain and is_distribution(x) and x.name is None and hasattr(x, "ndim"):
+            x = _map_leading_axis(x, function)
+        elif getattr(x, "ndim", -1) >= n_axes + n_own:
+            x = function(x)
+        new.append(x)
+    if all(a is b for a, b in zip(old, new, strict=True)):
+        return law
+    if not is_plain:
+        raise ValueError(
+            "The parameters of this emission vary by series, and cannot be picked out for some of "
+            "them. Give observed every fitted series, with NaN for those that have no new data."
+        )
+    return op.make_node(law.owner.inputs[0], None, *new).outputs[1]
 
 
 def _has_partial_rows(values: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """A chain times an emission: the random variable that every discrete model shares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -96,6 +96,15 @@ class Process:
     @property
     def predictors(self) -> Mapping[str, tuple[str, tuple[str, ...]]]:
         return self.structure.predictors
+
+    def map_series(self, function: Callable[[Tensor], Tensor]) -> list[Tensor]:
+        """Give `tensors` with a function applied wherever a panel's series may differ."""
+        init = function(self.init) if self.init.ndim == 2 else self.init
+        weights = function(self.weights) if self.weights.ndim == 3 else self.weights
+        inputs: Sequence[Tensor] = self.inputs
+        if self.structure.blocks[1] is None:  # a block's series share all their parameters
+            inputs = self.structure.emission.map_series(inputs, function)
+        return [self.is_valid, init, weights, *inputs]
 
     def moved_to(
         self, tensors: Sequence[Tensor], labels: Labels, continues: Labels | None

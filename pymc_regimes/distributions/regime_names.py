@@ -13,7 +13,7 @@ from pymc_regimes._graph import is_distribution
 from pymc_regimes._typing import Ints, Tensor
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.emission import Emission
-from pymc_regimes.inputs import Labels, arrange, read_data
+from pymc_regimes.inputs import Data, Labels, arrange, read_data
 
 _REGIME_COORDINATES = ("state", "regime", "states", "regimes")
 
@@ -47,6 +47,10 @@ def read_known(known: Any, labels: Labels, names: Sequence[Any]) -> Ints:
     """Read regimes known at some times, by name or number; NaN, None or -1 means unknown."""
     like = replace(labels, categories=pd.Index(list(names), dtype=object, tupleize_cols=False))
     data = read_data(known, "known", like=like, sort_numbers=True)
+    is_lone = isinstance(known, pd.DataFrame) and data.labels.shape[:-1] == (1,)
+    if is_lone and labels.series is not None and data.labels.name_of(0) not in labels.series:
+        # A single column under some other name holds for every series.
+        data = Data(data.values[0], replace(data.labels, shape=data.labels.shape[1:], series=None))
     regimes = np.nan_to_num(data.values, nan=-1)
     wrong = np.argwhere(~np.isin(regimes, np.arange(-1, len(names))))
     if wrong.size:

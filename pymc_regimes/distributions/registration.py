@@ -1,11 +1,14 @@
 """Putting a series into a model: its shape, coordinates, observations and format stamp."""
 
 import types
+import warnings
 import zlib
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -15,7 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Ints, Tensor
-from pymc_regimes.inputs import Data, plain_index
+from pymc_regimes.inputs import Data, Labels, holds_dates, plain_index, read_index
 
 #: The layout of a saved fit. Raise it, and add a migration, when a variable changes meaning.
 FORMAT_VERSION = 1
@@ -54,6 +57,37 @@ def check_observed_shape(rv: Tensor, name: str, observed: Any) -> None:
             f"observed has shape {shape}, but {name!r} has shape {shape_of(rv)}. Check its dims "
             "or shape, and the number of variables that each observation has."
         )
+
+
+def check_order(model: pm.Model, labels: Labels, varying: Sequence[str], dims: Any) -> None:
+    """Keep sorted observations from parting with what varies over time, or with their dims."""
+    coords = [model.coords.get(dim) for dim in convert_dims(dims) or ()]
+    series, time = [None, *coords, None, None][len(labels.shape) - 1 : len(labels.shape) + 1]
+    if series is not None and labels.series is not None:
+        names = labels.series.tolist()
+        if list(series) != names and set(series) == set(names):
+            warnings.warn(
+                f"observed holds the series {names}, but its dims list them as {list(series)}. "
+                "Parameters by series follow observed: put its series in the order of the dims.",
+                stacklevel=4,
+            )
+    if time is not None and _runs_backwards(pd.Index(list(time)), bool(labels.rows)):
+        raise ValueError(
+            "The time coordinate in dims is not in time order, and the model's coordinates "
+            "cannot be sorted. Put it and observed in time order, oldest first."
+        )
+    if labels.rows and varying:
+        raise ValueError(
+            f"The rows of observed are not in time order, and {varying[0]} varies over time but "
+            "cannot be sorted with them. Put both in time order, oldest first."
+        )
+
+
+def _runs_backwards(coordinate: pd.Index, is_sorted: bool) -> bool:
+    """Tell dates out of order; beside observations that had to be sorted, numbers count too."""
+    if not coordinate.is_unique or not (is_sorted or holds_dates(coordinate)):
+        return False
+    return bool((np.diff(read_index(coordinate, "dims", sort_numbers=True).rows) < 0).any())
 
 
 def add_series(

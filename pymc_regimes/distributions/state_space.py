@@ -1,6 +1,6 @@
 """The linear Gaussian state-space model as a PyMC distribution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,8 +23,10 @@ from pymc_regimes.distributions.process import signature_of
 from pymc_regimes.distributions.registration import (
     add_series,
     check_observed_shape,
+    check_order,
     resolve_shape,
     unknown_length,
+    without_column_axis,
 )
 from pymc_regimes.inputs import Labels, read_data
 from pymc_regimes.ops.kalman import CORE_NDIMS, kalman_log_likelihood, simulate_state_space
@@ -51,6 +53,11 @@ class System:
     @property
     def predictors(self) -> Mapping[str, tuple[str, tuple[str, ...]]]:
         return {}
+
+    def map_series(self, function: Callable[[Tensor], Tensor]) -> list[Tensor]:
+        """Give `tensors` with a function applied wherever a panel's series may differ."""
+        pairs = zip(self.tensors, CORE_NDIMS, strict=True)
+        return [function(x) if x.ndim == n + 1 else x for x, n in pairs]
 
     def moved_to(
         self, tensors: Sequence[Tensor], labels: Labels, continues: Labels | None
@@ -241,6 +248,12 @@ class StateSpace(pm.Distribution):
         if observed is not None and not isinstance(observed, Variable):
             observed = read_data(observed, "observed", multivariate=system.event_ndim > 0)
             system = replace(system, labels=observed.labels)
+            varying = [
+                x for x, t in zip(_ARGUMENTS[:4], tensors, strict=False) if shape_of(t)[-3] != 1
+            ]
+            check_order(model, observed.labels, varying, dims)
+        elif not system.event_ndim:
+            observed = without_column_axis(observed)
         rv = _make_dist(system, resolve_shape(model, observed, dims, shape, size), size)
         if observed is not None:
             check_observed_shape(rv, name, observed)

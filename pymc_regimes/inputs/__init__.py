@@ -8,22 +8,40 @@ from pymc_regimes.inputs.arguments import (
 )
 from pymc_regimes.inputs.calendars import format_time, locate_time, plain_index
 from pymc_regimes.inputs.labels import Data, Labels
-from pymc_regimes.inputs.matching import arrange, read_like
+from pymc_regimes.inputs.matching import (
+    are_unnamed,
+    arrange,
+    extended_by,
+    in_column_order,
+    is_positions,
+    match_names,
+    read_like,
+)
+from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
 from pymc_regimes.inputs.predictors import Predictors, check_aligned, line_up, read_predictors
-from pymc_regimes.inputs.read import panel, read_data
+from pymc_regimes.inputs.read import as_pandas, panel, read_data
 
 __all__ = [
     "Data",
     "Labels",
     "Predictors",
+    "are_unnamed",
     "arrange",
+    "as_pandas",
     "check_aligned",
+    "extended_by",
     "format_time",
+    "holds_dates",
+    "in_column_order",
+    "is_positions",
+    "is_row_numbers",
     "line_up",
     "locate_time",
+    "match_names",
     "panel",
     "plain_index",
     "read_data",
+    "read_index",
     "read_like",
     "read_predictors",
     "require_between",

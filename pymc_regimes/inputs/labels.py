@@ -130,3 +130,12 @@ class Data:
         """Which times hold no value at all."""
         variable_axes = tuple(range(len(self.labels.shape), self.values.ndim))
         return np.asarray(np.isnan(self.values).all(axis=variable_axes))
+
+    def take_series(self, order: Ints) -> "Data":
+        """Put the series of a panel in another order."""
+        old = self.labels
+        times, rows = (
+            tuple(x[n] for n in order) if len(x) > 1 else x for x in (old.times, old.rows)
+        )
+        series = None if old.series is None else old.series[order]
+        return Data(self.values[order], replace(old, times=times, series=series, rows=rows))

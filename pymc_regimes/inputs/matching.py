@@ -1,16 +1,19 @@
 """Matching one table to another by dates, series names and columns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.inputs.calendars import as_kind_of, format_time, is_dated
 from pymc_regimes.inputs.labels import Data, Labels
-from pymc_regimes.inputs.ordering import is_row_numbers
+from pymc_regimes.inputs.ordering import is_row_numbers, read_index
 from pymc_regimes.inputs.read import read_data
+from pymc_regimes.inputs.text_dates import complete_readings
 
 _MOST_NAMED = 5
 
@@ -18,7 +21,16 @@ _MOST_NAMED = 5
 def is_positions(index: pd.Index | None) -> bool:
     """Tell whether labels are absent, or just count from zero."""
     return index is None or (
-        pd.api.types.is_integer_dtype(index) and np.array_equal(index, np.arange(len(index)))
+        is_integer_dtype(index) and np.array_equal(index, np.arange(len(index)))
+    )
+
+
+def are_unnamed(first: pd.Index | None, second: pd.Index | None) -> bool:
+    """Tell whether one of two axes has no names; beside other numbers, 0, 1, ... can be ids."""
+    return any(
+        own is None
+        or (is_positions(own) and (isinstance(own, pd.RangeIndex) or not is_integer_dtype(other)))
+        for own, other in ((first, second), (second, first))
     )
 
 
@@ -45,10 +57,7 @@ def match_names(
     places, known = {name: i for i, name in enumerate(ours)}, set(theirs)
     if places.keys() == known and len(ours) == len(known) == len(theirs):
         return np.array([places[name] for name in theirs])
-    is_numbered = wanted is not None and pd.api.types.is_integer_dtype(wanted)
-    if is_positions(wanted) or (
-        is_positions(given) and (isinstance(given, pd.RangeIndex) or not is_numbered)
-    ):
+    if are_unnamed(given, wanted):
         return None
     missing, unknown = [x for x in theirs if x not in places], [x for x in ours if x not in known]
     fault = _mismatch(argument, kind, missing, unknown)
@@ -58,7 +67,7 @@ def match_names(
 
 
 def _match_times(
-    given: pd.Index, wanted: pd.Index, argument: str, owner: str, is_strict: bool
+    given: pd.Index, wanted: pd.Index, argument: str, owner: str, is_strict: bool, columns: Any
 ) -> Ints | None:
     """Find each wanted time among those given; None if positions must do."""
     ours = as_kind_of(given, wanted)
@@ -72,20 +81,25 @@ def _match_times(
             return found
     if is_positions(given) or is_positions(wanted):
         return None
-    is_counted = not is_comparable and isinstance(wanted, pd.RangeIndex)
+    if not is_comparable and len(ours) != len(theirs):
+        return None  # the lengths say more than the labels
+    is_counted = not is_comparable and any(isinstance(x, pd.RangeIndex) for x in (given, wanted))
     if not is_strict and (is_counted or is_row_numbers(given) or is_row_numbers(wanted)):
         return None
     missing, unknown = (
         [name for name, is_found in zip(format_time(a), b, strict=True) if not is_found]
         for a, b in ((wanted, theirs.isin(ours)), (given, ours.isin(theirs)))
     )
-    fault = _mismatch(argument, "dates" if is_dated(wanted) else "times", missing, unknown)
+    fault = _mismatch("It", "dates" if is_dated(wanted) else "times", missing, unknown)
     if not missing and not unknown:
-        fault = f"{argument} has several rows within {ours[ours.duplicated()][0]}."
-    first, last = np.array(format_time(wanted))[[0, -1]]
+        fault = f"It has several rows within {ours[ours.duplicated()][0]}."
+    pairs = enumerate(zip(ours, theirs, strict=False))
+    row = next((i for i, (a, b) in pairs if a != b), min(len(ours), len(theirs)))
+    texts = [[*format_time(index), "nothing"][row] for index in (given, wanted)]
+    named = "" if columns is None else f" (columns {columns.tolist()})"
     raise ValueError(
-        f"{fault} Its index differs from that of {owner}, which has {len(wanted)} rows from "
-        f"{first} to {last}. Give one row for each, for example with .reindex()."
+        f"The index of {argument}{named} differs from that of {owner} at row {row}: {texts[0]} "
+        f"against {texts[1]}. {fault} Give one row for each time, for example with .reindex()."
     )
 
 
@@ -95,10 +109,10 @@ def _rows_of(
     """Find the rows of series ``m`` that belong to the rows of the wanted series ``n``."""
     ours, theirs = given.time_of(m), wanted.time_of(n)
     if len(wanted.shape) == 2 and (given.is_ragged or wanted.is_ragged):
-        argument = f"{argument}, for series {wanted.name_of(n)!r},"
+        argument = f"{argument} for series {wanted.name_of(n)!r}"
     rows = None
     if given.times and wanted.times:
-        rows = _match_times(ours, theirs, argument, owner, is_strict)
+        rows = _match_times(ours, theirs, argument, owner, is_strict, given.columns)
     if rows is not None:
         return rows
     if len(ours) != len(theirs):
@@ -130,7 +144,8 @@ def arrange(
     if not is_shared and labels.shape[:-1] != batch:
         raise ValueError(
             f"{argument} has {_extent(labels)}, but {owner} has {_extent(wanted)}. "
-            "Row t belongs to time t, so they must match."
+            "Row t belongs to time t, so they must match. A dict holds series; give columns as a "
+            "data frame."
         )
     order = np.arange(int(np.prod(batch))) if order is None else order
     is_each_its_own = labels.is_ragged or wanted.is_ragged or len(labels.rows + wanted.rows) > 1
@@ -152,6 +167,63 @@ def arrange(
         own = rows[n % len(rows)]
         arranged[n, : len(own)] = values[m, own]
     return arranged.reshape(*wanted.shape, *rest)
+
+
+def extended_by(labels: Labels, steps: int, sources: Mapping[str, Labels]) -> Labels:
+    """Add steps, timed by the last rows of the first source that has times, or by the calendar."""
+    for argument, source in sources.items() if steps and labels.times else ():
+        count = labels.lengths.size if labels.is_ragged or source.is_ragged else 1
+        order = None
+        if len(source.shape) == len(labels.shape) == 2:
+            order = match_names(source.series, labels.series, argument, "series")
+        owns = map(source.time_of, range(count) if order is None else order[:count])
+        times: list[Any] = [
+            _followed_by(labels.time_of(n), own, steps, argument, labels.day_first)
+            for n, own in enumerate(owns)
+        ]
+        if all(index is not None for index in times):
+            times = times[:1] if all(index.equals(times[0]) for index in times) else times
+            shape = (*labels.shape[:-1], labels.n_steps + steps)
+            return replace(labels, shape=shape, times=tuple(times), rows=())
+    return labels.extended(steps) if steps else labels
+
+
+def _followed_by(
+    index: pd.Index, new: pd.Index, steps: int, argument: str, day_first: bool | None
+) -> pd.Index | None:
+    """Append the last ``steps`` new labels; None if they say nothing about this index's times."""
+    if is_positions(new) or (is_row_numbers(index) and not is_numeric_dtype(new)):
+        return None
+    if isinstance(new, pd.RangeIndex) and not is_numeric_dtype(index):
+        return None
+    future = as_kind_of(new, index, day_first)[-steps:]
+    if isinstance(future, pd.DatetimeIndex):  # which may settle whether the sample's day is first
+        readings = [as_kind_of(x, future) for x in complete_readings(index).values()]
+        index = max((x for x in readings if x[-1] < future[0]), key=pd.Index.max, default=index)
+    is_numeric = [is_numeric_dtype(x) for x in (index, future)]
+    if is_row_numbers(future) and not (is_numeric[0] and future[0] > index[-1]):
+        # Row numbers of another table; but later ones that overlap the sample's are a mistake.
+        is_foreign = argument != "later" or isinstance(new, pd.RangeIndex) or not is_numeric[0]
+        if is_foreign and (is_row_numbers(index) or not is_numeric[0]):
+            return None
+    joined, first, last = index.append(future), format_time(future)[0], format_time(index)[-1]
+    if is_numeric[0] != is_numeric[1] or is_dated(joined) != (is_dated(index) or is_dated(future)):
+        raise ValueError(
+            f"{argument} is labelled {first!r}, which is not the kind of time that the sample ends "
+            f"with, {last!r}. Give it an index like the sample's, or none."
+        )
+    timeline = (
+        read_index(joined, f"the sample followed by {argument}", sort_numbers=True)
+        if joined.is_unique
+        else None
+    )
+    if timeline is None or (np.diff(timeline.rows) < 0).any():
+        raise ValueError(
+            f"{argument} repeats the sample or runs backwards: its new steps start at {first}, but "
+            f"the observations before them end at {last}. Give it the times that follow, or pass "
+            "bare values with .to_numpy()."
+        )
+    return timeline.index.rename(index.name)
 
 
 def _extent(labels: Labels) -> str:

@@ -75,6 +75,12 @@ def read_data(
     return Data(result.values, replace(result.labels, categories=categories))
 
 
+def as_pandas(data: Any) -> Any:
+    """Convert from polars, and index a frame by its one column of dates; leave the rest."""
+    data = _from_polars(data)
+    return _dates_to_index(data) if isinstance(data, pd.DataFrame) else data
+
+
 def _from_polars(data: Any) -> Any:
     if type(data).__module__.split(".")[0] != "polars":
         return data
@@ -260,15 +266,15 @@ class _Reader:
     def _xarray(self, data: xr.DataArray) -> Data:
         dated = [dim for dim in data.dims if dim in data.indexes and holds_dates(data.indexes[dim])]
         time = "time" if "time" in data.dims else dated[0] if len(dated) == 1 else None
-        if self._is_column(data.shape) and data.dims[-1] not in (time, "series"):
+        # The axis of series is known by its name, or by holding the names that are expected.
+        names = [] if self.like.series is None else self.like.series.tolist()
+        series = [dim for dim in data.dims if dim == "series" or _names_any(data, dim, names)]
+        if self._is_column(data.shape) and data.dims[-1] not in (time, *series):
             data = data.isel({data.dims[-1]: 0}, drop=True)
         if data.ndim == 0:
             return self._array(data.item())
         time = time or data.dims[max(data.ndim - 1 - self.multivariate, 0)]
-        others = [dim for dim in data.dims if dim != time]
-        # The axis of series is known by its name, or by holding the names that are expected.
-        names = [] if self.like.series is None else self.like.series.tolist()
-        others.sort(key=lambda dim: dim != "series" and not _names_any(data, dim, names))
+        others = sorted((dim for dim in data.dims if dim != time), key=lambda x: x not in series)
         variable = [others.pop()] if self.multivariate and others else []
         read = self._unlabelled(data.transpose(*others, time, *variable).to_numpy())
         labels = Labels(
@@ -329,7 +335,7 @@ def _joined(parts: list[Labels], names: list[Any], columns: pd.Index | None) -> 
     return Labels(
         (len(parts), max(part.n_steps for part in parts)),
         times,
-        pd.Index(names),
+        pd.Index(names, tupleize_cols=False),
         columns,
         tuple(part.rows_of(0) for part in parts) if any(part.rows for part in parts) else (),
         day_first=dated.day_first,

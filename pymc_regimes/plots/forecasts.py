@@ -66,7 +66,7 @@ def plot_forecast(
     )
     if len(ahead) == 1:  # a band needs some width to show
         ahead, bounds = (
-            ahead + np.array([-0.3, 0.3]) * (times[-1] - times[-2]),
+            np.array([ahead[0] + share * (times[-1] - times[-2]) for share in (-0.3, 0.3)]),
             bounds.isel(time=[0, 0]),
         )
     entries = [(*ax.plot(times[-shown:], observed[-shown:], color=INK, linewidth=1), "observed")]

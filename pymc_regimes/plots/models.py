@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_regimes._typing import InferenceData
+from pymc_regimes.blocks.linear import table_values
 from pymc_regimes.inputs import require_between, require_choice
 from pymc_regimes.plots.style import (
     INK,
@@ -164,17 +165,11 @@ def plot_transitions(
     if against is not None:
         name, columns = fit.process.predictors.get("Z", (None, ()))
         require_choice("against", against, columns)
-        rows = np.broadcast_to(fit.model[name].get_value(), (*fit.is_scored.shape, len(columns)))[
-            fit.is_scored
-        ]
+        table = table_values(fit.model[name])
+        rows = np.broadcast_to(table, (*fit.is_scored.shape, len(columns)))[fit.is_scored]
         grid, column = np.tile(rows.mean(0), (100, 1)), columns.index(against)
         grid[:, column] = np.linspace(rows[:, column].min(), rows[:, column].max(), len(grid))
-        new = {
-            "Z": grid,
-            "observed": np.zeros((len(grid), *fit.data.values.shape[fit.is_scored.ndim :])),
-        }
-        if "X" in fit.process.predictors:
-            new["X"] = np.zeros((len(grid), len(fit.process.predictors["X"][1])))
+        new = {"Z": grid}
     if idata is not None:
         idata = idata.isel(draw=slice(None, None, max(fit.draws.shape[1] // _BAND_DRAWS, 1)))
     matrices = transition_probabilities(idata, model=model, var_name=var_name, per_draw=True, **new)

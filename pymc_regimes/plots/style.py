@@ -66,8 +66,9 @@ def whole_ticks(axis: Any) -> None:
 
 def time_values(index: pd.Index) -> np.ndarray:
     """Give dates or numbers to plot against; text labels become positions."""
-    if isinstance(index, pd.DatetimeIndex):
-        index = index.tz_localize(None)
+    if getattr(index, "tz", None) is not None:
+        # Local times repeat when clocks change. These keep their order, and label the axis locally.
+        return index.to_numpy(dtype=object)
     values = plain_index(index)
     return values if values.dtype.kind in "iufM" else np.arange(len(index))
 
@@ -75,7 +76,7 @@ def time_values(index: pd.Index) -> np.ndarray:
 def cell_edges(times: np.ndarray) -> np.ndarray:
     """Give the boundaries of the cells centred on each time."""
     if len(times) == 1:
-        reach = np.timedelta64(12, "h") if times.dtype.kind == "M" else 0.5
+        reach = np.timedelta64(12, "h") if times.dtype.kind in "MO" else 0.5
         return np.array([times[0] - reach, times[0] + reach])
     half = np.diff(times) / 2
     return np.concatenate([times[:1] - half[:1], times[:-1] + half, times[-1:] + half[-1:]])
@@ -97,7 +98,10 @@ def one_series(array: xr.DataArray, series: Any) -> tuple[np.ndarray, xr.DataArr
     if "date" not in array.coords:
         return time_values(array.indexes["time"]), array
     array = array.isel(time=array["date"].notnull())
-    return time_values(pd.Index(array["date"].to_numpy())), array
+    dates = pd.Index(array["date"].to_numpy())
+    if zone := array["date"].attrs.get("time_zone"):
+        dates = dates.tz_localize("UTC").tz_convert(zone)
+    return time_values(dates), array
 
 
 def one_variable(array: xr.DataArray, variable: Any) -> xr.DataArray:

@@ -11,7 +11,6 @@ import xarray as xr
 
 from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.inputs import (
-    locate_time,
     require_between,
     require_choice,
     require_count,
@@ -183,10 +182,10 @@ class ChangePoints:
         return self._by_occurrence[1]
 
     def _probability(
-        self, side: Side, rules: Callable[[pd.Index], tuple[slice, list[int]]]
+        self, side: Side, rules: Callable[[int], tuple[slice, list[int]]]
     ) -> xr.DataArray:
         require_choice("of", side, SIDES)
-        by_series = [rules(self._labels.time_of(n)) for n in range(self._labels.lengths.size)]
+        by_series = [rules(n) for n in range(self._labels.lengths.size)]
         results = self._each_draw(
             "Probability", lambda n, runs: runs.probability(side, *by_series[n])
         )
@@ -200,10 +199,10 @@ class ChangePoints:
         The times are labels of the series' index, or positions if it has none.
         """
 
-        def rules(index: pd.Index) -> tuple[slice, list[int]]:
+        def rules(series: int) -> tuple[slice, list[int]]:
             window = slice(
-                locate_time(index, t1, "t1", after=True).start,
-                locate_time(index, t2, "t2", after=False).stop,
+                self._labels.locate(t1, "t1", after=True, series=series).start,
+                self._labels.locate(t2, "t2", after=False, series=series).stop,
             )
             if window.start >= window.stop:
                 raise ValueError(
@@ -236,8 +235,8 @@ class ChangePoints:
         times, given = ([x] if np.ndim(x) == 0 else list(x) for x in (times, given))
 
         def probability(labels: list[Any]) -> xr.DataArray:
-            def rules(index: pd.Index) -> tuple[slice, list[int]]:
-                found = [locate_time(index, label, "times") for label in labels]
+            def rules(series: int) -> tuple[slice, list[int]]:
+                found = [self._labels.locate(label, "times", series=series) for label in labels]
                 steps = [span.start for span in found]
                 if not steps or any(span.stop - span.start > 1 for span in found):
                     raise ValueError(f"times must name single time steps, not {labels!r}.")

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of
 from pymc_regimes._typing import InferenceData, Tensor
 from pymc_regimes.distributions.registration import FORMAT_VERSION, format_stamp
-from pymc_regimes.inputs import Data, Labels, require_count
+from pymc_regimes.inputs import Data, Labels, read_index, require_count
 
 #: The attribute by which `condition` marks draws that it has cut down to one count of regimes.
 CONDITIONED_ON = "n_states"
@@ -71,7 +72,20 @@ def observed_data(model: pm.Model, rv: Tensor, labels: Labels | None) -> Data:
     time = indexes[len(shape) - 1]
     series = indexes[0] if len(shape) == 2 else None
     columns = indexes[-1] if values.ndim > len(shape) else None
-    return Data(values, Labels(shape, () if time is None else (time,), series, columns))
+    if labels is not None and labels.shape == shape:
+        series = labels.series if series is None else series
+        columns = labels.columns if columns is None else columns
+    times = () if time is None else (_as_times(time),)
+    return Data(values, Labels(shape, times, series, columns, (), labels and labels.categories))
+
+
+def _as_times(coordinate: pd.Index) -> pd.Index:
+    """Read dates from a coordinate, unless that would move rows that the model holds as given."""
+    with suppress(ValueError):
+        timeline = read_index(coordinate, "the time coordinate")
+        if (np.diff(timeline.rows) > 0).all():
+            return timeline.index
+    return coordinate
 
 
 def get_posterior(idata: InferenceData) -> xr.Dataset:
@@ -120,9 +134,9 @@ class Draws:
         if not len(self):
             raise ValueError("idata holds no draws.")
         self.n_regimes = int(posterior.attrs.get(CONDITIONED_ON, 0)) or None
-        self._values = {x.name: self._read(posterior, x) for x in variables}
+        self._values = {x.name: self._read(posterior, x, rv) for x in variables}
 
-    def _read(self, posterior: xr.Dataset, variable: Tensor) -> np.ndarray:
+    def _read(self, posterior: xr.Dataset, variable: Tensor, rv: Tensor) -> np.ndarray:
         if variable.name not in posterior:
             raise ValueError(
                 f"idata has no draws of {variable.name!r}, so it is not a fit of this model. "
@@ -135,6 +149,10 @@ class Draws:
             pairs = zip(values.shape[1:], wanted, strict=True)
             widths = [(0, max((m or n) - n, 0) * (n == self.n_regimes)) for n, m in pairs]
             values = np.pad(values, [(0, 0), *widths], mode="edge")
+        if values.shape[1:] == (1, *wanted) and wanted == shape_of(rv):
+            values = values[
+                :, 0
+            ]  # a value for each time of a column that was held as a panel of one
         if values.shape[1:] != wanted:
             raise ValueError(
                 f"{variable.name!r} has shape {values.shape[1:]} in idata but {wanted} in the "
@@ -237,8 +255,11 @@ def _check_data(idata: InferenceData, name: str, value: Tensor) -> None:
     if observed is None or not isinstance(value, Constant):
         return  # pm.Data is meant to be swapped
     fitted = observed[name].to_numpy() if name in observed else None
+    if fitted is not None and fitted.shape == (1, *value.data.shape):
+        fitted = fitted[0]  # format 1 also held an xarray column as a panel of one series
     if fitted is None or not np.array_equal(fitted, value.data, equal_nan=True):
         raise ValueError(
             f"idata was fitted to other data than {name!r} has in this model. Pass the model "
-            "that was sampled; to apply its fit to new data, give that data as observed=."
+            "that was sampled; to apply its fit to new data, give that data as observed=. "
+            "A fit that read a column as many series, or dates out of order, must be made again."
         )

@@ -48,12 +48,14 @@ def label(
     """Label the series and time axes, and those before and after them.
 
     Series with times of their own share an axis of positions, and a coordinate ``date``
-    holds each one's labels.
+    holds each one's labels: periods by their start, and zoned times in UTC.
     """
     array = as_array(
         values, name, {**before, **series_coords(labels), "time": labels.time, **after}
     )
     if labels.is_ragged and not all(isinstance(index, pd.RangeIndex) for index in labels.times):
         dates = pd.DataFrame([pd.Series(plain_index(index)) for index in labels.times])
-        array = array.assign_coords(date=(("series", "time"), dates.to_numpy()))
+        zones = {getattr(index, "tz", None) for index in labels.times}
+        attrs = {"time_zone": str(*zones)} if len(zones) == 1 and None not in zones else {}
+        array = array.assign_coords(date=(("series", "time"), dates.to_numpy(), attrs))
     return array

@@ -1,26 +1,28 @@
 """Pointing a fitted process at data it has not seen: other series, or the future."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, Self, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 
-from pymc_regimes._graph import NUMPY_MODE, substitute
-from pymc_regimes._typing import Tensor
+from pymc_regimes._graph import NUMPY_MODE, shape_of
+from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.inputs import (
     Data,
     Labels,
     Predictors,
-    check_aligned,
-    line_up,
+    extended_by,
+    in_column_order,
+    is_positions,
+    is_row_numbers,
+    match_names,
     read_data,
-    read_predictors,
 )
+from pymc_regimes.posterior.covariates import is_by_name, read_covariates
+from pymc_regimes.posterior.members import match_members, with_data
 
 
 class NewData(TypedDict, total=False):
@@ -42,64 +44,96 @@ class Movable(Protocol):
     def event_ndim(self) -> int: ...
     @property
     def predictors(self) -> Mapping[str, tuple[str, tuple[str, ...]]]: ...
+    def map_series(self, function: Callable[[Tensor], Tensor]) -> list[Tensor]: ...
     def moved_to(
         self, tensors: Sequence[Tensor], labels: Labels, continues: Labels | None
     ) -> Self: ...
 
 
 M = TypeVar("M", bound=Movable)
-Covariates = dict[Tensor, Predictors | np.ndarray]
 
 
-def time_axes(model: pm.Model, process: Movable, labels: Labels) -> dict[Tensor, int]:
-    """Find the model's data variables that run over time, each with its time axis."""
-    used = set(ancestors(process.tensors, blockers=model.basic_RVs))
-    used -= {model.rvs_to_values[rv] for rv in model.observed_RVs}
-    found = {}
-    for variable in filter(used.__contains__, model.data_vars):
-        shape = variable.eval(mode=NUMPY_MODE).shape
-        if shape[: len(labels.shape)] == labels.shape:
-            found[variable] = len(labels.shape) - 1
-        elif labels.n_steps in shape:
-            found[variable] = shape.index(labels.n_steps)
-    return found
+def move(model: pm.Model, process: M, old: Data, steps: int, new: NewData) -> tuple[M, Data, bool]:
+    """Apply new data and then ``steps`` future gaps; also say if that continues the old data.
+
+    Covariates must cover every step that is new, and give their dates to those that have none.
+    """
+    observed, later = new.get("observed"), new.get("later")
+    if (observed is None) == (later is None) and (observed is not None or not steps):
+        raise ValueError("Give new observations as either observed= or later=, with their X and Z.")
+    tensors, data = (_continue if observed is None else _replace)(model, process, old, steps, new)
+    continues = observed is None or _extends(data, old)
+    moved = process.moved_to(tensors, data.labels, old.labels if continues else None)
+    return moved, data, continues
 
 
-def _read_covariates(
-    model: pm.Model, process: Movable, needed: Any, new: NewData, need: str
-) -> Covariates:
-    """Read replacements for X, Z and other data variables, requiring those in ``needed``."""
-    given: Covariates = {}
-    for argument, table in (("X", new.get("X")), ("Z", new.get("Z"))):
-        if table is not None:
-            if argument not in process.predictors:
-                raise ValueError(f"{argument} was given, but the model has no {argument}.")
-            name, columns = process.predictors[argument]
-            given[model[name]] = read_predictors(table, argument).in_order_of(columns)
-    for name, values in (new.get("data") or {}).items():
-        if name not in [variable.name for variable in model.data_vars]:
-            raise ValueError(f"data has the key {name!r}, but the model has no such pm.Data.")
-        array = np.asarray(values, dtype=np.float64)
-        is_exact = np.isfinite(array).all() and np.allclose(array, array.astype(model[name].dtype))
-        if array.ndim != model[name].ndim or not is_exact:
+def _continue(
+    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData
+) -> tuple[list[Tensor], Data]:
+    """Follow the sample with any later observations, and then with gaps."""
+    axis = len(old.labels.shape) - 1
+    later, is_shuffled = _read_later(new.get("later"), old)
+    n_rows = later.labels.n_steps + steps
+    seen = extended_by(old.labels, later.labels.n_steps, {"later": later.labels})
+    timed, arrays = read_covariates(model, process, old.labels, later.labels, steps, new)
+    for covariate in timed.values():
+        if isinstance(covariate.table, Predictors):
+            covariate.table.require(covariate.table.labels.inside)
+        if is_shuffled and covariate.by_series and covariate.table.labels.shape[:-1]:
+            covariate.require_series_names()
+    sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
+    if is_labelled := not all(map(is_positions, later.labels.times)):
+        labels, rows = extended_by(seen, steps, sources), extended_by(later.labels, steps, sources)
+        own, kept = later.labels.time_of(0), seen.time_of(0)[-later.labels.n_steps :]
+        if later.labels.rows and is_row_numbers(own) and not own.equals(kept):
             raise ValueError(
-                f"data[{name!r}] has shape {array.shape}, but must have {model[name].ndim} axes "
-                f"and finite {model[name].dtype} values, like the model's. It needs {need}."
+                "The index of later runs backwards, and may be mere row numbers. Use "
+                ".sort_index(), or .reset_index(drop=True) if the rows are in time order."
             )
-        given[model[name]] = array
-    arguments = {name: (key, columns) for key, (name, columns) in process.predictors.items()}
-    for variable in needed:
-        if variable.name in arguments and variable not in given:
-            argument, columns = arguments[variable.name]
-            raise ValueError(
-                f"{argument}= is missing: give the columns {list(columns)}, with {need}."
-            )
-        if variable not in given:
-            raise ValueError(
-                f"The model varies with {variable.name!r} over time. Give its new values as "
-                f"data={{{variable.name!r}: ...}}, with {need}."
-            )
-    return given
+    else:
+        labels = extended_by(old.labels, n_rows, sources)
+        rows = labels.tail(n_rows)
+    for variable, covariate in timed.items():
+        values = covariate.arranged(rows, later.labels, is_strict=is_labelled)
+        values = covariate.as_variable(values, variable.ndim)
+        arrays[variable] = append(
+            variable.eval(mode=NUMPY_MODE), values, covariate.axis, old.labels
+        )
+    values = append(old.values, _with_gaps(later, steps), axis, old.labels)
+    values[~labels.inside] = np.nan
+    return with_data(process.tensors, arrays), Data(values, labels)
+
+
+def _replace(
+    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData
+) -> tuple[list[Tensor], Data]:
+    """Put other observations in the sample's place, and follow them with gaps."""
+    seen = _read_observations(new["observed"], "observed", old)
+    timed, arrays = read_covariates(model, process, old.labels, seen.labels, steps, new)
+    sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
+    labels, values = extended_by(seen.labels, steps, sources), _with_gaps(seen, steps)
+    is_emitted = labels.is_last(steps) | ~Data(values, labels).is_gap
+    for variable, covariate in timed.items():
+        table, found = covariate.table, covariate.arranged(labels, seen.labels, is_strict=True)
+        if isinstance(table, Predictors):
+            own = labels if covariate.by_series else Labels(labels.shape[-1:], labels.times[:1])
+            table = replace(table, values=found, labels=replace(own, columns=table.labels.columns))
+            is_early = np.broadcast_to(table.is_leading_gap, labels.shape)
+            table.require((labels.inside if table.argument == "Z" else is_emitted) & ~is_early)
+            values[is_early] = np.nan
+        arrays[variable] = covariate.as_variable(found, variable.ndim)
+    # Data without time may be by series too, if their first axis has followed the series' number.
+    lengths = old.labels.shape[:1], labels.shape[:1]
+    by_series = [
+        x
+        for x, array in arrays.items()
+        if (timed[x].by_series if x in timed else (shape_of(x)[:1], array.shape[:1]) == lengths)
+    ]
+    given = new.get("data") or {}
+    doubtful = [x for x in by_series if x not in timed and not is_by_name(given[x.name], labels)]
+    return match_members(
+        model, process, old.labels, Data(values, labels), arrays, by_series, doubtful
+    )
 
 
 def append(past: np.ndarray, future: np.ndarray, axis: int, labels: Labels) -> np.ndarray:
@@ -112,35 +146,51 @@ def append(past: np.ndarray, future: np.ndarray, axis: int, labels: Labels) -> n
     return joined
 
 
-def _continued(old: Data, later: Data) -> Data:
-    """Append later observations, keeping their own dates if they have any."""
-    labels, axis = old.labels, len(old.labels.shape) - 1
-    wanted = (*labels.shape[:-1], later.labels.n_steps, *old.values.shape[axis + 1 :])
+def _read_observations(given: Any, argument: str, old: Data) -> Data:
+    """Read observations with the fitted ones' variables and categories, and an axis of series."""
+    is_later, is_multivariate = argument == "later", old.values.ndim > len(old.labels.shape)
+    # Only later observations must be of the fitted series, so only there is a column one step.
+    like = old.labels if is_later else replace(old.labels, shape=(0,))
+    data = read_data(
+        given, argument, multivariate=is_multivariate, like=like, sort_numbers=is_later
+    )
+    values, labels = data.values, data.labels
+    if is_multivariate:
+        values = in_column_order(data, like.columns, argument)
+        labels = labels if like.columns is None else replace(labels, columns=like.columns)
+    if len(labels.shape) < len(old.labels.shape):  # a panel's parameters expect its axis
+        names = [x.item() for x in getattr(given, "coords", {}).values() if x.ndim == 0]
+        members = [] if like.series is None else like.series.tolist()
+        found = [name for name in (*names, getattr(given, "name", None)) if name in members]
+        series = pd.Index(found[:1], tupleize_cols=False) if found else None
+        return Data(values[None], replace(labels, shape=(1, *labels.shape), series=series))
+    return Data(values, labels)
+
+
+def _read_later(given: Any, old: Data) -> tuple[Data, bool]:
+    """Read any later observations in the fitted order of series; also say if that moved them."""
+    batch, order = old.labels.shape[:-1], None
+    if given is None:
+        later = Data(old.values.take([], len(batch)), Labels((*batch, 0)))
+    else:
+        later = _read_observations(given, "later", old)
+    if len(batch) == 1:
+        order = match_names(later.labels.series, old.labels.series, "later", "series")
+    later = later if order is None else later.take_series(order)
+    wanted = (*batch, later.labels.n_steps, *old.values.shape[len(batch) + 1 :])
     if later.values.shape != wanted or len(set(later.labels.lengths.flat)) > 1:
         raise ValueError(
             f"later has shape {later.values.shape}, but needs {wanted}: the same number of new "
             "steps for every series. Otherwise give the whole series as observed=."
         )
-    extended = labels.extended(later.labels.n_steps)
-    if (
-        labels.times
-        and later.labels.times
-        and not isinstance(later.labels.time_of(0), pd.RangeIndex)
-    ):
-        count = max(len(labels.times), len(later.labels.times))
-        times = tuple(labels.time_of(n).append(later.labels.time_of(n)) for n in range(count))
-        for index in times:
-            read_data(pd.Series(0.0, index), "the sample followed by later")  # must run forwards
-        extended = replace(extended, times=times)
-    values = append(old.values, later.values, axis, labels)
-    values[~extended.inside] = np.nan
-    return Data(values, extended)
+    labels = replace(later.labels, series=old.labels.series)
+    return Data(later.values, labels), order is not None and bool((np.diff(order) < 0).any())
 
 
-def _with_gaps(data: Data, steps: int) -> Data:
+def _with_gaps(data: Data, steps: int) -> Floats:
     widths = [(0, 0)] * data.values.ndim
     widths[len(data.labels.shape) - 1] = (0, steps)
-    return Data(np.pad(data.values, widths, constant_values=np.nan), data.labels.extended(steps))
+    return np.pad(data.values, widths, constant_values=np.nan)
 
 
 def _extends(new: Data, old: Data) -> bool:
@@ -149,79 +199,3 @@ def _extends(new: Data, old: Data) -> bool:
         return False
     start = new.values.take(range(old.labels.n_steps), len(old.labels.shape) - 1)
     return np.array_equal(start[old.labels.inside], old.values[old.labels.inside], equal_nan=True)
-
-
-def _read_replacement(observed: Any, old: Data, is_multivariate: bool) -> Data:
-    data = read_data(observed, "observed", multivariate=is_multivariate)
-    if len(data.labels.shape) < len(old.labels.shape):  # a panel's parameters expect its axis
-        data = Data(data.values[None], replace(data.labels, shape=(1, *data.labels.shape)))
-    columns = old.labels.columns, data.labels.columns
-    if columns[0] is not None and columns[1] is not None and not columns[0].equals(columns[1]):
-        raise ValueError(f"observed needs the columns {list(columns[0])}, in that order.")
-    return data
-
-
-def move(model: pm.Model, process: M, old: Data, steps: int, new: NewData) -> tuple[M, Data, bool]:
-    """Apply new data and then ``steps`` future gaps; also say if that continues the old data.
-
-    Covariates must cover every step that is new.
-    """
-    observed, later = new.get("observed"), new.get("later")
-    if (observed is None) == (later is None) and (observed is not None or not steps):
-        raise ValueError("Give new observations as either observed= or later=, with their X and Z.")
-    data = old
-    if observed is not None:
-        data = _read_replacement(observed, old, process.event_ndim > 0)
-    elif later is not None:
-        data = _continued(old, read_data(later, "later", multivariate=process.event_ndim > 0))
-    seen, data = data, _with_gaps(data, steps) if steps else data
-    n_rows = data.labels.n_steps - (old.labels.n_steps if observed is None else 0)
-    need = f"one row for each of the {n_rows} new steps"
-    axes = time_axes(model, process, old.labels)
-    constants = {}
-    for variable, given in _read_covariates(model, process, axes, new, need).items():
-        values = given.filled if isinstance(given, Predictors) else given
-        if variable in axes:
-            past, axis = variable.eval(mode=NUMPY_MODE), axes[variable]
-            series = (
-                data.labels.shape[:-1]
-                if axis == len(old.labels.shape) - 1 > 0
-                else past.shape[:axis]
-            )
-            wanted = (*series, n_rows, *past.shape[axis + 1 :])
-            if values.shape != wanted[-values.ndim :] or np.prod(wanted) != values.size:
-                name = (
-                    given.argument if isinstance(given, Predictors) else f"data[{variable.name!r}]"
-                )
-                raise ValueError(f"{name} has shape {values.shape}, but needs {wanted}: {need}.")
-            values = values.reshape(wanted)
-            if observed is None:
-                values = append(past, values, axis, old.labels)
-        if isinstance(given, Predictors):
-            data = _check_predictors(given, data, seen, is_whole=observed is not None)
-        constants[variable] = variable.type.filter_variable(
-            pt.constant(values.astype(variable.dtype))
-        )
-    continues = observed is None or _extends(data, old)
-    tensors = substitute(process.tensors, constants)
-    return (
-        process.moved_to(tensors, data.labels, old.labels if continues else None),
-        data,
-        continues,
-    )
-
-
-def _check_predictors(table: Predictors, data: Data, seen: Data, is_whole: bool) -> Data:
-    """Require predictors to be complete and in line, apart from a new series' leading rows."""
-    n_seen = table.labels.n_steps - (data.labels.n_steps - seen.labels.n_steps)
-    if is_whole and n_seen == table.labels.n_steps:
-        return line_up(data, [table])
-    is_early = table.is_leading_gap & is_whole
-    table.require(table.labels.inside & ~is_early)
-    if n_seen and len(table.labels.times) == len(seen.labels.times) == 1:
-        own, observed = table.labels.time[:n_seen], seen.labels.time[-n_seen:]
-        check_aligned(Labels((n_seen,), (own,)), Labels((n_seen,), (observed,)), table.argument)
-    values = data.values.copy()
-    if is_whole:
-        values[np.broadcast_to(is_early, data.labels.shape)] = np.nan
-    return Data(values, data.labels)

@@ -9,9 +9,12 @@ import scipy
 import xarray as xr
 
 from pymc_regimes import kernels
-from pymc_regimes._typing import Floats, InferenceData
+from pymc_regimes._typing import Floats, InferenceData, Tensor
+from pymc_regimes.inputs import Labels
+from pymc_regimes.posterior.covariates import read_grid
 from pymc_regimes.posterior.fit import Fit
 from pymc_regimes.posterior.labelling import as_array, series_coords
+from pymc_regimes.posterior.members import with_data
 from pymc_regimes.posterior.new_data import NewData
 from pymc_regimes.trellis import Layout
 
@@ -44,11 +47,20 @@ def regime_matrices(weights: Floats, layout: Layout, is_markov: bool) -> Floats:
 
 
 def _summarise(
-    fit: Fit, function: Callable[[Floats], Floats], name: str, axes: dict[str, Any], per_draw: bool
+    fit: Fit,
+    function: Callable[[Floats], Floats],
+    name: str,
+    axes: dict[str, Any],
+    per_draw: bool,
+    weights: Tensor | None = None,
+    labels: Labels | None = None,
 ) -> xr.DataArray:
-    """Apply a function to each draw's matrices, with axes of series and time if they vary."""
-    structure, labels, size = fit.process.structure, fit.data.labels, fit.n_regimes
-    evaluate = fit.evaluator([fit.process.weights])
+    """Apply a function to each draw's matrices, with axes of series and time if they vary.
+
+    ``weights`` and ``labels`` are by default the fit's own.
+    """
+    structure, labels, size = fit.process.structure, labels or fit.data.labels, fit.n_regimes
+    evaluate = fit.evaluator([fit.process.weights if weights is None else weights])
     matrices = (
         regime_matrices(evaluate(x)[0], fit.layout, structure.is_markov) for x in fit.draws.points()
     )
@@ -91,12 +103,14 @@ def transition_probabilities(
     Parameters
     ----------
     idata, model, var_name, per_draw, **new
-        As for `state_probabilities`.
+        As for `state_probabilities`. ``Z=`` by itself is a grid of predictor values, one row
+        for each matrix wanted.
 
     Returns
     -------
     xarray.DataArray
-        State by ``next_state``; the entry at time ``t`` is for the move into ``t``.
+        State by ``next_state``; the entry at time ``t`` is for the move into ``t``. For a grid,
+        ``time`` runs over its rows, and each predictor is a coordinate along it.
 
     Examples
     --------
@@ -105,9 +119,21 @@ def transition_probabilities(
     ...     pr.transition_probabilities().sel(state=0).values
     array([0.8, 0.2])
     """
-    fit = Fit(idata, model, var_name, **new)
+    is_grid = [key for key, value in new.items() if value is not None] == ["Z"]
+    fit = Fit(idata, model, var_name, **({} if is_grid else new))
     axes = {"state": fit.regime_names, "next_state": fit.regime_names}
-    return _summarise(fit, lambda P: P, "transition_probability", axes, per_draw)
+    if not is_grid:
+        return _summarise(fit, lambda P: P, "transition_probability", axes, per_draw)
+    variable, grid = read_grid(fit.model, fit.process, new["Z"])
+    shape = (-1,) if variable.ndim == 1 else (1,) * (variable.ndim - 2) + (-1, len(grid.names))
+    [weights] = with_data([fit.process.weights], {variable: grid.values.reshape(shape)})
+    result = _summarise(
+        fit, lambda P: P, "transition_probability", axes, per_draw, weights, grid.labels
+    )
+    if "time" not in result.dims:
+        result = result.expand_dims({"time": grid.labels.time}, -3)
+    columns = zip(grid.names, grid.values.T, strict=True)
+    return result.assign_coords({x: ("time", v) for x, v in columns if x not in result.coords})
 
 
 def stationary_probabilities(

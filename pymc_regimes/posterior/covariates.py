@@ -1,0 +1,316 @@
+"""New values for a model's data variables: reading them, and matching them to new rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_regimes._graph import shape_of
+from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.inputs import (
+    Data,
+    Labels,
+    Predictors,
+    arrange,
+    as_pandas,
+    holds_dates,
+    is_positions,
+    is_row_numbers,
+    match_names,
+    read_data,
+    read_predictors,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """New values for a data variable that runs over time.
+
+    Attributes
+    ----------
+    axis : the variable's axis of time
+    by_series : whether the axes before that are the series
+    table : the values as (series,) time and then the variable's other axes
+    """
+
+    argument: str
+    axis: int
+    by_series: bool
+    table: Data
+
+    def check_shape(self, variable: Tensor, rows: tuple[int, ...], need: str, steps: int) -> None:
+        """Refuse the wrong shape for (series, time) ``rows``, unless matching will say more."""
+        labels, shape = self.table.labels, shape_of(variable)
+        rest = (*(() if self.by_series else shape[: self.axis]), *shape[self.axis + 1 :])
+        rest = (rest or (1,)) if isinstance(self.table, Predictors) else rest
+        batch = rows[:-1] if self.by_series else ()
+        if (
+            self.table.values.shape[len(labels.shape) :] != rest
+            or (labels.n_steps != rows[-1] and (steps or not _has_times(labels)))
+            or (labels.shape[:-1] not in ((), batch) and not (batch and labels.series is not None))
+        ):
+            raise ValueError(
+                f"{self.argument} has shape {self.table.values.shape}, but needs "
+                f"{(*batch, rows[-1], *rest)}: {need}."
+            )
+
+    def require_series_names(self) -> None:
+        """Refuse a bare axis of series beside later observations in an order of their own."""
+        if self.table.labels.series is None:
+            raise ValueError(
+                f"later holds the series in another order than the sample, and {self.argument} "
+                "has no names to show which order it follows. Give it as a dict by series."
+            )
+
+    def arranged(self, rows: Labels, seen: Labels, *, is_strict: bool) -> Floats:
+        """Put the values in the order of the new rows, of which the first are those ``seen``."""
+        labels = self.table.labels
+        is_one_sided = _has_times(labels) != _has_times(seen) or not seen.times
+        is_in_doubt = labels.rows or (seen.rows and rows.n_steps > seen.n_steps)
+        if seen.n_steps and is_one_sided and is_in_doubt:
+            raise ValueError(
+                f"Only one of {self.argument} and the new observations has dates, and its rows "
+                "are not in time order. Give both an index, or put both in time order."
+            )
+        if len(labels.shape) == 1 and len(set(rows.lengths.flat)) > 1:
+            if _has_times(labels):
+                raise ValueError(
+                    f"{self.argument} is one table of dates, but the series have times of their "
+                    "own. Give a table for each series."
+                )
+            rows = Labels(rows.shape)  # each series takes as many rows as it has
+        values = arrange(self.table, rows, self.argument, "the new data", is_strict=is_strict)
+        rest = self.table.values.shape[len(labels.shape) :]
+        return np.broadcast_to(values, (*rows.shape, *rest)) if self.by_series else values
+
+    def as_variable(self, values: Floats, ndim: int) -> Floats:
+        """Give values laid out like the table the axes of the variable."""
+        values = np.nan_to_num(values if self.by_series else np.moveaxis(values, 0, self.axis))
+        return values.reshape(values.shape[:ndim])  # a lone predictor may have no axis of columns
+
+
+def _has_times(labels: Labels) -> bool:
+    return any(not is_positions(index) and not is_row_numbers(index) for index in labels.times)
+
+
+def time_axes(model: pm.Model, process: Any, labels: Labels) -> dict[Tensor, int]:
+    """Find the model's data variables that run over time, each with its time axis."""
+    used = set(ancestors(process.tensors, blockers=model.basic_RVs))
+    used -= {model.rvs_to_values[rv] for rv in model.observed_RVs}
+    tables = [name for name, _ in process.predictors.values()]
+    found = {}
+    for variable in filter(used.__contains__, model.data_vars):
+        shape = shape_of(variable)
+        if variable.name in tables:
+            found[variable] = max(variable.ndim - 2, 0)
+        elif shape[: len(labels.shape)] == labels.shape:
+            found[variable] = len(labels.shape) - 1
+        elif labels.n_steps in shape:
+            found[variable] = shape.index(labels.n_steps)
+    return found
+
+
+def read_covariates(
+    model: pm.Model, process: Any, fitted: Labels, like: Labels, steps: int, new: Mapping[str, Any]
+) -> tuple[dict[Tensor, Covariate], dict[Tensor, Floats]]:
+    """Read X, Z and ``data``: those that run over time, which are required, and the others.
+
+    They must cover the new observations, whose labels are ``like``, and ``steps`` more.
+    """
+    rows = (*like.shape[:-1], like.n_steps + steps)
+    need = f"one row for each of the {rows[-1]} new steps"
+    like = like if like.times else replace(like, times=fitted.times)  # for their calendar
+    axes = time_axes(model, process, fitted)
+    arguments = {name: (key, columns) for key, (name, columns) in process.predictors.items()}
+    timed: dict[Tensor, Covariate] = {}
+    others: dict[Tensor, Floats] = {}
+    for argument in ("X", "Z"):
+        if new.get(argument) is None:
+            continue
+        if argument not in process.predictors:
+            raise ValueError(f"{argument} was given, but the model has no {argument}.")
+        name, columns = process.predictors[argument]
+        table, variable = _read_table(new[argument], argument, columns, like), model[name]
+        if variable in timed and not np.array_equal(table.values, timed[variable].table.values):
+            raise ValueError(f"X and Z differ, but are both the pm.Data {name!r}. Give just one.")
+        timed[variable] = Covariate(argument, max(variable.ndim - 2, 0), variable.ndim > 2, table)
+    for name, values in (new.get("data") or {}).items():
+        if name not in [variable.name for variable in model.data_vars]:
+            raise ValueError(f"data has the key {name!r}, but the model has no such pm.Data.")
+        variable, axis, values = model[name], axes.get(model[name]), as_pandas(values)
+        columns = arguments.get(name, ("", ()))[1]
+        if isinstance(values, pd.DataFrame) and set(values.columns) == set(columns):
+            values = values[list(columns)]  # a block's own table has no dims to name them
+        if axis is None:
+            others[variable] = _read_array(model, variable, values, like, None, need)[0]
+        else:
+            timed[variable] = _read_timed(model, variable, values, axis, fitted, like, need)
+    for variable in axes:
+        if variable.name in arguments and variable not in timed:
+            argument, columns = arguments[variable.name]
+            raise ValueError(
+                f"{argument}= is missing: give the columns {list(columns)}, with {need}."
+            )
+        if variable not in timed:
+            raise ValueError(
+                f"The model varies with {variable.name!r} over time. Give its new values as "
+                f"data={{{variable.name!r}: ...}}, with {need}."
+            )
+    for variable, covariate in timed.items():
+        covariate.check_shape(variable, rows, need, steps)
+    return timed, others
+
+
+def read_grid(model: pm.Model, process: Any, values: Any) -> tuple[Tensor, Predictors]:
+    """Read values of ``Z`` that belong to no series; also give the variable that they are for."""
+    if "Z" not in process.predictors:
+        raise ValueError("Z was given, but the model has no Z.")
+    name, columns = process.predictors["Z"]
+    if isinstance(values, pd.Series | pd.DataFrame) and not _is_timeline(values.index):
+        is_row = isinstance(values, pd.Series) and values.index.isin(columns).any()
+        values = values if is_row else values.reset_index(drop=True)
+    elif (
+        np.ndim(values) < 2 and np.size(values) == len(columns) and not isinstance(values, Mapping)
+    ):
+        values = np.reshape(np.asarray(values), (1, -1))
+    grid = _read_table(values, "Z", columns, Labels((0,)))
+    if len(grid.labels.shape) > 1:
+        raise ValueError(
+            f"Z has shape {grid.values.shape}. By itself it is one table, with the columns "
+            f"{list(columns)}; for several series give their observed= too."
+        )
+    grid.require(~grid.is_leading_gap)
+    return model[name], grid
+
+
+def _is_timeline(index: pd.Index) -> bool:
+    return holds_dates(index) and index.is_unique
+
+
+def _read_table(values: Any, argument: str, columns: tuple[str, ...], like: Labels) -> Predictors:
+    table = read_predictors(values, argument, replace(like, columns=pd.Index(columns)))
+    is_by_series = isinstance(values, Mapping | list) and len(table.labels.shape) > 1
+    first = (
+        next(iter(values.values() if isinstance(values, Mapping) else values))
+        if is_by_series
+        else values
+    )
+    if len(columns) == 1 and type(first).__name__ == "Series":
+        table = replace(table, labels=replace(table.labels, columns=None))  # its name is no label
+    return table.in_order_of(columns)
+
+
+def _read_timed(
+    model: pm.Model,
+    variable: Tensor,
+    values: Any,
+    axis: int,
+    fitted: Labels,
+    like: Labels,
+    need: str,
+) -> Covariate:
+    argument = f"data[{variable.name!r}]"
+    by_series = axis == len(fitted.shape) - 1 > 0
+    is_panel = isinstance(values, Mapping) or (
+        isinstance(values, pd.Series | pd.DataFrame) and values.index.nlevels > 1
+    )
+    if is_panel:
+        has_columns = variable.ndim > axis + 1
+        columns = _coordinate(model, variable, -1) if has_columns else None
+        like = replace(like, columns=columns, categories=None)
+        table = read_data(values, argument, multivariate=has_columns, like=like, sort_numbers=True)
+        if (order := match_names(table.labels.columns, columns, argument, "columns")) is not None:
+            table = Data(table.values[..., order], table.labels)
+        _check_values(variable, table.values[table.labels.inside], table.values.shape, need)
+        return Covariate(argument, axis, by_series, table)
+
+    array, indexes = _read_array(model, variable, values, like, axis, need, by_series)
+    array, lead = (array, axis) if by_series else (np.moveaxis(array, axis, 0), 0)
+    labels = Labels(array.shape[: lead + 1], series=indexes[0] if lead == 1 else None)
+    if indexes[axis] is not None:
+        rows = pd.Series(np.arange(len(indexes[axis])), indexes[axis])
+        read = read_data(rows, argument, like=replace(like, series=None), sort_numbers=True)
+        array = array.take(read.values.astype(int), lead)
+        labels = replace(labels, times=read.labels.times, rows=read.labels.rows)
+    return Covariate(argument, axis, by_series, Data(array, labels))
+
+
+def _coordinate(model: pm.Model, variable: Tensor, axis: int) -> pd.Index | None:
+    dims = model.named_vars_to_dims.get(variable.name) or (None,) * variable.ndim
+    values = model.coords.get(dims[axis])
+    return None if values is None else pd.Index(list(values))
+
+
+def _read_array(
+    model: pm.Model,
+    variable: Tensor,
+    values: Any,
+    like: Labels,
+    time_axis: int | None,
+    need: str,
+    by_series: bool = False,
+) -> tuple[Floats, list[pd.Index | None]]:
+    """Give values the variable's axes, and match each but series and time to its labels."""
+    if isinstance(values, Mapping):
+        values = pd.DataFrame(values).T if variable.ndim == 2 else pd.Series(values)
+    if isinstance(values, pd.DataFrame) and time_axis is not None:
+        if variable.ndim == 1 and values.shape[1] == 1:
+            values = values.iloc[:, 0]
+        elif time_axis == 1 and _are_series(values.columns, like):
+            values = values.T
+    indexes: list[pd.Index | None] = [None] * variable.ndim
+    if isinstance(values, xr.DataArray):
+        dims = model.named_vars_to_dims.get(variable.name, ())
+        if set(dims) == set(values.dims):
+            values = values.transpose(*dims)
+        elif "time" in values.dims and time_axis is not None:
+            order = [dim for dim in values.dims if dim != "time"]
+            values = values.transpose(*order[:time_axis], "time", *order[time_axis:])
+        indexes = [values.indexes.get(dim) for dim in values.dims]
+    elif isinstance(values, pd.Series | pd.DataFrame):
+        indexes = list(values.axes)
+    array = np.asarray(values, dtype=np.float64)
+    if time_axis == 0 and variable.ndim == 1 and array.shape[1:] == (1,):
+        array = array[:, 0]
+    _check_values(variable, array, array.shape, need)
+    for axis, index in enumerate(indexes[: array.ndim]):
+        if index is None or axis == time_axis or (by_series and axis == 0):
+            continue
+        is_series = _are_series(index, like)
+        wanted = like.series if is_series else _coordinate(model, variable, axis)
+        if wanted is not None and (is_series or time_axis is not None or index.isin(wanted).any()):
+            kind = "series" if is_series else "labels"
+            found = match_names(index, wanted, f"data[{variable.name!r}]", kind)
+            array = array if found is None else array.take(found, axis)
+    return array, indexes
+
+
+def is_by_name(values: Any, like: Labels) -> bool:
+    """Tell whether values are labelled by the names of the series."""
+    if isinstance(values, xr.DataArray):
+        return any(_are_series(index, like) for index in values.indexes.values())
+    values = pd.Series(values) if isinstance(values, Mapping) else values
+    return isinstance(values, pd.Series | pd.DataFrame) and _are_series(values.index, like)
+
+
+def _are_series(index: pd.Index, like: Labels) -> bool:
+    """Tell an axis that runs over the series by its names; mere positions could be anything."""
+    if like.series is None or isinstance(index, pd.RangeIndex):
+        return False
+    return set(like.series) == set(index) or (
+        not pd.api.types.is_numeric_dtype(index) and bool(index.isin(like.series).any())
+    )
+
+
+def _check_values(variable: Tensor, values: Floats, shape: tuple[int, ...], need: str) -> None:
+    is_exact = np.isfinite(values).all() and np.allclose(values, values.astype(variable.dtype))
+    if len(shape) != variable.ndim or not is_exact:
+        raise ValueError(
+            f"data[{variable.name!r}] has shape {shape}, but must have {variable.ndim} axes "
+            f"and finite {variable.dtype} values, like the model's. It needs {need}."
+        )
