@@ -10,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -72,8 +73,19 @@ def substitute(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor])
     return [new.get(x, x) for x in outputs]
 
 
+def copy_shared(outputs: Sequence[Tensor]) -> dict[Tensor, Tensor]:
+    """Copy the data variables behind ``outputs``, so that ``pm.set_data`` cannot reach them."""
+    return {
+        x: pytensor.shared(x.get_value(), shape=x.type.shape)
+        for x in ancestors(outputs)
+        if isinstance(x, SharedVariable) and isinstance(x.type, pt.TensorType)
+    }
+
+
 class Evaluator:
     """Computes tensors from values of the free variables they depend on.
+
+    ``frozen`` is a result of `copy_shared`.
 
     Attributes
     ----------
@@ -88,6 +100,7 @@ class Evaluator:
         extra_inputs: Sequence[Tensor] = (),
         mode: Any = NUMPY_MODE,
         random_seed: Any = None,
+        frozen: Mapping[Tensor, Tensor] | None = None,
     ) -> None:
         needed = parents(model, outputs)
         self.variables = [rv for rv in needed if rv in model.free_RVs]
@@ -95,6 +108,7 @@ class Evaluator:
         data = {rv: model.rvs_to_values[rv] for rv in needed if rv not in inputs}
         arguments = [*inputs.values(), *extra_inputs]
         outputs = substitute(outputs, inputs | data)
+        outputs = substitute(outputs, frozen) if frozen else outputs
         self._graph = arguments, outputs
         options = {"mode": mode, "on_unused_input": "ignore"}
         self._function: Callable[..., list[np.ndarray]]

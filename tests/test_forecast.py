@@ -42,15 +42,13 @@ def test_moments_tails_and_log_scores_match_closed_forms():
     assert_mean(draws, shares @ MU)
     assert_mean(draws**2, shares @ (MU**2 + SIGMA**2))
     assert_mean(outlook.predictions["y_state"], shares[:, 1])
-    np.testing.assert_allclose(
-        outlook.state_probabilities()[:, 1], outlook.predictions["y_state"][0].mean("draw")
-    )
+    np.testing.assert_allclose(outlook.state_probabilities(), shares)
 
     z = (outlook.quantiles(0.05).to_numpy()[:, None] - MU) / SIGMA
     below = (shares * stats.norm.cdf(z)).sum(1)
-    assert abs(below - 0.05).max() < LIMIT * np.sqrt(0.05 * 0.95 / 6000)
+    np.testing.assert_allclose(below, 0.05, rtol=1e-8)
     shortfall = (shares * (MU * stats.norm.cdf(z) - SIGMA * stats.norm.pdf(z))).sum(1) / below
-    assert abs(outlook.expected_shortfall(0.05) - shortfall).max() < LIMIT * 0.45 / np.sqrt(300)
+    np.testing.assert_allclose(outlook.expected_shortfall(0.05), shortfall, rtol=1e-8)
     actual = np.array([1.0, np.nan, -0.5])
     densities = (shares * stats.norm.pdf(actual[:, None], MU, SIGMA)).sum(1)
     np.testing.assert_allclose(outlook.score(actual)["log_score"], np.log(densities))
@@ -215,7 +213,10 @@ def test_crps_equals_its_definition(draws, observed):
 
 
 def test_scores_of_labelled_draws():
-    outlook = pr.forecast(steps=2, model=normal_model(), draws=300, random_seed=0)
+    with pm.Model():  # PyMC has no distribution function for this law
+        pr.HiddenMarkov("y", P, pm.SkewNormal.dist(mu=MU, sigma=SIGMA, alpha=1), observed=Y)
+        outlook = pr.forecast(steps=2, draws=300, random_seed=0)
+    assert not outlook.exact.any()
     draws, actual = outlook.predictions["y"], np.array([1.0, 9.0])
     scores = outlook.score(actual)
     np.testing.assert_allclose(
@@ -225,6 +226,45 @@ def test_scores_of_labelled_draws():
     np.testing.assert_allclose(scores["msfe_draws"], scores["msfe"] + draws[0].var("draw"))
     np.testing.assert_allclose(scores["mafe"], abs(draws[0].mean("draw") - actual))
     assert scores["coverage"].tolist() == [1, 0]
+
+
+TABLE = pd.DataFrame({"north": Y, "south": Y.to_numpy()[::-1]})
+
+
+@pytest.mark.parametrize("is_multivariate", [False, True])
+def test_scores_match_what_happened_by_its_labels(is_multivariate):
+    emission = (
+        pm.MvNormal.dist([[0, 0], [2, -3]], np.eye(2)) if is_multivariate else pm.Normal.dist(MU)
+    )
+    with pm.Model():
+        pr.HiddenMarkov("y", P, emission, observed=TABLE[:4])
+        outlook = pr.forecast(steps=2, draws=50, random_seed=0)
+    later, draws = TABLE[4:], outlook.predictions["y"]
+    plain = later.to_numpy() if is_multivariate else later.to_numpy().T
+    shuffled = later.iloc[::-1, ::-1]
+    array = draws[0, 0].drop_vars(["chain", "draw"]).copy(data=plain)[::-1, ::-1].T
+    for actual in (later, shuffled, dict(shuffled.items()), array):
+        assert outlook.score(actual)["observed"].tolist() == plain.ravel().tolist()
+        np.testing.assert_allclose(pr.crps(draws, actual), pr.crps(draws.values, plain))
+    for score in (outlook.score, lambda actual: pr.crps(draws, actual)):
+        with pytest.raises(ValueError, match="lacks the dates '2021Q1', '2021Q2'"):
+            score(TABLE[:2])
+        with pytest.raises(ValueError, match="unknown .* 'east'"):
+            score(later.rename(columns={"north": "east"}))
+
+
+def test_scores_of_one_series_refuse_other_dates():
+    outlook = pr.forecast(steps=2, model=normal_model(Y[:4]), draws=20)
+    draws = outlook.predictions["y"]
+    table = draws[0].to_pandas()
+    for sample in (draws, table, draws[0].rename(draw="sample")):
+        np.testing.assert_allclose(
+            pr.crps(sample, Y[4:][::-1]), pr.crps(table.values, Y.values[4:])
+        )
+        with pytest.raises(ValueError, match="unknown dates '2020Q1'"):
+            pr.crps(sample, Y[:2])
+    with pytest.raises(ValueError, match="actual .*lacks the dates '2021Q1'"):
+        outlook.score(Y[:2])
 
 
 @pytest.mark.parametrize("lags", [0, 2])

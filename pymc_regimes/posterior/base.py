@@ -12,8 +12,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, parents
+from pymc_regimes._graph import NUMPY_MODE, Evaluator, copy_shared, parents
 from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
+from pymc_regimes.posterior.components import Predictive
 from pymc_regimes.posterior.draws import Draws, observed_data
 from pymc_regimes.posterior.labelling import label, pad
 from pymc_regimes.posterior.new_data import NewData, move
@@ -72,6 +73,9 @@ class SeriesFit(ABC):
         self.steps, self.continues = steps, True
         if steps or any(value is not None for value in new.values()):
             self.process, self.data, self.continues = move(model, process, self.fitted, steps, new)
+        # A forecast computes on demand, perhaps after the model has been given other data.
+        values = [model.rvs_to_values[x] for x in model.observed_RVs]
+        self._frozen = copy_shared([*self.process.tensors, *self._variables(), *values])
 
     def _variables(self) -> list[Tensor]:
         return parents(self.model, self.process.tensors)
@@ -95,6 +99,10 @@ class SeriesFit(ABC):
     @abstractmethod
     def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
         """Give log densities of future values, whose mean over draws is their forecast's."""
+
+    def predictive(self) -> Predictive | None:
+        """Describe each observation's law given those before it, if that is a known mixture."""
+        return None
 
     @property
     def value(self) -> Tensor:
@@ -122,7 +130,7 @@ class SeriesFit(ABC):
         """Prepare to evaluate tensors at every draw, compiling only if the job is large."""
         cells = (self.data.values.size * width + _OVERHEAD_IN_CELLS) * len(self.draws)
         mode = None if cells > _CELLS_WORTH_COMPILING else NUMPY_MODE
-        return Evaluator(self.model, outputs, mode=mode, **options)
+        return Evaluator(self.model, outputs, mode=mode, frozen=self._frozen, **options)
 
     def misfit(self) -> str:
         """Explain why the parameters cannot follow the data to a new shape."""

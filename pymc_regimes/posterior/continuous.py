@@ -18,10 +18,12 @@ from pymc_regimes.distributions.process import Process
 from pymc_regimes.distributions.state_space import System
 from pymc_regimes.ops.kalman import CORE_NDIMS
 from pymc_regimes.posterior.base import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.posterior.components import Normals, Predictive
 from pymc_regimes.posterior.new_data import NewData
 
 _N_PARTICLES = 400
 _N_NODES = 200
+_NO_SPREAD = 1e-100  # the sd of a value that is certain, kept fit to divide by
 
 
 class ContinuousFit(SeriesFit):
@@ -115,11 +117,24 @@ class KalmanFit(ContinuousFit):
     def leave_one_out_terms(self, point: Point) -> Floats:
         return self.padded([self._smooth(system)[2] for system in self._systems(point)])
 
-    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
+    def _means_and_sds(self, point: Point) -> tuple[Floats, Floats]:
         predictions = self._predictions(point)
-        mean = self._as_data([mean for mean, _ in predictions])
-        sd = self._as_data([np.sqrt(cov.diagonal(axis1=1, axis2=2)) for _, cov in predictions])
+        sds = [np.sqrt(cov.diagonal(axis1=1, axis2=2).clip(0)) for _, cov in predictions]
+        return self._as_data([mean for mean, _ in predictions]), self._as_data(sds)
+
+    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
+        mean, sd = self._means_and_sds(point)
         return (scipy.special.ndtr((self.data.values - mean) / sd),) * 2
+
+    def predictive(self) -> Predictive:
+        shape = self.data.labels.shape
+
+        def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
+            mean, sd = (x.reshape(*shape, -1, 1, 1) for x in self._means_and_sds(point))
+            sd = np.maximum(sd, _NO_SPREAD)
+            return np.ones((*shape, 1)), [[np.ones((1,) * mean.ndim), mean, sd]]
+
+        return Predictive([Normals(slice(None))], evaluate, self.data.labels.inside)
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         parts = [

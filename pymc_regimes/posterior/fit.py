@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain, islice, repeat, starmap
 from typing import Any, Unpack
 
@@ -11,12 +11,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
+from pytensor.graph.traversal import ancestors
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator
+from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of
 from pymc_regimes._threads import map_in_order
 from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
 from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.posterior.base import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.posterior.components import Predictive, read_laws
 from pymc_regimes.posterior.draws import find_variable, track
 from pymc_regimes.posterior.new_data import NewData
 from pymc_regimes.trellis import Trellis
@@ -172,8 +174,44 @@ class Fit(SeriesFit):
 
     def _predicted(self, point: Point) -> Floats:
         """Give the one-step predicted probabilities, with an axis for any variables."""
-        predicted = np.exp(self._apply(lambda trellis: trellis.filter()[0], point))
+        predicted = self.predicted_states(point)
         return predicted[..., None] if self.emission.event_ndim else predicted
+
+    def predictive(self) -> Predictive | None:
+        labels, value, event_ndim = self.data.labels, self.value, self.emission.event_ndim
+        laws = self.emission.laws(self.process.inputs, value, self.layout)
+        try:
+            components = read_laws(laws, len(labels.shape), event_ndim)
+        except NotImplementedError:
+            return None
+        tensors = [x for component in components for x in component.tensors]
+        parameters = cache(lambda: self.evaluator(tensors, self.layout.n_states))
+        is_stacked = laws[0].ndim > value.ndim
+        n_laws = shape_of(laws[0])[len(labels.shape)] if is_stacked else len(laws)
+
+        def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
+            weights = self.predicted_states(point)
+            if n_laws != self.layout.n_states:  # states of one regime share a law
+                weights = self.layout.by_regime(weights)
+            arrays = iter(parameters()(point))
+            return weights, [list(islice(arrays, len(x.tensors))) for x in components]
+
+        is_known = labels.inside
+        if self.lags or value in set(ancestors(tensors)):
+            is_known = self._follows_observations()
+        return Predictive(components, evaluate, is_known)
+
+    def _follows_observations(self) -> Bools:
+        """Mark the times up to the first forecast whose law needs no value that is unknown."""
+        if not self.steps:
+            return self.is_scored
+        labels, values = self.data.labels, self.data.values.copy()
+        values[labels.is_last(self.steps) & ~labels.is_last(self.steps - 1)] = 0.0
+        return self.emission.is_scored(pt.constant(values)).eval(mode=NUMPY_MODE)
+
+    def predicted_states(self, point: Point) -> Floats:
+        """Give each state's probability at each time, given the observations before it."""
+        return np.exp(self._apply(lambda trellis: trellis.filter()[0], point))
 
     def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
         inputs, is_discrete = self.process.inputs, "int" in self.emission.dtype(self.process.inputs)

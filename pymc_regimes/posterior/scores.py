@@ -1,17 +1,61 @@
 """Scores of forecasts that are given as draws. Lower is better for all of them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_regimes._typing import Floats
+from pymc_regimes.inputs import Labels, read_like
+from pymc_regimes.inputs.matching import match_names
 
 
-def _crps(draws: Floats, observed: Floats) -> Floats:
+def crps_of_draws(draws: Floats, observed: Floats) -> Floats:
+    """Score draws that run along the first axis."""
     errors, n = np.sort(draws - observed, axis=0), len(draws)
     # Once sorted, the mean distance between pairs of draws is a weighted sum.
     return abs(errors).mean(0) - np.tensordot(2 * np.arange(n) - n + 1, errors, 1) / n**2
+
+
+def _read_like(observed: Any, template: xr.DataArray) -> Any:
+    """Arrange labelled values like one labelled draw; others are left as they are."""
+    dims, indexes = template.dims, template.indexes
+    if isinstance(observed, xr.DataArray) and set(observed.dims) == set(dims):
+        values = observed.transpose(*dims).to_numpy()
+        for axis, dim in enumerate(dims):
+            if dim in indexes and dim in observed.indexes:
+                values = values.take(_find_rows(observed.indexes[dim], indexes[dim], dim), axis)
+        return values
+    if not dims or not isinstance(observed, pd.Series | pd.DataFrame | xr.DataArray | Mapping):
+        return observed
+    if len(dims) == 1 and isinstance(observed, pd.Series) and dims[0] in indexes:
+        return observed.to_numpy(np.float64)[_find_rows(observed.index, indexes[dims[0]], dims[0])]
+    dated = [dim for dim in dims if dim == "time" or _is_dated(indexes.get(dim))]
+    time = dated[0] if dated else dims[-1]
+    series, variable = dims[: dims.index(time)], dims[dims.index(time) + 1 :]
+    labels = Labels(
+        template.shape[: len(series) + 1],
+        (indexes[time],) if time in indexes else (),
+        indexes.get(series[0]) if len(series) == 1 else None,
+        indexes.get(variable[0]) if variable else None,
+    )
+    return read_like(observed, labels, "observed", multivariate=bool(variable))
+
+
+def _is_dated(index: pd.Index | None) -> bool:
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def _find_rows(given: pd.Index, wanted: pd.Index, dim: Any) -> Any:
+    """Find where each wanted label is among those given."""
+    rows = pd.Series(np.arange(len(given)), given)
+    if dim == "time" or _is_dated(wanted):
+        labels = Labels((len(wanted),), (wanted,))
+        return read_like(rows, labels, "observed", multivariate=False).astype(np.int64)
+    order = match_names(given, wanted, "observed", f"{dim} labels")
+    return rows.to_numpy() if order is None else order
 
 
 def crps(draws: Any, observed: Any) -> Any:
@@ -26,7 +70,7 @@ def crps(draws: Any, observed: Any) -> Any:
         Predictive draws. All axes before those of ``observed`` are pooled; in a labelled
         array, ``chain`` and ``draw`` are.
     observed : number or array
-        Matched to the draws by position. NaN gives NaN.
+        Matched to the draws by label if both have labels, else by position. NaN gives NaN.
 
     Returns
     -------
@@ -38,14 +82,24 @@ def crps(draws: Any, observed: Any) -> Any:
     >>> round(float(pr.crps([0.0, 1.0, 2.0, 3.0], 1.0)), 3)
     0.375
     """
-    actual, template = np.asarray(observed, dtype=np.float64), None
+    template = None
     if isinstance(draws, xr.DataArray) and "draw" in draws.dims:
         pooled = [dim for dim in ("chain", "draw") if dim in draws.dims]
         draws, template = (
             draws.transpose(*pooled, ...),
             draws.isel(dict.fromkeys(pooled, 0), drop=True),
         )
-        actual = actual.reshape(template.shape) if actual.size == template.size == 1 else actual
+        observed = _read_like(observed, template)
+        if np.size(observed) == template.size == 1:
+            observed = np.reshape(observed, template.shape)
+    elif isinstance(draws, pd.DataFrame) and isinstance(observed, pd.Series):
+        observed = observed.iloc[_find_rows(observed.index, draws.columns, "column")]
+    elif isinstance(draws, xr.DataArray) and isinstance(observed, pd.Series | xr.DataArray):
+        is_named = isinstance(observed, xr.DataArray) and set(observed.dims) < set(draws.dims)
+        draws = draws.transpose(..., *observed.dims) if is_named else draws
+        pooled = list(draws.dims[: draws.ndim - observed.ndim])
+        observed = _read_like(observed, draws.isel(dict.fromkeys(pooled, 0), drop=True))
+    actual = np.asarray(observed, dtype=np.float64)
     values = np.asarray(draws, dtype=np.float64)
     n_pooled = values.ndim - (actual.ndim if template is None else template.ndim)
     if n_pooled < 1 or values.shape[n_pooled:] != actual.shape or not values.size:
@@ -53,25 +107,5 @@ def crps(draws: Any, observed: Any) -> Any:
             f"draws has shape {values.shape} and observed {actual.shape}. The draws come first, "
             "with their own axes before those of observed."
         )
-    scores = _crps(values.reshape(-1, *actual.shape), actual)
+    scores = crps_of_draws(values.reshape(-1, *actual.shape), actual)
     return scores if template is None else template.copy(data=scores).rename("crps")
-
-
-def score_draws(draws: Floats, actual: Floats, prob: float) -> dict[str, Floats]:
-    """Score draws, along the first axis, in every way that needs no density."""
-    mean, errors = draws.mean(0), draws - actual
-    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    return {
-        "observed": actual,
-        "mean": mean,
-        "lower": lower,
-        "upper": upper,
-        "crps": _crps(draws, actual),
-        "mafe": abs(mean - actual),
-        "msfe": (mean - actual) ** 2,
-        "mafe_draws": abs(errors).mean(0),
-        "msfe_draws": (errors**2).mean(0),
-        "coverage": np.where(
-            np.isnan(actual + mean), np.nan, (lower <= actual) & (actual <= upper)
-        ),
-    }
