@@ -131,3 +131,20 @@ def test_models_are_compared_on_the_points_that_all_of_them_score():
     assert np.isnan(table.loc[3, "elpd_loo"])
     with pytest.raises(ValueError, match="different data"):
         pr.compare({"a": fits[0], "b": (build("constant", DATA + 1), None)})
+
+
+@pytest.mark.filterwarnings("ignore:Pareto k is above")
+def test_importance_sampling_says_how_many_draws_it_needs():
+    with pm.Model() as model:
+        emission = pm.Normal.dist(pm.Normal("mu", shape=2))
+        pr.HiddenMarkov("y", oracles.sticky(2), emission, observed=Y)
+    mu = np.random.default_rng(0).normal(size=(25, 2)) / 10
+    for n in (1, 3, 20, 24):
+        with pytest.raises(ValueError, match=f"idata has {n} draws.*at least 25"):
+            pr.leave_future_out(fit_of(mu=mu[:n]), model=model)
+        with pytest.raises(ValueError, match=rf"fits\['short'\] has {n} draws.*at least 25"):
+            pr.compare({"long": (model, fit_of(mu=mu)), "short": (model, fit_of(mu=mu[:n]))})
+    scores = pr.leave_future_out(fit_of(mu=mu), model=model)
+    table = pr.compare({"enough": (model, fit_of(mu=mu))})
+    assert scores["elpd"].sum() == table["elpd_lfo"].item() > -np.inf
+    assert scores["pareto_k"].notna().all()

@@ -12,13 +12,15 @@ import xarray as xr
 
 from pymc_regimes._compat import from_groups, get_group, pareto_smooth, psis_loo, set_group
 from pymc_regimes._typing import Bools, Floats, InferenceData
-from pymc_regimes.inputs import locate_time, plain_index, require_between, require_choice
+from pymc_regimes.inputs import plain_index, require_between, require_choice
 from pymc_regimes.posterior.base import SeriesFit
 from pymc_regimes.posterior.dispatch import read_fit
 from pymc_regimes.posterior.labelling import as_array
 from pymc_regimes.posterior.new_data import NewData
 
 _RELIABLE_K = 0.7
+_FEWEST_DRAWS = 25  # Pareto smoothing fits the largest fifth of the weights, and needs five
+_FEWEST_PER_CHAIN = 4  # for the efficiency of the chains
 
 
 def _terms(fit: SeriesFit, kind: str, kept: Bools) -> Floats:
@@ -137,6 +139,18 @@ def dic(
     return pd.Series(_dic(fit, fit.is_scored), name="DIC3")
 
 
+def _require_draws(fit: SeriesFit, argument: str, per_chain: int = 1) -> None:
+    """Refuse a fit too short for importance sampling; fixed parameters need none."""
+    n_chains, length = fit.draws.shape
+    if fit.draws.point(0) and (len(fit.draws) < _FEWEST_DRAWS or length < per_chain):
+        each = f", and {per_chain} in each chain" if length < per_chain else ""
+        raise ValueError(
+            f"{argument} has {len(fit.draws)} draws in {n_chains} chain(s), but Pareto smoothing "
+            f"needs at least {_FEWEST_DRAWS} in all{each}. Sample more; a reliable result takes "
+            "1,000 or so."
+        )
+
+
 def _leave_future_out(fit: SeriesFit, is_held_out: Bools) -> tuple[Floats, Floats]:
     """Give the score and Pareto k of each held-out observation."""
     terms = _terms(fit, "one_step", is_held_out).reshape(len(fit.draws), -1)
@@ -151,6 +165,7 @@ def _leave_future_out(fit: SeriesFit, is_held_out: Bools) -> tuple[Floats, Float
     )
     if np.ptp(log_ratios, axis=1).all():
         log_weights, pareto_k = pareto_smooth(log_ratios)
+        pareto_k = np.where(np.isnan(pareto_k), np.inf, pareto_k)  # a failed fit is no good sign
     return scipy.special.logsumexp(log_weights[which] + terms.T, axis=1), pareto_k[which]
 
 
@@ -192,9 +207,10 @@ def leave_future_out(
     [-2.92, -0.92]
     """
     fit = read_fit(idata, model, var_name)
+    _require_draws(fit, "idata")
     labels, kept = fit.data.labels, _last_share(fit.is_scored, 0.2)
     if start is not None:
-        first = locate_time(labels.time, start, "start", after=True).start
+        first = labels.locate(start, "start", after=True).start
         kept = fit.is_scored & (np.arange(labels.n_steps) >= first)
     columns = np.full((2, *labels.shape), np.nan)
     columns[:, kept] = _leave_future_out(fit, kept)
@@ -256,6 +272,8 @@ def compare(
         model, idata = pair if isinstance(pair[0], pm.Model) else pair[::-1]
         read[name] = read_fit(idata, model, var_name)
     kept = _scored_by_all(read)
+    for name, fit in read.items():
+        _require_draws(fit, f"fits[{name!r}]", 1 if fit.lags else _FEWEST_PER_CHAIN)
     rows, pointwise = {}, {}
     has_loo = not any(fit.lags for fit in read.values())
     for name, fit in read.items():
@@ -294,7 +312,7 @@ def _scored_by_all(fits: Mapping[Any, SeriesFit]) -> Bools:
 
 def _loo(fit: SeriesFit, kept: Bools) -> tuple[Floats, float, Floats]:
     terms = _terms(fit, "loo", kept)
-    if len(fit.draws) == 1:
+    if not np.ptp(terms, axis=(0, 1)).any():  # fixed parameters
         return terms[0, 0], 0.0, np.zeros(1)
     values = as_array(terms, "y", fit.draws.coords | {"observation": np.arange(kept.sum())})
     # ArviZ reads the chains' efficiency from the posterior; the total stands in for it.
