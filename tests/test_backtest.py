@@ -1,7 +1,7 @@
 """Backtests: no look-ahead, the same numbers everywhere, and no lost work."""
 
 import os
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
@@ -106,3 +106,82 @@ def test_windows_covariates_several_series_and_a_failing_fit(tmp_path):
     # Another model in the same folder must not be given the first one's results.
     other = pr.backtest(partial(known_model, shift=-2.0), series["a"], **options)
     np.testing.assert_allclose(other["log_score"], stats.norm.logpdf(0))
+
+
+def test_covariates_are_matched_by_date_and_forecasts_skip_holidays():
+    days = pd.bdate_range("2023-12-18", periods=8).drop("2023-12-25")
+    y, x = pd.Series(np.cos(np.arange(7)), days), pd.Series(np.arange(7.0) ** 2, days)
+
+    def with_chain(y, Z, data):
+        with pm.Model() as model:
+            emission = pm.Normal.dist(pm.Data("x", data["x"])[:, None] + np.zeros(2))
+            pr.HiddenMarkov("y", pr.LogitChain("c", Z), emission, observed=y)
+        assert Z.iloc[:, 0].tolist() == x[:5].tolist()
+        return pm.do(model, {"c_coef": np.zeros(model["c_coef"].type.shape)})
+
+    def run(y, Z, x):
+        options = {"initial": 5, "horizon": 2, "step": 2, "progressbar": False}
+        return pr.backtest(with_chain, y, Z=Z, data={"x": x}, **options)
+
+    table = run(y, x, x)
+    assert table["time"].tolist() == days[5:].tolist()
+    np.testing.assert_allclose(table["mean"], x[5:])
+    shuffled = x.sample(frac=1, random_state=0)
+    for inputs in ((y[::-1], shuffled, shuffled), (y[::-1], x.values[::-1], x.values[::-1])):
+        pd.testing.assert_frame_equal(run(*inputs), table)
+    with pytest.raises(ValueError, match=r"data\['x'\] .*lacks the dates '2023-12-18'"):
+        run(y, x, x.shift(1, "D"))
+
+
+def test_categories_reach_build_as_they_are():
+    weather = pd.Series(pd.Categorical(["wet", "dry", "dry", "wet"], ["wet", "dry"]))
+
+    def symbols(y):
+        assert y.cat.categories.tolist() == ["wet", "dry"]
+        with pm.Model() as model:
+            pr.HiddenMarkov("y", [[1.0]], pm.Categorical.dist([[0.25, 0.75]]), observed=y)
+        return model
+
+    table = pr.backtest(symbols, weather, initial=2, progressbar=False)
+    np.testing.assert_allclose(table["log_score"], np.log([0.75, 0.25]))
+
+
+class Cancelling(Executor):
+    """Cancels its second task, and never says more of it, as a pool that shuts down does."""
+
+    def __init__(self):
+        self.count = 0
+
+    def submit(self, function, *arguments):
+        future, self.count = Future(), self.count + 1
+        future.cancel() if self.count == 2 else future.set_result(function(*arguments))
+        return future
+
+
+def assert_one_cancelled_row(executor):
+    x = np.arange(6.0)
+    with pytest.warns(UserWarning, match="1 of 3 fits failed"):
+        table = pr.backtest(known_model, x, initial=3, data={"x": x}, executor=executor)
+    assert "cancel" in table["error"][1].lower()
+    assert table["log_score"].notna().tolist() == [True, False, True]
+
+
+def test_a_cancelled_task_is_a_row_with_an_error():
+    assert_one_cancelled_row(Cancelling())
+
+
+def test_a_task_cancelled_on_a_dask_cluster_is_a_row_with_an_error(monkeypatch):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with Client(n_workers=1, processes=False, protocol="tcp", **options) as client:
+        submit, futures = client.submit, []
+
+        def cancel_second(*arguments, **keywords):
+            if len(futures) == 1:
+                keywords["workers"] = ["absent"]  # so it cannot finish first
+            futures.append(submit(*arguments, **keywords))
+            if len(futures) == 3:
+                futures[1].cancel()
+            return futures[-1]
+
+        monkeypatch.setattr(client, "submit", cancel_second)
+        assert_one_cancelled_row(client)
