@@ -27,13 +27,17 @@ DAY_FORMATS = [
         "%m/%d/%y",
         "%a, %d %b %Y",
         "%d%b%Y",
+        "%b %d, %y",
         "%m/%d/%Y %I:%M %p",
     ),
 ]
 SPELLINGS = [
     *((DAYS, x) for x in DAY_FORMATS),
     *((MONTHS, x) for x in ("%Y-%m", "%b %Y", "%B %Y", "%m/%Y", "%YM%m", "%b-%y", "%Y%m")),
-    *((pd.period_range("2019Q3", periods=8, freq="Q"), x) for x in ("%YQ%q", "Q%q %Y", "%Y-Q%q")),
+    *(
+        (pd.period_range("2019Q3", periods=8, freq="Q"), x)
+        for x in ("%YQ%q", "Q%q %Y", "%Y-Q%q", "%qQ%y")
+    ),
     (pd.period_range("1995", periods=8, freq="Y"), "%Y"),
     (pd.date_range("1965-01-01", periods=8, freq="5YS"), "%d %b %y"),
     (pd.date_range("2020-09-01", periods=8, freq="MS"), "%d/%m/%Y"),
@@ -60,6 +64,11 @@ def test_newest_first_text_gives_the_clean_result():
     assert_same(filtered(hidden(years[::-1])), filtered(hidden(years)))
     offsets = Y.set_axis(AUTUMN.astype(str))[::-1]
     assert read_data(offsets, "y").labels.time.tolist() == AUTUMN.tolist()
+
+
+def test_unread_labels_that_count_down_warn():
+    with pytest.warns(UserWarning, match="count down from 'FY2022' to 'FY2020'"):
+        read_data(pd.Series([1, 2, 3], ["FY2022", "FY2021", "FY2020"]), "y")
 
 
 def test_dates_in_doubt_are_settled_by_their_neighbours():
@@ -89,6 +98,8 @@ def test_a_forecast_takes_the_dates_of_its_covariates():
         assert_same(outlook(**new), bare.assign_coords(time=ahead))
     with pytest.raises(ValueError, match="Z .*lacks the dates '2023-04-17'"):
         outlook(X=future, Z=future.shift(freq="D"))
+    with pytest.raises(ValueError, match="rows of X are not in time order, and Z has no dates"):
+        outlook(X=future[::-1], Z=future.to_numpy())
     with pytest.raises(ValueError, match="X repeats the sample.*start at 2023-04-13"):
         outlook(X=X[-3:], Z=future)
 

@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_regimes as pr
-from tests.test_labels import DAYS, FIT, WIDE, X, Y, assert_same, hidden, regression
+from tests.helpers import fit_of
+from tests.test_labels import DAYS, FIT, SLOPES, WIDE, X, Y, assert_same, hidden, regression
 
 SPELLINGS = [None, "%Y-%m-%d", "%b %d, %Y", "%d/%m/%Y"]
 TABLES = {name: X * (i + 1) for i, name in enumerate(WIDE)}
@@ -106,11 +107,13 @@ def test_a_model_of_data_in_any_form(y, tables, Z):
     def probabilities(y, X, Z):
         model = regression(y, X, Z)
         # Coefficients follow the columns as they were given, so give each its own by name.
-        order = {
-            name: [["intercept", *TABLES["north"]].index(x) for x in model.coords[dim]]
-            for name, dim in {"y_coef_1": "y_predictor", "c_coef_2": "c_predictor"}.items()
-        }
-        return pr.state_probabilities(FIT.isel(order), model=model).sel(series=list(WIDE))
+        draws = dict(SLOPES)
+        for block in ("y", "c"):
+            order = [
+                ["intercept", "rain", "wind"].index(x) for x in model.coords[f"{block}_predictor"]
+            ]
+            draws[f"{block}_coef"] = np.take(SLOPES[f"{block}_coef"], order, axis=-1)
+        return pr.state_probabilities(fit_of(**draws), model=model).sel(series=list(WIDE))
 
     assert_same(probabilities(y, tables, Z), probabilities(WIDE, TABLES, TABLES))
 

@@ -252,8 +252,11 @@ class StateSpace(pm.Distribution):
                 x for x, t in zip(_ARGUMENTS[:4], tensors, strict=False) if shape_of(t)[-3] != 1
             ]
             check_order(model, observed.labels, varying, dims)
-        elif not system.event_ndim:
-            observed = without_column_axis(observed)
+        elif observed is not None:
+            observed = observed if system.event_ndim else without_column_axis(observed)
+            check_order(
+                model, Labels(shape_of(observed)[: observed.ndim - system.event_ndim]), [], dims
+            )
         rv = _make_dist(system, resolve_shape(model, observed, dims, shape, size), size)
         if observed is not None:
             check_observed_shape(rv, name, observed)

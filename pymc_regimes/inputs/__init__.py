@@ -18,7 +18,7 @@ from pymc_regimes.inputs.matching import (
     read_like,
 )
 from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
-from pymc_regimes.inputs.predictors import Predictors, check_aligned, line_up, read_predictors
+from pymc_regimes.inputs.predictors import Predictors, line_up, read_predictors
 from pymc_regimes.inputs.read import as_pandas, panel, read_data
 
 __all__ = [
@@ -28,7 +28,6 @@ __all__ = [
     "are_unnamed",
     "arrange",
     "as_pandas",
-    "check_aligned",
     "extended_by",
     "format_time",
     "holds_dates",

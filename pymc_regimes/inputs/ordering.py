@@ -2,6 +2,8 @@
 
 import datetime
 import re
+import warnings
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +12,7 @@ import pandas as pd
 from pymc_regimes._typing import Ints
 from pymc_regimes.inputs.calendars import frequency, is_dated
 from pymc_regimes.inputs.text_dates import (
-    DAY_FIRST,
-    MONTH_FIRST,
+    IS_DAY_FIRST,
     complete_readings,
     date_readings,
     is_text,
@@ -111,6 +112,7 @@ def _from_text(
     readings = complete_readings(text, quarters)
     if not readings:
         _refuse_stray_label(text, argument)
+        _warn_if_counting_down(text, argument)
         return text, None, None
     if len(readings) > 1:  # rows are far likelier in order, or newest first, than shuffled
         readings = {
@@ -132,7 +134,19 @@ def _from_text(
         if len(regular) != 1:
             return text, dates, None  # the order is sure, but the dates are not
         [name] = regular
-    return readings[name], readings[name], {DAY_FIRST: True, MONTH_FIRST: False}.get(name)
+    return readings[name], readings[name], IS_DAY_FIRST.get(name)
+
+
+def _warn_if_counting_down(text: pd.Index, argument: str) -> None:
+    """Point out labels such as FY2021, FY2020, which may be times in a form that is not read."""
+    numbers = ([int(x) for x in re.findall(r"\d+", label)] for label in text)
+    if len(text) > 2 and all(b and a > b for a, b in pairwise(numbers)):
+        warnings.warn(
+            f"The labels of {argument} count down from {text[0]!r} to {text[-1]!r}, but cannot be "
+            "read as dates, so the rows are taken in the order given. If the newest is first, "
+            "reverse them or convert the labels with pd.to_datetime(labels, format=...).",
+            stacklevel=2,
+        )
 
 
 def _refuse_stray_label(text: pd.Index, argument: str) -> None:

@@ -121,16 +121,6 @@ def read_predictors(data: Any, argument: str, like: Labels | None = None) -> Pre
     return Predictors(read.values, read.labels, argument, names)
 
 
-def check_aligned(given: Labels, observed: Labels, argument: str) -> None:
-    """Refuse rows and series that are not already in the order of the observed ones."""
-    cells = np.where(given.inside, np.arange(np.prod(given.shape)).reshape(given.shape), np.nan)
-    if not np.array_equal(arrange(Data(cells, given), observed, argument), cells, equal_nan=True):
-        raise ValueError(
-            f"{argument} is in another order than observed. Give both in time order, oldest "
-            "first, with their series in one order."
-        )
-
-
 def line_up(observed: Data, predictors: Sequence[Predictors]) -> Data:
     """Check matched predictors, making a gap of each row where they have not begun."""
     values = observed.values.copy()

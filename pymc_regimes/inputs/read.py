@@ -15,7 +15,7 @@ from pymc_regimes.inputs.calendars import as_kind_of, is_dated
 from pymc_regimes.inputs.categories import find_categories
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.ordering import holds_dates, read_index
-from pymc_regimes.inputs.text_dates import is_text
+from pymc_regimes.inputs.text_dates import IS_DAY_FIRST, complete_readings, is_text
 
 
 def panel(table: Any, *, id: Hashable, time: Hashable | None = None) -> pd.DataFrame:
@@ -218,14 +218,16 @@ class _Reader:
                 )
         return values
 
-    def _in_time_order(self, values: Floats, labels: Labels, index: pd.Index) -> Data:
+    @property
+    def _quarters(self) -> str:
+        """The frequency of quarters written as text: fiscal, if the expected times are."""
         expected = self.like.time_of(0)
         is_quarterly = isinstance(expected, pd.PeriodIndex) and expected.freqstr.startswith("Q")
+        return expected.freqstr if is_quarterly else "Q"
+
+    def _in_time_order(self, values: Floats, labels: Labels, index: pd.Index) -> Data:
         index, rows, day_first = read_index(
-            index,
-            self.argument,
-            sort_numbers=self.sort_numbers,
-            quarters=expected.freqstr if is_quarterly else "Q",
+            index, self.argument, sort_numbers=self.sort_numbers, quarters=self._quarters
         )
         moved = (rows,) if (np.diff(rows) < 0).any() else ()
         return Data(
@@ -244,10 +246,22 @@ class _Reader:
         outer, inner = data.index.levels
         if is_dated(outer) or (holds_dates(outer) and is_text(inner) and not holds_dates(inner)):
             data = data.swaplevel()
+        data, day_first = self._with_dated_level(data)
         groups = data.groupby(level=0, sort=False, observed=True)
         # A level with a name was chosen as time; one without may be row numbers left over.
         reader = replace(self, sort_numbers=self.sort_numbers or data.index.names[1] is not None)
-        return reader._several({key: x.droplevel(0) for key, x in groups})
+        read = reader._several({key: x.droplevel(0) for key, x in groups})
+        day_first = read.labels.day_first if day_first is None else day_first
+        return Data(read.values, replace(read.labels, day_first=day_first))
+
+    def _with_dated_level(self, data: pd.Series | pd.DataFrame) -> tuple[Any, bool | None]:
+        """Parse a long table's text dates all at once, which leaves the least doubt about them."""
+        index = data.index.remove_unused_levels()
+        readings = complete_readings(index.levels[1], self._quarters)
+        if len(readings) != 1 or not next(iter(readings.values())).is_unique:
+            return data, None
+        [(name, dates)] = readings.items()
+        return data.set_axis(index.set_levels(dates, level=1)), IS_DAY_FIRST.get(name)
 
     def _pandas(self, data: pd.Series | pd.DataFrame) -> Data:
         frame = data.to_frame() if isinstance(data, pd.Series) else _dates_to_index(data)
@@ -258,8 +272,8 @@ class _Reader:
             values = self._floats(frame.astype(object).to_numpy(), labels)
         if self.multivariate:
             return self._in_time_order(values, labels, frame.index)
-        is_named = isinstance(data, pd.DataFrame) and self.like.series is not None
-        if frame.shape[1] == 1 and not (is_named and len(self.like.series) > 1):
+        is_of_panel = self.like.series is not None and len(self.like.series) > 1
+        if frame.shape[1] == 1 and not (is_of_panel and isinstance(data, pd.DataFrame)):
             return self._in_time_order(values[:, 0], Labels(labels.shape), frame.index)
         return self._in_time_order(values.T, Labels(values.T.shape, (), frame.columns), frame.index)
 
@@ -295,11 +309,14 @@ class _Reader:
             for key, item in items.items()
         ]
         columns = next((x.labels.columns for x in parts if x.labels.columns is not None), None)
+        if all(isinstance(item, pd.Series) for item in items.values()):
+            names = {item.name for item in items.values()}
+            columns = columns if len(names) == 1 else None  # they name the series, not a column
         n_steps = max(len(part.values) for part in parts)
         values = np.full((len(parts), n_steps, *parts[0].values.shape[1:]), np.nan)
         for key, row, part in zip(items, values, parts, strict=True):
             own, order = part.labels.columns, slice(None)
-            if own is not None and not own.equals(columns):
+            if own is not None and columns is not None and not own.equals(columns):
                 if set(own) != set(columns):
                     raise ValueError(
                         f"Series {key!r} of {self.argument} has the columns {list(own)}, "

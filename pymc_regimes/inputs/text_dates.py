@@ -5,13 +5,19 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 MONTH_FIRST, DAY_FIRST, YEAR_FIRST = "month first", "day first", "year first"
+IS_DAY_FIRST = {DAY_FIRST: True, MONTH_FIRST: False}
 
 _NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR = r"(?P<year>[12]\d{3})"
 _CLOCK = r"(?P<clock>[ T,]+\d{1,2}:\d\d.*|)"
-_QUARTERS = (rf"{_YEAR}[-/ :]?Q(?P<part>[1-4])", rf"Q(?P<part>[1-4])[-/ ,]*{_YEAR}")
+_QUARTERS = (
+    rf"{_YEAR}[-/ :]?Q(?P<part>[1-4])",
+    r"Q(?P<part>[1-4])[-/ ,']*(?P<year>[12]\d{3}|\d\d)",
+    r"(?P<part>[1-4])Q[-/ ,']*(?P<year>[12]\d{3}|\d\d)",
+)
 _MONTHS = (
     rf"{_YEAR}(?:[-/M]|-M)(?P<part>\d\d?)",
     rf"{_YEAR}\.?(?P<part>0[1-9]|1[0-2])",
@@ -19,9 +25,12 @@ _MONTHS = (
     rf"(?P<part>{_NAME})[-/ .,]*{_YEAR}",
     rf"{_YEAR}[-/ ]?(?P<part>{_NAME})",
 )
-_SHORT_MONTH = rf"(?P<part>{_NAME})-(?P<year>\d\d)"
-_NUMERIC = rf"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<c>\d{{4}}|\d\d){_CLOCK}"
-_SHORT_DAY = rf"(?P<day>\d\d?)[-/ ]?(?P<part>{_NAME})[-/ ]?(?P<year>\d\d){_CLOCK}"
+_SHORT_MONTH = rf"(?P<part>{_NAME})[- ]'?(?P<year>\d\d)"
+_NUMERIC = rf"(?P<a>\d\d?)[-/. ](?P<b>\d\d?)[-/. ](?P<c>\d{{4}}|\d\d){_CLOCK}"
+_SHORT_DAYS = (
+    rf"(?P<day>\d\d?)[-/ ]?(?P<part>{_NAME})[-/ ]?(?P<year>\d\d){_CLOCK}",
+    rf"(?P<part>{_NAME})[-/ .]+(?P<day>\d\d?)[-/ ,]+(?P<year>\d\d){_CLOCK}",
+)
 _FULL_DAY = (
     rf"[12]\d{{3}}(?:[-/.]\d\d?[-/.]\d\d?|[01]\d[0-3]\d)(?:[ T].*)?"
     rf"|(?=.*\d{{4}})(?:[a-z]+,? )?(?:{_NAME}\W*\d\d?\D.*|\d[\w ]*?\W*{_NAME}\W*\d.*)"
@@ -54,7 +63,8 @@ def date_readings(index: pd.Index, quarters: str = "Q") -> dict[str, pd.Index]:
         return {"years": pd.PeriodIndex(found["year"], freq="Y")}
     for pattern in _QUARTERS:
         if (found := fields(pattern)) is not None:
-            return {"quarters": pd.PeriodIndex(found["year"] + "Q" + found["part"], freq=quarters)}
+            names = _full_years(found["year"]) + "Q" + found["part"]
+            return {"quarters": pd.PeriodIndex(names, freq=quarters)}
     for pattern in _MONTHS:
         if (found := fields(pattern)) is not None:
             return {"months": _parse(found["year"] + "-" + found["part"] + "-01").to_period("M")}
@@ -65,9 +75,10 @@ def date_readings(index: pd.Index, quarters: str = "Q") -> dict[str, pd.Index]:
     if (found := fields(rf"{_YEAR}-?W(?P<part>\d\d)")) is not None:
         mondays = found["year"] + " " + found["part"] + " 1"
         return {"weeks": pd.Index(pd.to_datetime(mondays, format="%G %V %u", errors="coerce"))}
-    if (found := fields(_SHORT_DAY)) is not None:
-        days = found["day"] + " " + found["part"] + " " + _full_years(found["year"])
-        return {"days": _parse(days + found["clock"])}
+    for pattern in _SHORT_DAYS:
+        if (found := fields(pattern)) is not None:
+            days = found["day"] + " " + found["part"] + " " + _full_years(found["year"])
+            return {"days": _parse(days + found["clock"])}
     return {} if (found := fields(_FULL_DAY)) is None else {"days": _parse(found["whole"])}
 
 
@@ -106,5 +117,10 @@ def _parse(text: pd.Series) -> pd.DatetimeIndex:
     # Offsets differ across a change of clocks, and only UTC holds them all.
     has_zone = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[-+]\d\d)", na=False).any()
     with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(text, errors="coerce", format="mixed", utc=bool(has_zone))
+        # One format is far quicker, and safe to guess where the month has a name.
+        guess = guess_datetime_format(next(iter(text.dropna()), "")) or ""
+        for spelling in [guess, "mixed"] if "%b" in guess.lower() else ["mixed"]:
+            dates = pd.to_datetime(text, errors="coerce", format=spelling, utc=bool(has_zone))
+            if not dates.hasnans:
+                break
     return pd.DatetimeIndex(dates).rename(None)

@@ -163,6 +163,13 @@ def read_covariates(
             )
     for variable, covariate in timed.items():
         covariate.check_shape(variable, rows, need, steps)
+    moved = [x.argument for x in timed.values() if x.table.labels.rows]
+    bare = [x.argument for x in timed.values() if all(map(is_positions, x.table.labels.times))]
+    if steps and (bare := [x for x in bare if x not in moved]) and moved:
+        raise ValueError(
+            f"The rows of {moved[0]} are not in time order, and {bare[0]} has no dates to show "
+            "whether its own are. Give both an index, or put both in time order."
+        )
     return timed, others
 
 
@@ -232,8 +239,8 @@ def _read_timed(
     array, indexes = _read_array(model, variable, values, like, axis, need, by_series)
     array, lead = (array, axis) if by_series else (np.moveaxis(array, axis, 0), 0)
     labels = Labels(array.shape[: lead + 1], series=indexes[0] if lead == 1 else None)
-    if indexes[axis] is not None:
-        rows = pd.Series(np.arange(len(indexes[axis])), indexes[axis])
+    if (index := indexes[axis]) is not None:
+        rows = pd.Series(np.arange(len(index)), index)
         read = read_data(rows, argument, like=replace(like, series=None), sort_numbers=True)
         array = array.take(read.values.astype(int), lead)
         labels = replace(labels, times=read.labels.times, rows=read.labels.rows)

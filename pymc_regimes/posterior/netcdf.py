@@ -126,12 +126,16 @@ def _attribute(value: Any) -> Any:
     """Keep text and flat numbers; write anything else as JSON, or else as it prints."""
     if isinstance(value, str):
         return str(value)
-    if isinstance(value, list | tuple | np.ndarray | numbers.Number | np.generic):
+    if np.isscalar(value) or isinstance(value, list | tuple | np.ndarray):
         is_flat = not isinstance(value, list | tuple) or all(map(np.isscalar, value))
         array = np.asarray(value) if is_flat else np.empty((0, 0))
         if array.ndim < 2 and array.size and array.dtype.kind in "biuf":
             return (array.astype(np.int8) if array.dtype == bool else array)[()]
-        if array.ndim == 1 and array.size and all(isinstance(x, str) for x in value):
+        if (
+            array.ndim == 1
+            and array.size
+            and all(isinstance(x, str) for x in np.array(value, object))
+        ):
             return array.tolist()
     try:
         return json.dumps(value.tolist() if isinstance(value, np.ndarray) else value)
