@@ -141,6 +141,16 @@ def test_counts(name, monkeypatch):
     )
 
 
+@pytest.mark.parametrize("law", [pm.Normal, pm.Laplace])
+def test_weights_that_just_miss_one_are_no_heavy_tail(law):
+    members = law.dist(np.array([[0.0, 1, 2], [3, 4, 5]]), 1)
+    rough, precise = (
+        everything(two_steps(pm.Mixture.dist(np.full(3, third), members))[0], [0, 0])
+        for third in (0.3333333, 1 / 3)
+    )
+    np.testing.assert_allclose(rough, precise, rtol=1e-6)
+
+
 def test_a_law_without_moments_has_quantiles_and_a_crps():
     outlook, ahead = two_steps(pm.Cauchy.dist(MU, 1))
     row = everything(outlook, [0, 0]).iloc[1]

@@ -224,7 +224,11 @@ def _normal_parameters(law: Tensor) -> list[Tensor] | None:
     if isinstance(op, pm.Mixture):
         _, shares, *members = node.inputs
         if len(members) == 1 and isinstance(members[0].owner.op, pm.Normal):
-            return [shares, *members[0].owner.op.dist_params(members[0].owner)]
+            shares = shares.astype("float64")
+            return [
+                shares / shares.sum(-1, keepdims=True),
+                *members[0].owner.op.dist_params(members[0].owner),
+            ]
     return None
 
 

@@ -99,7 +99,15 @@ class MixtureLaw:
 
     def cdf(self, x: Floats) -> Floats:
         """Give probabilities at points that are cell by point, or one row for all cells."""
-        return self._total("cdf", x)
+        return self._total("cdf", x) / self._mass
+
+    @cached_property
+    def _mass(self) -> Floats | float:
+        """The total probability. Weights in single precision miss one, which looks like a tail."""
+        if self._is_normal:
+            return 1.0
+        mass = self._total("cdf", np.full((1, 1), 1e100))
+        return np.where(abs(mass - 1) < 1e-4, mass, 1.0)
 
     def _thinned(self, n_draws: int) -> "MixtureLaw":
         if n_draws >= len(self._chosen):
