@@ -224,6 +224,21 @@ def test_bare_rows_follow_the_series_as_it_was_given():
     assert_same(filtered(hidden(Y[::-1], known=known[::-1])), filtered(hidden(Y, known=known)))
 
 
+def test_predictors_of_unequal_series_by_name_or_padded():
+    series, tables = {"a": Y[:5], "b": Y[1:4]}, {"b": X[1:6], "a": X[:7]}
+    past = {name: X.loc[y.index] for name, y in series.items()}
+    model, padded = regression(series, past, past), np.stack([X[:7], X[1:]])
+    options = {"model": model, "observed": series, "draws": 2, "random_seed": 0}
+    found = [pr.forecast(FIT, 2, X=x, Z=x, **options).predictions for x in (tables, padded)]
+    assert_same(*found)
+    assert_array_equal(found[0]["date"], [DAYS[5:7], DAYS[4:6]])
+
+
+def test_two_axes_of_series_go_on():
+    y = np.arange(24.0).reshape(2, 2, 6) / 10
+    assert_same(filtered(hidden(y[..., :5]), later=y[..., 5:]), filtered(hidden(y)))
+
+
 def with_dims(observed):
     with pm.Model(coords={"day": DAYS[::-1]}):
         pr.HiddenMarkov("y", P, pm.Normal.dist([0, 2]), observed=observed, dims="day")

@@ -61,8 +61,8 @@ def check_observed_shape(rv: Tensor, name: str, observed: Any) -> None:
 
 def check_order(model: pm.Model, labels: Labels, varying: Sequence[str], dims: Any) -> None:
     """Keep sorted observations from parting with what varies over time, or with their dims."""
-    coords = [model.coords.get(dim) for dim in convert_dims(dims) or ()]
-    series, time = [None, *coords, None, None][len(labels.shape) - 1 : len(labels.shape) + 1]
+    coords = dict(enumerate(model.coords.get(dim) for dim in convert_dims(dims) or ()))
+    series, time = coords.get(len(labels.shape) - 2), coords.get(len(labels.shape) - 1)
     if series is not None and labels.series is not None:
         names = labels.series.tolist()
         if list(series) != names and set(series) == set(names):

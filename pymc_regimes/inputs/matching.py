@@ -115,7 +115,8 @@ def _rows_of(
         rows = _match_times(ours, theirs, argument, owner, is_strict, given.columns)
     if rows is not None:
         return rows
-    if len(ours) != len(theirs):
+    is_padded = not given.times and given.shape == wanted.shape
+    if len(ours) != len(theirs) and not is_padded:
         raise ValueError(
             f"{argument} has {len(ours)} rows, but {owner} has {len(theirs)} rows. "
             "Row t belongs to time t, so they must match."
