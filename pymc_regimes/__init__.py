@@ -2,46 +2,88 @@
 
 A model is a chain, which says how regimes follow one another, times a likelihood, which says
 what each regime emits. Plain ``pm.sample()`` fits it.
+
+Many functions share these arguments, which their own docstrings leave out.
+
+Arguments of a likelihood:
+
+``observed``
+    An array or a pandas, polars or xarray object, or a list or dict of them; time by variable
+    if multivariate. Several series are a leading axis, a frame's columns, or come from `panel`.
+    NaN marks a gap, which is summed out.
+``known``
+    The regime at each time, by number or name; NaN where it is not known.
+``sampler``
+    Of a chain or likelihood with its own priors: "gibbs", or "nuts". With "nuts" on every one,
+    ``nuts_sampler=`` can choose nutpie or NumPyro.
+``dims``, ``shape``
+    As for every PyMC distribution.
+
+Arguments after the fit:
+
+``idata``
+    The result of ``pm.sample()``; left out if the model has no free parameters.
+``model``, ``var_name``
+    By default the model in context, and its only likelihood.
+``per_draw``
+    Keep ``chain`` and ``draw`` instead of averaging over the posterior.
+``**new``
+    Apply the fit to new data without refitting: ``later=`` appends observations to the sample,
+    and ``observed=`` replaces it with another series. Their predictors go in ``X=`` and ``Z=``,
+    and other time-varying ``pm.Data`` in ``data={name: values}``.
 """
 
 from pymc_regimes import datasets
-from pymc_regimes.blocks.breaks import BreakChain
-from pymc_regimes.blocks.dirichlet import DirichletChain
-from pymc_regimes.blocks.duration import DurationChain
-from pymc_regimes.blocks.dynamic_quantile import DynamicQuantile
-from pymc_regimes.blocks.logit import LogitChain
-from pymc_regimes.blocks.mixture import MixturePrior, SwitchingMixture
-from pymc_regimes.blocks.normal import NormalPrior, SwitchingNormal
-from pymc_regimes.blocks.quantile import QuantilePrior, SwitchingQuantile
-from pymc_regimes.blocks.regression import RegressionPrior, SwitchingRegression
+from pymc_regimes.chains.breaks import BreakChain
+from pymc_regimes.chains.dirichlet import DirichletChain
+from pymc_regimes.chains.duration import DurationChain
+from pymc_regimes.chains.logit import LogitChain
 from pymc_regimes.distributions import Chain, HiddenMarkov, StateSpace, SwitchingAR
 from pymc_regimes.inputs import panel
+from pymc_regimes.likelihoods.mixture import MixturePrior, SwitchingMixture, implied_moments
+from pymc_regimes.likelihoods.normal import NormalPrior, SwitchingNormal
+from pymc_regimes.likelihoods.quantile import (
+    DynamicQuantile,
+    ExtremeQuantile,
+    QuantilePrior,
+    SwitchingQuantile,
+    extreme_quantile,
+    quantile_curve,
+    sandwich_intervals,
+)
+from pymc_regimes.likelihoods.regression import RegressionPrior, SwitchingRegression
 from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences, plot_runs
 from pymc_regimes.plots.forecasts import plot_forecast, plot_residuals
 from pymc_regimes.plots.models import plot_inclusion, plot_n_states, plot_transitions
 from pymc_regimes.plots.regimes import plot_regimes
 from pymc_regimes.plots.tails import plot_autocorrelation, plot_quantiles
-from pymc_regimes.posterior.backtest import backtest
-from pymc_regimes.posterior.changepoints import ChangePoints, changepoints
-from pymc_regimes.posterior.diagnostics import efficiency
-from pymc_regimes.posterior.extremes import ExtremeQuantile, extreme_quantile
-from pymc_regimes.posterior.forecast import Forecast, forecast, one_step_forecasts
-from pymc_regimes.posterior.likelihood import compare, dic, leave_future_out, log_likelihood
-from pymc_regimes.posterior.models import condition, inclusion_probabilities, model_probabilities
-from pymc_regimes.posterior.moments import implied_moments
+from pymc_regimes.posterior.backtesting.backtest import backtest
+from pymc_regimes.posterior.changes.changepoints import ChangePoints, changepoints
+from pymc_regimes.posterior.checking.efficiency import efficiency
+from pymc_regimes.posterior.checking.residuals import residuals
+from pymc_regimes.posterior.comparison.criteria import (
+    compare,
+    dic,
+    leave_future_out,
+    log_likelihood,
+)
+from pymc_regimes.posterior.comparison.models import (
+    condition,
+    inclusion_probabilities,
+    model_probabilities,
+)
+from pymc_regimes.posterior.forecasting.forecast import Forecast, forecast, one_step_forecasts
+from pymc_regimes.posterior.forecasting.scores import crps
 from pymc_regimes.posterior.netcdf import to_netcdf
-from pymc_regimes.posterior.quantiles import quantile_curve, sandwich_intervals
-from pymc_regimes.posterior.relabel import relabel
-from pymc_regimes.posterior.residuals import residuals
-from pymc_regimes.posterior.scores import crps
-from pymc_regimes.posterior.state_estimates import state_estimates
-from pymc_regimes.posterior.states import sample_states, state_probabilities, viterbi
-from pymc_regimes.posterior.transitions import (
+from pymc_regimes.posterior.states.estimates import state_estimates
+from pymc_regimes.posterior.states.probabilities import sample_states, state_probabilities, viterbi
+from pymc_regimes.posterior.states.relabel import relabel
+from pymc_regimes.posterior.states.transitions import (
     expected_durations,
     stationary_probabilities,
     transition_probabilities,
 )
-from pymc_regimes.steps import PolyaGammaLogit, RegimeGibbs, SplitMerge
+from pymc_regimes.sampling import PolyaGammaLogit, RegimeGibbs, SplitMerge
 
 __version__ = "0.1.0"
 

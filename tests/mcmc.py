@@ -10,13 +10,13 @@ from scipy.special import expit, logit
 
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE, Evaluator
-from pymc_regimes.posterior.diagnostics import standard_error
-from pymc_regimes.steps.codec import Codec
-from pymc_regimes.steps.discovery import find_groups
+from pymc_regimes.posterior.checking.efficiency import standard_error
+from pymc_regimes.sampling.codec import Codec
+from pymc_regimes.sampling.discovery import find_groups
 
 REFERENCE = json.loads((Path(__file__).parent / "reference/model_probabilities.json").read_text())
 LIMIT = 4.5  # a false alarm about once in 150,000 comparisons
-SIZES = [pytest.param(1200, id="quick"), pytest.param(20_000, marks=pytest.mark.slow, id="long")]
+SIZES = [pytest.param(2500, id="quick"), pytest.param(20_000, marks=pytest.mark.slow, id="long")]
 
 
 def z_scores(first, second):
@@ -40,11 +40,9 @@ def assert_same_law(first, second):
 
 def _set_data(step, values):
     for worker in step.workers:
-        if hasattr(worker, "target"):
-            worker.target.series[0].y[:] = values
-        else:
-            part = worker.streams[0].part
-            part.y[:] = values.ravel() - (part.design.offset if hasattr(part, "design") else 0)
+        block = worker.engine.emissions[0]
+        offset = block.linear.mean[0] if hasattr(block, "linear") else 0
+        worker.engine.records[block].y[:] = values.ravel() - offset
 
 
 def assert_keeps_the_joint_law(model, steps, n_iterations, seed=0):
@@ -62,7 +60,7 @@ def assert_keeps_the_joint_law(model, steps, n_iterations, seed=0):
         step.set_rng(rng)
         step.stop_tuning()
         for worker in step.workers:
-            worker.key = "mean" if hasattr(worker, "target") else None
+            worker.key = "mean" if group.has_unknown_count else None
     for _ in range(n_iterations):
         [y] = simulate(current)
         for step in steps:
@@ -74,7 +72,7 @@ def assert_keeps_the_joint_law(model, steps, n_iterations, seed=0):
         rows.append(np.concatenate([np.ravel(current[name]) for name in names]))
     drawn = np.concatenate([x.reshape(len(x), -1) for x in prior], 1)
     chain = np.array(rows)
-    if any(hasattr(worker, "target") for step in steps for worker in step.workers):
+    if group.has_unknown_count:
         drawn, chain = (_label_free(x, prior) for x in (drawn, chain))
     assert_same_law(chain[None], drawn[None].astype(float))
 

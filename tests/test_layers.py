@@ -11,8 +11,8 @@ ROOT = Path(pr.__file__).parent
 LAYERS = [
     {"__init__", "demo"},
     {"plots", "datasets"},
-    {"posterior"},
-    {"steps"},
+    {"chains", "likelihoods"},
+    {"posterior", "sampling"},
     {"blocks"},
     {"distributions"},
     {"ops", "inputs"},
@@ -38,6 +38,16 @@ def test_imports_point_down():
             if package == "pymc_regimes" and rest and rest[0] != own:
                 assert depth[rest[0]] > depth[own], f"{path} imports {rest[0]}"
             assert not (own == "kernels" and package in ("pymc", "pytensor")), path
+
+
+def test_a_family_imports_no_other_and_nothing_below_imports_one():
+    for path in ROOT.rglob("*.py"):
+        own = path.relative_to(ROOT).with_suffix("").parts
+        for name in imports_of(path):
+            if name.startswith(("pymc_regimes.chains", "pymc_regimes.likelihoods")):
+                assert own[0] in ("__init__", "plots") or own[:2] == tuple(name.split(".")[1:3]), (
+                    path
+                )
 
 
 def test_every_public_name_is_listed_and_has_an_example():

@@ -1,1 +1,1 @@
-"""Chains and likelihoods that bring their own priors, and say how to sample them."""
+"""The contract that a family of chains or likelihoods fulfils, and the tools to write one."""

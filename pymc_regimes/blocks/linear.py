@@ -14,7 +14,7 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import Floats, Tensor
-from pymc_regimes.blocks.base import Builder
+from pymc_regimes.blocks.builder import Builder
 from pymc_regimes.blocks.scales import scales_of
 from pymc_regimes.inputs import Data, Predictors, read_predictors, require_between
 

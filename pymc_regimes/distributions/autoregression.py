@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc_regimes import ops
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Tensor
-from pymc_regimes.distributions.build import make_dist, read_observed, register
+from pymc_regimes.distributions.assembly import make_dist, read_observed, register
 from pymc_regimes.distributions.chain import as_chain, as_float_tensor
 from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.distributions.process import RegimeRV, series_shape
@@ -171,8 +171,8 @@ class SwitchingAR(pm.Distribution):
     initial : array or tensor, optional
         The first p points of each draw under a conditional start; by default those of
         ``observed``. With neither, they are drawn as under a reduced start.
-    observed, known, **kwargs
-        As for `HiddenMarkov`, except that a gap is not summed out: the p points after it
+    observed
+        A gap is not summed out: the p points after it
         are taken as given, and a warning counts them.
 
     Examples

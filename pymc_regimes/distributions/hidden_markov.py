@@ -14,7 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_regimes._graph import is_distribution, shape_of
 from pymc_regimes._typing import Tensor
-from pymc_regimes.distributions.build import make_dist, register
+from pymc_regimes.distributions.assembly import make_dist, register
 from pymc_regimes.distributions.chain import Chain, as_chain
 from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.distributions.process import RegimeRV, series_shape
@@ -209,14 +209,6 @@ class HiddenMarkov(pm.Distribution):
         As ``comp_dists`` of ``pm.Mixture``: one ``.dist()`` whose last batch axis is the
         regime, or a list with one per regime. Parameters may vary over series and time, and
         broadcast to ``(series, time, regime)``.
-    observed : array, pandas, polars or xarray object, or list of them, optional
-        Time by variable for a multivariate emission; several series are a leading axis,
-        the columns of a frame, a list, or come from `panel`. NaN marks a gap, which is
-        summed out.
-    known : array or pandas object, optional
-        The regime at each time, by number or name; NaN where it is not known.
-    **kwargs
-        ``dims``, ``shape`` and the other arguments of every PyMC distribution.
 
     Examples
     --------

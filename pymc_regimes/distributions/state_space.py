@@ -221,7 +221,7 @@ class StateSpace(pm.Distribution):
     init_mean, init_cov : array or tensor
         The distribution of the state at the first observation.
     observed : optional
-        As for `HiddenMarkov`; time by variable if ``d`` is above one. Any NaN is summed out.
+        Time by variable if ``d`` is above one. Any NaN is summed out.
     **kwargs
         ``dims``, ``shape`` and the other arguments of every PyMC distribution.
 

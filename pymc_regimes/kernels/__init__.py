@@ -1,16 +1,27 @@
-"""Numba functions on plain arrays, knowing nothing of PyMC.
+"""The trellis passes and general numerics: numba functions that know nothing of PyMC.
 
 Importing numba is slow, so the layers above write ``kernels.inference.smooth(...)``
 and a submodule loads on first use. That also keeps compiled functions out of
 pickles, which would carry them to other processes without their disk cache.
 """
 
+import os
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
 
+def require_compiler() -> None:
+    """Refuse to go on if numba's compiler is switched off."""
+    if os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0"):
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, which pymc_regimes does not support: its kernels use "
+            "vector instructions that only the compiler can run. Unset it and start Python again."
+        )
+
+
 def __getattr__(name: str) -> Any:
     if find_spec(f"{__name__}.{name}") is None:
         raise AttributeError(name)
+    require_compiler()
     return import_module(f"{__name__}.{name}")

@@ -8,34 +8,71 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import IndexDataCacheFile
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Full fastmath would assume that no NaN or infinity occurs, and both do.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
-_SIBLING_IMPORT = re.compile(r"^from pymc_regimes\.kernels\.(\w+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from pymc_regimes\.([\w.]+) import", re.MULTILINE)
+_PACKAGE = Path(__file__).parents[1]
+
+
+def sources_of(path: Path) -> list[Path]:
+    """List the files that shape a module's compiled code: itself, its imports, and theirs."""
+    found = [path, Path(__file__), Path(__file__).with_name("record.py")]
+    for file in found:
+        for name in _IMPORT.findall(file.read_text(encoding="utf-8")):
+            module = _PACKAGE / f"{name.replace('.', '/')}.py"
+            if module.exists() and module not in found:
+                found.append(module)
+    return found
 
 
 @cache
 def source_hash(path: Path) -> str:
-    """Hash a module's source together with that of the kernel modules it imports."""
-    source = path.read_text(encoding="utf-8")
-    siblings = [Path(__file__).with_name(f"{name}.py") for name in _SIBLING_IMPORT.findall(source)]
-    text = source + "".join(source_hash(sibling) for sibling in siblings)
-    return hashlib.sha256(text.encode()).hexdigest()[:10]
+    """Hash all the source that a module's compiled code depends on."""
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources_of(path)))).hexdigest()[:10]
 
 
-def _compile(function: F, **options: Any) -> F:
+class _FilePerSignature(IndexDataCacheFile):
+    """Names each cache file by what it holds, and keeps no index.
+
+    Numba numbers them as they come, so two processes that fill a cache at once can take the
+    same number, and a later one then runs the code for another count of regimes.
+    """
+
+    def _name(self, key: Any) -> str:
+        digest = hashlib.sha256(f"{key} {numba.__version__}".encode()).hexdigest()
+        return self._data_name(int(digest[:15], 16))
+
+    def save(self, key: Any, data: Any) -> None:
+        self._save_data(self._name(key), data)
+
+    def load(self, key: Any) -> Any:
+        try:
+            return self._load_data(self._name(key))
+        except OSError:
+            return None
+
+
+def _compile(function: F, is_cached: bool, **options: Any) -> F:
+    path = Path(function.__code__.co_filename)
+    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, **options}
+    if not path.is_file():  # typed into a notebook
+        return numba.njit(**options)(function)
     # Numba names a cache file after the function and watches only that function's own
     # file, so without the hash a change to a callee would leave stale code running.
-    function.__qualname__ += "_" + source_hash(Path(function.__code__.co_filename))
-    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, **options}
-    return numba.njit(**options)(function)
+    function.__qualname__ += "_" + source_hash(path)
+    compiled = numba.njit(cache=is_cached, **options)(function)
+    if is_cached:
+        compiled._cache._cache_file.__class__ = _FilePerSignature
+    return compiled
 
 
 def kernel(function: F) -> F:
     """Compile a function, cached on disk, letting sums be reordered."""
-    return _compile(function, cache=True, fastmath=_FAST_MATH)
+    return _compile(function, True, fastmath=_FAST_MATH)
 
 
 def exact_kernel(function: F) -> F:
@@ -43,25 +80,7 @@ def exact_kernel(function: F) -> F:
 
     Besides accuracy, that keeps a division made before a loop from being moved into it.
     """
-    return _compile(function, cache=True, fastmath={"contract"})
-
-
-class Settled:
-    """Calls a kernel whose arguments keep the types of the first call, without checking them.
-
-    Numba takes microseconds to work out the type of a named tuple or a generator.
-    """
-
-    def __init__(self) -> None:
-        self._entry: Callable[..., Any] | None = None
-
-    def __call__(self, function: Any, *arguments: Any) -> Any:
-        if self._entry is None:
-            self._entry = function.compile(tuple(map(numba.typeof, arguments)))
-        return self._entry(*arguments)
-
-    def __reduce__(self) -> Any:
-        return Settled, ()  # the address holds in this process only
+    return _compile(function, True, fastmath={"contract"})
 
 
 def inlined(function: F) -> F:
@@ -70,4 +89,4 @@ def inlined(function: F) -> F:
     It may not allocate: counting references to arrays would cost more than its work.
     """
     options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return _compile(function, fastmath={"contract"}, **options)
+    return _compile(function, False, fastmath={"contract"}, **options)

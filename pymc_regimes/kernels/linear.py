@@ -1,56 +1,105 @@
 """Gaussian linear models in several groups that share one choice of predictors.
 
-A design is coefficient by time. ``precision`` and ``centre`` give the prior, which has unit
-determinant and a pivot of at least one in every coefficient; see `steps.design.Design`.
+A ``design`` is the record of `blocks.design.LinearBlock`. Its ``precision`` and ``centre`` give
+the prior of the standard coefficients, which has a pivot of at least one in each.
 """
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_regimes._typing import Bools, Floats, Ints
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes._typing import Bools, Fields, Floats, Ints
+from pymc_regimes.kernels.densities import log_normal, log_sigmoid
+from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.random import accepts, gamma_draw, shuffled
 
 
+@inlined
+def is_in(design: Fields, a: int) -> bool:
+    """Tell whether a coefficient is in: all are but the columns that selection leaves out."""
+    return not 0 < a <= design.included.size or design.included[a - 1] > 0
+
+
 @kernel
-def standardise(
-    coefficients: Floats, included: Bools, scale: Floats, levels: Floats, offset: float
-) -> Floats:
-    """Express coefficients in prior scales, for predictors centred at ``levels``."""
-    standard = np.zeros(coefficients.shape)
-    for g in range(coefficients.shape[0]):
-        standard[g, 0] = -offset / scale[0]
+def included(design: Fields) -> Bools:
+    """Mark the coefficients that are in."""
+    return np.array([is_in(design, a) for a in range(design.scale.size)])
+
+
+@kernel
+def standardise(design: Fields, coef: Floats) -> Floats:
+    """Give each group's standard coefficients, with zeros for those left out."""
+    standard, scale = np.zeros(coef.shape), design.scale
+    for g in range(coef.shape[0]):
+        standard[g, 0] = -design.mean[0] / scale[0]
         for a in range(scale.size):
-            if included[a]:
-                standard[g, a] += coefficients[g, a] / scale[a]
-                standard[g, 0] += coefficients[g, a] * levels[a] / scale[0]
+            if is_in(design, a):
+                standard[g, a] += coef[g, a] / scale[a]
+                standard[g, 0] += coef[g, a] * design.levels[a] / scale[0]
     return standard
 
 
 @kernel
-def restore(
-    standard: Floats, included: Bools, scale: Floats, levels: Floats, offset: float
-) -> Floats:
-    """Undo `standardise`, keeping the coefficients that are left out."""
-    coefficients = np.zeros(standard.shape)
+def restore(design: Fields, standard: Floats, coef: Floats) -> None:
+    """Write standard coefficients back in the user's units, also those left out."""
     for g in range(standard.shape[0]):
-        coefficients[g, 0] = offset
-        for a in range(scale.size):
-            coefficients[g, a] += standard[g, a] * scale[a]
-            coefficients[g, 0] -= standard[g, a] * scale[a] * levels[a] * included[a]
-    return coefficients
+        coef[g, 0] = design.mean[0] + standard[g, 0] * design.scale[0]
+        for a in range(1, design.scale.size):
+            coef[g, a] = standard[g, a] * design.scale[a]
+            coef[g, 0] -= coef[g, a] * design.levels[a] * is_in(design, a)
 
 
 @kernel
-def predict(coefficients: Floats, included: Bools, design: Floats) -> Floats:
-    """Multiply rows of coefficients by the design, skipping those left out."""
-    result = np.zeros((coefficients.shape[0], design.shape[1]))
-    for g in range(coefficients.shape[0]):
-        for a in range(design.shape[0]):
-            factor = coefficients[g, a]
-            for t in range(design.shape[1] if included[a] else 0):
-                result[g, t] += factor * design[a, t]
+def predict(design: Fields, standard: Floats) -> Floats:
+    """Give the linear predictor less the intercept's prior mean, group by time."""
+    matrix = design.matrix
+    result = np.zeros((standard.shape[0], matrix.shape[1]))
+    for g in range(standard.shape[0]):
+        for a in range(matrix.shape[0]):
+            factor = standard[g, a]
+            for t in range(matrix.shape[1] if is_in(design, a) else 0):
+                result[g, t] += factor * matrix[a, t]
     return result
+
+
+@kernel
+def describe_lines(design: Fields, coef: Floats, features: Floats) -> None:
+    """Write each group's level at the average predictors, and from the third row its slopes."""
+    standard = standardise(design, coef)
+    for g in range(coef.shape[0]):
+        features[0, g] = standard[g, 0] * design.scale[0]
+        for a in range(1, coef.shape[1]):
+            features[a + 1, g] = standard[g, a]
+
+
+@kernel
+def log_coefficient_prior(design: Fields, coef: Floats, sigma: Floats) -> float:
+    """Give the log prior of the choice of predictors, and of the coefficients that are in."""
+    total = 0.0
+    for a in range(coef.shape[1]):
+        total += log_sigmoid(design.log_odds[a] if is_in(design, a) else -design.log_odds[a])
+        for g in range(coef.shape[0] if is_in(design, a) else 0):
+            total += log_normal(coef[g, a], design.mean[a], design.scale[a] * sigma[g])
+    return total
+
+
+@kernel
+def draw_unused_coefficients(
+    rng: Generator, design: Fields, coef: Floats, sigma: Floats, count: int
+) -> None:
+    """Draw from the prior the coefficients left out, and those of the groups beyond ``count``."""
+    for g in range(coef.shape[0]):
+        for a in range(coef.shape[1]):
+            if g >= count or not is_in(design, a):
+                coef[g, a] = design.mean[a] + design.scale[a] * sigma[g] * rng.standard_normal()
+
+
+@kernel
+def scored_path(y: Floats, path: Ints) -> Ints:
+    """Give each time's regime, or -1 where it has no likelihood term."""
+    groups = path.copy()
+    for t in range(path.size):
+        groups[t] = -1 if np.isnan(y[t]) else path[t]
+    return groups
 
 
 @kernel
@@ -106,19 +155,33 @@ def factorise(
     return half_log_det, max(residual, 0.0)
 
 
+@inlined
+def solve_upper(factor: Floats, vector: Floats) -> None:
+    """Divide a vector in place by the transpose of a Cholesky factor."""
+    for a in range(vector.size - 1, -1, -1):
+        for b in range(a + 1, vector.size):
+            vector[a] -= factor[b, a] * vector[b]
+        vector[a] /= factor[a, a]
+
+
+@inlined
+def squared_length(factor: Floats, vector: Floats) -> float:
+    """Give a vector's squared length under the precision that has this Cholesky factor."""
+    total = 0.0
+    for a in range(vector.size):
+        whitened = 0.0
+        for b in range(a, vector.size):
+            whitened += factor[b, a] * vector[b]
+        total += whitened**2
+    return total
+
+
 @kernel
-def _log_evidence(
-    products: Floats,
-    precision: Floats,
-    centre: Floats,
-    included: Bools,
-    shapes: Floats,
-    rate: float,
-    work: Floats,
-) -> float:
-    used, total = np.flatnonzero(included), 0.0
+def _log_evidence(design: Fields, products: Floats, shapes: Floats, rate: float) -> float:
+    used, total = np.flatnonzero(included(design)), 0.0
+    work = np.empty((used.size + 1, used.size))
     for g in range(products.shape[0]):
-        half_log_det, residual = factorise(products[g], precision, centre, used, work)
+        half_log_det, residual = factorise(products[g], design.precision, design.centre, used, work)
         total -= half_log_det + (
             shapes[g] * np.log(rate + residual / 2) if rate > 0 else residual / 2
         )
@@ -126,44 +189,38 @@ def _log_evidence(
 
 
 @kernel
-def select(
-    rng: Generator,
-    products: Floats,
-    precision: Floats,
-    centre: Floats,
-    included: Bools,
-    log_odds: Floats,
-    shapes: Floats,
-    rate: float,
-) -> float:
+def select(rng: Generator, design: Fields, products: Floats, shapes: Floats, rate: float) -> float:
     """Propose to flip each optional predictor, and to swap two; return the share accepted.
 
     The coefficients are integrated out, and so are the variances if ``rate`` is positive.
-    ``log_odds`` of inclusion is infinite for a coefficient that must stay. Both proposals
-    are their own reverses, so the empty and the full model need no special care.
+    Both proposals are their own reverses, so the empty and the full model need no special care.
     """
-    optional = np.flatnonzero(np.isfinite(log_odds))
-    work = np.empty((included.size + 1, included.size))
-    current = _log_evidence(products, precision, centre, included, shapes, rate, work)
+    if design.included.size == 0:
+        return 1.0
+    flags, log_odds = design.included, design.log_odds[1:]
+    optional, current = (
+        np.flatnonzero(np.isfinite(log_odds)),
+        _log_evidence(design, products, shapes, rate),
+    )
     optional, n_accepted = optional[shuffled(rng, optional.size)], 0
     for i in range(optional.size + (optional.size > 1)):
         changed = (
             optional[i : i + 1] if i < optional.size else optional[shuffled(rng, optional.size)[:2]]
         )
         if (i < optional.size and rng.random() < 0.1) or (
-            changed.size == 2 and included[changed[0]] == included[changed[1]]
+            changed.size == 2 and flags[changed[0]] == flags[changed[1]]
         ):
             continue  # an occasional pause keeps an indifferent predictor from cycling
         log_ratio = -current
         for a in changed:
-            included[a] = not included[a]
-            log_ratio += log_odds[a] if included[a] else -log_odds[a]
-        proposed = _log_evidence(products, precision, centre, included, shapes, rate, work)
+            flags[a] = 1.0 - flags[a]
+            log_ratio += log_odds[a] if flags[a] else -log_odds[a]
+        proposed = _log_evidence(design, products, shapes, rate)
         if accepts(rng, log_ratio + proposed):
             current, n_accepted = proposed, n_accepted + 1
         else:
             for a in changed:
-                included[a] = not included[a]
+                flags[a] = 1.0 - flags[a]
     return n_accepted / (optional.size + 1)
 
 
@@ -173,7 +230,7 @@ def draw(
     products: Floats,
     precision: Floats,
     centre: Floats,
-    included: Bools,
+    is_used: Bools,
     shapes: Floats,
     rate: float,
 ) -> tuple[Floats, Floats]:
@@ -181,20 +238,18 @@ def draw(
 
     Variances are inverse gamma, with ``shapes`` already updated, or one if ``rate`` is zero.
     """
-    used, n_groups = np.flatnonzero(included), products.shape[0]
-    coefficients, sigma = np.empty((n_groups, included.size)), np.ones(n_groups)
+    used, n_groups = np.flatnonzero(is_used), products.shape[0]
+    standard, sigma = np.empty((n_groups, is_used.size)), np.ones(n_groups)
     factor = np.empty((used.size + 1, used.size))
     for g in range(n_groups):
         _, residual = factorise(products[g], precision, centre, used, factor)
         if rate > 0:
             sigma[g] = gamma_draw(rng, shapes[g], rate + residual / 2) ** -0.5
-        for a in range(included.size):
-            coefficients[g, a] = sigma[g] * rng.standard_normal() + (
-                0.0 if included[a] else centre[a]
-            )
-        for a in range(used.size - 1, -1, -1):
-            value = coefficients[g, used[a]] + factor[used.size, a]
-            for b in range(a + 1, used.size):
-                value -= factor[b, a] * coefficients[g, used[b]]
-            coefficients[g, used[a]] = value / factor[a, a]
-    return coefficients, sigma
+        for a in range(is_used.size):
+            standard[g, a] = centre[a] * (not is_used[a]) + sigma[g] * rng.standard_normal()
+        for a in range(used.size):
+            factor[-1, a] += standard[g, used[a]]
+        solve_upper(factor, factor[-1])
+        for a in range(used.size):
+            standard[g, used[a]] = factor[-1, a]
+    return standard, sigma

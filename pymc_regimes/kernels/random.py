@@ -48,16 +48,16 @@ def log_odds_draw(rng: Generator, a: float, b: float) -> float:
 
 
 @kernel
-def beta_draw(rng: Generator, a: float, b: float) -> float:
-    """Draw a Beta variable."""
-    return 1.0 / (1.0 + np.exp(-log_odds_draw(rng, a, b)))
+def fraction_draw(rng: Generator, a: float, b: float) -> float:
+    """Draw a Beta variable half of the time, and otherwise a uniform one."""
+    return 1.0 / (1.0 + np.exp(-log_odds_draw(rng, a, b))) if rng.random() < 0.5 else rng.random()
 
 
 @kernel
-def beta_density(x: float, a: float, b: float) -> float:
-    """Give the Beta density."""
+def log_fraction_density(x: float, a: float, b: float) -> float:
+    """Give the log density of `fraction_draw`."""
     log_norm = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
-    return np.exp(log_norm) * x ** (a - 1.0) * (1.0 - x) ** (b - 1.0)
+    return np.log(0.5 + 0.5 * np.exp(log_norm) * x ** (a - 1.0) * (1.0 - x) ** (b - 1.0))
 
 
 @kernel

@@ -7,7 +7,7 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_regimes._typing import Tensor, Width
-from pymc_regimes.ops.base import KernelOp, LikelihoodOp, flatten_batch, restore_batch
+from pymc_regimes.ops.kernel_op import KernelOp, LikelihoodOp, flatten_batch, restore_batch
 from pymc_regimes.trellis import Layout
 
 TRELLIS_AXES = "(a,s),(b,u,e),(n,t,s),(two,e)"

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_regimes.ops.base import KernelOp, LikelihoodOp
 from pymc_regimes.ops.forward import Forward, ForwardBackward
+from pymc_regimes.ops.kernel_op import KernelOp, LikelihoodOp
 from pymc_regimes.ops.stationary import Stationary
 
 _LARGEST_LOG_DERIVATIVE = 600.0

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pymc_regimes._typing import Tensor
-from pymc_regimes.ops.base import KernelOp, LikelihoodOp, flatten_batch, restore_batch
+from pymc_regimes.ops.kernel_op import KernelOp, LikelihoodOp, flatten_batch, restore_batch
 
 _SYSTEM = "(a,ta,m,m),(c,tc,d,m),(q,tq,m,m),(r,tr,d,d),(i,m),(j,m,m)"
 #: The axes of A, C, Q, R, the initial mean and its covariance, apart from those of series.

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_regimes import kernels
-from pymc_regimes.ops.base import KernelOp
+from pymc_regimes.ops.kernel_op import KernelOp
 
 
 def _call_by_symbol(op: KernelOp, types: tuple[Any, ...], version: str) -> Any:

@@ -3,8 +3,8 @@
 import pytensor.tensor as pt
 
 from pymc_regimes._typing import Tensor
-from pymc_regimes.ops.base import KernelOp, flatten_batch, restore_batch
 from pymc_regimes.ops.forward import TRELLIS_AXES, TrellisOp, flatten_trellis
+from pymc_regimes.ops.kernel_op import KernelOp, flatten_batch, restore_batch
 from pymc_regimes.trellis import Layout
 
 

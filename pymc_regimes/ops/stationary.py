@@ -3,7 +3,7 @@
 from typing import Any
 
 from pymc_regimes._typing import Tensor
-from pymc_regimes.ops.base import KernelOp, flatten_batch, restore_batch
+from pymc_regimes.ops.kernel_op import KernelOp, flatten_batch, restore_batch
 
 
 class StationaryGradient(KernelOp):

@@ -7,8 +7,8 @@ import xarray as xr
 
 from pymc_regimes.inputs import require_choice
 from pymc_regimes.plots.style import cell_edges, colour, legend, make_axes, one_series, whole_ticks
-from pymc_regimes.posterior.changepoints import ChangePoints, Side
-from pymc_regimes.posterior.runs import SIDES
+from pymc_regimes.posterior.changes.changepoints import ChangePoints, Side
+from pymc_regimes.posterior.changes.runs import SIDES
 
 _SMALLEST_SHOWN = 0.05  # occurrences less probable than this get no row
 _MOST_ROWS = 15

@@ -18,7 +18,7 @@ from pymc_regimes.plots.style import (
     sample_autocorrelation,
     whole_ticks,
 )
-from pymc_regimes.posterior.forecast import Forecast
+from pymc_regimes.posterior.forecasting.forecast import Forecast
 
 
 def plot_forecast(

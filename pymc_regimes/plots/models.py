@@ -19,10 +19,14 @@ from pymc_regimes.plots.style import (
     regime_label,
     whole_ticks,
 )
-from pymc_regimes.posterior.fit import Fit
-from pymc_regimes.posterior.models import Models, inclusion_probabilities, model_probabilities
-from pymc_regimes.posterior.new_data import NewData
-from pymc_regimes.posterior.transitions import transition_probabilities
+from pymc_regimes.posterior.comparison.models import (
+    Models,
+    inclusion_probabilities,
+    model_probabilities,
+)
+from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.states.transitions import transition_probabilities
 
 _BAND_DRAWS = 100  # per chain
 
@@ -38,8 +42,6 @@ def plot_n_states(
 
     Parameters
     ----------
-    idata, model, var_name
-        As for `state_probabilities`.
     ax : pair of Axes, optional
 
     Returns
@@ -89,8 +91,6 @@ def plot_inclusion(
 
     Parameters
     ----------
-    idata, model, var_name
-        As for `state_probabilities`.
     ax : Axes, optional
 
     Returns
@@ -136,8 +136,6 @@ def plot_transitions(
 
     Parameters
     ----------
-    idata, model, var_name
-        As for `state_probabilities`.
     against : str, optional
         A column of a `LogitChain`'s ``Z``, to vary with the others held at their means.
     prob : float

@@ -16,9 +16,9 @@ from pymc_regimes.plots.style import (
     one_series,
     regime_label,
 )
-from pymc_regimes.posterior.fit import Fit
-from pymc_regimes.posterior.new_data import NewData
-from pymc_regimes.posterior.states import Kind, regime_probabilities
+from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.states.probabilities import Kind, regime_probabilities
 
 
 def plot_regimes(
@@ -35,7 +35,7 @@ def plot_regimes(
 
     Parameters
     ----------
-    idata, model, var_name, kind, **new
+    kind
         As for `state_probabilities`.
     series : label, optional
         Which series, if there are several.

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_regimes._typing import InferenceData
 from pymc_regimes.inputs import require_between
+from pymc_regimes.likelihoods.mixture.moments import implied_moments
 from pymc_regimes.plots.style import (
     INK,
     band,
@@ -19,8 +20,7 @@ from pymc_regimes.plots.style import (
     sample_autocorrelation,
     whole_ticks,
 )
-from pymc_regimes.posterior.fit import Fit
-from pymc_regimes.posterior.moments import implied_moments
+from pymc_regimes.posterior.regime_fit import Fit
 
 
 def plot_quantiles(curves: Any, *, series: Any = None, ax: Any = None) -> Any:

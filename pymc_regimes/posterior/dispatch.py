@@ -5,13 +5,12 @@ from typing import Any
 import pymc as pm
 
 from pymc_regimes._typing import InferenceData
-from pymc_regimes.blocks.dynamic_quantile import DriftBlock
 from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.distributions.state_space import StateSpaceRV
-from pymc_regimes.posterior.base import SeriesFit
-from pymc_regimes.posterior.continuous import DriftFit, KalmanFit
+from pymc_regimes.posterior.continuous_fit import KalmanFit
 from pymc_regimes.posterior.draws import find_variable
-from pymc_regimes.posterior.fit import Fit
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.series_fit import SeriesFit
 
 
 def read_fit(
@@ -25,6 +24,6 @@ def read_fit(
     model, rv = find_variable(idata, model, var_name, RegimeRV | StateSpaceRV)
     if isinstance(rv.owner.op, StateSpaceRV):
         return KalmanFit(idata, model, rv, steps, **new)
-    if isinstance(rv.owner.op.structure.blocks[1], DriftBlock):
-        return DriftFit(idata, model, rv, steps, **new)
+    if (block := rv.owner.op.structure.blocks[1]) and (reader := block.reader()):
+        return reader(idata, model, rv, steps, **new)
     return Fit(idata, model, rv.name, steps, **new)

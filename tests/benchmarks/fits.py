@@ -86,9 +86,7 @@ def blocks(draws=2000, then_another=False):
         with event.install_recorder("numba:compile") as compiles:
             fit(three_regimes(777, seed=1))
         modules = [x.data["dispatcher"].py_func.__module__ or "" for _, x in compiles.buffer]
-        result["kernels_compiled"] = sum(
-            name.startswith("pymc_regimes.kernels") for name in modules
-        )
+        result["kernels_compiled"] = sum(name.startswith("pymc_regimes") for name in modules)
     return result
 
 

@@ -2,15 +2,16 @@
 
 import shutil
 import subprocess
+from functools import partial
 
 import numpy as np
 import pymc as pm
 from hmmlearn.hmm import GMMHMM
+from polyagamma import random_polyagamma
 
 import pymc_regimes as pr
-from pymc_regimes.posterior.fit import Fit
-from pymc_regimes.posterior.runs import Runs
-from pymc_regimes.steps.logit import polya_gamma
+from pymc_regimes.posterior.changes.runs import Runs
+from pymc_regimes.posterior.regime_fit import Fit
 from tests import oracles
 from tests.benchmarks.common import median_seconds, report, three_regimes
 from tests.studies.simulation import paper_simulation
@@ -45,9 +46,13 @@ def logit():
     with pm.Model() as model:
         pr.SwitchingRegression("y", pr.LogitChain("c", X, select=True), X, select=True, observed=y)
     sweep, (_, step) = stepper(model, pr.RegimeGibbs, pr.PolyaGammaLogit)
-    chain, rng = step.workers[0].chain, np.random.default_rng(0)
-    z = chain.design.predict(chain.values)[rng.integers(2, size=1103), np.arange(1103)]
-    ours, draws = 1e6 * median_seconds(sweep, lambda: polya_gamma(rng, z)) / [SWEEPS, 1]
+    engine, rng = step.workers[0].engine, np.random.default_rng(0)
+    coef = engine.records[engine.chain].coef[rng.integers(2, size=1103)]
+    z = coef[:, 0] + (coef[:, 1:] * np.asarray(X)[1:] * engine.records[engine.chain].included).sum(
+        1
+    )
+    peer = partial(random_polyagamma, 1, z, method="devroye", disable_checks=True, random_state=rng)
+    ours, draws = 1e6 * median_seconds(sweep, peer) / [SWEEPS, 1]
     report(
         "sweep with selection over its Pólya-Gamma draws",
         ours / draws,

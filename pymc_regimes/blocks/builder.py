@@ -1,0 +1,117 @@
+"""Adding a block's variables to the model, marked so that `pm.sample` finds our steps."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import convert_dims
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+
+from pymc_regimes._graph import shape_of
+from pymc_regimes._typing import Tensor
+from pymc_regimes.blocks.contract import Values
+from pymc_regimes.distributions.chain import Chain
+from pymc_regimes.distributions.regime_names import find_regime_dim
+from pymc_regimes.distributions.registration import register_variable
+from pymc_regimes.inputs import require_choice
+
+Sampler = Literal["gibbs", "nuts"]
+
+
+class BlockRV(SymbolicRandomVariable):
+    """An ordinary prior, marked as a block's so that `pm.sample` offers it to our steps.
+
+    The inputs are the prior and the initial value. With ``is_root``, the prior is that of
+    the variable's square.
+    """
+
+    default_output = 0
+
+    def __init__(self, *args: Any, title: str, is_root: bool, **kwargs: Any) -> None:
+        self.is_root = is_root
+        self._print_name = (title, rf"\operatorname{{{title}}}")
+        super().__init__(*args, name=title, **kwargs)
+
+    def dist_params(self, node: Any) -> tuple[Tensor, ...]:
+        prior = node.inputs[0].owner
+        return tuple(prior.op.dist_params(prior))
+
+
+@_logprob.register(BlockRV)
+def _block_logprob(op: BlockRV, values: Any, prior: Tensor, start: Tensor, **kwargs: Any) -> Tensor:
+    [value] = values
+    if not op.is_root:
+        return pm.logp(prior, value)
+    return pt.switch(value > 0, pm.logp(prior, value**2) + pt.log(2 * value), -np.inf)
+
+
+@_support_point.register(BlockRV)
+def _block_support_point(op: BlockRV, rv: Tensor, prior: Tensor, start: Tensor) -> Tensor:
+    return start
+
+
+class Builder:
+    """Adds a block's variables and coordinates to the model in context."""
+
+    def __init__(self, name: str, sampler: Sampler) -> None:
+        if not isinstance(name, str):
+            raise TypeError(f"The first argument is the block's name, not {name!r}.")
+        require_choice("sampler", sampler, ("gibbs", "nuts"))
+        self.model = pm.modelcontext(None)
+        self.name, self.wants_gibbs = name, sampler == "gibbs"
+        self.variables: dict[str, str] = {}
+        self.starts: Values = {}
+        self.supports: dict[str, str | None] = {}
+
+    @property
+    def fields(self) -> tuple[dict[str, str], Values, dict[str, str | None], bool]:
+        """The fields that every `Block` begins with."""
+        return self.variables, self.starts, self.supports, self.wants_gibbs
+
+    def coordinate(self, role: str, values: Any) -> str:
+        """Add a dimension, and return its name."""
+        dim = self.model.name_for(f"{self.name}_{role}")
+        self.model.add_coord(dim, list(values))
+        return dim
+
+    def regime_dim(self, n_regimes: int, chain: Chain | None = None) -> str:
+        """Find the dimension that runs over regimes, or add one."""
+        if chain is not None and chain.dim is not None:
+            return chain.dim
+        own = [] if chain is None else self.model.named_vars_to_dims.get(chain.P.name, ())[-2:]
+        found = find_regime_dim(self.model, n_regimes, [self.name, *own])
+        return found or self.coordinate("state", range(n_regimes))
+
+    def free(
+        self, role: str, prior: Tensor, start: Any, dims: Any = None, *, is_root: bool = False
+    ) -> Tensor:
+        """Add the free variable ``{name}_{role}``."""
+        start = np.array(np.broadcast_to(start, shape_of(prior)), dtype=prior.dtype)
+        inner = prior.type(), pt.tensor(dtype=prior.dtype, shape=start.shape)
+        op = BlockRV(
+            list(inner),
+            [pt.specify_shape(pt.sqrt(inner[0]) if is_root else inner[0].copy(), start.shape)],
+            ndim_supp=prior.owner.op.ndim_supp,
+            title=("Root" if is_root else "") + prior.owner.op._print_name[0],
+            is_root=is_root,
+        )
+        transform = _default_transform(prior.owner.op, prior)
+        name, dims = f"{self.name}_{role}", convert_dims(dims)
+        rv = register_variable(
+            self.model, op(prior, pt.constant(start)), name, dims=dims, default_transform=transform
+        )
+        self.variables[role], self.starts[role] = rv.name, start
+        self.supports[role] = "whole" if "int" in prior.dtype else transform and transform.name
+        return rv
+
+    def derived(self, role: str, value: Tensor, dims: Any) -> Tensor:
+        """Add the deterministic variable ``{name}_{role}``."""
+        return pm.Deterministic(f"{self.name}_{role}", value, dims=dims)
+
+
+def floats(*values: Any) -> list[np.ndarray]:
+    """Convert to double precision; PyTensor would hold a round number in single."""
+    return [np.asarray(value, dtype=np.float64) for value in values]

@@ -1,0 +1,153 @@
+"""What a family provides, so that the engine can sample it without knowing its name."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+
+from pymc_regimes._typing import Bools, Floats, Ints
+
+#: The values of a block's free variables, by role.
+Values = dict[str, Any]
+#: In `Block.regime_axes`: the second axis runs over the regimes other than the first axis's.
+MOVES = (0, -1)
+
+
+@dataclass(frozen=True)
+class Series:
+    """One likelihood's observations, as series by time with NaN where there is no term."""
+
+    y: Floats
+    lengths: Ints
+    observed: Floats  # as given, for building lags
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """A family's compiled functions. Each takes one record, and changes it in place.
+
+    The record holds the block's values, what `Block.fields` adds, and from the engine ``rng``,
+    the ``count`` of regimes in use, ``features`` and ``share``. A likelihood's also has ``y``,
+    ``path`` and ``table``, with all series end to end; the ``power`` to which its densities are
+    raised; and the matrix ``P`` if it `uses_chain`. A chain's has the ``paths`` of all its
+    likelihoods, and their counts of ``moves``, whose last row counts first regimes.
+
+    Attributes
+    ----------
+    tabulate : writes a likelihood's ``table`` of log densities, zero at gaps, or a chain's
+        ``init`` and ``weights``
+    update : redraws the values given the path; returns the share of proposals accepted
+    log_prior : gives the normalised log prior of the values in use, less the log probability
+        of any ending. Without it there are no jumps and no tempering
+    describe : writes ``features``, by `Block.features` and regime, which tell regimes apart
+    draw_unused : draws from the prior all that is not in use, and so a new regime
+    recount : makes the values fit a new ``count``
+    split, merge : part regime 0 into itself and the first spare one, with ``share`` of its
+        time, or join it with the last; they return the log Jacobian over the proposal density
+    explore : any further move, with the path summed out by the program ``likelihood``
+    tidy : sorts whatever is exchangeable within a regime; returns zero if it was in order
+    """
+
+    tabulate: Any
+    update: Any
+    log_prior: Any = None
+    describe: Any = None
+    draw_unused: Any = None
+    recount: Any = None
+    split: Any = None
+    merge: Any = None
+    explore: Any = None
+    tidy: Any = None
+
+    @classmethod
+    def of(cls, module: Any, **others: Any) -> "Kernels":
+        """Take the functions that a module defines under these names."""
+        found = {name: getattr(module, name, None) for name in cls.__dataclass_fields__}
+        return cls(**found | others)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Describes a chain or a likelihood that brings its own priors. It rides on the series' Op.
+
+    Without `kernels` it is sampled by NUTS.
+
+    Attributes
+    ----------
+    variables : the model's name for the free variable in each role
+    starts : each one's default initial value
+    supports : the name of each one's transform, "whole" for an integer, or None
+    wants_gibbs : false if the user asked for NUTS
+    """
+
+    variables: dict[str, str]
+    starts: Values
+    supports: dict[str, str | None]
+    wants_gibbs: bool
+
+    #: For each role, which axes run over regimes.
+    regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {}
+    #: Whether its update draws Pólya-Gamma variables, and so has a step method of its own.
+    is_polya_gamma: ClassVar[bool] = False
+
+    @property
+    def uses_chain(self) -> bool:
+        """Whether a likelihood's prior depends on the transition matrix."""
+        return False
+
+    @property
+    def is_exchangeable(self) -> bool:
+        """Whether the prior is the same under every numbering of the regimes."""
+        return True
+
+    @property
+    def features(self) -> list[str]:
+        """Name what ``describe`` writes; a likelihood begins with "mean" and "log sigma"."""
+        return []
+
+    @property
+    def has_kernels(self) -> bool:
+        return type(self).kernels is not Block.kernels
+
+    def kernels(self) -> Kernels:
+        """Load the compiled functions. Import them here, since importing numba is slow."""
+        raise NotImplementedError
+
+    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+        """Give what the kernels need besides the values; a chain, its ``init`` and ``weights``."""
+        return {}
+
+    def reader(self) -> Any:
+        """Give the class that reads a fit, if the hidden state is not the regime."""
+        return None
+
+    def pack(self, values: Values, P: Floats | None) -> Values:
+        """Turn the model's variables into the kernels' values, in which regimes simply permute."""
+        return values
+
+    def unpack(self, values: Values, P: Floats | None) -> Values:
+        """Undo `pack`."""
+        return values
+
+    def in_use(self, values: Values) -> dict[str, Bools]:
+        """Mark the packed entries that matter, where some merely follow the prior."""
+        return {}
+
+    def permute(self, values: Values, order: Ints, P: Floats | None) -> Values:
+        """Renumber the model's variables so that regime ``order[i]`` becomes regime ``i``."""
+        permuted = dict(self.pack(values, P))
+        for role in permuted.keys() & self.regime_axes.keys():
+            x, axes = permuted[role], self.regime_axes[role]
+            if axes == MOVES:
+                targets = order[other_regimes(len(order))]
+                permuted[role] = x[order[:, None], targets - (targets > order[:, None])]
+            else:
+                for axis in axes:
+                    permuted[role] = permuted[role].take(order, axis)
+        return self.unpack(permuted, None if P is None else P[np.ix_(order, order)])
+
+
+def other_regimes(n_regimes: int) -> Ints:
+    """List, for each regime, those that it can move to."""
+    return np.nonzero(~np.eye(n_regimes, dtype=bool))[1].reshape(n_regimes, -1)

@@ -1,0 +1,71 @@
+"""What blocks with a linear predictor give their kernels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_regimes import kernels
+from pymc_regimes._typing import Bools, Floats
+from pymc_regimes.blocks.contract import Block, Series, Values
+from pymc_regimes.blocks.linear import Linear
+
+
+def regressors(y: Floats, table: Floats | None, lags: int) -> Floats:
+    """Stack ones, the table's columns and the lags along a new first axis; NaN where unknown."""
+    columns = [np.ones(y.shape)]
+    if table is not None:
+        columns += [np.broadcast_to(column, y.shape) for column in np.moveaxis(table, -1, 0)]
+    for lag in range(1, lags + 1):
+        columns.append(np.full(y.shape, np.nan))
+        columns[-1][..., lag:] = y[..., :-lag]
+    return np.stack(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearBlock(Block):
+    """Its kernels find the coefficients in ``coef``, and a ``design`` for `kernels.linear`."""
+
+    linear: Linear
+
+    @property
+    def features(self) -> list[str]:
+        return ["mean", "log sigma", *(f"slope on {name}" for name in self.linear.names[1:])]
+
+    def design(self, raw: Floats, is_seen: Any, values: Values) -> Any:
+        """Centre regressors, coefficient by time, and multiply them by their prior scales.
+
+        Whatever the predictors' units and levels, the prior precision of these *standard*
+        coefficients is close to the identity, and has determinant one for every subset.
+        """
+        linear, is_complete = self.linear, is_seen & ~np.isnan(raw).any(0)
+        levels = raw[:, is_complete].mean(1) if is_complete.any() else np.zeros(len(raw))
+        levels[0] = 0.0
+        uncentre, log_odds = np.eye(len(raw)), np.full(len(raw), np.inf)
+        uncentre[0] -= levels * linear.scale / linear.scale[0]
+        if (chances := linear.inclusion) is not None:
+            with np.errstate(divide="ignore"):
+                log_odds[1 : 1 + chances.size] = np.log(chances / (1 - chances))
+        matrix = np.nan_to_num((raw - levels[:, None]) * linear.scale[:, None])
+        return kernels.record.Record(
+            matrix=np.ascontiguousarray(matrix),
+            precision=uncentre.T @ uncentre,
+            centre=np.r_[0.0, (linear.mean / linear.scale)[1:]],
+            mean=linear.mean,
+            scale=linear.scale,
+            levels=levels,
+            log_odds=log_odds,
+            included=values.get("included", np.empty(0)),
+        )
+
+    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+        [data], linear = series, self.linear
+        raw = regressors(data.observed, linear.table(model), linear.lags)
+        design = self.design(raw.reshape(len(raw), -1), ~np.isnan(data.observed.ravel()), values)
+        # The standard coefficients leave out the intercept's prior mean.
+        return {"design": design, "coef": values[linear.role], "y": data.y.ravel() - linear.mean[0]}
+
+    def in_use(self, values: Values) -> dict[str, Bools]:
+        is_in = np.r_[1, values.get("included", np.ones(len(self.linear.columns)))] > 0
+        return {self.linear.role: np.r_[is_in, np.ones(self.linear.lags, bool)]}

@@ -1,0 +1,72 @@
+"""The set-up that every likelihood block shares."""
+
+from functools import cached_property
+from typing import Any, TypeVar
+
+from pytensor.graph.basic import Variable
+
+from pymc_regimes._typing import Tensor
+from pymc_regimes.blocks.builder import Builder, Sampler
+from pymc_regimes.blocks.contract import Block
+from pymc_regimes.blocks.linear import add_table, read_table
+from pymc_regimes.distributions.assembly import register
+from pymc_regimes.distributions.chain import as_chain
+from pymc_regimes.distributions.emission import Emission
+from pymc_regimes.inputs import Predictors, line_up, read_data
+
+Prior = TypeVar("Prior")
+
+
+def read_prior(prior: Prior | None, kind: type[Prior]) -> Prior:
+    """Check a prior's type, or make the default."""
+    if prior is not None and not isinstance(prior, kind):
+        raise TypeError(f"prior must be a pr.{kind.__name__}, not {type(prior).__name__}.")
+    return kind() if prior is None else prior
+
+
+class LikelihoodBuilder(Builder):
+    """Also reads the chain, the observations and the predictors, and adds the series at the end.
+
+    Attributes
+    ----------
+    data : the observations as numbers, since priors and samplers are set up from them
+    """
+
+    def __init__(
+        self, name: str, chain: Any, sampler: Sampler, observed: Any, X: Any = None, lags: int = 0
+    ) -> None:
+        super().__init__(name, sampler)
+        if observed is None:
+            raise ValueError(
+                "A block needs observed. To simulate, give an array of NaN and a prior."
+            )
+        if isinstance(observed, Variable):
+            raise TypeError(
+                "Give a block its observed data as an array or a pandas object, not a tensor. "
+                "To apply the fit to other data, pass observed= to the functions after the fit."
+            )
+        self.chain, self.predictors = as_chain(chain), read_table(X, "X", lags)
+        self.size, self.data = (
+            self.chain.n_states,
+            self.chain.line_up(read_data(observed, "observed")),
+        )
+        if self.predictors is not None:
+            self.predictors = self.predictors.matched_to(self.data.labels)
+            self.data = line_up(self.data, [self.predictors])
+
+    @cached_property
+    def dim(self) -> str:
+        """The dimension that runs over regimes."""
+        return self.regime_dim(self.size, self.chain)
+
+    @cached_property
+    def table(self) -> tuple[Predictors, Tensor] | None:
+        """The predictors, with the data variable that holds them."""
+        return add_table(self, self.predictors)
+
+    def finish(
+        self, emission: Emission, inputs: list[Tensor], block: Block, **options: Any
+    ) -> Tensor:
+        """Add the observed series; ``options`` are ``known`` and ``dims``."""
+        options |= {"observed": self.data, "predictors": self.table, "block": block}
+        return register(self.name, self.chain, emission, inputs, **options)

@@ -1,0 +1,1 @@
+"""The families of chains: a module or a folder for each."""

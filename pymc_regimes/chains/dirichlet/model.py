@@ -1,0 +1,155 @@
+"""A chain with Dirichlet rows, of known or unknown size."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_regimes._typing import Bools, Floats
+from pymc_regimes.blocks.builder import Builder, Sampler
+from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
+from pymc_regimes.distributions.chain import Chain
+from pymc_regimes.inputs import require_between, require_count
+from pymc_regimes.trellis import MAX_REGIMES
+
+MAX_UNKNOWN_REGIMES = 32
+_INITIAL_STAY = 0.8
+_LANES = 8  # all counts run padded to one vector width, so one pass serves them all
+
+
+@dataclass(frozen=True, eq=False)
+class DirichletBlock(Block):
+    concentration: Floats
+    regime_axes: ClassVar = {"P": (0, 1), "gammas": (0, 1)}
+
+    @property
+    def is_exchangeable(self) -> bool:
+        return _treats_regimes_alike(self.concentration)
+
+    @property
+    def features(self) -> list[str]:
+        return ["leaving"]
+
+    @property
+    def _width(self) -> int:
+        return len(self.concentration)
+
+    def kernels(self) -> Kernels:
+        from pymc_regimes.chains.dirichlet import update
+
+        return Kernels.of(update)
+
+    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+        init, weights = np.empty((1, self._width)), np.empty((1, 1, self._width**2))
+        return {"concentration": self.concentration, "init": init, "weights": weights}
+
+
+@dataclass(frozen=True, eq=False)
+class UnknownCountBlock(DirichletBlock):
+    """Has ``max_states`` slots, of which the first ``n_states`` are in use."""
+
+    @property
+    def _width(self) -> int:
+        return -(-len(self.concentration) // _LANES) * _LANES
+
+    def kernels(self) -> Kernels:
+        from pymc_regimes.chains.dirichlet import split_merge, update
+
+        moves = {"split": split_merge.split, "merge": split_merge.merge}
+        return Kernels.of(
+            update, draw_unused=update.draw_gammas, recount=update.normalise_gammas, **moves
+        )
+
+    def pack(self, values: Values, P: Floats | None) -> Values:
+        count, gammas = values["n_states"], values["weights"]
+        P = gammas / gammas[:, : int(count)].sum(1, keepdims=True)
+        return {"n_states": count, "gammas": gammas, "P": P}
+
+    def unpack(self, values: Values, P: Floats | None) -> Values:
+        return {"n_states": values["n_states"], "weights": values["gammas"]}
+
+    def in_use(self, values: Values) -> dict[str, Bools]:
+        return {"gammas": np.array(False)}
+
+
+def _treats_regimes_alike(concentration: Floats) -> bool:
+    is_stay = np.eye(len(concentration), dtype=bool)
+    return all(np.unique(concentration[cells]).size <= 1 for cells in (is_stay, ~is_stay))
+
+
+class DirichletChain(Chain):
+    """A chain whose transition matrix has Dirichlet rows, with a stationary start.
+
+    It adds ``{name}_P`` to the model. With ``max_states`` it also adds ``{name}_n_states``,
+    and ``{name}_weights``, whose leading block gives ``P``. Regimes beyond ``n_states`` are
+    then never entered, and their parameters follow the prior: read those through `condition`.
+
+    Parameters
+    ----------
+    name : str
+        A model coordinate of this name, or called "state" or "regime", names the regimes.
+    n_states : int, optional
+    max_states : int, optional
+        Instead of ``n_states``: the number of regimes is unknown, uniform from 1 to this.
+    concentration : float or (K, K) array
+        A larger diagonal says that regimes persist.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     chain = pr.DirichletChain("regime", max_states=4)
+    ...     y = pr.SwitchingNormal("y", chain, observed=pr.datasets.load("us_gnp")["growth"])
+    >>> model["regime_P"].type.shape
+    (4, 4)
+    """
+
+    def __init__(
+        self,
+        name: str,
+        n_states: int | None = None,
+        *,
+        max_states: int | None = None,
+        concentration: Any = 1.0,
+        sampler: Sampler = "gibbs",
+    ) -> None:
+        if (n_states is None) == (max_states is None):
+            raise ValueError("Give either n_states, or max_states if the number is unknown.")
+        if max_states is None:
+            size = require_count("n_states", n_states, most=MAX_REGIMES)
+        else:
+            size = require_count("max_states", max_states, most=MAX_UNKNOWN_REGIMES)
+        require_between("concentration", concentration)
+        if np.shape(concentration) not in ((), (size,), (size, size)):
+            raise ValueError(
+                f"concentration has shape {np.shape(concentration)}; give a number, or a "
+                f"({size}, {size}) array."
+            )
+        alpha = np.array(np.broadcast_to(concentration, (size, size)), dtype=np.float64)
+        if max_states is not None and not (_treats_regimes_alike(alpha) and sampler == "gibbs"):
+            raise ValueError(
+                "max_states needs exchangeable regimes and its own step method: give one "
+                'concentration for staying and one for moving, and leave sampler="gibbs".'
+            )
+
+        builder = Builder(name, sampler)
+        self.dim = builder.regime_dim(size)
+        dims = self.dim, builder.coordinate("next_state", builder.model.coords[self.dim])
+        start = _INITIAL_STAY * np.eye(size) + (1 - _INITIAL_STAY) / size
+        if size == 1 and max_states is None:
+            P = builder.derived("P", pt.ones((1, 1)), dims)
+        elif max_states is None:
+            P = builder.free("P", pm.Dirichlet.dist(alpha), start, dims)
+            self.block = DirichletBlock(*builder.fields, alpha)
+        else:
+            # Not DiscreteUniform, whose draws fall back to Python with a warning under numba.
+            uniform = pm.Categorical.dist(np.r_[0.0, np.full(size, 1 / size)])
+            count = builder.free("n_states", uniform, (size + 1) // 2)
+            weights = builder.free("weights", pm.Gamma.dist(alpha, np.float64(1)), start, dims)
+            used = weights * (np.arange(size) < count)
+            P = builder.derived("P", used / used.sum(1, keepdims=True), dims)
+            builder.supports["P"] = "simplex"
+            self.block = UnknownCountBlock(*builder.fields, alpha)
+            self.has_unknown_count = True
+        super().__init__(P)

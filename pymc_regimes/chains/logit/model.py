@@ -1,0 +1,133 @@
+"""A chain whose moves depend on predictors."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_regimes.blocks import linear as lin
+from pymc_regimes.blocks.builder import Builder, Sampler
+from pymc_regimes.blocks.contract import MOVES, Kernels, Series, Values
+from pymc_regimes.blocks.design import LinearBlock, regressors
+from pymc_regimes.distributions.chain import Chain
+from pymc_regimes.inputs import require_count
+from pymc_regimes.trellis import MAX_REGIMES, check_size
+
+_INTERCEPT_SCALE, _SLOPE_SCALE = 4.0, 2.5  # in log odds; the slope per standard deviation
+
+
+@dataclass(frozen=True, eq=False)
+class LogitBlock(LinearBlock):
+    regime_axes: ClassVar = {"coef": MOVES, "slab": MOVES}
+    is_polya_gamma: ClassVar = True
+
+    @property
+    def features(self) -> list[str]:
+        return []
+
+    def kernels(self) -> Kernels:
+        from pymc_regimes.chains.logit import update
+
+        is_optional = self.linear.inclusion is not None and (self.linear.inclusion < 1).any()
+        if is_optional and len(self.starts[self.linear.role]) > 2:
+            return Kernels.of(update, update=update.select_and_update)
+        return Kernels.of(update)
+
+    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+        table, coef = self.linear.table(model), values[self.linear.role]
+        assert table is not None
+        size, steps = len(coef), np.arange(table.shape[-2])
+        every = regressors(table[..., 0], table, 0).reshape(coef.shape[-1], -1)
+        is_move = [((steps > 0) & (steps < x.lengths[:, None])).ravel() for x in series]
+        times = np.flatnonzero(np.concatenate(is_move))
+        return {
+            "coef": coef.reshape(-1, len(every)),
+            "every": self.design(every, True, values),
+            "design": self.design(every[:, times % every.shape[1]], True, values),
+            "times": times,
+            "init": np.full((1, size), 1 / size),
+            "weights": np.empty((every.shape[1] // steps.size, steps.size, size**2)),
+        }
+
+
+class LogitChain(Chain):
+    """A chain whose transition probabilities are a multinomial logit in predictors.
+
+    ``{name}_coef[i, j]`` holds the intercept and slopes of the log odds, against staying in
+    regime ``i``, of moving to the ``j``-th of the other regimes. Under selection it also adds
+    ``{name}_included``. The first regime is uniform.
+
+    Parameters
+    ----------
+    name : str
+    Z : array or data frame
+        Row ``t`` drives the move into ``t``, so lag it yourself with ``shift()``. Leading
+        rows with NaN make those observations gaps.
+    n_states : int
+    select : bool
+        Learn which columns of ``Z`` belong, for all moves at once.
+    scale : float or one per coefficient, optional
+        Each coefficient is ``Normal(mean, scale**2)``. By default a one-sd move in any
+        predictor has a prior effect of 2.5 in log odds.
+    inclusion : float or one per column of Z
+        The prior probability that a predictor is in.
+    force : column names
+        Columns that stay in under selection.
+    mean : float or one per coefficient
+
+    Examples
+    --------
+    >>> data = pr.datasets.load("filardo")
+    >>> with pm.Model() as model:
+    ...     chain = pr.LogitChain("cycle", data[["leading_growth"]].shift())
+    ...     y = pr.SwitchingNormal("output", chain, observed=data["ip_growth"])
+    >>> model["cycle_coef"].type.shape
+    (2, 1, 2)
+    """
+
+    def __init__(
+        self,
+        name: str,
+        Z: Any,
+        n_states: int = 2,
+        *,
+        select: bool = False,
+        scale: Any = None,
+        inclusion: Any = 0.5,
+        force: Any = (),
+        mean: Any = 0.0,
+        sampler: Sampler = "gibbs",
+    ) -> None:
+        size, builder = require_count("n_states", n_states, 2, MAX_REGIMES), Builder(name, sampler)
+        predictors = lin.read_table(Z, "Z")
+        if predictors is None:
+            raise ValueError("Z is needed; for constant transitions use DirichletChain.")
+        predictors.require(predictors.labels.inside & ~predictors.is_leading_gap)
+        check_size(
+            size, size * int(np.prod(predictors.labels.shape)), f"A logit over {size} regimes"
+        )
+        names = lin.coefficient_names(predictors.names, 0)
+        if scale is None:
+            scale = lin.unit_free_scales(
+                *lin.column_moments(predictors), _INTERCEPT_SCALE, _SLOPE_SCALE
+            )
+        prior = (
+            lin.per_coefficient("mean", mean, names, -np.inf),
+            lin.per_coefficient("scale", scale, names),
+            lin.read_inclusion(select, inclusion, force, predictors, builder),
+        )
+
+        self.predictors = table = lin.add_table(builder, predictors)
+        assert table is not None
+        linear = lin.Linear(table[1].name, predictors.names, 0, *prior)
+        self.dim = builder.regime_dim(size)
+        start = np.r_[-np.log(4.0 * (size - 1)), np.zeros(len(predictors.names))]
+        dims = self.dim, builder.coordinate("move", range(size - 1))
+        coef = lin.add_coefficients(builder, linear, dims, start)
+        by_pair = pt.zeros((size * size, len(names)))[np.flatnonzero(~np.eye(size, dtype=bool))]
+        log_odds = lin.predict(by_pair.set(coef.reshape((-1, len(names)))), table)
+        log_odds = log_odds.reshape((*tuple(log_odds.shape)[:-1], size, size))
+        self.block = LogitBlock(*builder.fields, linear)
+        super().__init__(pt.special.softmax(log_odds, axis=-1), init="uniform")

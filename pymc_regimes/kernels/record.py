@@ -1,0 +1,205 @@
+"""Records and programs, by which separately compiled kernels run in one call.
+
+A record is a bag of arrays and numbers that a kernel receives as one address. All kernels of
+one record therefore look alike to the machine, and a *program*, which is a list of them with
+their records, runs without Python and without compiling anything for the combination.
+"""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, typeof, types
+from numba.core import cgutils
+from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
+from numba.np.arrayobj import populate_array
+
+from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.kernels.jit import kernel
+
+_WORD = ir.IntType(64)
+_GENERATOR_FIELDS = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
+
+
+class Whole(np.ndarray):
+    """Marks a number that is stored as a float, but that kernels read and write as an integer."""
+
+
+class Randomness:
+    """Passes whichever generator it was last given to the kernels of every record that holds it."""
+
+    def __init__(self) -> None:
+        self.address = np.zeros((), np.int64)
+
+    def use(self, rng: np.random.Generator) -> None:
+        self.rng, self.address[()] = rng, rng.bit_generator.ctypes.bit_generator.value
+
+
+class Program:
+    """Kernels to run in turn, each with its record. A kernel returns a float or nothing."""
+
+    def __init__(self, calls: Iterable[tuple[Any, "Record"]] = ()) -> None:
+        self.calls = [(function, record) for function, record in calls if function is not None]
+        rows = [(_address(function, record), record.address) for function, record in self.calls]
+        self.addresses = np.array(rows, np.int64).reshape(-1, 2)
+
+    def __add__(self, other: "Program") -> "Program":
+        return Program(self.calls + other.calls)
+
+    def __call__(self) -> float:
+        return run(self.addresses)
+
+
+def _address(function: Any, record: "Record") -> int:
+    function.compile(signature := (record._numba_type_,))
+    compiled = function.overloads[signature]
+    if compiled.signature.return_type not in (types.float64, types.none):
+        raise TypeError(f"{function.__name__} must return a float, or nothing.")
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+class Record:
+    """Named values that Python and kernels share. Its addresses hold in this process only.
+
+    A field is a contiguous array, a number, a `Whole`, a `Randomness`, a `Program`, another
+    record, or a `Width`. A number is kept as an array of no axes, so that a kernel can assign
+    to it and several records can share it. Python changes fields in place, and never rebinds.
+    """
+
+    def __init__(self, **fields: Any) -> None:
+        words: list[int] = []
+        layout = {}
+        for name, value in sorted(fields.items()):
+            value = np.array(value) if isinstance(value, float | int | np.generic) else value
+            kind, stored, contents = _describe(value)
+            layout[name] = kind, stored, len(words)
+            words += contents
+            setattr(self, name, value)
+        self._words = np.array(words, np.int64)
+        self.address, self._numba_type_ = self._words.ctypes.data, _RecordType(layout)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"The record has no field {name!r}.")
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A record holds addresses, and cannot be copied.")
+
+
+def _describe(value: Any) -> tuple[Any, Any, list[int]]:
+    """Give a field's type in kernels, its type in memory if it is a number, and its words."""
+    if isinstance(value, tuple):
+        return typeof(value), None, []
+    if isinstance(value, Record):
+        return value._numba_type_, None, [value.address]
+    if isinstance(value, Randomness):
+        return types.npy_rng, None, [value.address.ctypes.data]
+    array = value.addresses if isinstance(value, Program) else value
+    if not array.flags.c_contiguous:
+        raise ValueError("A record's arrays must be contiguous.")
+    item, words = from_dtype(array.dtype), [array.ctypes.data, *array.shape]
+    if array.ndim:
+        return types.Array(item, array.ndim, "C"), None, words
+    return types.int64 if isinstance(array, Whole) else item, item, words
+
+
+class _RecordType(types.Type):
+    def __init__(self, layout: dict[str, tuple[Any, Any, int]]) -> None:
+        self.layout = layout
+        super().__init__(f"Record{hashlib.sha256(str(layout).encode()).hexdigest()[:16]}")
+
+
+register_model(_RecordType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _WORD))
+typeof_impl.register(Record)(lambda record, _: record._numba_type_)
+
+
+@unbox(_RecordType)
+def _unbox(kind: _RecordType, record: Any, c: Any) -> NativeValue:
+    address = c.pyapi.object_getattr_string(record, "address")
+    value = c.unbox(types.int64, address).value
+    c.pyapi.decref(address)
+    return NativeValue(value)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _RecordType
+
+    def generic_resolve(self, record: _RecordType, name: str) -> Any:
+        return record.layout[name][0] if name in record.layout else None
+
+
+def _word(builder: Any, address: Any, offset: int) -> Any:
+    return builder.load(
+        builder.inttoptr(builder.add(address, _WORD(8 * offset)), _WORD.as_pointer())
+    )
+
+
+@lower_getattr_generic(_RecordType)
+def _get(context: Any, builder: Any, record: _RecordType, address: Any, name: str) -> Any:
+    kind, stored, offset = record.layout[name]
+    if isinstance(kind, types.BaseTuple):
+        return context.get_constant_null(kind)
+    word = _word(builder, address, offset)
+    if stored is not None:
+        pointer = builder.inttoptr(word, context.get_data_type(stored).as_pointer())
+        return context.cast(builder, context.unpack_value(builder, stored, pointer), stored, kind)
+    if isinstance(kind, _RecordType):
+        return word
+    value = cgutils.create_struct_proxy(kind)(context, builder)  # zeroed, so nothing owns it
+    if kind == types.npy_rng:
+        stream = cgutils.create_struct_proxy(types.npy_bitgen)(context, builder)
+        for i, field in enumerate(_GENERATOR_FIELDS):  # NumPy's bitgen_t
+            setattr(stream, field, _word(builder, _word(builder, word, 0), i))
+        value.bit_generator = stream._getvalue()
+        return value._getvalue()
+    item = context.get_data_type(kind.dtype)
+    shape = [_word(builder, address, offset + 1 + axis) for axis in range(kind.ndim)]
+    strides = [_WORD(context.get_abi_sizeof(item))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(word, item.as_pointer())
+    populate_array(value, data, shape, strides, strides[-1], meminfo=None)
+    return value._getvalue()
+
+
+@lower_setattr_generic(_RecordType)
+def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    _, stored, offset = signature.args[0].layout[name]
+    word = _word(builder, arguments[0], offset)
+    pointer = builder.inttoptr(word, context.get_data_type(stored).as_pointer())
+    value = context.cast(builder, arguments[1], signature.args[1], stored)
+    context.pack_value(builder, stored, value, pointer)
+
+
+@intrinsic
+def _call(_: Any, code: Any, record: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convention, form = context.call_conv, (types.float64, [types.int64])
+        callee = builder.inttoptr(arguments[0], convention.get_function_type(*form).as_pointer())
+        status, result = convention.call_function(builder, callee, *form, arguments[1:])
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result  # zero if the kernel returns nothing
+
+    return types.float64(types.int64, types.int64), codegen
+
+
+@kernel
+def run(program: Ints) -> float:
+    """Run a program, and add up what its kernels return."""
+    total = 0.0
+    for i in range(program.shape[0]):
+        total += _call(program[i, 0], program[i, 1])
+    return total
+
+
+@kernel
+def repeat(program: Ints, times: int, means: Floats) -> None:
+    """Run a program several times, and add the mean of what each kernel returns."""
+    for _ in range(times):
+        for i in range(program.shape[0]):
+            means[i] += _call(program[i, 0], program[i, 1]) / times

@@ -1,0 +1,1 @@
+"""The families of likelihoods: a module or a folder for each."""

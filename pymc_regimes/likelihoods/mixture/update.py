@@ -1,0 +1,314 @@
+"""The kernels of `SwitchingMixture`: the sampler of Geweke and Amisano.
+
+Parameters are regime by component. In place of the regimes' contrasts they hold each regime's
+``level``, intercept included, so that a new transition matrix moves no mean and only the
+prior has a say in it. The paper holds the contrasts, which is seldom accepted on long series.
+"""
+
+import numpy as np
+
+from pymc_regimes._typing import Fields, Floats, Ints
+from pymc_regimes.kernels.densities import log_dirichlet, log_gamma, log_normal
+from pymc_regimes.kernels.exponential import exp_in_place
+from pymc_regimes.kernels.inference import pick
+from pymc_regimes.kernels.jit import exact_kernel, kernel
+from pymc_regimes.kernels.linear import (
+    cross_products,
+    draw,
+    log_coefficient_prior,
+    predict,
+    restore,
+    scored_path,
+    standardise,
+)
+from pymc_regimes.kernels.random import accepts, dirichlet_draw, gamma_draw, shuffled, slice_scale
+from pymc_regimes.kernels.stationary import stationary
+
+_CHUNK = 512  # keeps the working arrays in the fastest cache
+
+
+@kernel
+def _complement(p: Floats) -> Floats:
+    """Do as `model.complement`."""
+    basis, norm = np.zeros((p.size, p.size - 1)), max(p[0], 1e-100)
+    for c in range(p.size - 1):
+        longer = np.hypot(norm, max(p[c + 1], 1e-100))
+        for j in range(c + 1):
+            basis[j, c] = max(p[j], 1e-100) / norm * max(p[c + 1], 1e-100) / longer
+        basis[c + 1, c], norm = -norm / longer, longer
+    return basis
+
+
+@kernel
+def _zero_mean(p: Floats, contrasts: Floats) -> Floats:
+    basis, values = _complement(p), np.zeros(p.size)
+    for j, c in np.ndindex(basis.shape):
+        values[j] += basis[j, c] * contrasts[c]
+    return values
+
+
+@kernel
+def _centred(law: Fields) -> tuple[Floats, Floats]:
+    """Give the row of coefficients with its intercept, and the regimes' means about that."""
+    coef, means = law.coef.copy().reshape(1, -1), np.zeros(law.count)
+    if law.level.size:
+        coef[0, 0] = (stationary(law.P) * law.level).sum()
+        for i in range(law.count):
+            means[i] = law.level[i] - coef[0, 0]
+    return coef, means
+
+
+@kernel
+def _cells(law: Fields) -> tuple[Floats, Floats, Floats]:
+    """Give the standard coefficients, and each component's mean about their line and its sd."""
+    (coef, by_regime), (means, sigma) = _centred(law), np.empty((2, *law.weights.shape))
+    for i in range(law.count):
+        within = _zero_mean(law.weights[i], law.component_contrasts[i])
+        for j in range(within.size):
+            means[i, j] = by_regime[i] + within[j]
+            sigma[i, j] = (
+                law.precision * law.regime_precision[i] * law.component_precision[i, j]
+            ) ** -0.5
+    return standardise(law.design, coef), means, sigma
+
+
+@exact_kernel
+def _component_masses(
+    y: Floats, weights: Floats, means: Floats, sigma: Floats, power: float
+) -> tuple[Floats, Floats]:
+    """Give one regime's weighted densities, component by time, over the largest; and its log."""
+    masses, largest = np.empty((weights.size, y.size)), np.full(y.size, -np.inf)
+    for j in range(weights.size):
+        mean, factor = means[j], -0.5 * power / sigma[j] ** 2
+        constant = np.log(weights[j]) + power * log_normal(0.0, 0.0, sigma[j])
+        for t in range(y.size):
+            masses[j, t] = factor * (y[t] - mean) ** 2 + constant
+            largest[t] = max(largest[t], masses[j, t])
+    for j in range(weights.size):
+        for t in range(y.size):
+            masses[j, t] -= largest[t]
+    exp_in_place(masses.ravel(), -690.0)
+    return masses, largest
+
+
+@kernel
+def tabulate(law: Fields) -> None:
+    """Sum the components out. It is their densities that are raised to the power."""
+    (standard, means, sigma), weights, table = _cells(law), law.weights, law.table
+    y = law.y - predict(law.design, standard)[0]
+    for start in range(0, y.size, _CHUNK):
+        chunk, rows = y[start : start + _CHUNK], table[start : start + _CHUNK]
+        for i in range(weights.shape[0]):
+            masses, largest = _component_masses(chunk, weights[i], means[i], sigma[i], law.power)
+            for j in range(1, weights.shape[1]):
+                for t in range(chunk.size):
+                    masses[0, t] += masses[j, t]
+            for t in range(chunk.size):
+                rows[t, i] = 0.0 if np.isnan(chunk[t]) else largest[t] + np.log(masses[0, t])
+
+
+@kernel
+def _draw_components(law: Fields) -> Ints:
+    """Draw each time's component, numbered through all regimes; -1 at a gap."""
+    (standard, means, sigma), weights, rng = _cells(law), law.weights, law.rng
+    y, regimes = law.y - predict(law.design, standard)[0], scored_path(law.y, law.path)
+    cells, width = np.full(y.size, -1), weights.shape[1]
+    members, values, work = np.empty(y.size + 1, np.int64), np.empty(y.size + 1), np.empty(width)
+    for i in range(weights.shape[0]):
+        count = 0
+        for t in range(y.size):
+            members[count], values[count] = t, y[t]
+            count += regimes[t] == i
+        masses, _ = _component_masses(values[:count], weights[i], means[i], sigma[i], law.power)
+        for n in range(count):
+            for j in range(width):
+                work[j] = masses[j, n]
+            cells[members[n]] = i * width + pick(work, width, rng.random())
+    return cells
+
+
+@kernel
+def _draw_means(law: Fields, products: Floats) -> None:
+    """Draw the coefficients and both kinds of contrast together, each in its prior sd."""
+    design, (size, width), n_coef, sigma = (
+        law.design,
+        law.weights.shape,
+        law.coef.size,
+        _cells(law)[2],
+    )
+    first_between, n_between = n_coef + size * (width - 1), max(law.level.size - 1, 0)
+    n_all, between = first_between + n_between, (law.between * law.precision) ** -0.5
+    by_regime = _complement(stationary(law.P) if n_between else np.ones(1))
+    # In a cell, each unknown multiplies one row of the design: a contrast, the constant one.
+    total, rows = np.zeros((1, n_all + 1, n_all + 1)), np.zeros(n_all + 1, np.int64)
+    precision, centre, within = np.eye(n_all), np.zeros(n_all), np.empty(size)
+    for a in range(n_coef):
+        rows[a], rows[-1], centre[a] = a, n_coef, design.centre[a]
+        for b in range(n_coef):
+            precision[a, b] = design.precision[a, b]
+    for i in range(size):
+        within[i] = (law.within * law.precision * law.regime_precision[i]) ** -0.5
+        basis, loads = _complement(law.weights[i]), np.zeros(n_all + 1)
+        loads[:n_coef] = loads[-1] = 1.0
+        for c in range(n_between):
+            loads[first_between + c] = between * by_regime[i, c] / design.scale[0]
+        for j in range(width):
+            for c in range(width - 1):
+                loads[n_coef + i * (width - 1) + c] = within[i] * basis[j, c] / design.scale[0]
+            cell = products[i * width + j]
+            for a in range(n_all + 1):
+                for b in range(a + 1 if loads[a] else 0):
+                    product = cell[max(rows[a], rows[b]), min(rows[a], rows[b])]
+                    total[0, a, b] += loads[a] * loads[b] * product / sigma[i, j] ** 2
+    drawn = draw(law.rng, total, precision, centre, np.ones(n_all, np.bool_), np.empty(0), 0.0)[0]
+    restore(design, drawn[:, :n_coef].copy(), law.coef.reshape(1, -1))
+    for i in range(size):
+        for c in range(width - 1):
+            law.component_contrasts[i, c] = within[i] * drawn[0, n_coef + i * (width - 1) + c]
+        for c in range(n_between):
+            shift = between * by_regime[i, c] * drawn[0, first_between + c]
+            law.level[i] = shift + (law.level[i] if c else law.coef[0])
+
+
+@kernel
+def _draw_precisions(law: Fields, counts: Floats, squares: Floats) -> None:
+    """Redraw the three levels of precision; ``pairs`` holds the s2 and nu of each.
+
+    The data fix only the levels' product, so plain conditionals would creep along that
+    ridge. Each level is therefore also traded against the one below it.
+    """
+    rng, h, h_i, h_ij = law.rng, law.precision, law.regime_precision, law.component_precision
+    (s2, nu), (s2_i, nu_i), (s2_ij, nu_ij) = law.pairs
+    s2, nu = s2 + law.between * (_centred(law)[1] ** 2).sum(), nu + max(law.level.size - 1, 0)
+    (size, width), contrast_squares = counts.shape, np.empty(law.count)
+    total_squares, total_count = s2, nu
+    for i in range(size):
+        weighted = contrast_squares[i] = law.within * (law.component_contrasts[i] ** 2).sum()
+        for j in range(width):
+            h_ij[i, j] = gamma_draw(
+                rng, (nu_ij + counts[i, j]) / 2, (s2_ij + h * h_i[i] * squares[i, j]) / 2
+            )
+            weighted += h_ij[i, j] * squares[i, j]
+        count = counts[i].sum() + width - 1
+        h_i[i] = gamma_draw(rng, (nu_i + count) / 2, (s2_i + h * weighted) / 2)
+        total_squares, total_count = total_squares + h_i[i] * weighted, total_count + count
+    h = gamma_draw(rng, total_count / 2, total_squares / 2)
+
+    for i in range(size):
+        power, rate = (nu_i + width - 1 - width * nu_ij) / 2, (s2_i + h * contrast_squares[i]) / 2
+        traded = slice_scale(rng, h_i[i], power, rate, s2_ij * h_i[i] * h_ij[i].sum() / 2, 0.0, 0.0)
+        for j in range(width):
+            h_ij[i, j] *= h_i[i] / traded
+        h_i[i] = traded
+    traded = slice_scale(rng, h, (nu - size * nu_i) / 2, s2 / 2, s2_i * h * h_i.sum() / 2, 0.0, 0.0)
+    for i in range(size):
+        h_i[i] *= h / traded
+    law.precision = traded
+
+
+@kernel
+def _draw_weights(law: Fields, counts: Floats, totals: Floats) -> float:
+    """Propose Dirichlet weights; they move the component means, and the test pays for that."""
+    (size, width), sigma, n_accepted = counts.shape, _cells(law)[2], 0
+    proposed, posterior = np.empty(width), np.empty(width)
+    for i in range(size):
+        for j in range(width):
+            posterior[j] = law.concentration + counts[i, j] / law.power
+        dirichlet_draw(law.rng, posterior, proposed)
+        contrasts, log_ratio = law.component_contrasts[i], 0.0
+        before, after = _zero_mean(law.weights[i], contrasts), _zero_mean(proposed, contrasts)
+        for j in range(width):
+            shift = after[j] - before[j]
+            log_ratio += shift * (totals[i, j] - counts[i, j] * shift / 2) / sigma[i, j] ** 2
+        if accepts(law.rng, log_ratio):
+            n_accepted += 1
+            for j in range(width):
+                law.weights[i, j] = proposed[j]
+    return n_accepted / size
+
+
+@kernel
+def _renumber_components(law: Fields, i: int, order: Ints) -> None:
+    weights, precision, contrasts = (
+        law.weights[i],
+        law.component_precision[i],
+        law.component_contrasts[i],
+    )
+    old = weights.copy(), precision.copy(), _zero_mean(weights, contrasts)
+    for j in range(order.size):
+        weights[j], precision[j] = old[0][order[j]], old[1][order[j]]
+    basis = _complement(weights)
+    contrasts.fill(0.0)
+    for j, c in np.ndindex(basis.shape):
+        contrasts[c] += basis[j, c] * old[2][order[j]]
+
+
+@kernel
+def update(law: Fields) -> float:
+    """After the components are drawn, only their sums are needed."""
+    (size, width), unit = law.weights.shape, law.design.scale[0]
+    for i in range(size):  # the weights' move depends on the numbering, which `tidy` has fixed
+        _renumber_components(law, i, shuffled(law.rng, width))
+    cells, weights = _draw_components(law), np.full(law.y.size, law.power)
+    products = cross_products(law.design.matrix, law.y, weights, cells, size * width)
+    _draw_means(law, products)
+
+    (standard, means, _), (counts, totals, squares) = _cells(law), np.zeros((3, size, width))
+    residual = np.ones(law.coef.size + 1)  # as a combination of the design's rows and y
+    for i, j in np.ndindex(size, width):
+        cell = products[i * width + j]
+        for a in range(law.coef.size):
+            residual[a] = -standard[0, a] - (a == 0) * means[i, j] / unit
+        for a, b in np.ndindex(cell.shape):
+            squares[i, j] += residual[a] * residual[b] * cell[max(a, b), min(a, b)]
+            totals[i, j] += (b == 0) * residual[a] * cell[a, 0] / unit
+        counts[i, j], squares[i, j] = cell[0, 0] / unit**2, max(squares[i, j], 0.0)
+    _draw_precisions(law, counts, squares)
+    return _draw_weights(law, counts, totals)
+
+
+@kernel
+def tidy(law: Fields) -> float:
+    n_changed = 0.0
+    for i in range(law.count):
+        precision, order = law.component_precision[i], np.zeros(law.weights.shape[1], np.int64)
+        for j in range(order.size):
+            order[(precision > precision[j]).sum() + (precision[:j] == precision[j]).sum()] = j
+        if (order != np.arange(order.size)).any():
+            _renumber_components(law, i, order)
+            n_changed += 1.0
+    return n_changed
+
+
+@kernel
+def log_prior(law: Fields) -> float:
+    (coef, means), h, (size, width), halves = (
+        _centred(law),
+        law.precision,
+        law.weights.shape,
+        law.pairs / 2,
+    )
+    total = log_coefficient_prior(law.design, coef, np.ones(1))
+    total += log_gamma(h, halves[0, 1], halves[0, 0])
+    if law.level.size:  # with the Jacobian from the levels to the intercept and the contrasts
+        total += (size - 1) * log_normal(0.0, 0.0, (law.between * h) ** -0.5)
+        total += 0.5 * (np.log((stationary(law.P) ** 2).sum()) - law.between * h * (means**2).sum())
+    for i in range(size):
+        total += log_gamma(law.regime_precision[i], halves[1, 1], halves[1, 0])
+        total += log_dirichlet(law.weights[i], np.full(width, law.concentration))
+        for precision in law.component_precision[i]:
+            total += log_gamma(precision, halves[2, 1], halves[2, 0])
+        for contrast in law.component_contrasts[i]:
+            total += log_normal(contrast, 0.0, (law.within * h * law.regime_precision[i]) ** -0.5)
+    return total
+
+
+@kernel
+def describe(law: Fields) -> None:
+    (_, means, sigma), levels = _cells(law), _centred(law)[1]
+    for i in range(law.count):
+        variance = 0.0
+        for j in range(means.shape[1]):
+            variance += law.weights[i, j] * (sigma[i, j] ** 2 + (means[i, j] - levels[i]) ** 2)
+        law.features[0, i] = law.level[i] if law.level.size else 0.0
+        law.features[1, i] = 0.5 * np.log(variance)

@@ -1,0 +1,127 @@
+"""The kernels of `SwitchingNormal`: the updates, split and merge of Castellano and Scaccia.
+
+``prior`` holds center, precision_shape, f, h, q, r and floor.
+"""
+
+import numpy as np
+
+from pymc_regimes._typing import Fields, Floats
+from pymc_regimes.kernels.densities import log_gamma, log_inverse_gamma, log_normal, tabulate_normal
+from pymc_regimes.kernels.jit import inlined, kernel
+from pymc_regimes.kernels.random import fraction_draw, gamma_draw, log_fraction_density, slice_scale
+
+_ALIKE = 50.0  # regimes of volatility share a mean, so the children's are proposed close
+
+
+@kernel
+def tabulate(law: Fields) -> None:
+    tabulate_normal(law.y, law.mu.reshape(-1, 1), law.sigma[: law.count], law.power, law.table)
+
+
+@kernel
+def _draw_regime(law: Fields, k: int, count: float, offset: float, squares: float) -> None:
+    """Draw sigma and mu, given the points' mean less the center, and their squares about it."""
+    center, shape, floor, kappa = law.prior[0], law.prior[1], law.prior[6], law.kappa
+    weight = count * kappa / (1.0 + count * kappa)
+    spread = squares + weight * offset**2 / kappa
+    law.sigma[k] = gamma_draw(law.rng, shape + count / 2, law.zeta + floor + spread / 2) ** -0.5
+    noise = law.sigma[k] * np.sqrt(kappa / (1.0 + count * kappa)) * law.rng.standard_normal()
+    law.mu[k] = center + weight * offset + noise
+
+
+@kernel
+def update(law: Fields) -> float:
+    y, path, (center, shape, f, h, q, r, floor) = law.y, law.path, law.prior
+    precisions = distances = 0.0
+    for k in range(law.count):
+        # Sums are taken about the present mean, so that a large level costs no precision.
+        count = total = squares = 0.0
+        origin = law.mu[k]
+        for t in range(y.size):
+            is_in = (path[t] == k) & (y[t] == y[t])
+            deviation = y[t] - origin if is_in else 0.0
+            count += 1.0 if is_in else 0.0
+            total += deviation
+            squares += deviation * deviation
+        average = total / max(count, 1.0)
+        squares = max(squares - total * average, 0.0)
+        _draw_regime(law, k, law.power * count, origin + average - center, law.power * squares)
+        precisions += law.sigma[k] ** -2.0
+        distances += ((law.mu[k] - center) / law.sigma[k]) ** 2
+    law.zeta = slice_scale(law.rng, law.zeta, f, h + precisions, 0.0, floor, law.count * shape)
+    law.kappa = 1.0 / gamma_draw(law.rng, q + law.count / 2, r + distances / 2)
+    return 1.0
+
+
+@kernel
+def draw_unused(law: Fields) -> None:
+    for k in range(law.count, law.mu.size):
+        _draw_regime(law, k, 0.0, 0.0, 0.0)
+
+
+@kernel
+def log_prior(law: Fields) -> float:
+    center, shape, f, h, q, r, floor = law.prior
+    total = log_gamma(law.zeta, f, h) + log_inverse_gamma(law.kappa, q, r)
+    for k in range(law.count):
+        sigma = law.sigma[k]
+        total += log_inverse_gamma(sigma**2, shape, law.zeta + floor) + np.log(2.0 * sigma)
+        total += log_normal(law.mu[k], center, np.sqrt(law.kappa) * sigma)
+    return total
+
+
+@kernel
+def describe(law: Fields) -> None:
+    for k in range(law.count):
+        law.features[0, k], law.features[1, k] = law.mu[k], np.log(law.sigma[k])
+
+
+@kernel
+def split_moments(mu: Floats, sigma: Floats, new: int, w: float, u1: float, u2: float) -> float:
+    """Part regime 0 into itself and ``new``, keeping two moments; return the log Jacobian.
+
+    The first child has ``w`` of the time. ``u1`` parts the means, and ``u2`` is its share of
+    the remaining variance.
+    """
+    z, mean, sd = 2.0 * u1 - 1.0, mu[0], sigma[0]
+    mu[0], mu[new] = mean - z * sd * np.sqrt((1 - w) / w), mean + z * sd * np.sqrt(w / (1 - w))
+    sigma[0] = sd * np.sqrt(u2 * (1.0 - z**2) / w)
+    sigma[new] = sd * np.sqrt((1.0 - u2) * (1.0 - z**2) / (1.0 - w))
+    return np.log(sd**2 / (w * (1.0 - w)) / np.sqrt(u2 * (1.0 - u2)))
+
+
+@kernel
+def merge_moments(mu: Floats, sigma: Floats, last: int, w: float) -> tuple[float, float]:
+    """Join regime ``last`` to regime 0; return the numbers with which a split undoes it."""
+    apart, first = (mu[last] - mu[0]) * np.sqrt(w * (1.0 - w)), w * sigma[0] ** 2
+    within = first + (1.0 - w) * sigma[last] ** 2
+    mu[0], sigma[0] = w * mu[0] + (1.0 - w) * mu[last], np.sqrt(within + apart**2)
+    return 0.5 + 0.5 * apart / sigma[0], first / within
+
+
+@inlined
+def _variance_proposal(w: float) -> tuple[float, float]:
+    return 1.0 + 6.0 * w, 1.0 + 6.0 * (1.0 - w)
+
+
+@kernel
+def _log_proposal(w: float, u1: float, u2: float) -> float:
+    return log_fraction_density(u1, _ALIKE, _ALIKE) + log_fraction_density(
+        u2, *_variance_proposal(w)
+    )
+
+
+@kernel
+def split(law: Fields) -> float:
+    w = law.share
+    u1, u2 = fraction_draw(law.rng, _ALIKE, _ALIKE), fraction_draw(law.rng, *_variance_proposal(w))
+    return split_moments(law.mu, law.sigma, law.count, w, u1, u2) - _log_proposal(w, u1, u2)
+
+
+@kernel
+def merge(law: Fields) -> float:
+    w, last = law.share, law.count - 1
+    u1, u2 = merge_moments(law.mu, law.sigma, last, w)
+    return _log_proposal(w, u1, u2) - split_moments(
+        law.mu.copy(), law.sigma.copy(), last, w, u1, u2
+    )

@@ -1,0 +1,135 @@
+"""Reading a fit of `DynamicQuantile`."""
+
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+import pymc as pm
+import scipy
+from numpy.random import Generator
+
+from pymc_regimes._graph import Evaluator
+from pymc_regimes._typing import Floats, InferenceData, Tensor
+from pymc_regimes.distributions.process import Process
+from pymc_regimes.likelihoods.quantile.model import check_loss
+from pymc_regimes.posterior.continuous_fit import ContinuousFit
+from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.series_fit import Drawn, Point
+
+_N_PARTICLES = 400
+_N_NODES = 200
+
+
+class DriftFit(ContinuousFit):
+    """A fitted `DynamicQuantile`.
+
+    Its level is sampled, which answers every question that conditions on all the data. For
+    the others a particle filter sums the level out.
+    """
+
+    def __init__(
+        self,
+        idata: InferenceData | None,
+        model: pm.Model,
+        rv: Tensor,
+        steps: int,
+        **new: Unpack[NewData],
+    ) -> None:
+        self._block: Any = rv.owner.op.structure.blocks[1]
+        self._has_new_data = any(value is not None for value in new.values())
+        self._rng = np.random.default_rng(0)
+        super().__init__(idata, model, rv, Process.of(rv), steps, **new)
+
+    def _variables(self) -> list[Tensor]:
+        return [self.model[name] for name in self._block.variables.values()]
+
+    @cached_property
+    def _evaluate(self) -> Evaluator:
+        return self.evaluator(self._variables())
+
+    def _values(self, point: Point) -> tuple[float, float, Floats]:
+        """Give the scale, the drift and the level."""
+        values = dict(zip(self._block.variables, self._evaluate(point), strict=True))
+        return (
+            float(values.get("scale", self._block.scale)),
+            float(values["drift"]),
+            values["level"],
+        )
+
+    def _sampled_level(self, point: Point) -> Floats:
+        if self._has_new_data:
+            raise ValueError(
+                f"The level of {self.name!r} was sampled for the fitted data only. With new data, "
+                "ask for filtered or one-step results, or refit."
+            )
+        return self._values(point)[2]
+
+    def _filter(self, point: Point) -> Floats:
+        """Give the columns of `filter_walk`, along the first axis."""
+        from pymc_regimes.likelihoods.quantile.drift import filter_walk  # loads numba
+
+        settings: Any = (
+            self._block.tau,
+            *self._values(point)[:2],
+            *map(float, self._block.initial),
+            _N_PARTICLES,
+        )
+        parts = [
+            filter_walk(self._rng, y.copy(), *settings) for y in self.by_series(self.data.values)
+        ]
+        return np.moveaxis(self.padded(parts), -1, 0)
+
+    def _log_density(self, point: Point, residuals: Floats) -> Floats:
+        tau, scale = self._block.tau, self._values(point)[0]
+        return np.log(tau * (1 - tau) / scale) - check_loss(residuals, tau) / scale
+
+    def _emit(self, point: Point, level: Floats, rng: Generator) -> Drawn:
+        tau, (above, below) = self._block.tau, rng.standard_exponential((2, *level.shape))
+        return level + self._values(point)[0] * (above / tau - below / (1 - tau)), None
+
+    def _ahead(self, point: Point) -> tuple[Floats, Floats]:
+        """Give a draw of the level from which each series goes on, and the steps since then."""
+        labels = self.data.labels
+        last = labels.lengths[..., None] - self.steps - (not self._has_new_data)
+        levels = self._filter(point)[6] if self._has_new_data else self._sampled_level(point)
+        return np.take_along_axis(levels, last, -1), np.maximum(np.arange(labels.n_steps) - last, 0)
+
+    def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
+        if kind == "smoothed":
+            mean = np.where(self.data.labels.inside, self._sampled_level(point), np.nan)
+            variance = 0 * mean
+        else:
+            mean, variance = self._filter(point)[
+                slice(2, 4) if kind == "predicted" else slice(4, 6)
+            ]
+        return mean[..., None], variance[..., None, None]
+
+    def one_step_terms(self, point: Point) -> Floats:
+        return self._filter(point)[0]
+
+    def leave_one_out_terms(self, point: Point) -> Floats:
+        return self._log_density(point, self.data.values - self._sampled_level(point))
+
+    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
+        return (self._filter(point)[1],) * 2
+
+    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+        self._rng = rng
+        return self._emit(point, self._filter(point)[6], rng)
+
+    def draw_future(self, point: Point, rng: Generator) -> Drawn:
+        self._rng = rng
+        start, elapsed = self._ahead(point)
+        walk = np.cumsum(rng.standard_normal(elapsed.shape) * (elapsed > 0), axis=-1)
+        return self._emit(point, start + self._values(point)[1] * walk, rng)
+
+    def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
+        (start, elapsed), terms = self._ahead(point), np.zeros(actual.shape)
+        is_future = self.data.labels.is_last(self.steps)
+        nodes = scipy.special.ndtri((np.arange(_N_NODES) + 0.5) / _N_NODES)
+        moves = self._values(point)[1] * np.sqrt(elapsed[is_future])[:, None] * nodes
+        densities = self._log_density(
+            point, np.nan_to_num(actual - start)[is_future][:, None] - moves
+        )
+        terms[is_future] = scipy.special.logsumexp(densities, axis=1) - np.log(_N_NODES)
+        return terms

@@ -1,0 +1,66 @@
+"""The kernels of `SwitchingRegression`. Each variance is InverseGamma(``a``, ``b``)."""
+
+import numpy as np
+
+from pymc_regimes._typing import Fields
+from pymc_regimes.kernels.densities import log_inverse_gamma, tabulate_normal
+from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.linear import (
+    cross_products,
+    describe_lines,
+    draw,
+    draw_unused_coefficients,
+    included,
+    log_coefficient_prior,
+    predict,
+    restore,
+    scored_path,
+    select,
+    standardise,
+)
+from pymc_regimes.kernels.random import gamma_draw
+
+
+@kernel
+def tabulate(law: Fields) -> None:
+    means = predict(law.design, standardise(law.design, law.coef[: law.count]))
+    tabulate_normal(law.y, means, law.sigma[: law.count], law.power, law.table)
+
+
+@kernel
+def update(law: Fields) -> float:
+    design, groups, shapes = law.design, scored_path(law.y, law.path), np.full(law.count, law.a)
+    products = cross_products(
+        design.matrix, law.y, np.full(groups.size, law.power), groups, law.count
+    )
+    for k in range(law.count):
+        shapes[k] += 0.5 * products[k, 0, 0] / design.scale[0] ** 2  # the weighted count
+    accepted = select(law.rng, design, products, shapes, law.b)
+    prior = design.precision, design.centre, included(design)
+    standard, sigma = draw(law.rng, products, *prior, shapes, law.b)
+    restore(design, standard, law.coef)
+    for k in range(law.count):
+        law.sigma[k] = sigma[k]
+    return accepted
+
+
+@kernel
+def draw_unused(law: Fields) -> None:
+    for k in range(law.count, law.sigma.size):
+        law.sigma[k] = gamma_draw(law.rng, law.a, law.b) ** -0.5
+    draw_unused_coefficients(law.rng, law.design, law.coef, law.sigma, law.count)
+
+
+@kernel
+def log_prior(law: Fields) -> float:
+    total = log_coefficient_prior(law.design, law.coef[: law.count], law.sigma)
+    for sigma in law.sigma[: law.count]:
+        total += log_inverse_gamma(sigma**2, law.a, law.b) + np.log(2.0 * sigma)
+    return total
+
+
+@kernel
+def describe(law: Fields) -> None:
+    describe_lines(law.design, law.coef[: law.count], law.features)
+    for k in range(law.count):
+        law.features[1, k] = np.log(law.sigma[k])

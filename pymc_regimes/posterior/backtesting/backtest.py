@@ -1,0 +1,381 @@
+"""Refitting and forecasting from many origins, here or on any executor."""
+
+import logging
+import threading
+import traceback
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+from warnings import warn
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from rich.console import Console
+from rich.progress import track
+
+from pymc_regimes.inputs import (
+    Data,
+    arrange,
+    read_data,
+    read_predictors,
+    require_between,
+    require_count,
+)
+from pymc_regimes.inputs.matching import is_positions
+from pymc_regimes.posterior.backtesting import legacy_results
+from pymc_regimes.posterior.backtesting.model_key import NoKeyError, key_of
+from pymc_regimes.posterior.backtesting.result_folder import ResultFolder, Scores
+from pymc_regimes.posterior.forecasting.forecast import forecast
+
+# Building and compiling PyTensor graphs is not safe from several threads of one process.
+_ONE_FIT_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class _Task:
+    """One origin of one series, with nothing from beyond its horizon."""
+
+    series: Any
+    past: pd.Series
+    actual: pd.Series
+    known: dict[str, Any]  # covariates up to the origin
+    future: dict[str, Any]
+    seed: int
+    options: dict[str, Any]
+
+    def legacy_name(self, build: Any) -> str | None:
+        """Name the result as the first format did, if that name decides the model."""
+        columns = {name for key in ("X", "Z") for name in self.known.get(key, ())}
+        is_read_as_before = not isinstance(self.past.dtype, pd.CategoricalDtype)
+        if not (is_read_as_before and legacy_results.is_decided((build, self.options), columns)):
+            return None
+        tables = {"past": self.past, "actual": self.actual}, self.known, self.future
+        return legacy_results.file_name(build, self.seed, self.options, *tables)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """The scores of one origin, or else its error.
+
+    Attributes
+    ----------
+    key : that of the model, if it has one
+    is_new : false for scores that were saved before
+    """
+
+    result: Scores | str
+    key: str | None = None
+    is_new: bool = True
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    log = logging.getLogger("pymc")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+def _run(payload: bytes) -> _Outcome:
+    """Fit and score one origin; an error comes back as text, so that the others go on."""
+    build, task, saved = cloudpickle.loads(payload)
+    sampling = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    try:
+        with _ONE_FIT_AT_A_TIME, _quiet():
+            model, idata = build(task.past, **task.known), None
+            if not isinstance(model, pm.Model):
+                raise TypeError(f"build must return the pm.Model, not {type(model).__name__}.")
+            key = None if saved is None else _key(model)
+            if key is not None and key in saved:
+                return _Outcome(saved[key], key, is_new=False)
+            if model.free_RVs:
+                with model:
+                    idata = pm.sample(
+                        **sampling | task.options["sample_kwargs"], random_seed=task.seed
+                    )
+            name, steps = task.options["var_name"], len(task.actual)
+            outlook = forecast(
+                idata, steps, model=model, var_name=name, random_seed=task.seed, **task.future
+            )
+            scores = outlook.score(task.actual.to_numpy(), task.options["prob"])
+            return _Outcome(scores.to_dict("list"), key)
+    except Exception as error:
+        return _Outcome("".join(traceback.format_exception_only(error)).strip())
+
+
+def _key(x: Any) -> str | None:
+    with suppress(NoKeyError):
+        return key_of(x)
+    return None
+
+
+def _split(data: Data) -> dict[Any, pd.Series]:
+    labels = data.labels
+    if len(labels.shape) > 2:
+        raise ValueError(f"observed has shape {labels.shape}; give at most one axis of series.")
+    rows = zip(np.atleast_2d(data.values), labels.lengths.flat, strict=True)
+    series = [pd.Series(row[:length], labels.time_of(n)) for n, (row, length) in enumerate(rows)]
+    if labels.categories is not None:
+        codes = [(y.fillna(-1).astype(int), y.index) for y in series]
+        series = [pd.Series(pd.Categorical.from_codes(x, labels.categories), at) for x, at in codes]
+    names = [None] if len(labels.shape) == 1 else labels.series
+    return dict(zip(range(len(series)) if names is None else names, series, strict=True))
+
+
+def _in_time_order(values: Any, data: Data, argument: str) -> np.ndarray:
+    """Put the rows of one ``pm.Data`` in the order of the observations, keeping its type."""
+    labels = data.labels
+    if isinstance(values, xr.DataArray) and "time" in values.dims:
+        values = values.transpose("time", ...)
+    index = None
+    if isinstance(values, pd.Series | pd.DataFrame):
+        index = values.index
+    elif isinstance(values, xr.DataArray):
+        index = values.indexes.get(values.dims[0])
+    array = np.asarray(values)
+    if array.shape[:1] != (labels.n_steps,):
+        raise ValueError(f"{argument} needs one row for each of the {labels.n_steps} steps.")
+    rows = np.arange(len(array))
+    if is_positions(index) and labels.is_ragged and not labels.rows:
+        return array
+    given = read_data(
+        rows if index is None else pd.Series(rows, index), argument, like=labels, sort_numbers=True
+    )
+    return array[arrange(given, labels, argument).astype(np.int64)]
+
+
+def _covariates(
+    data: Data, X: Any, Z: Any, others: Mapping[str, Any] | None
+) -> Callable[..., dict[str, Any]]:
+    """Check the covariates, and give a function that cuts rows of one series from them."""
+    tables = {
+        key: read_predictors(x, key, data.labels).matched_to(data.labels)
+        for key, x in {"X": X, "Z": Z}.items()
+        if x is not None
+    }
+    arrays = {
+        name: _in_time_order(x, data, f"data[{name!r}]") for name, x in (others or {}).items()
+    }
+
+    def cut(n: int, rows: slice) -> dict[str, Any]:
+        found: dict[str, Any] = (
+            {"data": {name: x[rows] for name, x in arrays.items()}} if arrays else {}
+        )
+        for key, table in tables.items():
+            values = table.values[n] if table.values.ndim > 2 else table.values
+            found[key] = pd.DataFrame(values[rows], data.labels.time_of(n)[rows], list(table.names))
+        return found
+
+    return cut
+
+
+def _finish(payloads: dict[int, bytes], executor: Any) -> Iterator[tuple[int, _Outcome]]:
+    if executor is None:
+        yield from ((i, _run(payload)) for i, payload in payloads.items())
+        return
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)
+    # as_completed would wait for ever on a task that was cancelled as its executor shut down.
+    finished: SimpleQueue[Future] = SimpleQueue()
+    futures: dict[Future, int] = {}
+    try:
+        for i, payload in payloads.items():
+            try:
+                future = executor.submit(_run, payload)
+            except RuntimeError as error:
+                if not futures:
+                    raise
+                future = Future()  # an earlier task has broken the pool
+                future.set_exception(error)
+            futures[future] = i
+            future.add_done_callback(finished.put)
+        for _ in futures:
+            yield futures[future := finished.get()], _outcome_of(future)
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _outcome_of(future: Future) -> _Outcome:
+    if future.cancelled():
+        return _Outcome("The task was cancelled.")
+    error = future.exception()
+    return future.result() if error is None else _Outcome(f"The worker failed: {error!r}")
+
+
+def _complete(
+    build: Any, tasks: list[_Task], executor: Any, path: str | Path | None, progressbar: bool
+) -> tuple[dict[int, Scores | str], int]:
+    """Read or run every task; also count the results that came from the first format."""
+    folder = None if path is None else ResultFolder(path)
+    keys = [_key(vars(task)) if folder else None for task in tasks]
+    results: dict[int, Scores | str] = {}
+    payloads = {}
+    for i, (task, key) in enumerate(zip(tasks, keys, strict=True)):
+        saved = folder.saved(key) if folder and key else None
+        name = task.legacy_name(build) if folder and folder.legacy else None
+        if folder and name and (scores := folder.read(name)):
+            results[i] = scores
+        else:
+            # The worker builds the model, so it is the one to recognise it. cloudpickle carries
+            # functions defined in a notebook, which a process pool cannot.
+            payloads[i] = cloudpickle.dumps((build, task, saved))
+    n_legacy, n_fitted, n_unsaved = len(results), 0, 0
+    finished = _finish(payloads, executor)
+    for i, outcome in track(
+        finished, "Origins", len(payloads), console=Console(stderr=True), disable=not progressbar
+    ):
+        results[i], key = outcome.result, keys[i]
+        if folder and outcome.is_new and not isinstance(outcome.result, str):
+            n_fitted += 1
+            if key and outcome.key:
+                folder.write(key, outcome.key, outcome.result)
+            else:
+                n_unsaved += 1
+    if folder and n_fitted and len(folder.legacy) > n_legacy:
+        warn(
+            f"folder holds {len(folder.legacy) - n_legacy} result(s) from an earlier release that "
+            "were not reused: their names do not prove that they belong to this model and data. "
+            f"They are left as they are, and {n_fitted} origin(s) were fitted again.",
+            stacklevel=3,
+        )
+    if n_unsaved:
+        warn(
+            f"{n_unsaved} result(s) were not saved in folder: the model or sample_kwargs holds an "
+            "object that cannot be recognised again. Use objects that can be pickled.",
+            stacklevel=3,
+        )
+    return results, n_legacy
+
+
+def _rows(task: _Task, result: Scores | str) -> pd.DataFrame:
+    place = {
+        "series": task.series,
+        "origin": task.past.index[-1],
+        "horizon": np.arange(1, len(task.actual) + 1),
+        "time": task.actual.index,
+    }
+    if isinstance(result, str):
+        return pd.DataFrame(place | {"observed": task.actual.to_numpy(), "error": result})
+    return pd.DataFrame(place | result | {"error": None})
+
+
+def backtest(
+    build: Callable[..., pm.Model],
+    observed: Any,
+    *,
+    initial: int,
+    horizon: int = 1,
+    step: int = 1,
+    window: int | None = None,
+    X: Any = None,
+    Z: Any = None,
+    data: Mapping[str, Any] | None = None,
+    var_name: str | None = None,
+    prob: float = 0.9,
+    sample_kwargs: Mapping[str, Any] | None = None,
+    executor: Any = None,
+    folder: str | Path | None = None,
+    random_seed: int = 0,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Refit a model at a series of origins, and score its forecasts from each.
+
+    Parameters
+    ----------
+    build : function
+        ``build(y)`` returns the ``pm.Model`` for a pandas series ``y`` that ends at the
+        origin. Any of ``X``, ``Z`` and ``data`` is passed by keyword, cut to the same rows.
+    observed : one series, or several
+        Each of several series is fitted by itself.
+    initial : int
+        The number of observations up to the first origin.
+    horizon : int
+        How many steps to forecast from each origin.
+    step : int
+        The distance between origins.
+    window : int, optional
+        Fit only this many of the latest observations. By default the window expands.
+    X, Z, data : optional
+        Covariates for every step; ``data`` maps names of ``pm.Data`` to arrays, time first.
+        Those with labels are matched to ``observed`` by them.
+    var_name, prob
+        As for `forecast` and `Forecast.score`.
+    sample_kwargs : dict, optional
+        Passed to ``pm.sample``, which by default runs two chains on one core.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        By default the fits run here, one by one. Fits within one process take turns, so use
+        processes rather than threads. Beyond rounding, the numbers do not depend on it.
+    folder : path, optional
+        Each finished origin is saved here, and is not fitted again unless its data, its dates,
+        the settings or the model that ``build`` returns change.
+    random_seed : int
+    progressbar : bool
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per series, origin and horizon, with the columns of `Forecast.score`. Where
+        a fit failed or was cancelled, the scores are NaN and ``error`` says why.
+
+    Examples
+    --------
+    >>> def build(y):
+    ...     with pm.Model() as model:
+    ...         pr.SwitchingNormal("flow", pr.DirichletChain("regime", 2), observed=y)
+    ...     return model
+    >>> flow, quick = pr.datasets.load("nile")["volume"], {"draws": 100, "tune": 100}
+    >>> table = pr.backtest(build, flow, initial=98, sample_kwargs=quick, progressbar=False)
+    >>> table[["origin", "time"]].values.tolist()
+    [[1968, 1969], [1969, 1970]]
+    """
+    for argument, value in {"initial": initial, "horizon": horizon, "step": step}.items():
+        require_count(argument, value)
+    require_count("random_seed", random_seed, 0)
+    require_between("prob", prob, 0, 1)
+    if "random_seed" in (sample_kwargs or {}):
+        raise ValueError(
+            "Give random_seed to backtest itself; each origin derives its own from it."
+        )
+    read = read_data(observed, "observed")
+    span = read.labels.n_steps if window is None else require_count("window", window)
+    options = {"var_name": var_name, "prob": prob, "sample_kwargs": dict(sample_kwargs or {})}
+    cut, tasks = _covariates(read, X, Z, data), []
+    for n, (name, y) in enumerate(_split(read).items()):
+        for origin in range(initial, len(y), step):
+            past, ahead = (
+                slice(max(origin - span, 0), origin),
+                slice(origin, min(origin + horizon, len(y))),
+            )
+            entropy = [random_seed, zlib.crc32(str(name).encode()), origin]
+            seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+            tasks.append(
+                _Task(name, y.iloc[past], y.iloc[ahead], cut(n, past), cut(n, ahead), seed, options)
+            )
+    if not tasks:
+        raise ValueError(
+            f"initial={initial} leaves nothing to forecast in {read.labels.n_steps} steps."
+        )
+
+    results, n_legacy = _complete(build, tasks, executor, folder, progressbar)
+    if errors := [result for result in results.values() if isinstance(result, str)]:
+        warn(
+            f"{len(errors)} of {len(tasks)} fits failed; see the column 'error'. One: {errors[0]}",
+            stacklevel=2,
+        )
+    table = pd.concat([_rows(task, results[i]) for i, task in enumerate(tasks)], ignore_index=True)
+    table = table[[*table.columns.drop("error"), "error"]]
+    if n_legacy:
+        table.attrs["legacy_origins"] = n_legacy
+    return table if len(read.labels.shape) > 1 else table.drop(columns="series")

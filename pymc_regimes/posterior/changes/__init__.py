@@ -1,0 +1,1 @@
+"""When regimes began and ended."""

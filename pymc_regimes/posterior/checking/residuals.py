@@ -1,0 +1,59 @@
+"""One-step pseudo-residuals, for checking any model as one would a regression."""
+
+from typing import Unpack
+
+import numpy as np
+import pymc as pm
+import scipy
+import xarray as xr
+from pymc.util import RandomState, get_random_generator
+
+from pymc_regimes._typing import InferenceData
+from pymc_regimes.posterior.dispatch import read_fit
+from pymc_regimes.posterior.new_data.moving import NewData
+
+
+def residuals(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    per_draw: bool = False,
+    random_seed: RandomState = 0,
+    **new: Unpack[NewData],
+) -> xr.DataArray:
+    """Compute the normal score of each observation under its one-step forecast.
+
+    Under the right model they are independent and standard normal. A multivariate series
+    gets one for each variable, which may be correlated with each other.
+
+    Parameters
+    ----------
+    per_draw : bool
+        Otherwise the forecast is averaged before the score is taken.
+    random_seed : int or numpy.random.Generator
+        A count is placed at random within its step of the distribution function.
+
+    Returns
+    -------
+    xarray.DataArray
+        NaN where an observation has no likelihood term; never beyond about 8 in size.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pr.SwitchingAR("y", [[1.0]], 0.0, [0.5], 2.0, observed=[2.0, 1.0, 4.5])
+    ...     pr.residuals().values.round(3)
+    array([nan,  0.,  2.])
+    """
+    fit = read_fit(idata, model, var_name, **new)
+    share = get_random_generator(random_seed, copy=False).random(fit.data.values.shape)
+    bounds = map(fit.cdf_bounds, fit.draws.points())
+    cdf = fit.combine((low + share * (high - low) for low, high in bounds), per_draw=per_draw)
+    is_scored = fit.is_scored[..., None] if fit.variable_axis else fit.is_scored
+    scores = np.where(
+        is_scored & ~np.isnan(fit.data.values),
+        scipy.special.ndtri(np.clip(cdf, 1e-16, 1 - 1e-16)),
+        np.nan,
+    )
+    return fit.label(scores, "residual", per_draw=per_draw, **fit.variable_axis)

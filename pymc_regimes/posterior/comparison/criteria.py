@@ -1,0 +1,316 @@
+"""Pointwise likelihoods, and the criteria for comparing models that follow from them."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import scipy
+import xarray as xr
+
+from pymc_regimes._compat import from_groups, get_group, pareto_smooth, psis_loo, set_group
+from pymc_regimes._typing import Bools, Floats, InferenceData
+from pymc_regimes.inputs import plain_index, require_between, require_choice
+from pymc_regimes.posterior.dispatch import read_fit
+from pymc_regimes.posterior.labelling import as_array
+from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.series_fit import SeriesFit
+
+_RELIABLE_K = 0.7
+_FEWEST_DRAWS = 25  # Pareto smoothing fits the largest fifth of the weights, and needs five
+_FEWEST_PER_CHAIN = 4  # for the efficiency of the chains
+
+
+def _terms(fit: SeriesFit, kind: str, kept: Bools) -> Floats:
+    """Give the terms of the kept observations: chain by draw by observation."""
+    if kind == "loo" and fit.lags:
+        raise ValueError(
+            f"{fit.name!r} is an autoregression: each observation also enters later densities, "
+            'so it cannot simply be left out. Use pr.leave_future_out, or kind="one_step".'
+        )
+    return fit.combine((terms[kept] for terms in fit.terms(kind)), per_draw=True)
+
+
+def _storable(fit: SeriesFit, terms: Floats) -> xr.DataArray:
+    """Label terms with one axis of observations and coordinates that netCDF can hold."""
+    labels, kept = fit.data.labels, fit.is_scored
+    if len(labels.shape) == 1:
+        axis = {f"{fit.name}_time": plain_index(labels.time)[kept]}
+    else:
+        axis = {f"{fit.name}_observation": np.flatnonzero(kept)}
+    return as_array(terms, fit.name, fit.draws.coords | axis)
+
+
+def log_likelihood(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    kind: Literal["loo", "one_step"] = "loo",
+    **new: Unpack[NewData],
+) -> xr.DataArray:
+    """Compute an exact log-likelihood term for each observation and draw.
+
+    The result is also stored in the ``log_likelihood`` group of ``idata``, unless it is for
+    new data. Use this before ``az.loo`` or ``az.compare``: ``pm.compute_log_likelihood``
+    gives one term for a whole series, which makes them meaningless.
+
+    Parameters
+    ----------
+    kind : {"loo", "one_step"}
+        The density of each observation given all the others, which is what PSIS-LOO needs,
+        or given those before it, which sums to the log-likelihood. Autoregressions have
+        only the second.
+
+    Returns
+    -------
+    xarray.DataArray
+        Chain by draw by time. Gaps have no entry; among several series they are NaN here,
+        and have no entry in ``idata``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     emission = pm.Normal.dist([0, 5], 1)
+    ...     y = pr.HiddenMarkov("y", [[0.9, 0.1], [0.1, 0.9]], emission, observed=[0, np.nan, 5])
+    ...     pr.log_likelihood().time.values.tolist()
+    [0, 2]
+    """
+    require_choice("kind", kind, ("loo", "one_step"))
+    fit = read_fit(idata, model, var_name, **new)
+    kept, terms = fit.is_scored, _terms(fit, kind, fit.is_scored)
+    if idata is not None and fit.data is fit.fitted and get_group(idata, "posterior") is not None:
+        stored = _storable(fit, terms).assign_attrs(kind=kind)
+        group = get_group(idata, "log_likelihood") or xr.Dataset()
+        others = group.drop_vars([fit.name, stored.dims[-1]], errors="ignore")
+        set_group(idata, "log_likelihood", others.assign({fit.name: stored}))
+    if kept.ndim == 1:
+        result = as_array(terms, fit.name, fit.draws.coords | {"time": fit.data.labels.time[kept]})
+    else:
+        full = np.full((*fit.draws.shape, *kept.shape), np.nan)
+        full[..., kept] = terms
+        result = fit.label(full, fit.name, per_draw=True)
+    return result.assign_attrs(kind=kind)
+
+
+def _dic(fit: SeriesFit, kept: Bools) -> dict[str, float]:
+    total, pointwise = 0.0, np.full(kept.sum(), -np.inf)
+    for terms in (every[kept] for every in fit.terms("one_step")):
+        total, pointwise = total + terms.sum(), np.logaddexp(pointwise, terms)
+    mean_deviance = -2 * total / len(fit.draws)
+    penalty = mean_deviance + 2 * (pointwise - np.log(len(fit.draws))).sum()
+    return {"dic": mean_deviance + penalty, "p_dic": penalty, "mean_deviance": mean_deviance}
+
+
+def dic(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+) -> pd.Series:
+    """Compute the deviance information criterion, with the hidden states summed out.
+
+    This is DIC3 of Celeux, Forbes, Robert and Titterington (2006). Its plug-in is the
+    posterior mean of each one-step density rather than of the parameters, so it holds when
+    labels switch or the number of regimes changes. Lower is better.
+
+    Returns
+    -------
+    pandas.Series
+        ``dic``, the effective number of parameters ``p_dic``, and ``mean_deviance``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pr.HiddenMarkov("y", [[1.0]], pm.Normal.dist([0.0]), observed=[0.0, 1.0])
+    ...     round(float(pr.dic()["dic"]), 3)
+    4.676
+    """
+    fit = read_fit(idata, model, var_name)
+    return pd.Series(_dic(fit, fit.is_scored), name="DIC3")
+
+
+def _require_draws(fit: SeriesFit, argument: str, per_chain: int = 1) -> None:
+    """Refuse a fit too short for importance sampling; fixed parameters need none."""
+    n_chains, length = fit.draws.shape
+    if fit.draws.point(0) and (len(fit.draws) < _FEWEST_DRAWS or length < per_chain):
+        each = f", and {per_chain} in each chain" if length < per_chain else ""
+        raise ValueError(
+            f"{argument} has {len(fit.draws)} draws in {n_chains} chain(s), but Pareto smoothing "
+            f"needs at least {_FEWEST_DRAWS} in all{each}. Sample more; a reliable result takes "
+            "1,000 or so."
+        )
+
+
+def _leave_future_out(fit: SeriesFit, is_held_out: Bools) -> tuple[Floats, Floats]:
+    """Give the score and Pareto k of each held-out observation."""
+    terms = _terms(fit, "one_step", is_held_out).reshape(len(fit.draws), -1)
+    steps, which = np.unique(np.nonzero(is_held_out)[-1], return_inverse=True)
+    by_step = np.zeros((len(steps), len(terms)))
+    np.add.at(by_step, which, terms.T)
+    # Dividing out the terms from a step on turns the posterior into the one before that step.
+    log_ratios = -np.cumsum(by_step[::-1], axis=0)[::-1]
+    log_weights, pareto_k = (
+        log_ratios - scipy.special.logsumexp(log_ratios, 1, keepdims=True),
+        np.zeros(len(steps)),
+    )
+    if np.ptp(log_ratios, axis=1).all():
+        log_weights, pareto_k = pareto_smooth(log_ratios)
+        pareto_k = np.where(np.isnan(pareto_k), np.inf, pareto_k)  # a failed fit is no good sign
+    return scipy.special.logsumexp(log_weights[which] + terms.T, axis=1), pareto_k[which]
+
+
+def _last_share(kept: Bools, share: float) -> Bools:
+    steps = np.nonzero(kept)[-1]
+    return kept & (np.arange(kept.shape[-1]) >= np.sort(steps)[int((1 - share) * steps.size)])
+
+
+def leave_future_out(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    start: Any = None,
+) -> pd.DataFrame:
+    """Estimate the one-step log scores that refitting before each observation would give.
+
+    Pareto-smoothed importance sampling takes the later observations back out of the
+    posterior. It applies to every model, autoregressions included. Where ``pareto_k`` is
+    above 0.7 the estimate is unreliable: start later, or refit with `backtest`.
+
+    Parameters
+    ----------
+    start : label, optional
+        The first time to predict. By default the last fifth of the observations are.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``elpd`` and ``pareto_k`` by time. The sum of ``elpd`` is the criterion; higher is better.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pr.SwitchingAR("y", [[1.0]], 0.0, [0.5], 1.0, observed=[1.0, 0.0, 2.0, 1.0])
+    ...     pr.leave_future_out(start=2)["elpd"].round(2).tolist()
+    [-2.92, -0.92]
+    """
+    fit = read_fit(idata, model, var_name)
+    _require_draws(fit, "idata")
+    labels, kept = fit.data.labels, _last_share(fit.is_scored, 0.2)
+    if start is not None:
+        first = labels.locate(start, "start", after=True).start
+        kept = fit.is_scored & (np.arange(labels.n_steps) >= first)
+    columns = np.full((2, *labels.shape), np.nan)
+    columns[:, kept] = _leave_future_out(fit, kept)
+    if (columns[1] > _RELIABLE_K).any():
+        warnings.warn(
+            f"Pareto k is above {_RELIABLE_K} at {(columns[1] > _RELIABLE_K).sum()} of "
+            f"{kept.sum()} observations. Give a later start, or refit with pr.backtest.",
+            stacklevel=2,
+        )
+    arrays = [
+        fit.label(x, name, per_draw=False)
+        for x, name in zip(columns, ("elpd", "pareto_k"), strict=True)
+    ]
+    return xr.merge(arrays, compat="override").to_dataframe(arrays[0].dims)[kept.ravel()]
+
+
+def compare(
+    fits: Mapping[Any, tuple[pm.Model, InferenceData]],
+    *,
+    var_name: str | None = None,
+    future: float = 0.2,
+) -> pd.DataFrame:
+    """Compare fits of the same data by leave-one-out, leave-future-out and DIC.
+
+    Only the observations that every model scores are counted, so that a model gains nothing
+    by taking more points as given.
+
+    Parameters
+    ----------
+    fits : dict
+        A ``(model, idata)`` pair under each name.
+    var_name : str, optional
+    future : float
+        The share of the observations, at the end, that leave-future-out predicts.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Best first, by ``elpd_loo``, or by ``elpd_lfo`` if an autoregression leaves that NaN.
+        ``difference`` is the shortfall from the best by that criterion, with its standard
+        error. A criterion is unreliable where its largest Pareto ``k`` is above 0.7.
+
+    Examples
+    --------
+    >>> fits = {}
+    >>> for n_breaks in (0, 1):
+    ...     with pm.Model() as model:
+    ...         chain = pr.BreakChain("era", n_breaks)
+    ...         y = pr.SwitchingNormal("y", chain, observed=pr.datasets.load("nile"))
+    ...         fits[n_breaks] = model, pm.sample(200, tune=100, cores=1, progressbar=False)
+    >>> pr.compare(fits).index.tolist()
+    [1, 0]
+    """
+    require_between("future", future, 0, 1)
+    read = {}
+    for name, pair in fits.items():
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(f"fits[{name!r}] must be a pair (model, idata).")
+        model, idata = pair if isinstance(pair[0], pm.Model) else pair[::-1]
+        read[name] = read_fit(idata, model, var_name)
+    kept = _scored_by_all(read)
+    for name, fit in read.items():
+        _require_draws(fit, f"fits[{name!r}]", 1 if fit.lags else _FEWEST_PER_CHAIN)
+    rows, pointwise = {}, {}
+    has_loo = not any(fit.lags for fit in read.values())
+    for name, fit in read.items():
+        row = dict.fromkeys(("elpd_loo", "p_loo", "k_loo"), np.nan)
+        scores, pareto_k = _leave_future_out(fit, _last_share(kept, future))
+        row |= {"elpd_lfo": scores.sum(), "k_lfo": pareto_k.max()}
+        pointwise[name] = scores
+        if not fit.lags:
+            scores, penalty, pareto_k = _loo(fit, kept)
+            row |= {"elpd_loo": scores.sum(), "p_loo": penalty, "k_loo": pareto_k.max()}
+            pointwise[name] = scores if has_loo else pointwise[name]
+        rows[name] = row | _dic(fit, kept)
+    table = pd.DataFrame(rows).T.drop(columns="mean_deviance")
+    table = table.sort_values("elpd_loo" if has_loo else "elpd_lfo", ascending=False)
+    shortfalls = np.array([pointwise[table.index[0]] - pointwise[name] for name in table.index])
+    return table.assign(
+        difference=shortfalls.sum(1), difference_se=shortfalls.std(1) * np.sqrt(shortfalls.shape[1])
+    )
+
+
+def _scored_by_all(fits: Mapping[Any, SeriesFit]) -> Bools:
+    if not fits:
+        raise ValueError("fits is empty.")
+    (first_name, first), *others = fits.items()
+    kept = first.is_scored.copy()
+    for name, fit in others:
+        is_alike = fit.data.values.shape == first.data.values.shape
+        kept &= fit.is_scored if is_alike else False
+        if not (
+            is_alike
+            and np.array_equal(fit.data.values[kept], first.data.values[kept], equal_nan=True)
+        ):
+            raise ValueError(f"{name!r} and {first_name!r} were fitted to different data.")
+    return kept
+
+
+def _loo(fit: SeriesFit, kept: Bools) -> tuple[Floats, float, Floats]:
+    terms = _terms(fit, "loo", kept)
+    if not np.ptp(terms, axis=(0, 1)).any():  # fixed parameters
+        return terms[0, 0], 0.0, np.zeros(1)
+    values = as_array(terms, "y", fit.draws.coords | {"observation": np.arange(kept.sum())})
+    # ArviZ reads the chains' efficiency from the posterior; the total stands in for it.
+    groups = {
+        "log_likelihood": values.to_dataset(),
+        "posterior": values.sum("observation").to_dataset(),
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")  # the table reports it
+        return psis_loo(from_groups(groups), "y")

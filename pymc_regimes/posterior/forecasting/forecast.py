@@ -1,0 +1,346 @@
+"""Forecasts: many steps from the end of the sample, or one step from each point of it."""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from functools import cached_property
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from numpy.random import Generator
+from pymc.util import RandomState, get_random_generator
+
+from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
+from pymc_regimes.inputs import (
+    Labels,
+    read_like,
+    require_between,
+    require_choice,
+    require_count,
+)
+from pymc_regimes.posterior.dispatch import read_fit
+from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
+from pymc_regimes.posterior.forecasting.outcomes import Outcomes
+from pymc_regimes.posterior.labelling import label
+from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.series_fit import Drawn, Point, SeriesFit
+
+
+class _Window:
+    """The last steps of each series, which a forecast is about."""
+
+    def __init__(self, labels: Labels, size: int) -> None:
+        self.labels = labels.tail(size)
+        steps = labels.lengths[..., None] - self.labels.lengths[..., None] + np.arange(size)
+        self.cells = (
+            *np.indices(steps.shape, sparse=True)[:-1],
+            np.minimum(steps, labels.n_steps - 1),
+        )
+
+
+class Forecast:
+    """A predictive law and draws from it, as `forecast` and `one_step_forecasts` return them.
+
+    Where the law is a known mixture over posterior draws and states, every summary comes from
+    its distribution function, and depends on neither ``draws`` nor ``random_seed``. The others
+    come from ``predictions``.
+
+    Attributes
+    ----------
+    predictions : xarray.Dataset
+        The series under its own name, chain by draw by time, and the number of its regime
+        under ``{name}_state``.
+    history : xarray.DataArray
+        The observations that the forecast is conditioned on.
+    exact : xarray.DataArray
+        For each step, whether its summaries are exact rather than simulated.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     emission = pm.Normal.dist([0, 10], 1)
+    ...     y = pr.HiddenMarkov("y", [[0.9, 0.1], [0.1, 0.9]], emission, observed=[0, 10, 10])
+    ...     outlook = pr.forecast(steps=2, random_seed=1)
+    >>> outlook.quantiles(0.5).values.round()
+    array([10., 10.])
+    >>> outlook.exact.values.tolist()
+    [True, True]
+    >>> outlook.score([9.0, 0.5]).index.tolist()
+    [3, 4]
+    """
+
+    def __init__(
+        self,
+        fit: SeriesFit,
+        size: int,
+        draw: Callable[[Point, Generator], Drawn],
+        n_draws: int | None,
+        seed: RandomState,
+        wants_exact: bool,
+    ) -> None:
+        self._posterior, self._wants_exact = copy(fit.draws), wants_exact
+        fit.draws.spread(n_draws)
+        self._fit, self._window, self.name = fit, _Window(fit.data.labels, size), fit.name
+        rng, cells = get_random_generator(seed, copy=False), self._window.cells
+        values = fit.draws.allocate(fit.data.values[cells].shape)
+        states = fit.draws.allocate(self._window.labels.shape, np.int16)
+        for i, point in enumerate(fit.draws.points()):
+            drawn, regimes = draw(point, rng)
+            values[i], states[i] = drawn[cells], 0 if regimes is None else regimes[cells]
+        is_padding = ~self._window.labels.inside
+        values[:, is_padding], states[:, is_padding] = np.nan, -1
+        self._values = values
+        self.predictions = xr.Dataset({self.name: self._label(values, fit.variable_axis)})
+        if fit.regime_names:
+            self.predictions[f"{self.name}_state"] = self._label(states, {})
+        self.history = fit.observed
+
+    def _label(self, values: np.ndarray, axes: dict[str, Any]) -> xr.DataArray:
+        draws = self._fit.draws
+        values = values.reshape(*draws.shape, *values.shape[1:])
+        return label(values, self.name, self._window.labels, draws.coords, axes)
+
+    def _like_a_draw(self, values: np.ndarray) -> xr.DataArray:
+        return self.predictions[self.name].isel(chain=0, draw=0, drop=True).copy(data=values)
+
+    @cached_property
+    def _law(self) -> tuple[Bools, MixtureLaw | None]:
+        """Mark the values whose predictive law is known, and give that law."""
+        fit, window, shape = self._fit, self._window, self._values.shape[1:]
+        predictive = fit.predictive() if self._wants_exact else None
+        is_known = window.labels.inside & (
+            predictive is not None and predictive.is_known[window.cells]
+        )
+        is_exact = np.broadcast_to(is_known[..., None] if fit.variable_axis else is_known, shape)
+        if predictive is None or not is_exact.any():
+            return is_exact, None
+        *series, step, variable = np.nonzero(is_exact.reshape(*is_known.shape, -1))
+        cells = *series, window.cells[-1][(*series, step)], variable
+        seen = fit.data.values[~np.isnan(fit.data.values)]
+        place = (seen.mean(), seen.std() or 1.0) if seen.size else (0.0, 1.0)
+        return is_exact, MixtureLaw(predictive, self._posterior, self._distinct, cells, place)
+
+    @property
+    def _distinct(self) -> Ints:
+        """Number the posterior draws; with fixed parameters, one stands for all."""
+        return np.arange(len(self._posterior) if self._posterior.point(0) else 1)
+
+    @cached_property
+    def _outcomes(self) -> Outcomes:
+        return Outcomes(self._values, *self._law)
+
+    @property
+    def exact(self) -> xr.DataArray:
+        """For each step, whether its summaries are exact rather than simulated."""
+        return self._like_a_draw(self._law[0].copy()).rename("exact")
+
+    @property
+    def integrated_draws(self) -> int:
+        """How many posterior draws enter numerical integrals: all, unless the job is huge."""
+        return 0 if self._law[1] is None else self._law[1].n_integrated
+
+    def _future_terms(self, actual: Floats) -> Iterator[Floats]:
+        drawn = self._fit.data.values.copy()
+        for point, values in zip(self._fit.draws.points(), self._values, strict=True):
+            drawn[self._window.cells] = values
+            yield self._fit.future_terms(point, drawn, actual)
+
+    def __repr__(self) -> str:
+        return f"Forecast of {self.name!r} from {len(self._values):,} draws\n{self.summary()!r}"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def quantiles(self, q: Any) -> xr.DataArray:
+        """Give predictive quantiles; ``quantiles(0.01)`` of returns is the 1% value at risk."""
+        require_between("q", q, 0, 1)
+        levels = np.asarray(q, dtype=np.float64)
+        each = [self._like_a_draw(x) for x in self._outcomes.quantiles(levels)]
+        result = xr.concat(each, "quantile").assign_coords(quantile=levels.ravel())
+        return result if levels.ndim else result.isel(quantile=0)
+
+    def expected_shortfall(
+        self, level: float = 0.05, tail: Literal["lower", "upper"] = "lower"
+    ) -> xr.DataArray:
+        """Give the mean of the worst ``level`` of outcomes, with its sign as in the data."""
+        require_between("level", level, 0, 1)
+        require_choice("tail", tail, ("lower", "upper"))
+        return self._like_a_draw(self._outcomes.tail_mean(level, tail))
+
+    def state_probabilities(self) -> xr.DataArray:
+        """Give the probability of each regime, which is exact at every step: time by state."""
+        fit, window = self._fit, self._window
+        if not isinstance(fit, Fit):
+            raise ValueError(f"{self.name!r} has a continuous state, and no regimes.")
+        points = map(self._posterior.point, self._distinct)
+        total = sum(fit.predicted_states(point)[window.cells] for point in points)
+        values = fit.by_regime(np.divide(total, len(self._distinct)))
+        values[~window.labels.inside] = np.nan
+        return label(values, "probability", window.labels, {}, {"state": fit.regime_names})
+
+    def _table(self, columns: dict[str, Floats]) -> pd.DataFrame:
+        table = xr.Dataset({name: self._like_a_draw(x) for name, x in columns.items()})
+        template, inside = table[next(iter(columns))], self._window.labels.inside
+        return table.to_dataframe(template.dims)[
+            np.repeat(inside.ravel(), template.size // inside.size)
+        ]
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Tabulate the mean, standard deviation, median and an equal-tailed interval."""
+        require_between("prob", prob, 0, 1)
+        return self._table(self._outcomes.summary(prob))
+
+    def score(self, actual: Any = None, prob: float = 0.9) -> pd.DataFrame:
+        """Score each step against what happened; the columns' means are the usual summaries.
+
+        Parameters
+        ----------
+        actual : array or pandas object
+            One value for each step. Dates, series and columns are matched by their labels,
+            and other dates than the forecast's are refused. One-step forecasts know theirs already.
+        prob : float
+            The probability within the interval whose coverage is counted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``log_score`` is the log predictive density, so higher is better; for a
+            multivariate series it is the joint one, repeated for each variable. ``mafe`` and
+            ``msfe`` are errors of the predictive mean. ``mafe_draws`` and ``msfe_draws``
+            are the expected errors of one draw, and so include the predictive spread.
+        """
+        require_between("prob", prob, 0, 1)
+        fit, cells = self._fit, self._window.cells
+        if fit.steps:
+            whole = fit.data.values.copy()
+            whole[cells] = self._read_actual(actual)
+        elif actual is not None:
+            raise ValueError("One-step forecasts are scored on their own data; leave actual out.")
+        total = np.full(self._window.labels.shape, -np.inf)
+        for terms in self._future_terms(whole) if fit.steps else fit.terms("one_step"):
+            total = np.logaddexp(total, np.nan_to_num(terms[cells], nan=0.0, neginf=-np.inf))
+        scores = self._outcomes.scores((whole if fit.steps else fit.data.values)[cells], prob)
+        log_score = np.expand_dims(
+            total - np.log(len(self._values)), tuple(range(total.ndim, scores["crps"].ndim))
+        )
+        return self._table(
+            scores | {"log_score": np.where(np.isnan(scores["crps"]), np.nan, log_score)}
+        )
+
+    def _read_actual(self, actual: Any) -> Floats:
+        if actual is None:
+            raise ValueError("Give actual, the values that came to pass.")
+        given = [actual] if np.isscalar(actual) else actual
+        is_multivariate = bool(self._fit.variable_axis)
+        values = read_like(given, self._window.labels, "actual", multivariate=is_multivariate)
+        if values.shape != self._values.shape[1:]:
+            raise ValueError(
+                f"actual has shape {values.shape}, but the forecast has {self._values.shape[1:]}. "
+                "Give one value for each step, with NaN for those not yet known."
+            )
+        return values
+
+
+def forecast(
+    idata: InferenceData | None = None,
+    steps: int = 1,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    draws: int | None = None,
+    exact: bool = True,
+    random_seed: RandomState = None,
+    **new: Unpack[NewData],
+) -> Forecast:
+    """Draw the series and its regime beyond the end of the sample.
+
+    The forecast averages over whatever the fit does: parameters, the number of regimes and
+    the choice of predictors. Pass the result of `condition` to forecast from one model.
+
+    Parameters
+    ----------
+    steps : int
+        Future dates are those of ``X`` or ``Z``, or else follow the index's frequency, or
+        weekdays for a trading calendar. After any other irregular index, the steps are
+        labelled by position.
+    draws : int, optional
+        Paths per chain. By default one per posterior draw, or 1,000 without ``idata``. Exact
+        summaries use every posterior draw, whatever this is.
+    exact : bool
+        If false, summaries of the series come from the simulated paths even where its law is
+        known. That is quicker, and varies with the seed.
+    random_seed : int or numpy.random.Generator, optional
+    **new
+        ``X=``, ``Z=`` and ``data={name: values}`` give the covariates of the future steps.
+        With ``later=`` or ``observed=`` the forecast starts after those observations, and
+        the covariates cover them too.
+
+    Returns
+    -------
+    Forecast
+
+    Examples
+    --------
+    >>> growth = pr.datasets.load("us_gnp")["growth"]
+    >>> with pm.Model():
+    ...     P = [[0.75, 0.25], [0.1, 0.9]]
+    ...     y = pr.SwitchingAR("growth", P, [-0.4, 1.2], [0.1], 0.8, observed=growth)
+    ...     outlook = pr.forecast(steps=8, draws=100, random_seed=1)
+    >>> outlook.predictions["growth"].shape
+    (1, 100, 8)
+    >>> str(outlook.summary().index[0].date())
+    '1985-01-01'
+    """
+    fit = read_fit(idata, model, var_name, require_count("steps", steps), **new)
+    return Forecast(fit, steps, fit.draw_future, draws, random_seed, exact)
+
+
+def one_step_forecasts(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    start: Any = None,
+    draws: int | None = None,
+    exact: bool = True,
+    random_seed: RandomState = None,
+    **new: Unpack[NewData],
+) -> Forecast:
+    """Forecast each observation from those before it, without refitting.
+
+    The hidden state is updated as each observation arrives, but the parameters keep the
+    posterior they have. Within the fitted sample that posterior has seen the future.
+
+    Parameters
+    ----------
+    idata, model, var_name, draws, exact, random_seed
+        As for `forecast`.
+    start : label, optional
+        The first time to forecast. By default the first that the fit has not seen, or the
+        very first if there is no new data.
+
+    Returns
+    -------
+    Forecast
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     emission = pm.Normal.dist([0, 10], 1)
+    ...     y = pr.HiddenMarkov("y", [[0.9, 0.1], [0.1, 0.9]], emission, observed=[0, 0, 1])
+    ...     ahead = pr.one_step_forecasts(later=[10, 9], random_seed=1)
+    >>> ahead.score()["log_score"].round(1).tolist()
+    [-3.2, -1.5]
+    """
+    fit = read_fit(idata, model, var_name, **new)
+    size = fit.data.labels.n_steps
+    if start is not None:
+        if fit.data.labels.is_ragged:
+            raise ValueError("start needs series that share their times; use later= instead.")
+        size -= fit.data.labels.locate(start, "start", after=True).start
+    elif fit.continues:
+        size = int((fit.data.labels.lengths - fit.fitted.labels.lengths).max()) or size
+    return Forecast(fit, size, fit.draw_one_step, draws, random_seed, exact)

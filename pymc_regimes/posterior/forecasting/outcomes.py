@@ -1,0 +1,88 @@
+"""What a forecast says of each value: from its exact law where that is known, else from draws."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_regimes._typing import Bools, Floats
+from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
+from pymc_regimes.posterior.forecasting.scores import crps_of_draws
+
+
+class _SampleLaw:
+    """The law of some draws, along the first axis, with the methods of `MixtureLaw`."""
+
+    def __init__(self, draws: Floats) -> None:
+        self._draws = draws
+
+    def quantiles(self, levels: Floats) -> Floats:
+        return np.quantile(self._draws, levels, axis=0)
+
+    @property
+    def moments(self) -> tuple[Floats, Floats]:
+        return self._draws.mean(0), self._draws.var(0)
+
+    def tail_mean(self, level: float, tail: str) -> Floats:
+        ordered, n_tail = np.sort(self._draws, axis=0), level * len(self._draws)
+        weights = np.clip(n_tail - np.arange(len(ordered)), 0, 1) / n_tail
+        return (weights if tail == "lower" else weights[::-1]) @ ordered
+
+    def errors(self, actual: Floats) -> tuple[Floats, Floats]:
+        return abs(self._draws - actual).mean(0), crps_of_draws(self._draws, actual)
+
+
+class Outcomes:
+    """Summaries in the shape of one draw; ``law`` is that of the cells marked ``is_exact``."""
+
+    def __init__(self, draws: Floats, is_exact: Bools, law: MixtureLaw | None) -> None:
+        self._draws, self._is_exact, self._law = draws, is_exact, law
+
+    @cached_property
+    def _parts(self) -> list[tuple[Any, Bools]]:
+        parts = [
+            (self._law, self._is_exact),
+            (_SampleLaw(self._draws[:, ~self._is_exact]), ~self._is_exact),
+        ]
+        return [(law, cells) for law, cells in parts if cells.any()]
+
+    def _gather(self, summarise: Callable[[Any, Bools], Any]) -> Floats:
+        found = [(np.asarray(summarise(law, cells)), cells) for law, cells in self._parts]
+        result = np.empty(found[0][0].shape[:-1] + self._is_exact.shape)
+        for values, cells in found:
+            result[..., cells] = values
+        return result
+
+    def quantiles(self, levels: Any) -> Floats:
+        """Give the quantile at each level, along a new first axis."""
+        return self._gather(lambda law, _: law.quantiles(np.array(levels, np.float64, ndmin=1)))
+
+    def tail_mean(self, level: float, tail: str) -> Floats:
+        """Give the mean of the lowest or highest ``level`` of outcomes."""
+        return self._gather(lambda law, _: law.tail_mean(level, tail))
+
+    def summary(self, prob: float) -> dict[str, Floats]:
+        """Give the columns of `Forecast.summary`."""
+        mean, variance = self._gather(lambda law, _: law.moments)
+        lower, median, upper = self.quantiles([(1 - prob) / 2, 0.5, (1 + prob) / 2])
+        return {"mean": mean, "sd": variance**0.5, "lower": lower, "median": median, "upper": upper}
+
+    def scores(self, actual: Floats, prob: float) -> dict[str, Floats]:
+        """Give the columns of `Forecast.score` that need no density."""
+        mean, variance = self._gather(lambda law, _: law.moments)
+        lower, upper = self.quantiles([(1 - prob) / 2, (1 + prob) / 2])
+        error, crps = self._gather(lambda law, cells: law.errors(actual[cells]))
+        is_covered = (lower <= actual) & (actual <= upper)
+        return {
+            "observed": actual,
+            "mean": mean,
+            "lower": lower,
+            "upper": upper,
+            "crps": crps,
+            "mafe": abs(mean - actual),
+            "msfe": (mean - actual) ** 2,
+            "mafe_draws": error,
+            "msfe_draws": (mean - actual) ** 2 + variance,
+            "coverage": np.where(np.isnan(actual + lower), np.nan, is_covered),
+        }

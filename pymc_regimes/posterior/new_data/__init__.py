@@ -1,0 +1,1 @@
+"""Applying a fit to data that it has not seen."""

@@ -1,0 +1,201 @@
+"""Pointing a fitted process at data it has not seen: other series, or the future."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Protocol, Self, TypedDict, TypeVar
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_regimes._graph import NUMPY_MODE, shape_of
+from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.inputs import (
+    Data,
+    Labels,
+    Predictors,
+    extended_by,
+    in_column_order,
+    is_positions,
+    is_row_numbers,
+    match_names,
+    read_data,
+)
+from pymc_regimes.posterior.new_data.covariates import is_by_name, read_covariates
+from pymc_regimes.posterior.new_data.members import match_members, with_data
+
+
+class NewData(TypedDict, total=False):
+    """The arguments with which a function after the fit takes new data."""
+
+    observed: Any
+    later: Any
+    X: Any
+    Z: Any
+    data: Mapping[str, Any] | None
+
+
+class Movable(Protocol):
+    """A model of a series that can be pointed at other data."""
+
+    @property
+    def tensors(self) -> list[Tensor]: ...
+    @property
+    def event_ndim(self) -> int: ...
+    @property
+    def predictors(self) -> Mapping[str, tuple[str, tuple[str, ...]]]: ...
+    def map_series(self, function: Callable[[Tensor], Tensor]) -> list[Tensor]: ...
+    def moved_to(
+        self, tensors: Sequence[Tensor], labels: Labels, continues: Labels | None
+    ) -> Self: ...
+
+
+M = TypeVar("M", bound=Movable)
+
+
+def move(model: pm.Model, process: M, old: Data, steps: int, new: NewData) -> tuple[M, Data, bool]:
+    """Apply new data and then ``steps`` future gaps; also say if that continues the old data.
+
+    Covariates must cover every step that is new, and give their dates to those that have none.
+    """
+    observed, later = new.get("observed"), new.get("later")
+    if (observed is None) == (later is None) and (observed is not None or not steps):
+        raise ValueError("Give new observations as either observed= or later=, with their X and Z.")
+    tensors, data = (_continue if observed is None else _replace)(model, process, old, steps, new)
+    continues = observed is None or _extends(data, old)
+    moved = process.moved_to(tensors, data.labels, old.labels if continues else None)
+    return moved, data, continues
+
+
+def _continue(
+    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData
+) -> tuple[list[Tensor], Data]:
+    """Follow the sample with any later observations, and then with gaps."""
+    axis = len(old.labels.shape) - 1
+    later, is_shuffled = _read_later(new.get("later"), old)
+    n_rows = later.labels.n_steps + steps
+    seen = extended_by(old.labels, later.labels.n_steps, {"later": later.labels})
+    timed, arrays = read_covariates(model, process, old.labels, later.labels, steps, new)
+    for covariate in timed.values():
+        if isinstance(covariate.table, Predictors):
+            covariate.table.require(covariate.table.labels.inside)
+        if is_shuffled and covariate.by_series and covariate.table.labels.shape[:-1]:
+            covariate.require_series_names()
+    sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
+    if is_labelled := not all(map(is_positions, later.labels.times)):
+        labels, rows = extended_by(seen, steps, sources), extended_by(later.labels, steps, sources)
+        own, kept = later.labels.time_of(0), seen.time_of(0)[-later.labels.n_steps :]
+        if later.labels.rows and is_row_numbers(own) and not own.equals(kept):
+            raise ValueError(
+                "The index of later runs backwards, and may be mere row numbers. Use "
+                ".sort_index(), or .reset_index(drop=True) if the rows are in time order."
+            )
+    else:
+        labels = extended_by(old.labels, n_rows, sources)
+        rows = labels.tail(n_rows)
+    for variable, covariate in timed.items():
+        values = covariate.arranged(rows, later.labels, is_strict=is_labelled)
+        values = covariate.as_variable(values, variable.ndim)
+        arrays[variable] = append(
+            variable.eval(mode=NUMPY_MODE), values, covariate.axis, old.labels
+        )
+    values = append(old.values, _with_gaps(later, steps), axis, old.labels)
+    values[~labels.inside] = np.nan
+    return with_data(process.tensors, arrays), Data(values, labels)
+
+
+def _replace(
+    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData
+) -> tuple[list[Tensor], Data]:
+    """Put other observations in the sample's place, and follow them with gaps."""
+    seen = _read_observations(new["observed"], "observed", old)
+    timed, arrays = read_covariates(model, process, old.labels, seen.labels, steps, new)
+    sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
+    labels, values = extended_by(seen.labels, steps, sources), _with_gaps(seen, steps)
+    is_emitted = labels.is_last(steps) | ~Data(values, labels).is_gap
+    for variable, covariate in timed.items():
+        table, found = covariate.table, covariate.arranged(labels, seen.labels, is_strict=True)
+        if isinstance(table, Predictors):
+            own = labels if covariate.by_series else Labels(labels.shape[-1:], labels.times[:1])
+            table = replace(table, values=found, labels=replace(own, columns=table.labels.columns))
+            is_early = np.broadcast_to(table.is_leading_gap, labels.shape)
+            table.require((labels.inside if table.argument == "Z" else is_emitted) & ~is_early)
+            values[is_early] = np.nan
+        arrays[variable] = covariate.as_variable(found, variable.ndim)
+    # Data without time may be by series too, if their first axis has followed the series' number.
+    lengths = old.labels.shape[:1], labels.shape[:1]
+    by_series = [
+        x
+        for x, array in arrays.items()
+        if (timed[x].by_series if x in timed else (shape_of(x)[:1], array.shape[:1]) == lengths)
+    ]
+    given = new.get("data") or {}
+    doubtful = [x for x in by_series if x not in timed and not is_by_name(given[x.name], labels)]
+    return match_members(
+        model, process, old.labels, Data(values, labels), arrays, by_series, doubtful
+    )
+
+
+def append(past: np.ndarray, future: np.ndarray, axis: int, labels: Labels) -> np.ndarray:
+    """Put future rows after each series' own last one."""
+    joined = np.concatenate([past, future], axis)
+    if labels.is_ragged and axis == 1:
+        joined[:, past.shape[1] :] = past[:, -1:]
+        for row, length, rows in zip(joined, labels.lengths, future, strict=True):
+            row[length : length + len(rows)] = rows
+    return joined
+
+
+def _read_observations(given: Any, argument: str, old: Data) -> Data:
+    """Read observations with the fitted ones' variables and categories, and an axis of series."""
+    is_later, is_multivariate = argument == "later", old.values.ndim > len(old.labels.shape)
+    # Only later observations must be of the fitted series, so only there is a column one step.
+    like = old.labels if is_later else replace(old.labels, shape=(0,))
+    data = read_data(
+        given, argument, multivariate=is_multivariate, like=like, sort_numbers=is_later
+    )
+    values, labels = data.values, data.labels
+    if is_multivariate:
+        values = in_column_order(data, like.columns, argument)
+        labels = labels if like.columns is None else replace(labels, columns=like.columns)
+    if len(labels.shape) < len(old.labels.shape):  # a panel's parameters expect its axis
+        names = [x.item() for x in getattr(given, "coords", {}).values() if x.ndim == 0]
+        members = [] if like.series is None else like.series.tolist()
+        found = [name for name in (*names, getattr(given, "name", None)) if name in members]
+        series = pd.Index(found[:1], tupleize_cols=False) if found else None
+        return Data(values[None], replace(labels, shape=(1, *labels.shape), series=series))
+    return Data(values, labels)
+
+
+def _read_later(given: Any, old: Data) -> tuple[Data, bool]:
+    """Read any later observations in the fitted order of series; also say if that moved them."""
+    batch, order = old.labels.shape[:-1], None
+    if given is None:
+        later = Data(old.values.take([], len(batch)), Labels((*batch, 0)))
+    else:
+        later = _read_observations(given, "later", old)
+    if len(batch) == 1:
+        order = match_names(later.labels.series, old.labels.series, "later", "series")
+    later = later if order is None else later.take_series(order)
+    wanted = (*batch, later.labels.n_steps, *old.values.shape[len(batch) + 1 :])
+    if later.values.shape != wanted or len(set(later.labels.lengths.flat)) > 1:
+        raise ValueError(
+            f"later has shape {later.values.shape}, but needs {wanted}: the same number of new "
+            "steps for every series. Otherwise give the whole series as observed=."
+        )
+    labels = replace(later.labels, series=old.labels.series)
+    return Data(later.values, labels), order is not None and bool((np.diff(order) < 0).any())
+
+
+def _with_gaps(data: Data, steps: int) -> Floats:
+    widths = [(0, 0)] * data.values.ndim
+    widths[len(data.labels.shape) - 1] = (0, steps)
+    return np.pad(data.values, widths, constant_values=np.nan)
+
+
+def _extends(new: Data, old: Data) -> bool:
+    """Tell whether the new data are the old with later observations appended."""
+    if new.labels.shape[:-1] != old.labels.shape[:-1] or new.labels.n_steps < old.labels.n_steps:
+        return False
+    start = new.values.take(range(old.labels.n_steps), len(old.labels.shape) - 1)
+    return np.array_equal(start[old.labels.inside], old.values[old.labels.inside], equal_nan=True)

@@ -1,0 +1,281 @@
+"""A model with regimes and its draws, read as one trellis per draw and series."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import cache, cached_property
+from itertools import chain, islice, repeat, starmap
+from typing import Any, Unpack
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.random import Generator
+from pytensor.graph.traversal import ancestors
+
+from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of
+from pymc_regimes._threads import map_in_order
+from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
+from pymc_regimes.distributions.process import Process, RegimeRV
+from pymc_regimes.posterior.components import Predictive, read_laws
+from pymc_regimes.posterior.draws import find_variable, track
+from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.series_fit import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.trellis import Trellis
+
+PATH_TYPE = np.int16
+_CELLS_AT_ONCE = 2 * 10**7  # steps times edges, over all threads; this bounds their memory
+
+
+class Fit(SeriesFit):
+    """A fitted series whose hidden state is discrete."""
+
+    process: Process
+
+    def __init__(
+        self,
+        idata: InferenceData | None,
+        model: pm.Model | None,
+        var_name: str | None,
+        steps: int = 0,
+        **new: Unpack[NewData],
+    ) -> None:
+        model, rv = find_variable(idata, model, var_name, RegimeRV)
+        super().__init__(idata, model, rv, Process.of(rv), steps, **new)
+        structure = self.process.structure
+        self.layout, self.emission = structure.layout, structure.emission
+        self.lags, self.n_regimes = (
+            self.emission.lags,
+            self.draws.n_regimes or self.layout.n_regimes,
+        )
+        self.regime_names = list(structure.regime_names or range(self.n_regimes))[: self.n_regimes]
+        self._evaluators: dict[str, Evaluator] = {}
+        self._fixed: list[Trellis] = []
+
+    @cached_property
+    def is_scored(self) -> Bools:
+        return self.emission.is_scored(self.value).eval(mode=NUMPY_MODE)
+
+    def find_regime(self, state: Any) -> int:
+        """Number a regime given by name or number."""
+        if isinstance(state, str | int | np.integer) and not isinstance(state, bool):
+            if state in self.regime_names:
+                return self.regime_names.index(state)
+            if not isinstance(state, str) and 0 <= state < self.n_regimes:
+                return int(state)
+        raise ValueError(
+            f"state={state!r} is not a regime of {self.name!r}. Its regimes are "
+            f"{self.regime_names}; give a name, or a number from 0 to {self.n_regimes - 1}."
+        )
+
+    def _evaluate(
+        self,
+        build: Callable[..., Sequence[Tensor]],
+        point: Point,
+        *arrays: np.ndarray,
+        rng: Generator | None = None,
+    ) -> list[np.ndarray]:
+        """Evaluate the graph that ``build`` makes, once, from tensors like ``arrays``."""
+        is_new = build.__name__ not in self._evaluators
+        try:
+            if is_new:
+                inputs = [pt.tensor(dtype=x.dtype.name, shape=x.shape) for x in arrays]
+                seed = rng and int(rng.integers(2**30))
+                self._evaluators[build.__name__] = self.evaluator(
+                    build(*inputs), self.layout.n_states, extra_inputs=inputs, random_seed=seed
+                )
+            return self._evaluators[build.__name__](point, *arrays)
+        except (ValueError, AssertionError, IndexError) as error:
+            if is_new and self.data.labels.shape != self.fitted.labels.shape:
+                raise ValueError(self.misfit()) from error
+            raise
+
+    @cached_property
+    def _extents(self) -> list[tuple[int, tuple[int, int] | None]]:
+        """Each series' length, and the step and regime of its end condition."""
+        structure, labels = self.process.structure, self.data.labels
+        lengths, ends = labels.lengths.ravel(), structure.end_steps(labels).ravel()
+        steps = zip(lengths.tolist(), ends.tolist(), strict=True)
+        return [(n, None if structure.end is None else (last, structure.end)) for n, last in steps]
+
+    def _trellis(self) -> list[Tensor]:
+        return [self.process.init, self.process.weights, self.process.table(self.value)]
+
+    def _share_out(self, init: Floats, weights: Floats, table: Floats) -> list[Trellis]:
+        labels = self.data.labels
+        if weights.shape[-2] not in (1, labels.n_steps) or table.shape[:-1] != labels.shape:
+            raise ValueError(self.misfit())
+        parts = (
+            share_out(x, n, labels.shape[:-1]) for x, n in ((init, 1), (weights, 2), (table, 2))
+        )
+        return [
+            Trellis(start, moves[:n], rows[:n], self.layout, end)
+            for start, moves, rows, (n, end) in zip(*parts, self._extents, strict=True)
+        ]
+
+    def trellises(self, point: Point) -> list[Trellis]:
+        """Give the trellis of each series at one draw."""
+        trellises = self._fixed or self._share_out(*self._evaluate(self._trellis, point))
+        self._fixed = [] if point else trellises
+        return trellises
+
+    def _all_trellises(self) -> Iterator[list[Trellis]]:
+        self.trellises(self.draws.point(0))  # builds the graph, and explains any misfit
+        if self._fixed:
+            return repeat(self._fixed, len(self.draws))
+        return starmap(self._share_out, self.draws.evaluate(self._evaluators["_trellis"]))
+
+    def each_draw(
+        self,
+        function: Callable[[int, Trellis], Any],
+        *,
+        title: str | None = None,
+        in_turn: bool = False,
+    ) -> Iterator[list[Any]]:
+        """Apply a function of a series' number and its trellis; give each draw's results.
+
+        The calls share the cores, unless they must run ``in_turn`` as random draws do. With a
+        ``title``, a slow job shows a progress bar.
+        """
+        cells = self.data.labels.n_steps * self.layout.edges.shape[1]
+        jobs = chain.from_iterable(map(enumerate, self._all_trellises()))
+        most_threads = 1 if in_turn else _CELLS_AT_ONCE // cells
+        results = map_in_order(lambda job: function(*job), jobs, most_threads)
+        with closing(results):
+            for _ in track(len(self.draws), title):
+                yield list(islice(results, len(self._extents)))
+
+    def collect(
+        self,
+        function: Callable[[Trellis], np.ndarray],
+        *,
+        per_draw: bool,
+        fill: float = np.nan,
+        in_turn: bool = False,
+    ) -> np.ndarray:
+        """Average a function of the trellis, with time first, over draws; or keep every draw's."""
+        results = self.each_draw(lambda _, trellis: function(trellis), in_turn=in_turn)
+        return self.combine((self.padded(parts, fill) for parts in results), per_draw=per_draw)
+
+    def _apply(
+        self, function: Callable[[Trellis], np.ndarray], point: Point, fill: float = np.nan
+    ) -> np.ndarray:
+        return self.padded([function(trellis) for trellis in self.trellises(point)], fill)
+
+    def by_regime(self, by_state: Floats) -> Floats:
+        """Add up a last axis of states within the regimes in use."""
+        return self.layout.by_regime(by_state)[..., : self.n_regimes]
+
+    def terms(self, kind: str) -> Iterator[Floats]:
+        def of_series(_: int, trellis: Trellis) -> Floats:
+            return trellis.leave_one_out() if kind == "loo" else trellis.one_step()
+
+        return map(self.padded, self.each_draw(of_series))
+
+    def _predicted(self, point: Point) -> Floats:
+        """Give the one-step predicted probabilities, with an axis for any variables."""
+        predicted = self.predicted_states(point)
+        return predicted[..., None] if self.emission.event_ndim else predicted
+
+    def predictive(self) -> Predictive | None:
+        labels, value, event_ndim = self.data.labels, self.value, self.emission.event_ndim
+        laws = self.emission.laws(self.process.inputs, value, self.layout)
+        try:
+            components = read_laws(laws, len(labels.shape), event_ndim)
+        except NotImplementedError:
+            return None
+        tensors = [x for component in components for x in component.tensors]
+        parameters = cache(lambda: self.evaluator(tensors, self.layout.n_states))
+        is_stacked = laws[0].ndim > value.ndim
+        n_laws = shape_of(laws[0])[len(labels.shape)] if is_stacked else len(laws)
+
+        def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
+            weights = self.predicted_states(point)
+            if n_laws != self.layout.n_states:  # states of one regime share a law
+                weights = self.layout.by_regime(weights)
+            arrays = iter(parameters()(point))
+            return weights, [list(islice(arrays, len(x.tensors))) for x in components]
+
+        is_known = labels.inside
+        if self.lags or value in set(ancestors(tensors)):
+            is_known = self._follows_observations()
+        return Predictive(components, evaluate, is_known)
+
+    def _follows_observations(self) -> Bools:
+        """Mark the times up to the first forecast whose law needs no value that is unknown."""
+        if not self.steps:
+            return self.is_scored
+        labels, values = self.data.labels, self.data.values.copy()
+        values[labels.is_last(self.steps) & ~labels.is_last(self.steps - 1)] = 0.0
+        return self.emission.is_scored(pt.constant(values)).eval(mode=NUMPY_MODE)
+
+    def predicted_states(self, point: Point) -> Floats:
+        """Give each state's probability at each time, given the observations before it."""
+        return np.exp(self._apply(lambda trellis: trellis.filter()[0], point))
+
+    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
+        inputs, is_discrete = self.process.inputs, "int" in self.emission.dtype(self.process.inputs)
+
+        def log_cdfs() -> list[Tensor]:
+            values = [self.value - 1, self.value] if is_discrete else [self.value]
+            return [self.emission.log_cdfs(inputs, value, self.layout) for value in values]
+
+        try:
+            tables = self._evaluate(log_cdfs, point)
+        except NotImplementedError as error:
+            message = f"PyMC has no distribution function for the emission of {self.name!r}."
+            raise NotImplementedError(message) from error
+        predicted, axis = self._predicted(point), len(self.data.labels.shape)
+        bounds = [(predicted * np.exp(table)).sum(axis) for table in tables]
+        return bounds[0], bounds[-1]
+
+    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+        def by_state() -> list[Tensor]:
+            return [
+                self.emission.tabulate(
+                    lambda law, _: law, self.process.inputs, self.value, self.layout
+                )
+            ]
+
+        [table], axis = self._evaluate(by_state, point, rng=rng), len(self.data.labels.shape)
+        cumulative = self._predicted(point).reshape(table.shape[: axis + 1]).cumsum(-1)
+        states = (cumulative < rng.random((*self.data.labels.shape, 1)) * cumulative[..., -1:]).sum(
+            -1
+        )
+        chosen = states.reshape(states.shape + (1,) * (table.ndim - axis))
+        values = np.take_along_axis(table, chosen, axis).squeeze(axis).astype(np.float64)
+        if self.lags:
+            values[~self.is_scored] = np.nan  # the lags may be missing
+        return values, self.layout.regimes[states].astype(PATH_TYPE)
+
+    def draw_future(self, point: Point, rng: Generator) -> Drawn:
+        def simulate(regimes: Tensor, noise: Tensor) -> list[Tensor]:
+            inputs = self.emission.resize(
+                self.process.inputs, noise.type.shape, self.layout.n_regimes
+            )
+            return [self.emission.simulate(inputs, regimes, self.value, noise)]
+
+        regimes = self._apply(lambda trellis: trellis.sample(rng), point, fill=0)
+        [values] = self._evaluate(
+            simulate, point, regimes, rng.standard_normal(regimes.shape), rng=rng
+        )
+        return values, regimes.astype(PATH_TYPE)
+
+    def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
+        # Steps in between are summed out if they can be, and otherwise taken as drawn.
+        def tables(history: Tensor) -> list[Tensor]:
+            table = self.emission.log_densities(
+                self.process.inputs, pt.constant(actual), self.layout, history
+            )
+            return [table, self.process.table(history)] if self.lags else [table]
+
+        table, *with_drawn = self._evaluate(tables, point, drawn if self.lags else actual)
+        trellises = self.trellises(point)
+        if self.lags:
+            is_future = self.data.labels.is_last(self.steps)[..., None]
+            added = self.by_series(np.where(is_future, with_drawn[0], 0.0))
+            trellises = [
+                replace(x, table=x.table + rows) for x, rows in zip(trellises, added, strict=True)
+            ]
+        predicted = self.padded([trellis.filter()[0] for trellis in trellises], 0.0)
+        return np.logaddexp.reduce(predicted + table, axis=-1)

@@ -1,0 +1,1 @@
+"""Which regime held when, and how the chain moves."""

@@ -1,0 +1,202 @@
+"""What the fitted chain says by itself: its moves, its long-run shares and its durations."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+import pymc as pm
+import scipy
+import xarray as xr
+
+from pymc_regimes import kernels
+from pymc_regimes._typing import Floats, InferenceData, Tensor
+from pymc_regimes.inputs import Labels
+from pymc_regimes.posterior.labelling import as_array, series_coords
+from pymc_regimes.posterior.new_data.covariates import read_grid
+from pymc_regimes.posterior.new_data.members import with_data
+from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.trellis import Layout
+
+
+def _long_run_flows(weights: Floats, layout: Layout) -> Floats:
+    """Weigh each edge by the stationary probability of its source."""
+    sparse, size, (sources, targets) = scipy.sparse, layout.n_states, layout.edges
+    moves = sparse.csr_array((weights, (targets, sources)), shape=(size, size))
+    # The balance equations, the first of which is redundant, with the total added to it.
+    total = sparse.csr_array((np.ones(size), (np.zeros(size, int), np.arange(size))), (size, size))
+    law = sparse.linalg.spsolve(
+        (sparse.eye_array(size) - moves + total).tocsc(), np.eye(1, size)[0]
+    )
+    return np.maximum(law, 0)[sources] * weights
+
+
+def regime_matrices(weights: Floats, layout: Layout, is_markov: bool) -> Floats:
+    """Turn (..., edge) weights into (..., regime, regime) matrices.
+
+    If regimes have durations of their own, these are the long-run frequencies of moves.
+    """
+    size = layout.n_regimes
+    if layout.is_dense:
+        return weights.reshape(*weights.shape[:-1], size, size)
+    if not is_markov:
+        weights = np.apply_along_axis(_long_run_flows, -1, weights, layout)
+    cells = layout.regimes[layout.edges[0]] * size + layout.regimes[layout.edges[1]]
+    flows = (weights @ np.eye(size * size)[cells]).reshape(*weights.shape[:-1], size, size)
+    return flows / flows.sum(-1, keepdims=True)
+
+
+def _summarise(
+    fit: Fit,
+    function: Callable[[Floats], Floats],
+    name: str,
+    axes: dict[str, Any],
+    per_draw: bool,
+    weights: Tensor | None = None,
+    labels: Labels | None = None,
+) -> xr.DataArray:
+    """Apply a function to each draw's matrices, with axes of series and time if they vary.
+
+    ``weights`` and ``labels`` are by default the fit's own.
+    """
+    structure, labels, size = fit.process.structure, labels or fit.data.labels, fit.n_regimes
+    evaluate = fit.evaluator([fit.process.weights if weights is None else weights])
+    matrices = (
+        regime_matrices(evaluate(x)[0], fit.layout, structure.is_markov) for x in fit.draws.points()
+    )
+    values = fit.combine((function(P[..., :size, :size]) for P in matrices), per_draw=per_draw)
+    draws = fit.draws.coords if per_draw else {}
+    *batch, n_steps = values.shape[len(draws) : values.ndim - len(axes)]
+    by_series = np.prod(batch) > 1
+    shape = (*(labels.shape[:-1] if by_series else ()), *([n_steps] if n_steps > 1 else []))
+    values = values.reshape(
+        *values.shape[: len(draws)], *shape, *values.shape[values.ndim - len(axes) :]
+    )
+    coords = (series_coords(labels) if by_series else {}) | (
+        {"time": labels.time} if n_steps > 1 else {}
+    )
+    return as_array(values, name, draws | coords | axes)
+
+
+def _stationary(P: Floats) -> Floats:
+    laws = kernels.batched.stationary_laws(P.reshape(-1, *P.shape[-2:]).copy())
+    if np.isnan(laws).any():
+        raise ValueError(
+            "This chain has no stationary law to report: it is reducible, as a chain of breaks "
+            "is. pr.changepoints gives the dates and lengths of its regimes."
+        )
+    return laws.reshape(P.shape[:-1])
+
+
+def transition_probabilities(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    per_draw: bool = False,
+    **new: Unpack[NewData],
+) -> xr.DataArray:
+    """Compute the probability of each move, by time if it varies.
+
+    For a `DurationChain` these are long-run frequencies. An end condition is not applied.
+
+    Parameters
+    ----------
+    **new
+        ``Z=`` by itself is a grid of predictor values, one row
+        for each matrix wanted.
+
+    Returns
+    -------
+    xarray.DataArray
+        State by ``next_state``; the entry at time ``t`` is for the move into ``t``. For a grid,
+        ``time`` runs over its rows, and each predictor is a coordinate along it.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pr.HiddenMarkov("y", [[0.8, 0.2], [0.1, 0.9]], pm.Normal.dist([0, 5]), observed=[0])
+    ...     pr.transition_probabilities().sel(state=0).values
+    array([0.8, 0.2])
+    """
+    is_grid = [key for key, value in new.items() if value is not None] == ["Z"]
+    fit = Fit(idata, model, var_name, **({} if is_grid else new))
+    axes = {"state": fit.regime_names, "next_state": fit.regime_names}
+    if not is_grid:
+        return _summarise(fit, lambda P: P, "transition_probability", axes, per_draw)
+    variable, grid = read_grid(fit.model, fit.process, new["Z"])
+    shape = (-1,) if variable.ndim == 1 else (1,) * (variable.ndim - 2) + (-1, len(grid.names))
+    [weights] = with_data([fit.process.weights], {variable: grid.values.reshape(shape)})
+    result = _summarise(
+        fit, lambda P: P, "transition_probability", axes, per_draw, weights, grid.labels
+    )
+    if "time" not in result.dims:
+        result = result.expand_dims({"time": grid.labels.time}, -3)
+    columns = zip(grid.names, grid.values.T, strict=True)
+    return result.assign_coords({x: ("time", v) for x, v in columns if x not in result.coords})
+
+
+def stationary_probabilities(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    per_draw: bool = False,
+) -> xr.DataArray:
+    """Compute the long-run share of time in each regime.
+
+    With time-varying transitions, each time gets the shares that its matrix would lead to.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pr.HiddenMarkov("y", [[0.7, 0.3], [0.1, 0.9]], pm.Normal.dist([0, 5]), observed=[0])
+    ...     pr.stationary_probabilities().values
+    array([0.25, 0.75])
+    """
+    fit = Fit(idata, model, var_name)
+    return _summarise(
+        fit, _stationary, "stationary_probability", {"state": fit.regime_names}, per_draw
+    )
+
+
+def expected_durations(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    per_draw: bool = False,
+) -> xr.DataArray:
+    """Compute the mean length of a visit to each regime, in steps.
+
+    With time-varying transitions, each time gets the lengths that its matrix would lead to.
+    For a regime that is seldom left the posterior has a long tail: keep the draws and take
+    their median. A regime that some draws do not use gets NaN.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pr.HiddenMarkov("y", [[0.8, 0.2], [0.1, 0.9]], pm.Normal.dist([0, 5]), observed=[0])
+    ...     pr.expected_durations().values.round(6)
+    array([ 5., 10.])
+    """
+    fit = Fit(idata, model, var_name)
+    if fit.process.structure.end is not None:
+        raise ValueError(
+            "With an end condition, lengths depend on the sample: see pr.changepoints."
+        )
+
+    def durations(P: Floats) -> Floats:
+        leave = (P * (1 - np.eye(P.shape[-1]))).sum(-1)
+        with np.errstate(divide="ignore"):
+            return np.where(P.any(-2), 1 / leave, np.nan)
+
+    return _summarise(fit, durations, "expected_duration", {"state": fit.regime_names}, per_draw)

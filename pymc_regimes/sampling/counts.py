@@ -1,0 +1,59 @@
+"""Local moves between numbers of regimes, with the paths summed out so that none is reallocated."""
+
+import numpy as np
+
+from pymc_regimes._typing import Fields, Floats
+from pymc_regimes.kernels.inference import pick
+from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.random import shuffled
+from pymc_regimes.kernels.record import run
+from pymc_regimes.sampling.moves import decide, permute
+
+
+@kernel
+def birth_or_death(shared: Fields) -> float:
+    """Propose a new regime from the prior, or to drop one; only the likelihood decides."""
+    change = 1 if shared.rng.random() < 0.5 else -1
+    if not 1 <= shared.count + change <= shared.features.shape[1]:
+        return 0.0
+    saved = shared.values.copy()
+    run(shared.draw_unused)
+    permute(shared, shuffled(shared.rng, shared.count))
+    shared.count += change
+    run(shared.recount)
+    return 1.0 if decide(shared, saved, 0.0) else 0.0
+
+
+@kernel
+def _merge_chances(shared: Fields) -> Floats:
+    """Give the probability of proposing to merge each ordered pair, favouring similar ones."""
+    run(shared.describe)
+    (level, log_sd), chances = shared.features[:2], np.zeros((shared.count, shared.count))
+    for i, j in np.ndindex(chances.shape):
+        apart = (level[i] - level[j]) ** 2 / (np.exp(2 * log_sd[i]) + np.exp(2 * log_sd[j]))
+        chances[i, j] = (i != j) / (0.1 + apart + (log_sd[i] - log_sd[j]) ** 2)
+    return chances / chances.sum()
+
+
+@kernel
+def split_or_merge(own: Fields) -> float:
+    """Propose to split a regime or to merge two, each half of the time."""
+    shared, size = own.shared, own.shared.count
+    change = 1 if shared.rng.random() < 0.5 else -1
+    if not 1 <= size + change <= shared.features.shape[1]:
+        return 0.0
+    saved, log_ratio, order = shared.values.copy(), -run(shared.prior), shuffled(shared.rng, size)
+    if change < 0:
+        chances = _merge_chances(shared).ravel()
+        chosen = pick(chances.copy(), chances.size, shared.rng.random())
+        for place, regime in ((0, chosen // size), (size - 1, chosen % size)):
+            order[np.argmax(order == regime)], order[place] = order[place], regime
+        log_ratio -= np.log(chances[chosen])
+    permute(shared, order)
+    log_ratio += run(own.split if change > 0 else own.merge)
+    shared.count += change
+    if change > 0:
+        log_ratio += np.log(_merge_chances(shared)[0, size])
+    # The larger model's regimes can be numbered in more ways, and a split picks one regime.
+    log_ratio += change * np.log(size * (size + change)) + run(shared.prior)
+    return 1.0 if decide(shared, saved, log_ratio) else 0.0

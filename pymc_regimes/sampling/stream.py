@@ -1,0 +1,123 @@
+"""One likelihood as the engine sees it: a trellis to draw paths from."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.random import Generator
+
+from pymc_regimes import kernels
+from pymc_regimes._graph import NUMPY_MODE
+from pymc_regimes._threads import map_over_slices
+from pymc_regimes._typing import Ints, Tensor
+from pymc_regimes.blocks.contract import Series
+from pymc_regimes.distributions.process import Process
+from pymc_regimes.sampling import passes
+from pymc_regimes.sampling.codec import Point
+from pymc_regimes.trellis import dense_layout
+
+_CELLS_WORTH_THREADS = 300_000
+
+
+def read_series(model: pm.Model, rv: Tensor) -> Series:
+    """Read a likelihood's observations as the model now has them."""
+    structure, value = Process.of(rv).structure, model.rvs_to_values[rv].astype("float64")
+    observed = np.array(value.eval(mode=NUMPY_MODE))
+    is_scored = structure.emission.is_scored(value).eval(mode=NUMPY_MODE)
+    first = observed.reshape(*is_scored.shape, -1)[..., 0]
+    y = np.where(is_scored, first, np.nan).reshape(-1, is_scored.shape[-1])
+    lengths = structure.labels.lengths.ravel() if structure.labels else np.full(len(y), y.shape[1])
+    return Series(y, lengths.astype(np.int64), observed)
+
+
+class Stream:
+    """The arrays of one trellis, and the programs that pass over them.
+
+    Attributes
+    ----------
+    by_regime : where a block writes its log densities, with all series end to end
+    lift, likelihood, draw : programs that take over the chain's weights, give the log
+        likelihood from the table, and draw the paths from it
+    """
+
+    def __init__(
+        self,
+        rv: Tensor,
+        series: Series,
+        given: Any,
+        chain: Any,
+        has_block: bool,
+        point: Point,
+        **shared: Any,
+    ) -> None:
+        """``given`` evaluates what no block of ours supplies; ``chain`` is ours, if it is."""
+        process, Program = Process.of(rv), kernels.record.Program
+        structure, self._given, self._has_chain = process.structure, given, chain is not None
+        layout, lift = structure.layout, structure.lift if chain else None
+        if chain and layout.is_dense:
+            layout = dense_layout(chain.init.size)  # it may be padded
+        init, weights = (chain.init, chain.weights) if chain else self._evaluate(point)[:2]
+        if lift is not None:
+            init, weights = np.zeros((1, layout.n_states)), weights.take(lift[1], -1)
+        table, mask = np.zeros((*series.y.shape, layout.n_states)), np.empty(0)
+        if structure.end is not None or structure.known is not None:
+            shape = series.observed.shape[: series.observed.ndim - process.event_ndim]
+            mask = np.array(process.path_mask(shape).eval(mode=NUMPY_MODE)).ravel()
+        self.by_regime = table.reshape(-1, layout.n_states)
+        if layout.n_states > layout.n_regimes and has_block:
+            self.by_regime = np.zeros((series.y.size, layout.n_regimes))
+        self.series, self.layout = series, layout
+        self.is_large_panel = len(table) > 1 and table.size > _CELLS_WORTH_THREADS
+        self.arrays = kernels.record.Record(
+            init=init,
+            weights=weights,
+            table=table,
+            by_regime=self.by_regime,
+            mask=mask,
+            edges=layout.edges,
+            regimes=layout.regimes,
+            lengths=series.lengths,
+            **shared,
+        )
+        fast = kernels.record.Record(trellis=self.arrays, width=layout.width)
+        self.complete, self.count_moves = (
+            Program([(x, self.arrays)]) for x in (passes.complete_table, passes.count_moves)
+        )
+        self.likelihood = self.complete + Program([(passes.log_mass, fast)])
+        self.draw, self.lift = Program([(passes.draw_paths, fast)]), Program()
+        if lift is not None:
+            lifting = kernels.record.Record(
+                init=chain.init,
+                weights=chain.weights,
+                trellis=self.arrays,
+                starts=lift[0],
+                edges=lift[1],
+            )
+            self.lift = Program([(passes.lift, lifting)])
+
+    def _evaluate(self, point: Point) -> list[Any]:
+        """Give those of the start, weights and table that are not ours, by series."""
+        arrays = [] if self._given is None else self._given(point)
+        core_ndims = [2] if self._has_chain else [1, 2, 2]
+        return [
+            np.array(x, dtype=np.float64, order="C").reshape(-1, *x.shape[-n:])
+            for x, n in zip(arrays, core_ndims, strict=False)
+        ]
+
+    def load(self, point: Point) -> None:
+        """Evaluate the pieces that stay fixed while the step runs."""
+        if self._given is not None:
+            names = ["table"] if self._has_chain else ["init", "weights", "table"]
+            for name, array in zip(names, self._evaluate(point), strict=False):
+                getattr(self.arrays, name)[...] = array
+
+    def draw_on_threads(self, rng: Generator) -> None:
+        """Do as `draw`, sharing the series among the cores."""
+        own, layout = self.arrays, self.layout
+        uniforms = rng.random(own.paths.shape)
+
+        def draw(series: slice) -> Ints:
+            arrays = (x if len(x) == 1 else x[series] for x in (own.init, own.weights, own.table))
+            return kernels.batched.sample_paths(*arrays, own.edges, uniforms[series], layout.width)
+
+        own.paths[...] = layout.regimes[np.vstack(map_over_slices(draw, len(uniforms)))]

@@ -1,0 +1,144 @@
+"""Work over many draws: batches and threads must not change a result."""
+
+import multiprocessing
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from itertools import count
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_regimes as pr
+from pymc_regimes import _threads
+from pymc_regimes._graph import Evaluator
+from tests.helpers import fit_of
+
+N_DRAWS = 230
+RNG = np.random.default_rng(0)
+Y = np.where(np.arange(40) == 9, np.nan, RNG.gamma(2, size=(3, 40)))
+MODELS = {
+    "normal": lambda P, a: pr.HiddenMarkov("y", P, pm.Normal.dist(a, a[::-1]), observed=Y[0]),
+    "panel": lambda P, a: pr.HiddenMarkov("y", P, pm.Gamma.dist(a, 1), observed=[Y[0], Y[1, :25]]),
+    "two supports": lambda P, a: pr.HiddenMarkov(
+        "y", P, [pm.Normal.dist(a[0]), pm.LogNormal.dist(a[1])], observed=Y[0] - 1
+    ),
+    "vectors": lambda P, a: pr.HiddenMarkov(
+        "y", P, pm.MvNormal.dist(a[:, None] * np.arange(3), a[0] * np.eye(3)), observed=Y.T
+    ),
+    "lags": lambda P, a: pr.SwitchingAR("y", P, a, a / 5, 1.0, observed=Y[0, 10:]),
+    "an ending": lambda P, a: pr.HiddenMarkov(
+        "y", pr.Chain(P, [1, 0], end=1), pm.Normal.dist([1, 2]), observed=Y[1]
+    ),
+}
+
+
+def model_and_fit(name):
+    with pm.Model() as model:
+        MODELS[name](pm.Dirichlet("P", np.ones((2, 2))), pm.HalfNormal("a", shape=2))
+    rng = np.random.default_rng(1)
+    return model, fit_of(P=rng.dirichlet([3, 3], (N_DRAWS, 2)), a=rng.uniform(1, 2, (N_DRAWS, 2)))
+
+
+def probabilities(model, fit):
+    return pr.state_probabilities(fit, model=model, per_draw=True).to_numpy()
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    monkeypatch.setattr("pymc_regimes.posterior.draws._CELLS_PER_BATCH", 10_000)
+
+
+@pytest.mark.usefixtures("small_batches")
+@pytest.mark.parametrize("name", MODELS)
+def test_batches_give_each_draw_its_own_result(name, monkeypatch):
+    model, fit = model_and_fit(name)
+    calls, one_draw = count(), Evaluator.__call__
+    monkeypatch.setattr(Evaluator, "__call__", lambda *x: (next(calls), one_draw(*x))[1])
+    batched = probabilities(model, fit)
+    assert next(calls) < 5
+    monkeypatch.setattr("pymc_regimes.posterior.draws._DRAWS_WORTH_BATCHING", np.inf)
+    np.testing.assert_allclose(batched, probabilities(model, fit), atol=1e-12)
+    assert next(calls) > N_DRAWS
+
+
+@pytest.mark.usefixtures("small_batches")
+@pytest.mark.parametrize("fault", ["raises", "is wrong"])
+def test_a_graph_that_does_not_vectorise_is_evaluated_draw_by_draw(fault, monkeypatch):
+    model, fit = model_and_fit("normal")
+    expected, at_once = probabilities(model, fit), Evaluator.at_once
+
+    def faulty(*arguments):
+        if fault == "raises":
+            raise NotImplementedError
+        return at_once(*arguments)[::-1]
+
+    monkeypatch.setattr(Evaluator, "at_once", faulty)
+    np.testing.assert_allclose(probabilities(model, fit), expected, atol=1e-12)
+
+
+def test_an_invalid_draw_within_a_batch_is_reported():
+    model, fit = model_and_fit("normal")
+    fit.posterior["a"][0, 100, 0] = -1.0
+    with pytest.raises(Exception, match="sigma > 0"):
+        probabilities(model, fit)
+
+
+def test_threads_change_no_bit(monkeypatch):
+    model, fit = model_and_fit("panel")
+
+    def results(n_threads):
+        monkeypatch.setattr(_threads, "thread_count", lambda: n_threads)
+        with model:
+            changes = pr.changepoints(fit, state=1, min_run=2)
+            found = [changes.start, changes.count, changes.end_by_occurrence, pr.viterbi(fit)]
+            return [*found, pr.dic(fit), pr.sample_states(fit, random_seed=1)]
+
+    monkeypatch.setattr(_threads, "_LOCKED_PER_CALL", 1e-9)
+    for threaded, plain in zip(results(3), results(1), strict=True):
+        np.testing.assert_array_equal(threaded, plain)
+
+
+@pytest.mark.parametrize("name", ["normal", "lags"])
+@pytest.mark.parametrize("min_run", [1, 3])
+def test_starts_and_ends_do_not_show_the_seams_between_pieces(name, min_run, monkeypatch):
+    model, fit = model_and_fit(name)
+
+    def results():
+        changes = pr.changepoints(fit, model=model, state=0, min_run=min_run)
+        return changes.start, changes.end
+
+    whole = results()
+    monkeypatch.setattr("pymc_regimes.posterior.changes.runs._STEPS_PER_PIECE", 1)
+    np.testing.assert_allclose(results(), whole, atol=1e-15)
+
+
+def test_slow_calls_run_on_threads_in_order_and_not_far_ahead(monkeypatch):
+    monkeypatch.setattr(_threads, "thread_count", lambda: 2)
+    items = count()
+
+    def slow(item):
+        time.sleep(0.011 + 0.003 * (item % 3))
+        if item == 20:
+            raise KeyError(item)
+        return item, threading.get_ident()
+
+    results = _threads.map_in_order(slow, items, 8)
+    numbers, threads = zip(*(next(results) for _ in range(20)), strict=True)
+    assert numbers == tuple(range(20))
+    assert len(set(threads) - {threading.get_ident()}) == 2
+    with pytest.raises(KeyError):
+        next(results)
+    assert next(items) <= 24
+
+
+def test_a_worker_keeps_to_one_core(monkeypatch):
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 4)
+    assert _threads.thread_count() == 4
+    for pool in (
+        ThreadPoolExecutor(1),
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")),
+    ):
+        with pool:
+            assert pool.submit(_threads.thread_count).result() == 1
