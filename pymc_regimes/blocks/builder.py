@@ -25,13 +25,14 @@ class BlockRV(SymbolicRandomVariable):
     """An ordinary prior, marked as a block's so that `pm.sample` offers it to our steps.
 
     The inputs are the prior and the initial value. With ``is_root``, the prior is that of
-    the variable's square.
+    the variable's square. With an ``origin``, rows are lines, and the prior has each one's
+    height there in place of its intercept.
     """
 
     default_output = 0
 
-    def __init__(self, *args: Any, title: str, is_root: bool, **kwargs: Any) -> None:
-        self.is_root = is_root
+    def __init__(self, *args: Any, title: str, is_root: bool, origin: Any, **kwargs: Any) -> None:
+        self.is_root, self.origin = is_root, origin
         self._print_name = (title, rf"\operatorname{{{title}}}")
         super().__init__(*args, name=title, **kwargs)
 
@@ -40,10 +41,16 @@ class BlockRV(SymbolicRandomVariable):
         return tuple(prior.op.dist_params(prior))
 
 
+def _shear(rows: Tensor, origin: Any) -> Tensor:
+    """Move intercepts to another origin, which changes no volume."""
+    return rows[..., 0].inc(rows @ origin) if np.any(origin) else rows
+
+
 @_logprob.register(BlockRV)
 def _block_logprob(op: BlockRV, values: Any, prior: Tensor, start: Tensor, **kwargs: Any) -> Tensor:
     [value] = values
     if not op.is_root:
+        value = _shear(value, op.origin)
         return pm.logp(prior, value)
     return pt.switch(value > 0, pm.logp(prior, value**2) + pt.log(2 * value), -np.inf)
 
@@ -86,17 +93,29 @@ class Builder:
         return found or self.coordinate("state", range(n_regimes))
 
     def free(
-        self, role: str, prior: Tensor, start: Any, dims: Any = None, *, is_root: bool = False
+        self,
+        role: str,
+        prior: Tensor,
+        start: Any,
+        dims: Any = None,
+        *,
+        is_root: bool = False,
+        origin: Any = 0.0,
     ) -> Tensor:
         """Add the free variable ``{name}_{role}``."""
         start = np.array(np.broadcast_to(start, shape_of(prior)), dtype=prior.dtype)
         inner = prior.type(), pt.tensor(dtype=prior.dtype, shape=start.shape)
         op = BlockRV(
             list(inner),
-            [pt.specify_shape(pt.sqrt(inner[0]) if is_root else inner[0].copy(), start.shape)],
+            [
+                pt.specify_shape(
+                    pt.sqrt(inner[0]) if is_root else _shear(inner[0].copy(), -origin), start.shape
+                )
+            ],
             ndim_supp=prior.owner.op.ndim_supp,
             title=("Root" if is_root else "") + prior.owner.op._print_name[0],
             is_root=is_root,
+            origin=origin,
         )
         transform = _default_transform(prior.owner.op, prior)
         name, dims = f"{self.name}_{role}", convert_dims(dims)
@@ -110,6 +129,18 @@ class Builder:
     def derived(self, role: str, value: Tensor, dims: Any) -> Tensor:
         """Add the deterministic variable ``{name}_{role}``."""
         return pm.Deterministic(f"{self.name}_{role}", value, dims=dims)
+
+
+def read_order(order: Any, is_exchangeable: bool = True) -> str | None:
+    """Check a chain's ``order``, as far as can be done before its likelihood is known."""
+    if order is not None and not isinstance(order, str):
+        raise TypeError(f'order must be "mean", "sigma" or the name of a predictor, not {order!r}.')
+    if order is not None and not is_exchangeable:
+        raise ValueError(
+            "order renumbers the regimes, but this chain's prior already tells them apart. Leave "
+            "order out, or give every regime the same prior."
+        )
+    return order
 
 
 def floats(*values: Any) -> list[np.ndarray]:

@@ -1,6 +1,6 @@
 """What a family provides, so that the engine can sample it without knowing its name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -79,12 +79,14 @@ class Block:
     starts : each one's default initial value
     supports : the name of each one's transform, "whole" for an integer, or None
     wants_gibbs : false if the user asked for NUTS
+    order : of a chain: what rises with the regime's number, if the user has said
     """
 
     variables: dict[str, str]
     starts: Values
     supports: dict[str, str | None]
     wants_gibbs: bool
+    order: str | None = field(default=None, kw_only=True)
 
     #: For each role, which axes run over regimes.
     regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {}
@@ -103,8 +105,13 @@ class Block:
 
     @property
     def features(self) -> list[str]:
-        """Name what ``describe`` writes; a likelihood begins with "mean" and "log sigma"."""
+        """Name what ``describe`` writes; a likelihood has "mean", "log sigma" and then slopes."""
         return []
+
+    @property
+    def orders(self) -> list[str]:
+        """Name what a likelihood's regimes can be ordered by."""
+        return ["mean", "sigma", *self.features[2:]]
 
     @property
     def has_kernels(self) -> bool:

@@ -31,7 +31,7 @@ class LinearBlock(Block):
 
     @property
     def features(self) -> list[str]:
-        return ["mean", "log sigma", *(f"slope on {name}" for name in self.linear.names[1:])]
+        return ["mean", "log sigma", *self.linear.names[1:]]
 
     def design(self, raw: Floats, is_seen: Any, values: Values) -> Any:
         """Centre regressors, coefficient by time, and multiply them by their prior scales.
@@ -43,7 +43,7 @@ class LinearBlock(Block):
         levels = raw[:, is_complete].mean(1) if is_complete.any() else np.zeros(len(raw))
         levels[0] = 0.0
         uncentre, log_odds = np.eye(len(raw)), np.full(len(raw), np.inf)
-        uncentre[0] -= levels * linear.scale / linear.scale[0]
+        uncentre[0] -= (levels - linear.origin) * linear.scale / linear.scale[0]
         if (chances := linear.inclusion) is not None:
             with np.errstate(divide="ignore"):
                 log_odds[1 : 1 + chances.size] = np.log(chances / (1 - chances))
@@ -55,6 +55,7 @@ class LinearBlock(Block):
             mean=linear.mean,
             scale=linear.scale,
             levels=levels,
+            origin=linear.origin + np.zeros(len(raw)),
             log_odds=log_odds,
             included=values.get("included", np.empty(0)),
         )

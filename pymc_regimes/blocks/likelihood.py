@@ -1,5 +1,6 @@
 """The set-up that every likelihood block shares."""
 
+import warnings
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from pymc_regimes.blocks.linear import add_table, read_table
 from pymc_regimes.distributions.assembly import register
 from pymc_regimes.distributions.chain import as_chain
 from pymc_regimes.distributions.emission import Emission
-from pymc_regimes.inputs import Predictors, line_up, read_data
+from pymc_regimes.inputs import Predictors, line_up, read_data, require_choice
 
 Prior = TypeVar("Prior")
 
@@ -69,4 +70,24 @@ class LikelihoodBuilder(Builder):
     ) -> Tensor:
         """Add the observed series; ``options`` are ``known`` and ``dims``."""
         options |= {"observed": self.data, "predictors": self.table, "block": block}
+        self._check_order(block, options.get("known"))
         return register(self.name, self.chain, emission, inputs, **options)
+
+    def _check_order(self, block: Block, known: Any) -> None:
+        """The chain's first likelihood numbers its regimes, unless their labels mean something."""
+        chain = self.chain.block
+        structures = (getattr(rv.owner.op, "structure", None) for rv in self.model.observed_RVs)
+        if chain is None or any(x and x.blocks[0] is chain for x in structures):
+            return
+        names = self.model.coords[self.chain.dim]
+        if chain.order is not None:
+            if known is not None:
+                raise ValueError("known= already says which regime is which; leave order out.")
+            require_choice("The chain's order", chain.order, block.orders)
+        elif chain.is_exchangeable and known is None and any(isinstance(x, str) for x in names):
+            warnings.warn(
+                f"The regimes are named {list(names)}, but nothing says which is which, so the "
+                f"names may land on the wrong ones. Give the chain an order= from {block.orders}, "
+                "and list the names as that quantity rises.",
+                stacklevel=4,
+            )

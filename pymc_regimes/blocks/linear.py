@@ -31,6 +31,7 @@ class Linear:
     data : the name of the model's data variable that holds the table, if there is one
     mean, scale : the prior, by coefficient
     inclusion : each column's prior probability of being in, if they are selected
+    origin : by coefficient; the intercept's prior is for the line's height at these predictors
     """
 
     data: str | None
@@ -39,6 +40,7 @@ class Linear:
     mean: Floats
     scale: Floats
     inclusion: Floats | None = None
+    origin: Floats | float = 0.0
 
     @property
     def names(self) -> list[str]:
@@ -172,7 +174,7 @@ def add_coefficients(
     dims = (*dims, builder.coordinate("predictor", linear.names))
     shape = tuple(len(builder.model.coords[dim]) for dim in dims)
     prior = pm.Normal.dist(linear.mean, linear.scale * factor, shape=shape)
-    free = builder.free(linear.role, prior, start, dims)
+    free = builder.free(linear.role, prior, start, dims, origin=linear.origin)
     if linear.inclusion is None:
         return free
     column_dim = builder.coordinate("column", linear.columns)

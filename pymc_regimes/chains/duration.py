@@ -1,6 +1,7 @@
 """A semi-Markov chain, whose regimes have lengths of any distribution."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -9,8 +10,8 @@ from pytensor.graph.basic import Constant
 
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
-from pymc_regimes.blocks.builder import Builder
-from pymc_regimes.blocks.contract import other_regimes
+from pymc_regimes.blocks.builder import Builder, floats, read_order
+from pymc_regimes.blocks.contract import MOVES, Block, other_regimes
 from pymc_regimes.distributions.chain import Chain, Dynamics, as_float_tensor
 from pymc_regimes.inputs import require_count
 from pymc_regimes.trellis import MAX_REGIMES, Layout, check_size
@@ -57,6 +58,11 @@ def _check_pmf(pmf: Floats) -> None:
             )
 
 
+@dataclass(frozen=True, eq=False)
+class DurationBlock(Block):
+    regime_axes: ClassVar = {"mean_extra": (0,), "dispersion": (0,), "moves": MOVES}
+
+
 class DurationChain(Chain):
     """A chain in which each regime lasts a random time of its own, and then gives way to another.
 
@@ -78,6 +84,8 @@ class DurationChain(Chain):
     init : "stationary", "uniform" or a vector
         With "stationary" the sample begins at a random point of a regime. Otherwise a regime
         with these probabilities begins with the sample.
+    order : str, optional
+        As for `DirichletChain`.
 
     Examples
     --------
@@ -98,6 +106,7 @@ class DurationChain(Chain):
         pmf: Any = None,
         moves: Any = None,
         init: Any = "stationary",
+        order: str | None = None,
     ) -> None:
         size, n_ages = (
             require_count("n_states", n_states, 2, MAX_REGIMES),
@@ -105,10 +114,15 @@ class DurationChain(Chain):
         )
         check_size(2 * size * n_ages, size, f"A chain of {size} regimes with durations to {n_ages}")
         builder, is_move = Builder(name, "nuts"), ~np.eye(size, dtype=bool)
-        self.dim = builder.regime_dim(size)
+        is_exchangeable = pmf is None and moves is None and isinstance(init, str)
+        self.dim, order = builder.regime_dim(size), read_order(order, is_exchangeable)
         if pmf is None:
-            extra = pm.LogNormal(f"{name}_mean_extra", np.log(n_ages / 4), 1.0, dims=self.dim)
-            dispersion = pm.LogNormal(f"{name}_dispersion", 0.7, 1.0, dims=self.dim)
+            extra, dispersion = (
+                builder.free(
+                    role, pm.LogNormal.dist(*floats(mu, 1), shape=size), np.exp(mu + 0.5), self.dim
+                )
+                for role, mu in (("mean_extra", np.log(n_ages / 4)), ("dispersion", 0.7))
+            )
             law = pm.NegativeBinomial.dist(mu=extra[:, None], alpha=dispersion[:, None])
             pmf = pt.exp(pm.logp(law, np.arange(n_ages)))
         pmf = as_float_tensor(pmf, "pmf")
@@ -121,8 +135,12 @@ class DurationChain(Chain):
         self._pmf = pt.specify_shape(pmf, (size, n_ages))
         if moves is None and size > 2:
             dims = self.dim, builder.coordinate("move", range(size - 1))
-            rows = pm.Dirichlet(f"{name}_moves", np.ones((size, size - 1)), dims=dims)
+            rows = builder.free(
+                "moves", pm.Dirichlet.dist(np.ones((size, size - 1))), 1 / (size - 1), dims
+            )
             moves = pt.zeros((size, size))[np.nonzero(is_move)].set(rows.ravel())
+        if is_exchangeable:
+            self.block = DurationBlock(*builder.fields, order=order)
         super().__init__(is_move if moves is None else moves, init)
         if (
             self.P.ndim > 2

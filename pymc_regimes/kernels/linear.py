@@ -71,6 +71,15 @@ def describe_lines(design: Fields, coef: Floats, features: Floats) -> None:
             features[a + 1, g] = standard[g, a]
 
 
+@inlined
+def _rise(design: Fields, row: Floats) -> float:
+    """Give what the slopes add at the origin, where the intercept's prior applies."""
+    total = 0.0
+    for a in range(1, row.size):
+        total += row[a] * design.origin[a]
+    return total
+
+
 @kernel
 def log_coefficient_prior(design: Fields, coef: Floats, sigma: Floats) -> float:
     """Give the log prior of the choice of predictors, and of the coefficients that are in."""
@@ -78,7 +87,8 @@ def log_coefficient_prior(design: Fields, coef: Floats, sigma: Floats) -> float:
     for a in range(coef.shape[1]):
         total += log_sigmoid(design.log_odds[a] if is_in(design, a) else -design.log_odds[a])
         for g in range(coef.shape[0] if is_in(design, a) else 0):
-            total += log_normal(coef[g, a], design.mean[a], design.scale[a] * sigma[g])
+            value = coef[g, a] if a else coef[g, 0] + _rise(design, coef[g])
+            total += log_normal(value, design.mean[a], design.scale[a] * sigma[g])
     return total
 
 
@@ -91,6 +101,8 @@ def draw_unused_coefficients(
         for a in range(coef.shape[1]):
             if g >= count or not is_in(design, a):
                 coef[g, a] = design.mean[a] + design.scale[a] * sigma[g] * rng.standard_normal()
+        if g >= count:
+            coef[g, 0] -= _rise(design, coef[g])
 
 
 @kernel

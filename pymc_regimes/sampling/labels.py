@@ -16,7 +16,7 @@ def keys_of(names: Sequence[str], features: Floats) -> dict[str, Floats]:
     sd = np.exp(log_sd)
     # The last two separate regimes that differ now in one, now in the other.
     keys = {"mean": level, "sigma": sd, "mean + sigma": level + sd, "mean - sigma": level - sd}
-    return keys | dict(zip(names[2:], slopes, strict=True))
+    return keys | {f"slope on {name}": x for name, x in zip(names[2:], slopes, strict=True)}
 
 
 def separation(draws: Floats) -> float:

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_regimes._typing import Bools, Floats
-from pymc_regimes.blocks.builder import Builder, Sampler
+from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.inputs import require_between, require_count
@@ -95,6 +95,9 @@ class DirichletChain(Chain):
         Instead of ``n_states``: the number of regimes is unknown, uniform from 1 to this.
     concentration : float or (K, K) array
         A larger diagonal says that regimes persist.
+    order : str, optional
+        What rises with the regime's number: "mean", "sigma", or the slope on a named predictor
+        or "lag 1". By default it is whichever tells the regimes apart. Give it if you name them.
 
     Examples
     --------
@@ -113,6 +116,7 @@ class DirichletChain(Chain):
         max_states: int | None = None,
         concentration: Any = 1.0,
         sampler: Sampler = "gibbs",
+        order: str | None = None,
     ) -> None:
         if (n_states is None) == (max_states is None):
             raise ValueError("Give either n_states, or max_states if the number is unknown.")
@@ -133,7 +137,7 @@ class DirichletChain(Chain):
                 'concentration for staying and one for moving, and leave sampler="gibbs".'
             )
 
-        builder = Builder(name, sampler)
+        builder, order = Builder(name, sampler), read_order(order, _treats_regimes_alike(alpha))
         self.dim = builder.regime_dim(size)
         dims = self.dim, builder.coordinate("next_state", builder.model.coords[self.dim])
         start = _INITIAL_STAY * np.eye(size) + (1 - _INITIAL_STAY) / size
@@ -141,7 +145,7 @@ class DirichletChain(Chain):
             P = builder.derived("P", pt.ones((1, 1)), dims)
         elif max_states is None:
             P = builder.free("P", pm.Dirichlet.dist(alpha), start, dims)
-            self.block = DirichletBlock(*builder.fields, alpha)
+            self.block = DirichletBlock(*builder.fields, alpha, order=order)
         else:
             # Not DiscreteUniform, whose draws fall back to Python with a warning under numba.
             uniform = pm.Categorical.dist(np.r_[0.0, np.full(size, 1 / size)])
@@ -150,6 +154,6 @@ class DirichletChain(Chain):
             used = weights * (np.arange(size) < count)
             P = builder.derived("P", used / used.sum(1, keepdims=True), dims)
             builder.supports["P"] = "simplex"
-            self.block = UnknownCountBlock(*builder.fields, alpha)
+            self.block = UnknownCountBlock(*builder.fields, alpha, order=order)
             self.has_unknown_count = True
         super().__init__(P)

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_regimes.blocks import linear as lin
-from pymc_regimes.blocks.builder import Builder, Sampler
+from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import MOVES, Kernels, Series, Values
 from pymc_regimes.blocks.design import LinearBlock, regressors
 from pymc_regimes.distributions.chain import Chain
@@ -76,6 +76,8 @@ class LogitChain(Chain):
     force : column names
         Columns that stay in under selection.
     mean : float or one per coefficient
+    order : str, optional
+        As for `DirichletChain`.
 
     Examples
     --------
@@ -99,6 +101,7 @@ class LogitChain(Chain):
         force: Any = (),
         mean: Any = 0.0,
         sampler: Sampler = "gibbs",
+        order: str | None = None,
     ) -> None:
         size, builder = require_count("n_states", n_states, 2, MAX_REGIMES), Builder(name, sampler)
         predictors = lin.read_table(Z, "Z")
@@ -129,5 +132,5 @@ class LogitChain(Chain):
         by_pair = pt.zeros((size * size, len(names)))[np.flatnonzero(~np.eye(size, dtype=bool))]
         log_odds = lin.predict(by_pair.set(coef.reshape((-1, len(names)))), table)
         log_odds = log_odds.reshape((*tuple(log_odds.shape)[:-1], size, size))
-        self.block = LogitBlock(*builder.fields, linear)
+        self.block = LogitBlock(*builder.fields, linear, order=read_order(order))
         super().__init__(pt.special.softmax(log_odds, axis=-1), init="uniform")
