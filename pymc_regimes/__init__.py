@@ -59,8 +59,11 @@ from pymc_regimes.plots.regimes import plot_regimes
 from pymc_regimes.plots.tails import plot_autocorrelation, plot_quantiles
 from pymc_regimes.posterior.backtesting.backtest import backtest
 from pymc_regimes.posterior.changes.changepoints import ChangePoints, changepoints
+from pymc_regimes.posterior.checking.agreement import ConvergenceWarning
 from pymc_regimes.posterior.checking.efficiency import efficiency
+from pymc_regimes.posterior.checking.report import Summary
 from pymc_regimes.posterior.checking.residuals import residuals
+from pymc_regimes.posterior.checking.summary import summary
 from pymc_regimes.posterior.comparison.criteria import (
     compare,
     dic,
@@ -91,6 +94,7 @@ __all__ = [
     "BreakChain",
     "Chain",
     "ChangePoints",
+    "ConvergenceWarning",
     "DirichletChain",
     "DurationChain",
     "DynamicQuantile",
@@ -106,6 +110,7 @@ __all__ = [
     "RegressionPrior",
     "SplitMerge",
     "StateSpace",
+    "Summary",
     "SwitchingAR",
     "SwitchingMixture",
     "SwitchingNormal",
@@ -148,6 +153,7 @@ __all__ = [
     "state_estimates",
     "state_probabilities",
     "stationary_probabilities",
+    "summary",
     "to_netcdf",
     "transition_probabilities",
     "viterbi",

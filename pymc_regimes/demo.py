@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import pymc_regimes as pr
 from pymc_regimes._typing import InferenceData
-from pymc_regimes.posterior.changes.episodes import DATE_COLUMNS
+from pymc_regimes.posterior.changes.table import DATE_COLUMNS
 
 #: Business-cycle peaks and troughs, from the National Bureau of Economic Research.
 NBER_RECESSIONS = [

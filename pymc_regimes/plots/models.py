@@ -24,11 +24,10 @@ from pymc_regimes.posterior.comparison.models import (
     inclusion_probabilities,
     model_probabilities,
 )
-from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.posterior.states.transitions import transition_probabilities
+from pymc_regimes.posterior.dispatch import read_regimes
+from pymc_regimes.posterior.states.transitions import regime_transitions
 
-_BAND_DRAWS = 100  # per chain
+_BAND_DRAWS = 400
 
 
 def plot_n_states(
@@ -158,8 +157,8 @@ def plot_transitions(
     ...     ax = pr.plot_transitions(idata, against="leading_growth")
     """
     require_between("prob", prob, 0, 1)
-    fit = Fit(idata, model, var_name)
-    new: NewData = {}
+    fit = read_regimes(idata, model, var_name)
+    grid = None
     if against is not None:
         name, columns = fit.process.predictors.get("Z", (None, ()))
         require_choice("against", against, columns)
@@ -167,10 +166,7 @@ def plot_transitions(
         rows = np.broadcast_to(table, (*fit.is_scored.shape, len(columns)))[fit.is_scored]
         grid, column = np.tile(rows.mean(0), (100, 1)), columns.index(against)
         grid[:, column] = np.linspace(rows[:, column].min(), rows[:, column].max(), len(grid))
-        new = {"Z": grid}
-    if idata is not None:
-        idata = idata.isel(draw=slice(None, None, max(fit.draws.shape[1] // _BAND_DRAWS, 1)))
-    matrices = transition_probabilities(idata, model=model, var_name=var_name, per_draw=True, **new)
+    matrices = regime_transitions(fit.with_draws(fit.draws.thinned(_BAND_DRAWS)), True, grid)
     if "time" not in matrices.dims:
         raise ValueError("These transitions are constant; pr.transition_probabilities lists them.")
     x, matrices = one_series(matrices, series)
@@ -178,7 +174,7 @@ def plot_transitions(
     for i, regime in enumerate(fit.regime_names):
         line = band(
             ax,
-            x if against is None else grid[:, column],
+            x if grid is None else grid[:, column],
             matrices[..., i, i].to_numpy(),
             prob,
             colour(i),

@@ -16,8 +16,8 @@ from pymc_regimes.plots.style import (
     one_series,
     regime_label,
 )
+from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.posterior.states.probabilities import Kind, regime_probabilities
 
 
@@ -54,7 +54,7 @@ def plot_regimes(
     ...     y = pr.HiddenMarkov("flow", [[0.98, 0.02], [0.02, 0.98]], emission, observed=flow)
     ...     top, bottom = pr.plot_regimes()
     """
-    fit = Fit(idata, model, var_name, **new)
+    fit = read_regimes(idata, model, var_name, **new)
     axes = make_axes(ax, (3.0, 1.6) if ax is None or np.size(ax) > 1 else (3.0,))
     times, probabilities = one_series(regime_probabilities(fit, kind), series)
     _, observed = one_series(fit.observed, series)

@@ -1,8 +1,9 @@
 """Finding a variable in a model, and its parameters in a fit that must belong to it."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,14 @@ from rich.progress import Progress
 
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of
-from pymc_regimes._typing import InferenceData, Tensor
+from pymc_regimes._typing import Bools, InferenceData, Tensor
 from pymc_regimes.distributions.registration import FORMAT_VERSION, format_stamp
 from pymc_regimes.inputs import Data, Labels, read_index, require_count
 
 #: The attribute by which `condition` marks draws that it has cut down to one count of regimes.
 CONDITIONED_ON = "n_states"
+#: The attribute in which it says how the chains disagreed before it cut them down.
+DISAGREEMENT = "disagreement"
 MAX_RESULT_BYTES = 8 * 2**30
 _SECONDS_BEFORE_PROGRESS = 1.0
 _DRAWS_AT_FIXED_PARAMETERS = 1000
@@ -115,7 +118,7 @@ class Draws:
         variables = [variable for variable in variables if variable in model.free_RVs]
         self.n_regimes: int | None = None
         self.coords: dict[str, Any] = {"chain": [0], "draw": [0]}
-        self._values: dict[str, np.ndarray] = {}
+        self.values: dict[str, np.ndarray] = {}
         self._is_sampled = idata is not None
         if idata is None:
             if variables:
@@ -134,7 +137,7 @@ class Draws:
         if not len(self):
             raise ValueError("idata holds no draws.")
         self.n_regimes = int(posterior.attrs.get(CONDITIONED_ON, 0)) or None
-        self._values = {x.name: self._read(posterior, x, rv) for x in variables}
+        self.values = {x.name: self._read(posterior, x, rv) for x in variables}
 
     def _read(self, posterior: xr.Dataset, variable: Tensor, rv: Tensor) -> np.ndarray:
         if variable.name not in posterior:
@@ -169,7 +172,7 @@ class Draws:
 
     def point(self, i: int | slice) -> dict[str, np.ndarray]:
         """Give one draw, counted through all chains, or a stack of them."""
-        return {name: values[i, ...] for name, values in self._values.items()}
+        return {name: values[i, ...] for name, values in self.values.items()}
 
     def points(self) -> Iterator[dict[str, np.ndarray]]:
         """Give every draw in turn."""
@@ -200,8 +203,27 @@ class Draws:
         n_draws = _DRAWS_AT_FIXED_PARAMETERS if n_draws is None else require_count("draws", n_draws)
         n_chains, length = self.shape
         chosen = np.arange(n_draws) * length // n_draws + length * np.arange(n_chains)[:, None]
-        self._values = {name: values[chosen.ravel()] for name, values in self._values.items()}
+        self.values = {name: values[chosen.ravel()] for name, values in self.values.items()}
         self.coords = {**self.coords, "draw": np.arange(n_draws)}
+
+    def thinned(self, most: int) -> "Draws":
+        """Give at most about so many draws, evenly spaced in every chain."""
+        draws = copy(self)
+        if len(self) > most:
+            draws.spread(max(most // self.shape[0], 1))
+        return draws
+
+    def where(self, is_kept: Bools) -> "Draws":
+        """Give some of the draws, as one chain."""
+        draws = self.replaced({name: x[is_kept] for name, x in self.values.items()})
+        draws.coords = {"chain": [0], "draw": np.arange(is_kept.sum())}
+        return draws
+
+    def replaced(self, values: Mapping[str, np.ndarray]) -> "Draws":
+        """Give these draws with other values for some variables."""
+        draws = copy(self)
+        draws.values = {name: values.get(name, x) for name, x in self.values.items()}
+        return draws
 
     def allocate(self, shape: Sequence[int], dtype: Any = np.float64) -> np.ndarray:
         """Make room for a result of the given shape for every draw, if there is room."""
@@ -213,6 +235,20 @@ class Draws:
                 "or thin the fit first: idata.sel(draw=slice(None, None, 10))."
             )
         return np.empty((len(self), *shape), dtype)
+
+
+def read_variables(
+    idata: InferenceData, model: pm.Model, rv: Tensor, variables: Sequence[Tensor]
+) -> tuple[Draws, dict[str, np.ndarray]]:
+    """Read those of some variables that a fit holds: the free ones, and the deterministics."""
+    posterior = get_posterior(idata)
+    held = [x for x in variables if x.name in posterior]
+    draws, derived = Draws(idata, model, rv, held, None), {}
+    for name in (x.name for x in held if x in model.deterministics):
+        dims = [dim for dim in ("chain", "draw") if dim in posterior[name].dims]
+        values = posterior[name].transpose(*dims, ...).to_numpy()
+        derived[name] = values.reshape(len(draws), *values.shape[len(dims) :])
+    return draws, derived
 
 
 def _are_close(first: list[np.ndarray], second: list[np.ndarray]) -> bool:

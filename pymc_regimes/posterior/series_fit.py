@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from math import prod
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pymc as pm
@@ -79,6 +80,12 @@ class SeriesFit(ABC):
 
     def _variables(self) -> list[Tensor]:
         return parents(self.model, self.process.tensors)
+
+    def with_draws(self, draws: Draws) -> Self:
+        """Give the same series and graphs with other draws."""
+        fit = copy(self)
+        fit.draws = draws
+        return fit
 
     @abstractmethod
     def terms(self, kind: str) -> Iterator[Floats]:

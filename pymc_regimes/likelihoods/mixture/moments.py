@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.inputs import require_count
+from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.labelling import as_array
 from pymc_regimes.posterior.regime_fit import Fit
 
@@ -127,7 +128,7 @@ def implied_moments(
     """
     require_count("lags", lags, 0)
     require_count("powers", powers, most=8)
-    fit = Fit(idata, model, var_name)
+    fit = read_regimes(idata, model, var_name)
     evaluate, size = fit.evaluator([fit.process.weights, *_normal_mixture(fit)]), fit.n_regimes
     results = []
     for point in fit.draws.points():

@@ -13,6 +13,7 @@ from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.blocks.design import regressors
 from pymc_regimes.inputs import require_between
 from pymc_regimes.likelihoods.quantile.model import Quantile, QuantileBlock
+from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.regime_fit import Fit
 
 
@@ -20,7 +21,7 @@ def _read(
     idata: InferenceData | None, model: pm.Model | None, var_name: str | None, prob: float
 ) -> Fit:
     require_between("prob", prob, 0, 1)
-    fit = Fit(idata, model, var_name)
+    fit = read_regimes(idata, model, var_name)
     if not isinstance(fit.emission, Quantile):
         raise ValueError(f"{fit.name!r} is neither a SwitchingQuantile nor a DynamicQuantile.")
     return fit

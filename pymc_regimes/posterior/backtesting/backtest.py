@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
-from warnings import warn
+from warnings import catch_warnings, simplefilter, warn
 
 import cloudpickle
 import numpy as np
@@ -33,10 +33,14 @@ from pymc_regimes.inputs.matching import is_positions
 from pymc_regimes.posterior.backtesting import legacy_results
 from pymc_regimes.posterior.backtesting.model_key import NoKeyError, key_of
 from pymc_regimes.posterior.backtesting.result_folder import ResultFolder, Scores
+from pymc_regimes.posterior.checking.agreement import ConvergenceWarning, warn_user
+from pymc_regimes.posterior.checking.diagnosis import diagnose
+from pymc_regimes.posterior.dispatch import open_fit
 from pymc_regimes.posterior.forecasting.forecast import forecast
 
 # Building and compiling PyTensor graphs is not safe from several threads of one process.
 _ONE_FIT_AT_A_TIME = threading.Lock()
+_R_HAT = "r_hat"  # kept with the scores of an origin whose chains disagree, so that it is saved
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,9 @@ def _quiet() -> Iterator[None]:
     level = log.level
     log.setLevel(logging.ERROR)
     try:
-        yield
+        with catch_warnings():
+            simplefilter("ignore", ConvergenceWarning)  # `backtest` gives one for all origins
+            yield
     finally:
         log.setLevel(level)
 
@@ -109,7 +115,9 @@ def _run(payload: bytes) -> _Outcome:
                 idata, steps, model=model, var_name=name, random_seed=task.seed, **task.future
             )
             scores = outlook.score(task.actual.to_numpy(), task.options["prob"])
-            return _Outcome(scores.to_dict("list"), key)
+            agreement = diagnose(idata, open_fit(idata, model, name)).agreement
+            doubt = {_R_HAT: [max(agreement.r_hat.values())]} if agreement.problem else {}
+            return _Outcome(scores.to_dict("list") | doubt, key)
     except Exception as error:
         return _Outcome("".join(traceback.format_exception_only(error)).strip())
 
@@ -268,7 +276,8 @@ def _rows(task: _Task, result: Scores | str) -> pd.DataFrame:
     }
     if isinstance(result, str):
         return pd.DataFrame(place | {"observed": task.actual.to_numpy(), "error": result})
-    return pd.DataFrame(place | result | {"error": None})
+    scores = {name: x for name, x in result.items() if name != _R_HAT}
+    return pd.DataFrame(place | scores | {"error": None})
 
 
 def backtest(
@@ -373,6 +382,15 @@ def backtest(
         warn(
             f"{len(errors)} of {len(tasks)} fits failed; see the column 'error'. One: {errors[0]}",
             stacklevel=2,
+        )
+    if doubtful := [
+        tasks[i] for i, x in sorted(results.items()) if isinstance(x, dict) and _R_HAT in x
+    ]:
+        origins = ", ".join(str(task.past.index[-1]) for task in doubtful[:5])
+        warn_user(
+            f"The chains disagree at {len(doubtful)} of {len(tasks)} origins (first at {origins}), "
+            "so those scores may be wrong. Give sample_kwargs more tune and draws, or try fewer "
+            "regimes."
         )
     table = pd.concat([_rows(task, results[i]) for i, task in enumerate(tasks)], ignore_index=True)
     table = table[[*table.columns.drop("error"), "error"]]

@@ -1,5 +1,6 @@
 """Exact distributions of when regimes began and ended."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Literal, Unpack
@@ -15,8 +16,19 @@ from pymc_regimes.inputs import (
     require_choice,
     require_count,
 )
-from pymc_regimes.posterior.changes.episodes import DATE_COLUMNS, describe, find_anchors
+from pymc_regimes.posterior.changes.episodes import (
+    Anchor,
+    Episode,
+    around,
+    choose_dates,
+    find_anchors,
+    one_each,
+    tiling_anchors,
+    with_room,
+)
 from pymc_regimes.posterior.changes.runs import SIDES, Runs, add_padded
+from pymc_regimes.posterior.changes.table import COLUMNS, DATE_COLUMNS, EpisodeTable
+from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.labelling import as_array, series_coords
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.regime_fit import Fit
@@ -253,20 +265,60 @@ class ChangePoints:
             raise ValueError(f"given={given!r} has probability zero, so nothing follows from it.")
         return probability(given + times) / condition
 
-    def summary(self, prob: float = 0.9, threshold: float = 0.5) -> pd.DataFrame:
-        """List the probable episodes with their dates.
+    def _episodes(self, threshold: float, tiles: bool) -> list[tuple[list[Episode], list[Anchor]]]:
+        """Find each series' probable episodes, with a step that each must cover."""
+        fit = self._fit
+        means = self._by_regime.mean((0, 1)) if self._per_draw else self._by_regime
+        marginals = fit.by_series(means)
+        if self._never_returns:
+            return [(one_each(x, min(threshold, 0.5)), []) for x in marginals]
+        regimes = list(range(fit.n_regimes)) if self._regime is None else [self._regime]
+        anchors = [
+            tiling_anchors(x, threshold)
+            if tiles
+            else with_room(find_anchors(x, regimes, threshold), self.min_run, len(x))
+            for x in marginals
+        ]
+        totals = [[np.zeros(0) for _ in range(2 * len(found))] for found in anchors]
+        for parts in self._each_draw(
+            "Episodes", lambda n, runs: runs.through([x[:2] for x in anchors[n]])
+        ):
+            for sums, distances in zip(totals, parts, strict=True):
+                sums[:] = map(add_padded, sums, distances)
+        results = []
+        for found, sums, series in zip(anchors, totals, marginals, strict=True):
+            reaches = [x / len(fit.draws) for x in sums]
+            sides = zip(found, reaches[::2], reaches[1::2], strict=True)
+            results.append(([around(*x, len(series)) for x in sides], found))
+        return results
 
-        Each row stands for a stretch that is probably within an episode. Its dates are the
-        modes and equal-tailed intervals of the exact start and end of the episode that covers
-        the stretch's surest step. Unlike "the i-th episode", that stays one event when the
-        number of earlier episodes is uncertain.
+    @cached_property
+    def _never_returns(self) -> bool:
+        """Whether the chain must pass through the regimes in order, as a chain of breaks does."""
+        fit = self._fit
+        sources, targets = fit.layout.regimes[fit.layout.edges]
+        is_other = (targets != sources) & (targets != sources + 1)
+        return fit.process.structure.end == fit.n_regimes - 1 and not any(
+            x.weights[:, is_other].any() or x.init[fit.layout.regimes > 0].any()
+            for x in fit.trellises(fit.draws.point(0))
+        )
+
+    def summary(self, prob: float = 0.9, threshold: float = 0.5) -> pd.DataFrame:
+        """List the probable episodes with their dates, as one history without overlaps.
+
+        Each row stands for a stretch that is probably within an episode, and follows the episode
+        that covers the stretch's surest step. Unlike "the i-th episode", that stays one event
+        when the number of earlier episodes is uncertain. A chain of breaks has a row for each
+        regime. The dates are the most probable ones that fit together, and the intervals are
+        equal-tailed, stretched if need be to hold them.
 
         Parameters
         ----------
         prob : float
             The probability within each interval.
         threshold : float
-            Episodes less probable than this are left out.
+            Episodes less probable than this are left out. But with any regime and ``min_run=1``
+            the rows tile the sample, doubtful or not, unless this is above one half.
 
         Returns
         -------
@@ -276,36 +328,28 @@ class ChangePoints:
         """
         require_between("prob", prob, 0, 1)
         require_between("threshold", threshold, 0, 1)
-        fit, labels = self._fit, self._labels
-        marginals = self._by_regime.mean((0, 1)) if self._per_draw else self._by_regime
-        regimes = list(range(fit.n_regimes)) if self._regime is None else [self._regime]
-        anchors = [
-            find_anchors(x, regimes, threshold)
-            for x in marginals.reshape(-1, *marginals.shape[-3:])
-        ]
-        totals = [[np.zeros(0) for _ in range(2 * len(found))] for found in anchors]
-        for parts in self._each_draw(
-            "Episodes", lambda n, runs: runs.through([x[:2] for x in anchors[n]])
-        ):
-            for sums, distances in zip(totals, parts, strict=True):
-                sums[:] = map(add_padded, sums, distances)
-
-        names = series_coords(labels).get("series", range(len(anchors)))
-        rows = []
-        for n, found in enumerate(anchors):
-            for i, (step, regime, probability) in enumerate(found):
-                before, after = (x / len(fit.draws) for x in totals[n][2 * i : 2 * i + 2])
-                dates = describe(step, probability, before, after, labels.time_of(n), prob)
-                rows.append(
-                    [names[n], i + 1, fit.regime_names[regime], probability, *dates.values()]
-                )
-        table = pd.DataFrame(
-            rows, columns=["series", "episode", "state", "probability", *DATE_COLUMNS]
-        )
+        fit, labels, rows = self._fit, self._labels, []
+        tiles = self.min_run == 1 and (self._regime is None or self._never_returns)
+        least = 0.0 if tiles and threshold <= 0.5 else threshold
+        names = series_coords(labels).get("series", range(labels.lengths.size))
+        for n, (episodes, anchors) in enumerate(self._episodes(threshold, tiles)):
+            length, times, number = (
+                int(labels.lengths.flat[n]),
+                labels.time_of(n),
+                itertools.count(1),
+            )
+            dates = choose_dates(episodes, anchors, self.min_run, length, tiles)
+            for x, (start, end) in zip(episodes, dates, strict=True):
+                if x.probability > least and self._regime in (None, x.regime):
+                    row = [names[n], next(number), fit.regime_names[x.regime], x.probability]
+                    row += [times[t] for t in (start, *x.start.interval(prob, start))]
+                    ends = end, *x.end.interval(prob, end)
+                    rows.append(row + [times[t] if t < length - 1 else None for t in ends])
+        table = pd.DataFrame(rows, columns=["series", "episode", *COLUMNS])
         if pd.api.types.is_integer_dtype(labels.time_of(0)):
             table = table.astype(dict.fromkeys(DATE_COLUMNS, "Int64"))
         table = table.set_index(["series", "episode"])
-        return table if len(labels.shape) > 1 else table.droplevel("series")
+        return EpisodeTable(table if len(labels.shape) > 1 else table.droplevel("series"))
 
 
 def changepoints(
@@ -355,5 +399,10 @@ def changepoints(
     0.93
     """
     return ChangePoints(
-        Fit(idata, model, var_name, **new), state, min_run, max_count, per_draw, progressbar
+        read_regimes(idata, model, var_name, per_draw, **new),
+        state,
+        min_run,
+        max_count,
+        per_draw,
+        progressbar,
     )

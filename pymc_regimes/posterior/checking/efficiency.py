@@ -11,7 +11,8 @@ from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.posterior.draws import get_posterior
 
 
-def _by_column(function: str, draws: Floats, **options: str) -> Floats:
+def by_column(function: str, draws: Floats, **options: str) -> Floats:
+    """Apply one of ArviZ's diagnostics to each column of (chain, draw, column) draws."""
     dataset = xr.Dataset({"x": (("chain", "draw", "column"), draws)})
     return getattr(arviz_stats(), function)(dataset, **options)["x"].to_numpy()
 
@@ -20,7 +21,7 @@ def standard_error(draws: Floats) -> Floats:
     """Give the Monte Carlo error of the mean of each column of (chain, draw, column) draws."""
     errors, varies = np.zeros(draws.shape[-1]), np.ptp(draws, axis=(0, 1)) > 0
     if varies.any():
-        errors[varies] = _by_column("mcse", draws[..., varies], method="mean")
+        errors[varies] = by_column("mcse", draws[..., varies], method="mean")
     return errors
 
 
@@ -77,6 +78,6 @@ def efficiency(idata: InferenceData, *, var_names: Sequence[str] | None = None) 
     seconds = (posterior.attrs | ({} if stats is None else stats.attrs)).get(
         "sampling_time", np.nan
     )
-    sizes = {"min_ess": _by_column("ess", draws).min(), "multivariate_ess": multivariate_ess(draws)}
+    sizes = {"min_ess": by_column("ess", draws).min(), "multivariate_ess": multivariate_ess(draws)}
     rates = {f"{name}_per_second": size / seconds for name, size in sizes.items()}
     return pd.Series({**sizes, "seconds": seconds, **rates})

@@ -9,13 +9,22 @@ import pymc as pm
 import xarray as xr
 
 from pymc_regimes._compat import from_groups, get_group, group_names
-from pymc_regimes._typing import Bools, Floats, InferenceData
+from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
 from pymc_regimes.blocks.contract import Block
 from pymc_regimes.blocks.linear import find_column
 from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.inputs import require_choice, require_count
+from pymc_regimes.posterior.checking.agreement import judge
+from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.checking.efficiency import standard_error
-from pymc_regimes.posterior.draws import CONDITIONED_ON, find_model, find_variable, get_posterior
+from pymc_regimes.posterior.dispatch import open_fit, warn_of
+from pymc_regimes.posterior.draws import (
+    CONDITIONED_ON,
+    DISAGREEMENT,
+    find_model,
+    find_variable,
+    get_posterior,
+)
 
 
 class Models:
@@ -26,6 +35,7 @@ class Models:
         likelihoods = [rv for rv in self.model.observed_RVs if isinstance(rv.owner.op, RegimeRV)]
         if var_name is not None:
             likelihoods = [find_variable(idata, model, var_name, RegimeRV)[1]]
+        self._idata, self._likelihoods = idata, likelihoods
         blocks = dict.fromkeys(x for rv in likelihoods for x in rv.owner.op.structure.blocks[::-1])
         self.counted = [block for block in blocks if block and "n_states" in block.variables]
         self.selecting: dict[str, Any] = {
@@ -38,6 +48,18 @@ class Models:
                 "This needs one chain with max_states, or blocks with select=True; the model has "
                 + ("several such: choose by var_name." if self.counted else "neither.")
             )
+
+    def disagreement(self) -> str | None:
+        """Say how the chains disagree, if they do."""
+        try:
+            fits = [open_fit(self._idata, self.model, rv.name) for rv in self._likelihoods]
+        except ValueError:  # the indicators are all that a fit must have kept
+            roles = dict.fromkeys(self.counted, "n_states")
+            roles |= dict.fromkeys(self.selecting.values(), "included")
+            return judge(
+                {x.variables[role]: self.draws(x, role) for x, role in roles.items()}
+            ).problem
+        return next(filter(None, (diagnose(self._idata, x).agreement.problem for x in fits)), None)
 
     def draws(self, block: Block, role: str) -> np.ndarray:
         name = block.variables[role]
@@ -109,6 +131,7 @@ def model_probabilities(
     2
     """
     models = Models(idata, model, var_name)
+    warn_of(models.disagreement())
     if models.selecting:
         if prior is not None:
             raise ValueError(
@@ -164,6 +187,7 @@ def inclusion_probabilities(
     """
     models = Models(idata, model, var_name)
     estimates = _estimates(models.included)
+    warn_of(models.disagreement())
     return pd.DataFrame(
         estimates, pd.MultiIndex.from_tuples(models.columns, names=["block", "predictor"])
     )
@@ -191,6 +215,22 @@ def _has_predictors(models: Models, predictors: Any) -> Bools:
     return is_kept
 
 
+def _even_out(is_kept: Bools) -> tuple[Ints, Ints]:
+    """Choose chains, and equally many of each one's matching draws, evenly spaced.
+
+    Chains with few are left out if cutting the others down to them would halve the result.
+    """
+    counts = is_kept.sum(1)
+    lengths = np.sort(counts[counts > 0])[::-1]
+    totals = lengths * np.arange(1, len(lengths) + 1)
+    length = lengths[2 * totals >= totals.max()][-1]
+    chains = np.flatnonzero(counts >= length)
+    steps = np.arange(length)
+    return chains, np.array(
+        [np.flatnonzero(is_kept[i])[steps * counts[i] // length] for i in chains]
+    )
+
+
 def condition(
     idata: InferenceData,
     *,
@@ -212,8 +252,9 @@ def condition(
     Returns
     -------
     DataTree or InferenceData
-        The matching draws of all chains, in order, as a single chain. Use it with the same
-        model as ``idata``; judge convergence on ``idata`` itself.
+        Each chain's matching draws, thinned evenly to the fewest that any has, so that R-hat
+        still applies. A chain with next to none is left out, with a `ConvergenceWarning`. Use
+        the result with the same model as ``idata``.
 
     Examples
     --------
@@ -245,7 +286,19 @@ def condition(
             "See pr.model_probabilities for the models visited, or fit this one by itself."
         )
 
-    chains, draws = (xr.DataArray(x, dims="kept") for x in np.nonzero(is_kept))
+    chains, draws = _even_out(is_kept)
+    problem = models.disagreement()
+    if len(chains) < len(is_kept):
+        problem = (
+            f"The chains disagree on how probable this model is: they hold "
+            f"{is_kept.sum(1).tolist()} draws of it, so only chain(s) {chains.tolist()} are kept. "
+            "Sample more draws, or fit this model by itself."
+        )
+    warn_of(problem)
+    chosen = {
+        "chain": xr.DataArray(chains, dims="chain"),
+        "draw": xr.DataArray(draws, dims=("chain", "kept")),
+    }
     groups = {}
     for name in group_names(idata):
         group = get_group(idata, name)
@@ -255,15 +308,12 @@ def condition(
                 "warmup"
             ):
                 continue
-            group = group.isel(chain=chains, draw=draws).drop_vars(
-                ["chain", "draw"], errors="ignore"
-            )
-            group = (
-                group.rename(kept="draw")
-                .assign_coords(draw=range(is_kept.sum()))
-                .expand_dims(chain=[0])
-            )
+            coords = {"chain": group["chain"].to_numpy()[chains], "draw": range(draws.shape[1])}
+            group = group.drop_vars(["chain", "draw"], errors="ignore").isel(chosen)
+            group = group.rename(kept="draw").assign_coords(coords)
         groups[name] = group.isel(cut, missing_dims="ignore")
     if cut:
         groups["posterior"] = groups["posterior"].assign_attrs({CONDITIONED_ON: n_states})
+    if len(chains) < len(is_kept):
+        groups["posterior"] = groups["posterior"].assign_attrs({DISAGREEMENT: problem})
     return from_groups(groups)

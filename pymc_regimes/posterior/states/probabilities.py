@@ -9,6 +9,7 @@ from pymc.util import RandomState, get_random_generator
 
 from pymc_regimes._typing import Floats, InferenceData, Ints
 from pymc_regimes.inputs import require_choice
+from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.regime_fit import PATH_TYPE, Fit
 from pymc_regimes.trellis import Trellis
@@ -66,7 +67,9 @@ def state_probabilities(
     ...     pr.state_probabilities().sel(state=1).values.round(2)
     array([0. , 0.5, 1. ])
     """
-    return regime_probabilities(Fit(idata, model, var_name, **new), kind, per_draw)
+    return regime_probabilities(
+        read_regimes(idata, model, var_name, per_draw, **new), kind, per_draw
+    )
 
 
 def viterbi(
@@ -96,7 +99,7 @@ def viterbi(
     ...     pr.viterbi().values.tolist()
     [0, 0, 1, 1]
     """
-    fit = Fit(idata, model, var_name, **new)
+    fit = read_regimes(idata, model, var_name, per_draw, **new)
     if per_draw or len(fit.draws) == 1:
         paths = fit.collect(lambda x: x.viterbi().astype(PATH_TYPE), per_draw=True, fill=-1)
         paths = paths if per_draw else paths[0, 0]
@@ -144,7 +147,7 @@ def sample_states(
     ...     pr.sample_states(draws=200, random_seed=1).shape
     (1, 200, 3)
     """
-    fit = Fit(idata, model, var_name, **new)
+    fit = read_regimes(idata, model, var_name, True, **new)
     fit.draws.spread(draws)
     rng = get_random_generator(random_seed, copy=False)
     paths = fit.collect(

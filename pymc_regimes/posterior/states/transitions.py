@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.inputs import Labels
+from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.labelling import as_array, series_coords
 from pymc_regimes.posterior.new_data.covariates import read_grid
 from pymc_regimes.posterior.new_data.members import with_data
@@ -120,11 +121,16 @@ def transition_probabilities(
     array([0.8, 0.2])
     """
     is_grid = [key for key, value in new.items() if value is not None] == ["Z"]
-    fit = Fit(idata, model, var_name, **({} if is_grid else new))
+    fit = read_regimes(idata, model, var_name, per_draw, **({} if is_grid else new))
+    return regime_transitions(fit, per_draw, new["Z"] if is_grid else None)
+
+
+def regime_transitions(fit: Fit, per_draw: bool, Z: Any) -> xr.DataArray:
+    """Do the work of `transition_probabilities`, on a grid ``Z`` if there is one."""
     axes = {"state": fit.regime_names, "next_state": fit.regime_names}
-    if not is_grid:
+    if Z is None:
         return _summarise(fit, lambda P: P, "transition_probability", axes, per_draw)
-    variable, grid = read_grid(fit.model, fit.process, new["Z"])
+    variable, grid = read_grid(fit.model, fit.process, Z)
     shape = (-1,) if variable.ndim == 1 else (1,) * (variable.ndim - 2) + (-1, len(grid.names))
     [weights] = with_data([fit.process.weights], {variable: grid.values.reshape(shape)})
     result = _summarise(
@@ -158,7 +164,7 @@ def stationary_probabilities(
     ...     pr.stationary_probabilities().values
     array([0.25, 0.75])
     """
-    fit = Fit(idata, model, var_name)
+    fit = read_regimes(idata, model, var_name, per_draw)
     return _summarise(
         fit, _stationary, "stationary_probability", {"state": fit.regime_names}, per_draw
     )
@@ -188,7 +194,7 @@ def expected_durations(
     ...     pr.expected_durations().values.round(6)
     array([ 5., 10.])
     """
-    fit = Fit(idata, model, var_name)
+    fit = read_regimes(idata, model, var_name, per_draw)
     if fit.process.structure.end is not None:
         raise ValueError(
             "With an end condition, lengths depend on the sample: see pr.changepoints."

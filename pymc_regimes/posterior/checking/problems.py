@@ -1,0 +1,107 @@
+"""What is wrong with a fit, in sentences that say what to try."""
+
+from collections.abc import Iterator
+from itertools import combinations, pairwise
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_regimes.posterior.checking.agreement import can_be_judged
+from pymc_regimes.posterior.checking.diagnosis import UNALIGNED_REMEDY, Diagnosis
+from pymc_regimes.posterior.checking.profile import Profile
+
+_FEWEST_EFFECTIVE_DRAWS = 100
+_MOST_DIVERGENT = 0.001  # of the draws
+_MOST_AT_THE_LIMIT = 0.25
+_APART = 2.0  # in posterior standard deviations
+_IQR_IN_SDS = 1.349
+_MOST_PAIRS = 6
+
+
+def of_sampling(
+    diagnosis: Diagnosis, shape: tuple[int, int], ess: dict[str, float], stats: xr.Dataset | None
+) -> Iterator[str]:
+    """Judge the draws of a fit that has free parameters."""
+    if diagnosis.agreement.problem:
+        yield diagnosis.agreement.problem
+    elif not can_be_judged(shape):
+        yield (
+            f"With {shape[0]} chain(s) of {shape[1]} draws, nothing shows whether the fit has "
+            "converged. Sample four chains of 1,000 draws."
+        )
+    elif ess and min(ess.values()) < _FEWEST_EFFECTIVE_DRAWS:
+        name = min(ess, key=ess.__getitem__)
+        yield (
+            f"There are only {ess[name]:.0f} effective draws of {name}, too few for its "
+            "intervals. Sample more draws."
+        )
+    if stats is not None and "diverging" in stats and stats["diverging"].mean() > _MOST_DIVERGENT:
+        yield (
+            f"NUTS had {int(stats['diverging'].sum())} divergences, so it may have missed part of "
+            "the posterior. Sample with target_accept=0.95, or with firmer priors."
+        )
+    if diagnosis.has_switched and not diagnosis.aligned:
+        yield f"The regimes swap numbers between draws, which blurs this table. {UNALIGNED_REMEDY}"
+
+
+def of_counts(counts: pd.Series) -> Iterator[str]:
+    """Judge the posterior of an unknown number of regimes."""
+    if len(counts) > 1 and counts.iloc[-1] >= min(_MOST_AT_THE_LIMIT, counts.max()):
+        yield (
+            f"max_states={len(counts)} is reached, with probability {counts.iloc[-1]:.2f}, so the "
+            "data may want more regimes. Raise max_states."
+        )
+
+
+def _are_alike(profile: Profile, i: int, j: int) -> bool:
+    """Tell whether no observation is clearly more probable in one regime than in the other."""
+    pair = profile.densities[:, [i, j]]
+    if not np.isfinite(pair).all():
+        return False  # their supports differ, or known regimes tell them apart
+    lower, middle, upper = np.quantile(pair[:, 0] - pair[:, 1], [0.25, 0.5, 0.75], axis=0)
+    return bool((abs(middle) <= _APART * (upper - lower) / _IQR_IN_SDS).all())
+
+
+def _collapses(profile: Profile) -> Iterator[tuple[int, str]]:
+    """Find the regimes of small variance that mostly hold one value, or a value that repeats."""
+    fit = profile.fit
+    if fit.variable_axis or "int" in fit.emission.dtype(fit.process.inputs):
+        return
+    y = np.concatenate(fit.by_series(np.where(fit.is_scored, fit.data.values, np.nan)))
+    sigmas = np.median(profile.parameters["sigma"], 0)
+    for values in (y, np.diff(y, prepend=np.nan))[: 1 + bool(fit.lags)]:
+        is_seen = ~np.isnan(values)
+        levels, which = np.unique(values[is_seen], return_inverse=True)
+        for k, weights in enumerate(profile.probabilities[is_seen].T if len(levels) else ()):
+            held = np.bincount(which, weights)
+            if held.max() > max(weights.sum() / 2, 3) and sigmas[k] < 0.2 * values[is_seen].std():
+                what = "equal" if values is y else "change by"
+                yield (
+                    k,
+                    f"about {held.max():.0f} observations that {what} {levels[held.argmax()]:g}",
+                )
+
+
+def of_regimes(profile: Profile) -> Iterator[str]:
+    """Find regimes that the data do not support."""
+    fit, names = profile.fit, profile.fit.regime_names
+    has_end = fit.process.structure.end is not None
+    fewer = "Try fewer breaks." if has_end else "Try fewer regimes."
+    is_used = ((profile.visits > 0).mean(0) > 0.5) | (profile.probabilities.max(0) > 0.5)
+    for k in np.flatnonzero(~is_used):
+        yield (
+            f"Regime {names[k]!r} is probably never visited, so its parameters only follow the "
+            f"prior. {fewer}"
+        )
+    used = np.flatnonzero(is_used).tolist()
+    pairs = pairwise(used) if has_end else combinations(used, 2)
+    if alike := [f"{names[i]!r} and {names[j]!r}" for i, j in pairs if _are_alike(profile, i, j)]:
+        others = f" (as are {'; '.join(alike[1:_MOST_PAIRS])})" if alike[1:] else ""
+        yield f"Regimes {alike[0]} are alike{others}: the data do not tell them apart. {fewer}"
+    for k, ties in dict(_collapses(profile)).items():
+        yield (
+            f"The variance of regime {names[k]!r} has collapsed on ties: {ties}. If those are "
+            "holidays or missing values, make them NaN; otherwise try fewer regimes, or a prior "
+            "that keeps sigma from zero."
+        )

@@ -1,0 +1,115 @@
+"""What each regime of a fit is like: what it emits, how much of the time, and for how long."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_regimes._typing import Floats
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.states.moments import regime_coefficients, regime_moments
+from pymc_regimes.posterior.states.transitions import regime_matrices
+from pymc_regimes.trellis import Trellis
+
+QUANTITIES = ("mean", "sigma", "share", "duration")
+# Long series are read at fewer draws; a pass costs its cells, and as much as 1,000 more.
+_CELLS, _CELLS_PER_PASS, _FEWEST_PASSES, _MOST_PASSES = 2 * 10**7, 1000, 200, 1000
+_N_PROBES = 100
+
+
+def with_intervals(name: str, estimate: Floats, draws: Floats, prob: float) -> dict[str, Floats]:
+    """Give a quantity's columns; a long tail may stretch the interval out to the estimate."""
+    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], 0, method="nearest")
+    lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Draws that describe the regimes, with an axis of regimes after that of draws.
+
+    Attributes
+    ----------
+    parameters : the mean and sigma of each variable, then any coefficients
+    visits : the steps that a sampled path spends in each regime
+    durations : the mean length of a visit
+    densities : log densities of some observations, along a last axis
+    probabilities : (time, regime), over all series end to end and all draws
+    """
+
+    fit: Fit
+    parameters: dict[str, Floats]
+    visits: Floats
+    durations: Floats
+    densities: Floats
+    probabilities: Floats
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Profile":
+        n_points = int(fit.data.labels.lengths.sum())
+        most = max(_CELLS // n_points, _FEWEST_PASSES)
+        parameters = _parameters(fit.with_draws(fit.draws.thinned(most)))
+        cells = n_points * fit.layout.n_states + _CELLS_PER_PASS * fit.data.labels.lengths.size
+        n_passes = int(np.clip(_CELLS // cells, _FEWEST_PASSES, _MOST_PASSES))
+        fit = fit.with_draws(fit.draws.thinned(n_passes))
+        if len(fit.draws) < _FEWEST_PASSES:  # paths differ even where parameters do not
+            fit.draws.spread(len(fit.draws.coords["draw"]) * (n_passes // len(fit.draws)))
+        return cls(fit, parameters, *_over_paths(fit))
+
+    def table(self, prob: float) -> pd.DataFrame:
+        """Tabulate posterior means, but medians of durations, whose tails are long."""
+        shares = self.visits / len(self.probabilities)
+        columns = {name: (x.mean(0), x) for name, x in self.parameters.items()} | {
+            "share": (self.probabilities.mean(0), shares),
+            "duration": (np.median(self.durations, 0), self.durations),
+        }
+        n_own = 2 * self.fit.data.values.size // self.fit.is_scored.size
+        names = list(self.parameters)
+        names[n_own:n_own] = ["share", "duration"]
+        found = [with_intervals(name, *columns[name], prob) for name in names]
+        index = pd.Index(self.fit.regime_names, name="regime")
+        return pd.DataFrame({name: x for part in found for name, x in part.items()}, index)
+
+
+def _parameters(fit: Fit) -> dict[str, Floats]:
+    labels = [f"[{name}]" for name in fit.variable_axis.get("variable", ())] or [""]
+    found = {
+        name + label: x[..., i]
+        for name, x in zip(QUANTITIES, regime_moments(fit), strict=False)
+        for i, label in enumerate(labels)
+    }
+    for name, x in regime_coefficients(fit).items():
+        is_taken = name.removesuffix("_lower").removesuffix("_upper") in (*QUANTITIES, *found)
+        found[f"coef[{name}]" if is_taken else name] = x
+    return found
+
+
+def _over_paths(fit: Fit) -> tuple[Floats, Floats, Floats, Floats]:
+    layout, structure, size = fit.layout, fit.process.structure, fit.n_regimes
+    rng, n_series = np.random.default_rng(0), fit.data.labels.lengths.size
+    settled = [(layout.history == k).all(1).argmax() for k in range(size)]  # a state of each regime
+
+    def read(_: int, trellis: Trellis) -> tuple[Floats, ...]:
+        smoothed, path = fit.by_regime(trellis.smooth()), trellis.sample(rng)
+        visits = np.bincount(path, minlength=size)
+        if structure.end is not None:  # the sample's length then decides, and the matrix does not
+            time, exits = visits, np.bincount(path[np.diff(path, append=-1) != 0], minlength=size)
+        else:
+            P = regime_matrices(trellis.weights, layout, structure.is_markov)[:, :size, :size]
+            leaves = (P * (1 - np.eye(size))).sum(-1)
+            weights = (
+                np.roll(smoothed, 1, 0) + 1e-12 if len(P) > 1 else np.full((1, size), len(path))
+            )
+            time, exits = weights.sum(0), (weights * leaves).sum(0)
+        probes = trellis.table[:: 1 + len(path) * n_series // _N_PROBES, settled]
+        return smoothed, probes, visits, time, exits
+
+    total, densities, sums = np.zeros(()), [], []
+    for parts in fit.each_draw(read, in_turn=True):
+        smoothed, probes, *counts = zip(*parts, strict=True)
+        total = total + np.concatenate(smoothed)
+        densities.append(np.concatenate(probes).T)
+        sums.append(np.sum(counts, axis=1))
+    visits, time, exits = np.swapaxes(sums, 0, 1)
+    durations = np.divide(time, exits, out=np.where(time > 0, np.inf, 0.0), where=exits > 0)
+    return visits, durations, np.array(densities), total / len(fit.draws)

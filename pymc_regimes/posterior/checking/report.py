@@ -1,0 +1,106 @@
+"""A fit's summary, and how it is shown in a terminal and in a notebook."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 80
+
+
+def _write(x: float, spread: float) -> str:
+    """Write a number with two or so digits of its uncertainty, and else four of itself."""
+    scale = spread if 0 < spread < np.inf else abs(x) / 100
+    if not (np.isfinite(x) and scale > 0):
+        return "-" if np.isnan(x) else f"{x:g}"
+    decimals = 1 - int(np.floor(np.log10(scale)))
+    if decimals > 6 or abs(x) >= 1e7:
+        return f"{x:.{int(np.clip(decimals + np.log10(abs(x) or scale), 1, 9))}e}"
+    return f"{x:z.{max(decimals, 0)}f}"
+
+
+def _cell(estimate: float, lower: float, upper: float) -> str:
+    if (not upper - lower > 1e-9 * abs(estimate) and np.isfinite(upper)) or not lower < upper:
+        return _write(estimate, 0.0)
+    spread = min(upper - lower, max(abs(estimate), (upper - lower) / 10))
+    return "{} [{}, {}]".format(*(_write(x, spread) for x in (estimate, lower, upper)))
+
+
+def _cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Fold each quantity's three columns into one of text."""
+    triples = table.to_numpy(float).reshape(len(table), -1, 3).tolist()
+    return pd.DataFrame(
+        [[_cell(*x) for x in row] for row in triples], table.index, table.columns[::3]
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """A fit on one screen, as `summary` returns it.
+
+    Attributes
+    ----------
+    regimes : pandas.DataFrame
+        By regime, ``mean``, ``sigma``, ``share``, ``duration`` and any coefficients, each with
+        ``_lower`` and ``_upper``. With several likelihoods, their name is an outer index.
+    parameters : pandas.DataFrame
+        The same for the parameters of a continuous state, which has no regimes.
+    counts : pandas.Series or None
+        The probability of each number of regimes, if that is unknown.
+    converged : bool
+        Whether there were chains to compare, and they agree; true at fixed parameters.
+    problems : list of str
+    notes : list of str
+        What was fitted, and how well it was sampled.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     emission = pm.Normal.dist([0, 5], 1)
+    ...     y = pr.HiddenMarkov("y", [[0.8, 0.2], [0.1, 0.9]], emission, observed=[0, 5, 5, 5])
+    ...     report = pr.summary()
+    >>> report.regimes["duration"].round(6).tolist(), report.problems
+    ([5.0, 10.0], [])
+    """
+
+    regimes: pd.DataFrame
+    parameters: pd.DataFrame
+    counts: pd.Series | None
+    converged: bool
+    problems: list[str]
+    notes: list[str]
+
+    def _tables(self) -> list[pd.DataFrame]:
+        """Give the regimes' own quantities, then their coefficients, one to a row."""
+        tables = [_cells(self.parameters)] if len(self.parameters) else []
+        if len(self.regimes):
+            cells = _cells(self.regimes)
+            n_own = list(cells.columns).index("duration") + 1
+            own, rest = cells.iloc[:, :n_own], cells.iloc[:, n_own:]
+            tables += [own.loc[:, (own != "-").any()], rest[(rest != "-").any(axis=1)].T]
+        return [table for table in tables if not table.empty]
+
+    def __repr__(self) -> str:
+        parts = ["\n".join(textwrap.fill(x, _WIDTH, subsequent_indent="  ") for x in self.notes)]
+        for table in self._tables():
+            text = table.to_string(line_width=_WIDTH + 20)
+            parts.append("\n".join(line.rstrip(" \\") for line in text.splitlines()))
+        items = [textwrap.fill(f"- {x}", _WIDTH, subsequent_indent="  ") for x in self.problems]
+        return "\n\n".join(
+            [*parts, "\n".join(["Problems:", *items] if items else ["No problems found."])]
+        )
+
+    def _repr_html_(self) -> str:
+        items = "".join(f"<li>{escape(x)}</li>" for x in self.problems)
+        with pd.option_context("display.max_colwidth", None):
+            tables = "".join(table.to_html(border=0) for table in self._tables())
+        verdict = (
+            f"<p><b>Problems</b></p><ul>{items}</ul>" if items else "<p>No problems found.</p>"
+        )
+        # The classes keep MathJax from reading names with dollar signs as formulas.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p>{'<br>'.join(map(escape, self.notes))}</p>{tables}{verdict}</div>"
+        )

@@ -1,0 +1,152 @@
+"""The fit on one screen."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_regimes._compat import get_group
+from pymc_regimes._typing import InferenceData
+from pymc_regimes.distributions.process import RegimeRV
+from pymc_regimes.distributions.state_space import StateSpaceRV
+from pymc_regimes.inputs import require_between
+from pymc_regimes.posterior.checking import problems
+from pymc_regimes.posterior.checking.agreement import can_be_judged, diagnostic
+from pymc_regimes.posterior.checking.diagnosis import Diagnosis, diagnose
+from pymc_regimes.posterior.checking.profile import QUANTITIES, Profile, with_intervals
+from pymc_regimes.posterior.checking.report import Summary
+from pymc_regimes.posterior.dispatch import open_fit
+from pymc_regimes.posterior.draws import find_model
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.series_fit import SeriesFit
+
+_MOST_ENTRIES_SHOWN = 9
+
+
+def _heading(fit: SeriesFit) -> str:
+    n_series = fit.data.labels.lengths.size
+    series = f" in {n_series:,} series" if n_series > 1 else ""
+    return (
+        f"{fit.name}: {fit.rv.owner.op.name} of {int(fit.is_scored.sum()):,} observations{series}."
+    )
+
+
+def _most_probable_count(fit: Fit) -> tuple[Fit, pd.Series | None]:
+    """Keep the draws with the most probable number of regimes, if that is unknown."""
+    chain = fit.process.structure.blocks[0]
+    drawn = fit.draws.values.get(chain and chain.variables.get("n_states"))
+    if drawn is None or fit.draws.n_regimes:
+        return fit, None
+    index = pd.RangeIndex(1, fit.n_regimes + 1, name="n_states")
+    shares = np.bincount(drawn, minlength=len(index) + 1)[1:] / len(drawn)
+    best = int(shares.argmax()) + 1
+    fit = fit.with_draws(fit.draws.where(drawn == best))
+    fit.n_regimes, fit.regime_names = best, fit.regime_names[:best]
+    return fit, pd.Series(shares, index, name="probability")
+
+
+def _parameters(judged: dict[str, np.ndarray], prob: float) -> pd.DataFrame:
+    rows = {}
+    for name, array in judged.items():
+        if array[0, 0].size <= _MOST_ENTRIES_SHOWN:
+            for place in np.ndindex(array.shape[2:]):
+                x = array[:, :, *place].ravel()
+                rows[f"{name}{list(place) or ''}"] = with_intervals("mean", x.mean(), x, prob)
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("parameter")
+
+
+def _sampling_note(diagnosis: Diagnosis, shape: tuple[int, int], ess: dict[str, float]) -> str:
+    size = f"{shape[0]} chain{'s' * (shape[0] > 1)} of {shape[1]:,} draws"
+    if not (r_hat := diagnosis.agreement.r_hat):
+        return f"{size}."
+    verdict = "NOT converged" if diagnosis.agreement.problem else "Converged"
+    worst = f"worst R-hat {min(max(r_hat.values()), 99):.3f}, least ESS {min(ess.values()):,.0f}"
+    return f"{verdict}: {size}, {worst}."
+
+
+def summary(
+    idata: InferenceData | None = None,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    prob: float = 0.9,
+) -> Summary:
+    """Put a fit on one screen: its regimes, whether it converged, and what is wrong with it.
+
+    A regime's ``mean`` and ``sigma`` are those of what it emits, at the average predictors and
+    lags; a quantile model gives its quantile, and Student's law its scale. ``share`` is its part
+    of the sample. ``duration`` is the mean length of a visit in steps, and for breaks the length
+    itself. Estimates are posterior means, but medians for durations. With an unknown number of
+    regimes, those of the most probable number are shown.
+
+    Parameters
+    ----------
+    var_name : str, optional
+        By default every likelihood of the model.
+    prob : float
+        The probability within each interval.
+
+    Returns
+    -------
+    Summary
+        Prints as text or HTML, and has ``regimes``, ``converged`` and ``problems``.
+
+    Examples
+    --------
+    >>> flow = pr.datasets.load("nile")["volume"]
+    >>> with pm.Model():
+    ...     y = pr.SwitchingNormal("flow", pr.BreakChain("era", 1), observed=flow)
+    ...     report = pr.summary(pm.sample(200, tune=100, cores=1, progressbar=False, random_seed=1))
+    >>> report.regimes["duration"].tolist(), report.converged, report.problems
+    ([28.0, 72.0], True, [])
+    """
+    require_between("prob", prob, 0, 1)
+    model, kinds = find_model(idata, model), RegimeRV | StateSpaceRV
+    names = [rv.name for rv in model.observed_RVs if isinstance(rv.owner.op, kinds)]
+    names = names if var_name is None and len(names) > 1 else [var_name]
+    parts = {name: _summarise(idata, open_fit(idata, model, name), prob) for name in names}
+    if len(parts) == 1:
+        return parts[var_name]
+    regimes = {name: x.regimes for name, x in parts.items() if len(x.regimes)}
+    parameters = [x.parameters for x in parts.values()]
+    found: dict[str, list[str]] = {}
+    for name, part in parts.items():
+        for problem in part.problems:
+            found.setdefault(problem, []).append(name)
+    return Summary(
+        pd.concat(regimes, names=["likelihood"]) if regimes else parts[names[0]].regimes,
+        pd.concat([x for x in parameters if len(x)] or parameters).drop_duplicates(),
+        next((x.counts for x in parts.values() if x.counts is not None), None),
+        all(x.converged for x in parts.values()),
+        [f"{', '.join(owners)}: {problem}" for problem, owners in found.items()],
+        list(dict.fromkeys(note for x in parts.values() for note in x.notes)),
+    )
+
+
+def _summarise(idata: InferenceData | None, fit: SeriesFit, prob: float) -> Summary:
+    diagnosis, notes, found, counts = diagnose(idata, fit), [_heading(fit)], [], None
+    converged = not fit.draws.values
+    if fit.draws.values:
+        agreement, shape = diagnosis.agreement, fit.draws.shape
+        sizes = diagnostic("ess", diagnosis.judged) if agreement.r_hat else {}
+        ess = {name: float(np.fmin.reduce(x)) for name, x in sizes.items()}
+        found += problems.of_sampling(diagnosis, shape, ess, get_group(idata, "sample_stats"))
+        converged = can_be_judged(shape) and not agreement.problem
+        notes.append(_sampling_note(diagnosis, shape, ess))
+    if diagnosis.aligned:
+        notes.append("Regimes are renumbered here; pr.relabel(idata) gives draws to match.")
+    columns = [name + part for name in QUANTITIES for part in ("", "_lower", "_upper")]
+    regimes = pd.DataFrame(columns=columns, index=pd.Index([], name="regime"), dtype=float)
+    if isinstance(fit, Fit):
+        fit, counts = _most_probable_count(fit.with_draws(fit.draws.replaced(diagnosis.aligned)))
+        if counts is not None:
+            listed = ", ".join(f"{n}: {p:.2f}" for n, p in counts.items() if p >= 0.005)
+            notes.append(f"Number of regimes: {listed}. Shown are those of {counts.idxmax()}.")
+            found += problems.of_counts(counts)
+        profile = Profile.of(fit)
+        regimes = profile.table(prob)
+        found += problems.of_regimes(profile)
+    else:
+        notes.append("Its state is continuous; pr.state_estimates gives it.")
+    parameters = _parameters({} if len(regimes) else diagnosis.judged, prob)
+    notes.append(f"Intervals hold {100 * prob:g}%.")
+    return Summary(regimes, parameters, counts, converged, found, notes)

@@ -1,0 +1,171 @@
+"""Which regime of one draw is which of another, and what number each should have."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import scipy
+
+from pymc_regimes._compat import get_group
+from pymc_regimes._graph import parents
+from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
+from pymc_regimes.distributions.process import Process, RegimeRV
+from pymc_regimes.inputs import require_choice
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.states.moments import regime_coefficients, regime_moments
+
+_MAX_CELLS = 10**7  # probabilities kept in memory; longer series are thinned in time
+_PLAIN_GAIN = 1.5  # how many times nearer to the mean a true switch brings its draws
+_CLEARLY_APART = 3.0  # in posterior standard deviations of the gap between neighbours
+
+
+def match_to_mean(probabilities: Floats) -> Ints:
+    """Number each draw's regimes to agree with the mean (Stephens, 2000): (draw, regime)."""
+    # Starting from the most decisive draw avoids the tie that evenly switched draws would give.
+    reference = probabilities[(probabilities**2).sum((1, 2)).argmax()]
+    orders = np.zeros((len(probabilities), reference.shape[1]), dtype=np.int64)
+    for _ in range(50):
+        agreement = np.log(reference + 1e-6).T @ probabilities
+        previous = orders
+        orders = np.array(
+            [scipy.optimize.linear_sum_assignment(x, maximize=True)[1] for x in agreement]
+        )
+        if (orders == previous).all():
+            break
+        reference = _reordered(probabilities, orders).mean(0)
+    # Of the equivalent answers, choose the one that changes the fewest labels, and early ones.
+    is_at = orders[:, None] == np.arange(orders.shape[1])[:, None]
+    votes = np.tensordot(np.linspace(1.01, 1, len(orders)), is_at, 1)
+    return orders[:, scipy.optimize.linear_sum_assignment(votes, maximize=True)[1]]
+
+
+def _reordered(probabilities: Floats, orders: Ints) -> Floats:
+    return probabilities @ np.eye(orders.shape[1], dtype=probabilities.dtype)[orders].mT
+
+
+def _separation(draws: Floats) -> float:
+    """Say how clearly a (draw, regime) quantity tells the two closest regimes apart."""
+    gaps = np.diff(draws[:, draws.mean(0).argsort()])
+    return float(np.nan_to_num(gaps.mean(0) / np.maximum(gaps.std(0), 1e-150)).min(initial=np.inf))
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Regime ``orders[d, i]`` of draw ``d`` is regime ``i`` of them all.
+
+    Attributes
+    ----------
+    is_plain : whether labels have plainly switched, rather than regimes blurred into each other
+    shares : each aligned regime's share of the time, by draw
+    """
+
+    orders: Ints
+    is_plain: bool
+    shares: Floats
+
+
+class Regimes:
+    """The regimes of one chain, with the likelihoods that share it, on the fitted data."""
+
+    def __init__(self, idata: InferenceData, model: pm.Model, rv: Tensor) -> None:
+        self._idata, self._model = idata, model
+        moves = set(parents(model, [Process.of(rv).weights]))
+        self.rvs = [
+            x
+            for x in model.observed_RVs
+            if x is rv
+            or (
+                isinstance(x.owner.op, RegimeRV)
+                and moves & {*parents(model, [Process.of(x).weights])}
+            )
+        ]
+        self._structures = [x.owner.op.structure for x in self.rvs]
+        self._blocks: list[Any] = [x for found in self._structures for x in found.blocks]
+        self._own = {name for x in self._blocks if x for name in x.variables.values()}
+        self.order: str | None = getattr(self._blocks[0], "order", None)
+
+    @cached_property
+    def fits(self) -> list[Fit]:
+        return [Fit(self._idata, self._model, rv.name) for rv in self.rvs]
+
+    @property
+    def is_pinned(self) -> bool:
+        """Whether an ending or known regimes give the numbers their meaning."""
+        return any(x.end is not None or x.known is not None for x in self._structures)
+
+    @property
+    def are_exchangeable_blocks(self) -> bool:
+        """Whether the package chose all the priors, and so must choose the numbers."""
+        return not self.is_pinned and all(x and x.is_exchangeable for x in self._blocks)
+
+    @cached_property
+    def come_aligned(self) -> bool:
+        """Whether the package's own steps drew them all, and numbered the regimes as they went."""
+        model = self._model
+        if not all(x and x.wants_gibbs and x.has_kernels for x in self._blocks):
+            return False
+        if "n_states" in self._blocks[0].variables:
+            return True
+        others = [x for x in model.basic_RVs if x.name not in self._own and x not in self.rvs]
+        terms = [*model.potentials, *(x for rv in others for x in rv.owner.inputs)]
+        if self._own & {x.name for x in parents(model, terms)}:
+            return False  # no longer conjugate
+        stats = get_group(self._idata, "sample_stats")
+        by_nuts = stats is not None and "diverging" in stats
+        return not by_nuts or any(x in model.free_RVs for x in others)
+
+    def _counts(self, fit: Fit) -> Ints:
+        name = self._blocks[0] and self._blocks[0].variables.get("n_states")
+        return fit.draws.values.get(name, np.full(len(fit.draws), fit.n_regimes))
+
+    def align(self, most_draws: int | None = None) -> Alignment:
+        """Align all the draws, or a sample of them, by their regimes' probabilities."""
+        fits = [x.with_draws(x.draws.thinned(most_draws or len(x.draws))) for x in self.fits]
+        counts, size = self._counts(fits[0]), fits[0].n_regimes
+        n_points = sum(int(fit.data.labels.inside.sum()) for fit in fits)
+        stride = 1 + len(counts) * n_points * size // _MAX_CELLS
+
+        def smoothed(fit: Fit) -> list[Floats]:
+            results = fit.each_draw(lambda _, x: fit.by_regime(x.smooth()))
+            return [np.concatenate(parts)[::stride].astype(np.float32) for parts in results]
+
+        found = np.concatenate([smoothed(fit) for fit in fits], axis=1)
+        orders = np.tile(np.arange(size), (len(counts), 1))
+        before = after = 0.0
+        for count in np.unique(counts):
+            own = found[counts == count, :, :count]
+            orders[counts == count, :count] = chosen = match_to_mean(own)
+            aligned, is_moved = _reordered(own, chosen), chosen != np.arange(count)
+            mean = aligned.mean(0)
+            before += abs(own - mean).sum(1)[is_moved].sum()
+            after += abs(aligned - mean).sum(1)[is_moved].sum()
+        shares = np.take_along_axis(found.mean(1), orders, 1)
+        return Alignment(orders, bool(before > _PLAIN_GAIN * after), shares)
+
+    def numbered(self, alignment: Alignment) -> Ints:
+        """Number the aligned regimes once, by the posterior mean of the key, if there is one."""
+        is_ours = self.are_exchangeable_blocks and (alignment.is_plain or not self.come_aligned)
+        if self.order is None and not is_ours:
+            return alignment.orders
+        fit, orders = self.fits[0], alignment.orders.copy()
+        means, sds = regime_moments(fit)
+        keys = {
+            name: x for other in self.fits[::-1] for name, x in regime_coefficients(other).items()
+        }
+        keys |= {"mean": means[..., 0], "sigma": sds[..., 0]}
+        if self.order is not None:
+            require_choice("The chain's order", self.order, list(keys))
+        counts = self._counts(fit)
+        for count in np.unique(counts):
+            own = orders[counts == count, :count]
+            aligned = {
+                name: np.take_along_axis(x[counts == count], own, 1) for name, x in keys.items()
+            }
+            by_mean = _separation(aligned["mean"]) >= min(
+                _separation(aligned["sigma"]), _CLEARLY_APART
+            )
+            key = aligned[self.order or ("mean" if by_mean else "sigma")]
+            orders[counts == count, :count] = own[:, key.mean(0).argsort(kind="stable")]
+        return orders

@@ -1,0 +1,103 @@
+"""Each regime's level, spread and coefficients, read from the laws that it emits."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.moments.means import mean as mean_of
+from pymc.exceptions import UndefinedMomentException
+
+from pymc_regimes._graph import without_random_shapes
+from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.trellis import dense_layout
+
+#: The level and variance of a law, from its Op's parameters. An asymmetric Laplace law stands
+#: for its quantile, and Student's, whose variance may be infinite, gives its squared scale.
+_MOMENTS: dict[Any, Callable[..., tuple[Tensor, Tensor]]] = {
+    pm.Normal: lambda mu, sd: (mu, sd**2),
+    pm.MvNormal: lambda mu, cov: (mu, pt.diagonal(cov, 0, -2, -1)),
+    pm.StudentT: lambda nu, mu, scale: (mu, scale**2),
+    pm.Laplace: lambda mu, b: (mu, 2 * b**2),
+    pm.AsymmetricLaplace: lambda b, kappa, mu: (mu, (kappa**2 + kappa**-2) / b**2),
+    pm.LogNormal: lambda mu, sd: (m := pt.exp(mu + sd**2 / 2), m**2 * pt.expm1(sd**2)),
+    pm.Gamma: lambda shape, scale: (shape * scale, shape * scale**2),
+    pm.Exponential: lambda scale: (scale, scale**2),
+    pm.Beta: lambda a, b: (m := a / (a + b), m * (1 - m) / (a + b + 1)),
+    pm.Poisson: lambda rate: (rate, rate),
+    pm.NegativeBinomial: lambda n, p: (m := n * (1 - p) / p, m / p),
+    pm.Bernoulli: lambda p: (p, p * (1 - p)),
+    pm.Binomial: lambda n, p: (n * p, n * p * (1 - p)),
+    pm.DiracDelta: lambda c: (c, 0 * c),
+}
+
+
+def _moments(law: Tensor) -> tuple[Tensor, Tensor]:
+    """Give a law's level and variance, not spread over time; NaN for what is not known."""
+    op, unknown = law.owner.op, pt.constant(np.nan)
+    for kind, formula in _MOMENTS.items():
+        if isinstance(op, kind):
+            return formula(*(x.astype("float64") for x in op.dist_params(law.owner)))
+    if isinstance(op, pm.Mixture) and not op.ndim_supp:
+        _, shares, *members = law.owner.inputs
+        means, variances = (
+            x[0] if len(x) == 1 else pt.stack(pt.broadcast_arrays(*x), -1)
+            for x in zip(*map(_moments, members), strict=True)
+        )
+        mean = (shares * means).sum(-1)
+        return mean, (shares * (variances + (means - mean[..., None]) ** 2)).sum(-1)
+    with suppress(NotImplementedError, UndefinedMomentException):
+        return without_random_shapes(mean_of(law)), unknown
+    return unknown, unknown
+
+
+def regime_moments(fit: Fit) -> tuple[Floats, Floats]:
+    """Give each regime's level and sd, averaged over the sample: draw by regime by variable."""
+    emission, inputs, size = fit.emission, fit.process.inputs, fit.layout.n_regimes
+    if emission.memory:  # its laws depend on earlier regimes, but its parameters do not
+        own = emission.parameters(inputs)
+        pairs, is_stacked = [(own["mu"][0], own["sigma"][0] ** 2)], True
+    else:
+        laws = emission.laws(inputs, fit.value, dense_layout(size))
+        pairs, is_stacked = [_moments(law) for law in laws], laws[0].ndim > fit.value.ndim
+    n_axes, n_variables = fit.is_scored.ndim, fit.data.values.size // fit.is_scored.size
+    tensors = [pt.atleast_Nd(x, n=fit.value.ndim + is_stacked) for pair in pairs for x in pair]
+    weights = fit.is_scored / max(fit.is_scored.sum(), 1)
+    shape = (size if is_stacked else 1, n_variables)
+
+    def average(x: Floats) -> Floats:
+        if max(x.shape[:n_axes]) > 1:
+            x = np.tensordot(weights, np.broadcast_to(x, weights.shape + x.shape[n_axes:]), n_axes)
+        else:
+            x = x[(0,) * n_axes]
+        return x if emission.event_ndim else x[..., None]
+
+    found = np.empty((len(fit.draws), len(tensors), *shape))
+    for row, arrays in zip(found, fit.draws.evaluate(fit.evaluator(tensors)), strict=True):
+        for i, array in enumerate(arrays):
+            row[i] = average(array)
+    means, variances = (found[:, i::2].reshape(len(found), -1, n_variables) for i in range(2))
+    return means[:, : fit.n_regimes], np.sqrt(variances[:, : fit.n_regimes])
+
+
+def coefficients_in_use(block: Any, values: Mapping[str, np.ndarray]) -> Floats:
+    """Give a linear block's draws of coefficients, with zeros for the predictors left out."""
+    coef = values[block.variables[block.linear.role]]
+    if (included := values.get(block.variables.get("included"))) is None:
+        return coef
+    is_in = np.pad(included, [(0, 0), (1, block.linear.lags)], constant_values=1)
+    return coef * np.expand_dims(is_in, tuple(range(1, coef.ndim - 1)))
+
+
+def regime_coefficients(fit: Fit) -> dict[str, Floats]:
+    """Give a regression's coefficients by name, each as draw by regime."""
+    block, values = fit.process.structure.blocks[1], fit.draws.values
+    linear = getattr(block, "linear", None)
+    if linear is None or len(linear.names) == 1 or block.variables[linear.role] not in values:
+        return {}
+    coef = coefficients_in_use(block, values).reshape(len(fit.draws), -1, len(linear.names))
+    coef = np.broadcast_to(coef, (len(coef), fit.n_regimes, coef.shape[-1]))
+    return dict(zip(linear.names, np.moveaxis(coef, -1, 0), strict=True))

@@ -1,0 +1,149 @@
+"""Giving a draw's regimes other numbers, by permuting the free variables."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_regimes._graph import Evaluator, parents
+from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.blocks.contract import Values
+from pymc_regimes.posterior.draws import Draws
+from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.series_fit import Point
+
+_MAX_GUESSES = 4096
+Axes = dict[str, tuple[int, ...]]
+
+
+class NotExchangeableError(ValueError):
+    """No permutation of the variables renumbers the regimes."""
+
+
+def _probabilities(fit: Fit, point: Point) -> Floats:
+    return np.concatenate([fit.by_regime(trellis.smooth()) for trellis in fit.trellises(point)])
+
+
+class Renumbering:
+    """Permutes the free variables: blocks know how, and for the others it is found by trial."""
+
+    def __init__(self, fits: list[Fit], draws: Draws, given: Mapping[str, Any] | None) -> None:
+        self.fits, self.size = fits, fits[0].layout.n_regimes
+        found = (block for fit in fits for block in fit.process.structure.blocks)
+        point = draws.point(0)
+        self.blocks = [
+            x for x in dict.fromkeys(found) if x and point.keys() >= set(x.variables.values())
+        ]
+        in_blocks = {name for block in self.blocks for name in block.variables.values()}
+        if given is not None:
+            self.axes: Axes = {
+                name: tuple(np.atleast_1d(axes).tolist()) for name, axes in given.items()
+            }
+            guesses = [self.axes]
+        else:
+            used = {x.name for fit in fits for x in parents(fit.model, fit.process.tensors)}
+            guesses = self._guesses({k: v for k, v in point.items() if k in used - in_blocks})
+        for guess in guesses:
+            self.axes = guess
+            if self._is_symmetry(point):
+                if given is None:
+                    self.axes |= self._hyperparameter_axes(draws, in_blocks | used)
+                return
+        raise NotExchangeableError(
+            "No permutation of the variables renumbers these regimes, so they are not exchangeable "
+            "and their labels cannot have switched. If some variable was missed, give the axes "
+            "of regimes, as in axes={'P': (0, 1), 'mu': 0}."
+        )
+
+    def _guesses(self, point: Point) -> list[Axes]:
+        choices = []
+        for value in point.values():
+            axes = [axis for axis, length in enumerate(value.shape) if length == self.size]
+            choices.append(
+                [x for n in range(len(axes), -1, -1) for x in itertools.combinations(axes, n)]
+            )
+        combined = itertools.islice(itertools.product(*choices), _MAX_GUESSES)
+        return [dict(zip(point, axes, strict=True)) for axes in combined]
+
+    def _hyperparameter_axes(self, draws: Draws, settled: set[str]) -> Axes:
+        """Permute the priors' own parameters where that keeps the priors' density."""
+        model, point = self.fits[0].model, draws.point(0)
+        others = {name: value for name, value in point.items() if name not in settled}
+        if not any(self.size in value.shape for value in others.values()):
+            return {}
+        terms = [pm.logp(rv, rv).sum() for rv in model.free_RVs if parents(model, rv.owner.inputs)]
+        density, own = Evaluator(model, terms), self.axes
+        before, order = sum(density(point)), np.roll(np.arange(self.size), 1)
+
+        def change(guess: Axes) -> float:
+            self.axes = own | guess
+            return float(abs(sum(density(self.apply(point, order))) - before))
+
+        best = min(self._guesses(others)[::-1], key=lambda guess: round(change(guess), 8))
+        self.axes = own
+        return best
+
+    def _generators(self, point: Point) -> list[Ints]:
+        """Give a rotation and a swap, from which every renumbering can be composed."""
+        ends = {self.count(point), min(self.count(point), 2)}
+        return [np.r_[np.roll(np.arange(end), 1), end : self.size] for end in ends]
+
+    def _is_symmetry(self, point: Point) -> bool:
+        try:
+            for order, fit in itertools.product(self._generators(point), self.fits):
+                permuted = self.apply(point, order)
+                terms = [fit.trellises(x)[0].filter()[2] for x in (point, permuted)]
+                if not np.allclose(*terms):
+                    return False
+                expected = _probabilities(fit, point)[:, order[: fit.n_regimes]]
+                if not np.allclose(_probabilities(fit, permuted), expected):
+                    return False
+        except (ValueError, IndexError):
+            return False  # this guess made the parameters invalid
+        return True
+
+    def keeps_prior(self, point: Point) -> bool:
+        """Tell whether the priors treat all regimes alike, so that their numbers mean nothing."""
+        model = self.fits[0].model
+        terms = [pm.logp(rv, rv) for rv in model.free_RVs if rv.name in point] + model.potentials
+        known = [x for x in terms if all(rv.name in point for rv in parents(model, [x]))]
+        density = Evaluator(model, [x.sum() for x in known])
+        others = [sum(density(self.apply(point, x))) for x in self._generators(point)]
+        return np.allclose(others, sum(density(point)), rtol=1e-9)
+
+    def count(self, point: Point) -> int:
+        """Give the number of regimes in use."""
+        counts = [point[x.variables["n_states"]] for x in self.blocks if "n_states" in x.variables]
+        return int(counts[0]) if counts else self.size
+
+    def apply(self, point: Point, order: Ints) -> dict[str, np.ndarray]:
+        permuted = dict(point)
+        for name, axes in self.axes.items():
+            for axis in axes:
+                permuted[name] = permuted[name].take(order, axis)
+        for block in self.blocks:
+            P = (
+                self.fits[0].trellises(point)[0].weights.reshape(self.size, -1)
+                if block.uses_chain
+                else None
+            )
+            values = block.permute(
+                {role: point[x] for role, x in block.variables.items()}, order, P
+            )
+            permuted |= {name: values[role] for role, name in block.variables.items()}
+        return permuted
+
+    def apply_to_all(self, draws: Draws, orders: Ints, derived: Values) -> Values:
+        """Renumber every draw, and recompute the deterministics whose draws are ``derived``."""
+        model = self.fits[0].model
+        derive = Evaluator(model, [model[name] for name in derived])
+        arrays = {name: x.copy() for name, x in (draws.values | derived).items()}
+        for i in np.flatnonzero((np.diff(orders) < 0).any(1)).tolist():
+            order = np.r_[orders[i], orders.shape[1] : self.size]
+            point = self.apply(draws.point(i), order)
+            point |= zip(derived, derive(point) if derived else (), strict=True)
+            for name, array in arrays.items():
+                array[i] = point[name][tuple(map(slice, array.shape[1:]))]
+        return arrays
