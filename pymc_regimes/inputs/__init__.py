@@ -6,16 +6,19 @@ from pymc_regimes.inputs.arguments import (
     require_count,
     require_pair,
 )
-from pymc_regimes.inputs.calendars import format_time, locate_time, plain_index
+from pymc_regimes.inputs.calendars import format_time, plain_index
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.matching import (
+    TimesError,
     are_unnamed,
     arrange,
+    by_position,
     extended_by,
     in_column_order,
     is_positions,
     match_names,
     read_like,
+    warn_of_position,
 )
 from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
 from pymc_regimes.inputs.predictors import Predictors, line_up, read_predictors
@@ -25,9 +28,11 @@ __all__ = [
     "Data",
     "Labels",
     "Predictors",
+    "TimesError",
     "are_unnamed",
     "arrange",
     "as_pandas",
+    "by_position",
     "extended_by",
     "format_time",
     "holds_dates",
@@ -35,7 +40,6 @@ __all__ = [
     "is_positions",
     "is_row_numbers",
     "line_up",
-    "locate_time",
     "match_names",
     "panel",
     "plain_index",
@@ -47,4 +51,5 @@ __all__ = [
     "require_choice",
     "require_count",
     "require_pair",
+    "warn_of_position",
 ]

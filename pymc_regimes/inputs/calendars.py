@@ -143,6 +143,19 @@ def _is_trading_calendar(index: pd.DatetimeIndex) -> bool:
     return len(index) > 0.9 * len(pd.bdate_range(index[0], index[-1]))
 
 
+def may_follow(index: pd.Index, times: pd.Index) -> bool:
+    """Tell whether times could be the very next rows of an index too uneven to say what is next."""
+    if isinstance(index, pd.DatetimeIndex) and isinstance(times, pd.DatetimeIndex):
+        days, new = wall_clock(index), wall_clock(times)
+        if frequency(days) is not None or not _is_trading_calendar(days) or new[0] <= days[-1]:
+            return False
+        n_holidays = len(pd.bdate_range(days[-1], new[-1])) - 1 - len(new)
+        return bool((new.day_of_week < 5).all()) and n_holidays <= 2 + len(new) / 10
+    if not (index.dtype.kind in "iu" and times.dtype.kind in "iu"):
+        return False
+    return np.unique(np.diff(index)).size > 1 and times[0] > index[-1]
+
+
 def locate_time(
     index: pd.Index,
     label: Any,

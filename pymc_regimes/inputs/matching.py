@@ -1,5 +1,6 @@
 """Matching one table to another by dates, series names and columns."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,13 +10,38 @@ import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.inputs.calendars import as_kind_of, format_time, is_dated
+from pymc_regimes.inputs.calendars import as_kind_of, continued, format_time, is_dated, may_follow
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.ordering import is_row_numbers, read_index
 from pymc_regimes.inputs.read import read_data
-from pymc_regimes.inputs.text_dates import complete_readings
+from pymc_regimes.inputs.text_dates import complete_readings, is_text
 
 _MOST_NAMED = 5
+
+
+class TimesError(ValueError):
+    """The labels of some rows are not the times that they are needed for."""
+
+
+def by_position(given: Data, argument: str) -> Data:
+    """Drop labels that cannot be matched, and put the rows back as they were given."""
+    labels, values = given.labels, given.values.copy()
+    names = format_time(labels.time_of(0))
+    warn_of_position(argument, f"{names[0]} to {names[-1]}")
+    for n, series in enumerate(values.reshape(-1, *values.shape[len(labels.shape) - 1 :])):
+        series[labels.rows_of(n)] = series[: len(labels.time_of(n))].copy()
+    is_uneven = len(set(labels.lengths.flat)) > 1
+    times = tuple(pd.RangeIndex(len(index)) for index in labels.times) if is_uneven else ()
+    return replace(given, values=values, labels=replace(labels, times=times, rows=()))
+
+
+def warn_of_position(argument: str, labels: str) -> None:
+    """Say that labels were ignored."""
+    warnings.warn(
+        f"{argument} is labelled {labels}, unlike the steps or columns that it is for, so its "
+        "values are taken by position. Give it their labels, or pass bare values with .to_numpy().",
+        stacklevel=2,
+    )
 
 
 def is_positions(index: pd.Index | None) -> bool:
@@ -74,7 +100,7 @@ def _match_times(
     theirs = as_kind_of(wanted, ours) if not is_dated(wanted) else wanted
     if ours.equals(theirs):
         return np.arange(len(ours))
-    is_comparable = is_dated(ours) == is_dated(theirs)
+    is_comparable = all(is_kind(ours) == is_kind(theirs) for is_kind in (is_dated, is_text))
     if is_comparable and ours.is_unique and len(ours) == len(theirs):
         found = ours.get_indexer(theirs)
         if (found >= 0).all():
@@ -85,6 +111,9 @@ def _match_times(
         return None  # the lengths say more than the labels
     is_counted = not is_comparable and any(isinstance(x, pd.RangeIndex) for x in (given, wanted))
     if not is_strict and (is_counted or is_row_numbers(given) or is_row_numbers(wanted)):
+        return None
+    if not is_strict and not is_comparable and is_text(ours):
+        warn_of_position(argument, _listed(given.tolist()))
         return None
     missing, unknown = (
         [name for name, is_found in zip(format_time(a), b, strict=True) if not is_found]
@@ -97,7 +126,7 @@ def _match_times(
     row = next((i for i, (a, b) in pairs if a != b), min(len(ours), len(theirs)))
     texts = [[*format_time(index), "nothing"][row] for index in (given, wanted)]
     named = "" if columns is None else f" (columns {columns.tolist()})"
-    raise ValueError(
+    raise TimesError(
         f"The index of {argument}{named} differs from that of {owner} at row {row}: {texts[0]} "
         f"against {texts[1]}. {fault} Give one row for each time, for example with .reindex()."
     )
@@ -122,7 +151,7 @@ def _rows_of(
             "Row t belongs to time t, so they must match."
         )
     if given.is_sorted(m) and (is_strict or is_row_numbers(ours)):
-        raise ValueError(
+        raise TimesError(
             f"The rows of {argument} are not in time order, and {owner} has no such labels to "
             "match them by. Give both the same index, or put both in time order."
         )
@@ -205,11 +234,11 @@ def _followed_by(
     if is_row_numbers(future) and not (is_numeric[0] and future[0] > index[-1]):
         # Row numbers of another table; but later ones that overlap the sample's are a mistake.
         is_foreign = argument != "later" or isinstance(new, pd.RangeIndex) or not is_numeric[0]
-        if is_foreign and (is_row_numbers(index) or not is_numeric[0]):
+        if is_foreign and (is_row_numbers(index) or not is_numeric[0] or future[-1] < index[0]):
             return None
     joined, first, last = index.append(future), format_time(future)[0], format_time(index)[-1]
     if is_numeric[0] != is_numeric[1] or is_dated(joined) != (is_dated(index) or is_dated(future)):
-        raise ValueError(
+        raise TimesError(
             f"{argument} is labelled {first!r}, which is not the kind of time that the sample ends "
             f"with, {last!r}. Give it an index like the sample's, or none."
         )
@@ -219,7 +248,7 @@ def _followed_by(
         else None
     )
     if timeline is None or (np.diff(timeline.rows) < 0).any():
-        raise ValueError(
+        raise TimesError(
             f"{argument} repeats the sample or runs backwards: its new steps start at {first}, but "
             f"the observations before them end at {last}. Give it the times that follow, or pass "
             "bare values with .to_numpy()."
@@ -238,9 +267,34 @@ def in_column_order(data: Data, columns: pd.Index | None, argument: str) -> Floa
     return data.values if order is None else data.values[..., order]
 
 
-def read_like(data: Any, labels: Labels, argument: str, *, multivariate: bool) -> Floats:
-    """Read values that cover exactly ``labels``: by their own labels, or else by position."""
+def _with_real_times(guessed: Labels, given: Labels, past: pd.Index, argument: str) -> Labels:
+    """Let the times that came to pass replace a guess at them, which knew of no holidays."""
+    times, n_steps = as_kind_of(given.time, past), guessed.n_steps
+    is_guess = continued(past, n_steps)[-n_steps:].equals(guessed.time)
+    if not is_guess or len(times) != n_steps or times.equals(guessed.time):
+        return guessed
+    if not given.times or not may_follow(past, times):
+        return guessed
+    row = np.flatnonzero(times != guessed.time)[0]
+    warnings.warn(
+        f"{argument} has {format_time(times)[row]} where the forecast guessed "
+        f"{format_time(guessed.time)[row]} from an uneven calendar, so its rows are taken as the "
+        "next steps. If none is missing, pass bare values with .to_numpy(); else add it as NaN.",
+        stacklevel=5,
+    )
+    return replace(guessed, times=(times,))
+
+
+def read_like(
+    data: Any, labels: Labels, argument: str, *, multivariate: bool, past: pd.Index | None = None
+) -> Floats:
+    """Read values that cover exactly ``labels``: by their own labels, or else by position.
+
+    ``past`` holds the times before those, if they are a forecast's.
+    """
     given = read_data(data, argument, multivariate=multivariate, like=labels, sort_numbers=True)
+    if past is not None:
+        labels = _with_real_times(labels, given.labels, past, argument)
     if multivariate:
         given = Data(in_column_order(given, labels.columns, argument), given.labels)
     if len(given.labels.shape) == 1 and np.prod(labels.shape[:-1]) > 1:

@@ -111,8 +111,8 @@ def test_a_forecast_takes_the_dates_of_its_covariates():
         outlook(X=future, Z=future.shift(freq="D"))
     with pytest.raises(ValueError, match="rows of X are not in time order, and Z has no dates"):
         outlook(X=future[::-1], Z=future.to_numpy())
-    with pytest.raises(ValueError, match="X repeats the sample.*start at 2023-04-13"):
-        outlook(X=X[-3:], Z=future)
+    with pytest.warns(UserWarning, match="X is labelled 2023-04-13 to .*by position.*to_numpy"):
+        assert_same(outlook(X=X[-3:], Z=future), outlook(X=X[-3:].to_numpy(), Z=future))
 
 
 def paris(*times):

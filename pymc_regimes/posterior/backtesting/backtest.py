@@ -23,7 +23,9 @@ from rich.progress import track
 
 from pymc_regimes.inputs import (
     Data,
+    TimesError,
     arrange,
+    by_position,
     read_data,
     read_predictors,
     require_between,
@@ -155,12 +157,19 @@ def _in_time_order(values: Any, data: Data, argument: str) -> np.ndarray:
     if array.shape[:1] != (labels.n_steps,):
         raise ValueError(f"{argument} needs one row for each of the {labels.n_steps} steps.")
     rows = np.arange(len(array))
-    if is_positions(index) and labels.is_ragged and not labels.rows:
+    is_bare = is_positions(index) or (index is not None and not index.is_unique)
+    if is_bare and not labels.rows:
         return array
     given = read_data(
         rows if index is None else pd.Series(rows, index), argument, like=labels, sort_numbers=True
     )
-    return array[arrange(given, labels, argument).astype(np.int64)]
+    try:
+        order = arrange(given, labels, argument)
+    except TimesError:
+        if labels.rows or labels.is_ragged:
+            raise
+        order = by_position(given, argument).values  # as lagging by slicing leaves it
+    return array[order.astype(np.int64)]
 
 
 def _covariates(

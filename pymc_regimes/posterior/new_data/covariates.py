@@ -16,14 +16,19 @@ from pymc_regimes.inputs import (
     Data,
     Labels,
     Predictors,
+    TimesError,
+    are_unnamed,
     arrange,
     as_pandas,
+    by_position,
+    extended_by,
     holds_dates,
     is_positions,
     is_row_numbers,
     match_names,
     read_data,
     read_predictors,
+    warn_of_position,
 )
 
 
@@ -66,6 +71,27 @@ class Covariate:
                 f"later holds the series in another order than the sample, and {self.argument} "
                 "has no names to show which order it follows. Give it as a dict by series."
             )
+
+    def fit_for(self, before: Labels, seen: Labels, steps: int) -> "Covariate":
+        """Drop times that are not those of the rows ``seen`` and ``steps`` more after ``before``.
+
+        That lets old rows serve as a scenario. Beside new observations, only ``data`` may do so:
+        lagging it by slicing leaves it with other dates.
+        """
+        labels, n_rows = self.table.labels, seen.n_steps + steps
+        is_strict = seen.rows or (seen.n_steps and isinstance(self.table, Predictors))
+        if is_strict or not labels.times or labels.n_steps != n_rows:
+            return self
+        try:
+            if not all(map(is_positions, seen.times)):
+                arrange(self.table, extended_by(seen, steps, {"data": labels}), self.argument)
+            else:
+                rows = extended_by(before, n_rows, {self.argument: labels}).tail(n_rows)
+                if labels.rows and is_row_numbers(labels.time_of(0)):
+                    arrange(self.table, rows, self.argument)
+        except TimesError:
+            return replace(self, table=by_position(self.table, self.argument))
+        return self
 
     def arranged(self, rows: Labels, seen: Labels, *, is_strict: bool) -> Floats:
         """Put the values in the order of the new rows, of which the first are those ``seen``."""
@@ -239,7 +265,9 @@ def _read_timed(
     array, indexes = _read_array(model, variable, values, like, axis, need, by_series)
     array, lead = (array, axis) if by_series else (np.moveaxis(array, axis, 0), 0)
     labels = Labels(array.shape[: lead + 1], series=indexes[0] if lead == 1 else None)
-    if (index := indexes[axis]) is not None:
+    if (index := indexes[axis]) is not None and not index.is_unique:
+        warn_of_position(argument, f"{index[index.duplicated()][0]} more than once")
+    elif index is not None:
         rows = pd.Series(np.arange(len(index)), index)
         read = read_data(rows, argument, like=replace(like, series=None), sort_numbers=True)
         array = array.take(read.values.astype(int), lead)
@@ -290,10 +318,12 @@ def _read_array(
             continue
         is_series = _are_series(index, like)
         wanted = like.series if is_series else _coordinate(model, variable, axis)
-        if wanted is not None and (is_series or time_axis is not None or index.isin(wanted).any()):
+        if wanted is not None and (is_series or index.isin(wanted).any()):
             kind = "series" if is_series else "labels"
             found = match_names(index, wanted, f"data[{variable.name!r}]", kind)
             array = array if found is None else array.take(found, axis)
+        elif time_axis is not None and not are_unnamed(index, wanted):
+            warn_of_position(f"data[{variable.name!r}]", str(index.tolist()))
     return array, indexes
 
 

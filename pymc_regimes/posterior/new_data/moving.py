@@ -81,6 +81,7 @@ def _continue(
             covariate.table.require(covariate.table.labels.inside)
         if is_shuffled and covariate.by_series and covariate.table.labels.shape[:-1]:
             covariate.require_series_names()
+    timed = {x: own.fit_for(old.labels, later.labels, steps) for x, own in timed.items()}
     sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
     if is_labelled := not all(map(is_positions, later.labels.times)):
         labels, rows = extended_by(seen, steps, sources), extended_by(later.labels, steps, sources)
@@ -110,6 +111,8 @@ def _replace(
     """Put other observations in the sample's place, and follow them with gaps."""
     seen = _read_observations(new["observed"], "observed", old)
     timed, arrays = read_covariates(model, process, old.labels, seen.labels, steps, new)
+    nothing = Labels((*seen.labels.shape[:-1], 0))
+    timed = {x: own.fit_for(nothing, seen.labels, steps) for x, own in timed.items()}
     sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
     labels, values = extended_by(seen.labels, steps, sources), _with_gaps(seen, steps)
     is_emitted = labels.is_last(steps) | ~Data(values, labels).is_gap
