@@ -204,6 +204,19 @@ class Trellis:
         _require_possible(terms.sum())
         return predicted, filtered, terms
 
+    def predict(self, *, log: bool = False) -> Floats:
+        """Return each state's probability given the rows before it, or the log of that."""
+        init, weights, _, edges = arrays = self.without_end()._arrays
+        densities, messages = np.empty((2, *self.table.shape))
+        value, is_floored = kernels.inference.scaled_forward(
+            *arrays, self.layout.width, densities, messages
+        )
+        if not np.isfinite(value) or (is_floored and kernels.scaled.touches_floor(messages)):
+            return self.filter()[0] if log else np.exp(self.filter()[0])
+        predicted = kernels.pointwise.predict(init, weights, edges, messages)
+        with np.errstate(divide="ignore"):
+            return np.log(predicted) if log else predicted
+
     def one_step(self) -> Floats:
         """Return the log density of each row of the table given those before it."""
         if (passed := self._unfloored_forward()) is None:

@@ -1,11 +1,11 @@
-"""Each observation's log density, read off the fast passes of a dense trellis without floors.
+"""Each step's log density and predicted states, read off fast passes that needed no floors.
 
 That takes one logarithm per step, where `logspace` takes several per state.
 """
 
 import numpy as np
 
-from pymc_regimes._typing import Floats
+from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.kernels.jit import kernel
 
 
@@ -44,3 +44,19 @@ def leave_one_out(table: Floats, densities: Floats, smoothed: Floats) -> Floats:
             total += smoothed[t, j] / densities[t, j]
         terms[t] = largest - np.log(total)
     return terms
+
+
+@kernel
+def predict(init: Floats, weights: Floats, edges: Ints, messages: Floats) -> Floats:
+    """Give each state's probability before each row is seen."""
+    stride, predicted = int(weights.shape[0] > 1), np.zeros(messages.shape)
+    for j in range(init.size):
+        predicted[0, j] = init[j]
+    for t in range(1, len(messages)):
+        total = 0.0
+        for j in range(init.size):
+            total += messages[t - 1, j]
+        for e in range(edges.shape[1]):
+            source, target = np.uint64(edges[0, e]), np.uint64(edges[1, e])
+            predicted[t, target] += messages[t - 1, source] / total * weights[t * stride, e]
+    return predicted

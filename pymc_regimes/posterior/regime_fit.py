@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import chain, islice, repeat, starmap
 from typing import Any, Unpack
 
@@ -185,15 +185,17 @@ class Fit(SeriesFit):
         except NotImplementedError:
             return None
         tensors = [x for component in components for x in component.tensors]
-        parameters = cache(lambda: self.evaluator(tensors, self.layout.n_states))
         is_stacked = laws[0].ndim > value.ndim
         n_laws = shape_of(laws[0])[len(labels.shape)] if is_stacked else len(laws)
 
+        def trellis_and_laws() -> list[Tensor]:
+            return [*self._trellis(), *tensors]  # in one graph, they share their work
+
         def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
-            weights = self.predicted_states(point)
+            arrays = iter(self._evaluate(trellis_and_laws, point))
+            weights = self.padded([x.predict() for x in self._share_out(*islice(arrays, 3))])
             if n_laws != self.layout.n_states:  # states of one regime share a law
                 weights = self.layout.by_regime(weights)
-            arrays = iter(parameters()(point))
             return weights, [list(islice(arrays, len(x.tensors))) for x in components]
 
         is_known = labels.inside
@@ -211,7 +213,7 @@ class Fit(SeriesFit):
 
     def predicted_states(self, point: Point) -> Floats:
         """Give each state's probability at each time, given the observations before it."""
-        return np.exp(self._apply(lambda trellis: trellis.filter()[0], point))
+        return self._apply(Trellis.predict, point)
 
     def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
         inputs, is_discrete = self.process.inputs, "int" in self.emission.dtype(self.process.inputs)
@@ -271,11 +273,12 @@ class Fit(SeriesFit):
 
         table, *with_drawn = self._evaluate(tables, point, drawn if self.lags else actual)
         trellises = self.trellises(point)
+        is_future, terms = self.data.labels.is_last(self.steps), np.zeros(self.data.labels.shape)
         if self.lags:
-            is_future = self.data.labels.is_last(self.steps)[..., None]
-            added = self.by_series(np.where(is_future, with_drawn[0], 0.0))
+            added = self.by_series(np.where(is_future[..., None], with_drawn[0], 0.0))
             trellises = [
                 replace(x, table=x.table + rows) for x, rows in zip(trellises, added, strict=True)
             ]
-        predicted = self.padded([trellis.filter()[0] for trellis in trellises], 0.0)
-        return np.logaddexp.reduce(predicted + table, axis=-1)
+        predicted = self.padded([trellis.predict(log=True) for trellis in trellises], 0.0)
+        terms[is_future] = np.logaddexp.reduce(predicted[is_future] + table[is_future], axis=-1)
+        return terms

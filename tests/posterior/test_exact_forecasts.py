@@ -216,6 +216,52 @@ def test_a_huge_job_thins_its_integrals_but_not_its_quantiles(monkeypatch):
     assert cdf(outlook.quantiles(0.01).values[-1]) == pytest.approx(0.01, rel=1e-8)
 
 
+@pytest.mark.parametrize(("scatter", "is_condensed"), [(0.03, True), (0.4, True), (2.5, False)])
+def test_many_normals_add_up_however_they_are_scattered(scatter, is_condensed):
+    mu, log_sd = scatter * np.random.default_rng(1).normal(size=(2, 600))
+    law = stats.norm(mu, np.exp(log_sd))
+    with pm.Model():
+        emission = pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("sd"), shape=1)
+        pr.HiddenMarkov("y", [[1.0]], emission, observed=Y)
+        outlook = pr.forecast(fit_of(mu=mu, sd=law.std()))
+    assert (outlook._law._clusters is not None) == is_condensed
+    levels = np.array([1e-14, 1e-8, 0.01, 0.5, 0.9])
+    found = law.cdf(outlook.quantiles(levels).values).mean(1)
+    np.testing.assert_allclose(found, levels, rtol=1e-7)
+
+    def distance(shift, sd):
+        return stats.foldnorm.mean(abs(shift) / sd, scale=sd)
+
+    error = distance(0.7 - mu, law.std()).mean()
+    spread = distance(mu - mu[:, None], np.sqrt(law.var() + law.var()[:, None])).mean()
+    expected = {"mean": mu.mean(), "sd": (mu.var() + law.var().mean()) ** 0.5, "mafe_draws": error}
+    row = everything(outlook, 0.7).iloc[0]
+    assert_row(row, expected, 1e-10)
+    assert row["crps"] == pytest.approx(error - spread / 2, rel=1e-6)
+
+
+def test_a_state_that_is_all_but_ruled_out_can_still_be_forecast():
+    with pm.Model():
+        chain = pr.Chain(np.eye(2), init=[0.5, 0.5])
+        pr.HiddenMarkov("y", chain, pm.Normal.dist([0, 50], 1), observed=[0, 0, 50, 50])
+        ahead = pr.one_step_forecasts()
+        score = pr.forecast(observed=[0.0]).score(200.0)["log_score"].item()
+    np.testing.assert_allclose(ahead.state_probabilities()[:, 0], [0.5, 1, 1, 1])
+    assert score == pytest.approx(stats.norm.logpdf(150) - 1250)
+
+
+def test_draws_are_settled_by_the_seed_whenever_they_are_read():
+    rng = np.random.default_rng(5)
+    with pm.Model():
+        pr.HiddenMarkov("y", P, pm.Normal.dist(pm.Data("mu", MU), SIGMA), observed=Y)
+        at_once = pr.forecast(steps=2, draws=9, exact=False, random_seed=5).predictions
+        first, second = (pr.forecast(steps=2, draws=9, random_seed=rng) for _ in range(2))
+        pm.set_data({"mu": MU + 50})
+    rng.random(), first.score([0, 0])
+    assert (second.predictions["y"] != at_once["y"]).all()
+    assert first.predictions.identical(at_once)
+
+
 def test_value_at_risk_depends_on_neither_seed_nor_draws():
     with pm.Model() as model:
         pr.HiddenMarkov("y", P, pm.Normal.dist(pm.Normal("mu", shape=2), SIGMA), observed=Y)
@@ -230,6 +276,7 @@ def test_value_at_risk_depends_on_neither_seed_nor_draws():
     like = first.predictions["y"].quantile([0.01, 0.5], ["chain", "draw"])
     assert found.identical(like.copy(data=found))
     assert first.quantiles(0.01).identical(found[0])
+    pd.testing.assert_frame_equal(first.score([0, 1]), second.score([0, 1]))
 
 
 @pytest.mark.parametrize("form", ["mean", "intercept"])

@@ -1,7 +1,7 @@
 """Forecasts: many steps from the end of the sample, or one step from each point of it."""
 
-from collections.abc import Callable, Iterator
-from copy import copy
+from collections.abc import Iterator
+from copy import copy, deepcopy
 from functools import cached_property
 from typing import Any, Literal, Unpack
 
@@ -20,13 +20,14 @@ from pymc_regimes.inputs import (
     require_choice,
     require_count,
 )
+from pymc_regimes.posterior.components import Predictive
 from pymc_regimes.posterior.dispatch import read_fit
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
-from pymc_regimes.posterior.forecasting.outcomes import Outcomes
+from pymc_regimes.posterior.forecasting.outcomes import Outcomes, SampleLaw
 from pymc_regimes.posterior.labelling import label
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.posterior.series_fit import Drawn, Point, SeriesFit
+from pymc_regimes.posterior.series_fit import SeriesFit
 
 
 class _Window:
@@ -41,6 +42,14 @@ class _Window:
         )
 
 
+def _own_generator(seed: RandomState) -> Generator:
+    """Take over a random stream, and move a caller's generator on to another."""
+    rng = get_random_generator(seed, copy=False)
+    own = deepcopy(rng)
+    rng.bit_generator.state = type(rng.bit_generator)(rng.integers(2**63, size=4)).state
+    return own
+
+
 class Forecast:
     """A predictive law and draws from it, as `forecast` and `one_step_forecasts` return them.
 
@@ -52,7 +61,7 @@ class Forecast:
     ----------
     predictions : xarray.Dataset
         The series under its own name, chain by draw by time, and the number of its regime
-        under ``{name}_state``.
+        under ``{name}_state``. They are simulated when first needed.
     history : xarray.DataArray
         The observations that the forecast is conditioned on.
     exact : xarray.DataArray
@@ -73,30 +82,39 @@ class Forecast:
     """
 
     def __init__(
-        self,
-        fit: SeriesFit,
-        size: int,
-        draw: Callable[[Point, Generator], Drawn],
-        n_draws: int | None,
-        seed: RandomState,
-        wants_exact: bool,
+        self, fit: SeriesFit, size: int, n_draws: int | None, seed: RandomState, wants_exact: bool
     ) -> None:
-        self._posterior, self._wants_exact = copy(fit.draws), wants_exact
+        self._posterior, self._rng = copy(fit.draws), _own_generator(seed)
         fit.draws.spread(n_draws)
         self._fit, self._window, self.name = fit, _Window(fit.data.labels, size), fit.name
-        rng, cells = get_random_generator(seed, copy=False), self._window.cells
-        values = fit.draws.allocate(fit.data.values[cells].shape)
+        self.history, self._shape = fit.observed, fit.data.values[self._window.cells].shape
+        self._is_exact, self._law = self._find_law(fit.predictive() if wants_exact else None)
+        # Whatever is wrong with the data should be raised here, and not at the first summary.
+        if self._law is None:
+            self._simulated  # noqa: B018
+        else:
+            next(fit.terms("one_step"))
+
+    @cached_property
+    def _simulated(self) -> tuple[Floats, np.ndarray]:
+        """Draw the values and the regimes."""
+        fit, cells = self._fit, self._window.cells
+        draw = fit.draw_future if fit.steps else fit.draw_one_step
+        values = fit.draws.allocate(self._shape)
         states = fit.draws.allocate(self._window.labels.shape, np.int16)
         for i, point in enumerate(fit.draws.points()):
-            drawn, regimes = draw(point, rng)
+            drawn, regimes = draw(point, self._rng)
             values[i], states[i] = drawn[cells], 0 if regimes is None else regimes[cells]
         is_padding = ~self._window.labels.inside
         values[:, is_padding], states[:, is_padding] = np.nan, -1
-        self._values = values
-        self.predictions = xr.Dataset({self.name: self._label(values, fit.variable_axis)})
-        if fit.regime_names:
-            self.predictions[f"{self.name}_state"] = self._label(states, {})
-        self.history = fit.observed
+        return values, states
+
+    @cached_property
+    def predictions(self) -> xr.Dataset:
+        """Draws of the series, and of its regime if it has one."""
+        values, states = self._simulated
+        regimes = {f"{self.name}_state": self._label(states, {})} if self._fit.regime_names else {}
+        return xr.Dataset({self.name: self._label(values, self._fit.variable_axis), **regimes})
 
     def _label(self, values: np.ndarray, axes: dict[str, Any]) -> xr.DataArray:
         draws = self._fit.draws
@@ -104,17 +122,18 @@ class Forecast:
         return label(values, self.name, self._window.labels, draws.coords, axes)
 
     def _like_a_draw(self, values: np.ndarray) -> xr.DataArray:
-        return self.predictions[self.name].isel(chain=0, draw=0, drop=True).copy(data=values)
+        return label(values, self.name, self._window.labels, {}, self._fit.variable_axis)
 
-    @cached_property
-    def _law(self) -> tuple[Bools, MixtureLaw | None]:
+    def _for_each_value(self, marks: Bools) -> Bools:
+        return np.broadcast_to(marks[..., None] if self._fit.variable_axis else marks, self._shape)
+
+    def _find_law(self, predictive: Predictive | None) -> tuple[Bools, MixtureLaw | None]:
         """Mark the values whose predictive law is known, and give that law."""
-        fit, window, shape = self._fit, self._window, self._values.shape[1:]
-        predictive = fit.predictive() if self._wants_exact else None
+        fit, window = self._fit, self._window
         is_known = window.labels.inside & (
             predictive is not None and predictive.is_known[window.cells]
         )
-        is_exact = np.broadcast_to(is_known[..., None] if fit.variable_axis else is_known, shape)
+        is_exact = self._for_each_value(is_known)
         if predictive is None or not is_exact.any():
             return is_exact, None
         *series, step, variable = np.nonzero(is_exact.reshape(*is_known.shape, -1))
@@ -129,27 +148,46 @@ class Forecast:
         return np.arange(len(self._posterior) if self._posterior.point(0) else 1)
 
     @cached_property
+    def _needs_draws(self) -> Bools:
+        """Mark the values that have a forecast, but no known law."""
+        fit, has_forecast = self._fit, self._window.labels.inside
+        if fit.lags and not fit.steps:
+            has_forecast = has_forecast & fit.is_scored[self._window.cells]
+        return self._for_each_value(has_forecast) & ~self._is_exact
+
+    @cached_property
     def _outcomes(self) -> Outcomes:
-        return Outcomes(self._values, *self._law)
+        parts: list[Any] = [] if self._law is None else [(self._law, self._is_exact)]
+        if self._needs_draws.any() or not parts:
+            parts.append((SampleLaw(self._simulated[0][:, self._needs_draws]), self._needs_draws))
+        return Outcomes(parts)
 
     @property
     def exact(self) -> xr.DataArray:
         """For each step, whether its summaries are exact rather than simulated."""
-        return self._like_a_draw(self._law[0].copy()).rename("exact")
+        return self._like_a_draw(self._is_exact.copy()).rename("exact")
 
     @property
     def integrated_draws(self) -> int:
         """How many posterior draws enter numerical integrals: all, unless the job is huge."""
-        return 0 if self._law[1] is None else self._law[1].n_integrated
+        return 0 if self._law is None else self._law.n_integrated
 
-    def _future_terms(self, actual: Floats) -> Iterator[Floats]:
-        drawn = self._fit.data.values.copy()
-        for point, values in zip(self._fit.draws.points(), self._values, strict=True):
-            drawn[self._window.cells] = values
-            yield self._fit.future_terms(point, drawn, actual)
+    def _terms(self, actual: Floats) -> Iterator[Floats]:
+        """Give each draw's log densities of the values that came to pass."""
+        fit, drawn = copy(self._fit), self._fit.data.values.copy()
+        is_simulated = self._law is None or self._needs_draws.any()
+        fit.draws = fit.draws if is_simulated else self._posterior
+        if not fit.steps:
+            yield from fit.terms("one_step")
+            return
+        for i, point in enumerate(fit.draws.points()):
+            drawn[self._window.cells] = (
+                self._simulated[0][i] if is_simulated else actual[self._window.cells]
+            )
+            yield fit.future_terms(point, drawn, actual)
 
     def __repr__(self) -> str:
-        return f"Forecast of {self.name!r} from {len(self._values):,} draws\n{self.summary()!r}"
+        return f"Forecast of {self.name!r} from {len(self._fit.draws):,} draws\n{self.summary()!r}"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -213,19 +251,17 @@ class Forecast:
             are the expected errors of one draw, and so include the predictive spread.
         """
         require_between("prob", prob, 0, 1)
-        fit, cells = self._fit, self._window.cells
+        fit, cells, whole = self._fit, self._window.cells, self._fit.data.values.copy()
         if fit.steps:
-            whole = fit.data.values.copy()
             whole[cells] = self._read_actual(actual)
         elif actual is not None:
             raise ValueError("One-step forecasts are scored on their own data; leave actual out.")
-        total = np.full(self._window.labels.shape, -np.inf)
-        for terms in self._future_terms(whole) if fit.steps else fit.terms("one_step"):
-            total = np.logaddexp(total, np.nan_to_num(terms[cells], nan=0.0, neginf=-np.inf))
-        scores = self._outcomes.scores((whole if fit.steps else fit.data.values)[cells], prob)
-        log_score = np.expand_dims(
-            total - np.log(len(self._values)), tuple(range(total.ndim, scores["crps"].ndim))
-        )
+        total, count = np.full(self._window.labels.shape, -np.inf), 0
+        for terms in self._terms(whole):
+            own, count = terms[cells], count + 1
+            total = np.logaddexp(total, np.where(np.isnan(own), 0.0, own))
+        scores = self._outcomes.scores(whole[cells], prob)
+        log_score = (total - np.log(count))[..., *[None] * len(fit.variable_axis)]
         return self._table(
             scores | {"log_score": np.where(np.isnan(scores["crps"]), np.nan, log_score)}
         )
@@ -235,10 +271,11 @@ class Forecast:
             raise ValueError("Give actual, the values that came to pass.")
         given = [actual] if np.isscalar(actual) else actual
         is_multivariate = bool(self._fit.variable_axis)
-        values = read_like(given, self._window.labels, "actual", multivariate=is_multivariate)
-        if values.shape != self._values.shape[1:]:
+        labels, past = self._window.labels, self._fit.data.labels.time[: -self._fit.steps]
+        values = read_like(given, labels, "actual", multivariate=is_multivariate, past=past)
+        if values.shape != self._shape:
             raise ValueError(
-                f"actual has shape {values.shape}, but the forecast has {self._values.shape[1:]}. "
+                f"actual has shape {values.shape}, but the forecast has {self._shape}. "
                 "Give one value for each step, with NaN for those not yet known."
             )
         return values
@@ -271,7 +308,7 @@ def forecast(
         summaries use every posterior draw, whatever this is.
     exact : bool
         If false, summaries of the series come from the simulated paths even where its law is
-        known. That is quicker, and varies with the seed.
+        known, and so vary with the seed.
     random_seed : int or numpy.random.Generator, optional
     **new
         ``X=``, ``Z=`` and ``data={name: values}`` give the covariates of the future steps.
@@ -295,7 +332,7 @@ def forecast(
     '1985-01-01'
     """
     fit = read_fit(idata, model, var_name, require_count("steps", steps), **new)
-    return Forecast(fit, steps, fit.draw_future, draws, random_seed, exact)
+    return Forecast(fit, steps, draws, random_seed, exact)
 
 
 def one_step_forecasts(
@@ -343,4 +380,4 @@ def one_step_forecasts(
         size -= fit.data.labels.locate(start, "start", after=True).start
     elif fit.continues:
         size = int((fit.data.labels.lengths - fit.fitted.labels.lengths).max()) or size
-    return Forecast(fit, size, fit.draw_one_step, draws, random_seed, exact)
+    return Forecast(fit, size, draws, random_seed, exact)

@@ -1,7 +1,8 @@
 """A predictive law that is a known mixture over posterior draws and hidden states."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy
@@ -9,6 +10,7 @@ import scipy
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.posterior.components import Normals, Predictive
 from pymc_regimes.posterior.draws import Draws
+from pymc_regimes.posterior.forecasting.clusters import Clusters
 from pymc_regimes.posterior.forecasting.inversion import invert
 from pymc_regimes.posterior.forecasting.tabulation import Table, tabulate
 
@@ -21,6 +23,19 @@ _PILOT_DRAWS, _FEWEST_DRAWS = 16, 100
 _CHEAP = 10**7  # evaluations of a distribution function that take about a second
 _POINTS_PER_TABLE, _NORMAL_SPEEDUP = 200, 40
 _MOST_EVALUATIONS = 25 * _CHEAP
+_RAREST_IN_CLUSTERS = 1e-9  # further out, their small error is large beside the probability
+
+
+def _take(array: np.ndarray, index: tuple[Any, ...]) -> np.ndarray:
+    """Index the first axes; this is several times faster than brackets for short rows."""
+    front, rest = array.shape[: len(index)], array.shape[len(index) :]
+    return array.reshape(-1, *rest).take(np.ravel_multi_index(index, front), 0)
+
+
+def _stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Do as ``np.stack(arrays, 1)``, likewise faster."""
+    rows = np.arange(len(arrays) * len(arrays[0])).reshape(len(arrays), -1).T
+    return np.concatenate(arrays).take(rows, 0)
 
 
 class MixtureLaw:
@@ -50,21 +65,20 @@ class MixtureLaw:
         n_axes = len(self._cells)
         if array.shape[:n_axes] == (1,) * n_axes:
             return array.reshape(1, *array.shape[n_axes:])
-        return array[
-            tuple(i if n > 1 else 0 for i, n in zip(self._cells, array.shape, strict=False))
-        ]
+        index = tuple(i if n > 1 else 0 for i, n in zip(self._cells, array.shape, strict=False))
+        return _take(array, index)
 
     def _read(self, chosen: Ints) -> Chunk:
         by_draw = []
         for i in chosen:
             weights, parameters = self._predictive.evaluate(self._draws.point(i))
             picked = [[self._pick(array) for array in own] for own in parameters]
-            by_draw.append((weights[self._cells[:-1]] / len(self._chosen), picked))
-        weights = np.stack([own for own, _ in by_draw], 1)
+            by_draw.append((_take(weights, self._cells[:-1]) / len(self._chosen), picked))
+        weights = _stack([own for own, _ in by_draw])
         return [
             (
                 weights[..., component.states],
-                [np.stack(x, 1) for x in zip(*(own[n] for _, own in by_draw), strict=True)],
+                [_stack(x) for x in zip(*(own[n] for _, own in by_draw), strict=True)],
             )
             for n, component in enumerate(self._predictive.components)
         ]
@@ -73,17 +87,31 @@ class MixtureLaw:
     def _first(self) -> Chunk:
         return self._read(self._chosen[:1])
 
-    def _chunks(self) -> Iterator[Chunk]:
+    def _chunks(self, keep: bool = True) -> Iterator[Chunk]:
         size = sum(x.size for weights, own in self._first for x in (weights, *own))
         step = max(_VALUES_PER_CHUNK // size, 1)
         yield from self._kept
         for start in range(len(self._kept) * step, len(self._chosen), step):
             chunk = self._read(self._chosen[start : start + step])
-            if (start + step) * size <= _VALUES_KEPT:
+            if keep and (start + step) * size <= _VALUES_KEPT:
                 self._kept.append(chunk)
             yield chunk
 
+    @cached_property
+    def _clusters(self) -> Clusters | None:
+        """Condense many normals in one pass over the draws, unless they are too scattered."""
+        if not self._is_normal or self._pilot is self:
+            return None
+        clusters = Clusters(self._n_cells, _VALUES_KEPT)
+        parts = (part for chunk in self._chunks(keep=False) for part in chunk)
+        return clusters if all(clusters.add(*part) for part in parts) else None
+
     def _total(self, method: str, x: Floats) -> Floats:
+        if self._clusters is None:
+            return self._total_over_draws(method, x)
+        return getattr(self._clusters, method)(x)
+
+    def _total_over_draws(self, method: str, x: Floats) -> Floats:
         """Add up a method of the components, skipping cells whose points are all NaN."""
         is_wanted = ~np.isnan(x).all(1)
         rows = slice(None) if is_wanted.mean() > 0.5 else is_wanted
@@ -134,8 +162,10 @@ class MixtureLaw:
             slope = np.full((self._n_cells, levels.size), self._place[1])
             start = self._place[0] + slope * scipy.special.ndtri(levels)
             return invert(cdf, levels, start, slope, self._is_discrete)
-        is_central = np.minimum(levels, 1 - levels).min() >= 1e-4
-        if self._is_shared and is_central and not self._is_normal and 10 * cost > _CHEAP:
+        rarest = np.minimum(levels, 1 - levels).min()
+        if self._is_normal and rarest < _RAREST_IN_CLUSTERS:
+            cdf = partial(self._total_over_draws, "cdf")
+        if self._is_shared and rarest >= 1e-4 and not self._is_normal and 10 * cost > _CHEAP:
             is_exact = not self._is_discrete or self._table.values.shape[-1] == 1
             cdf = self._table.cdf if is_exact and self._table.is_smooth else cdf
         return invert(cdf, levels, *self._pilot._search(levels), self._is_discrete)
@@ -157,6 +187,8 @@ class MixtureLaw:
     def n_integrated(self) -> int:
         """How many draws enter the integrals that have no closed form."""
         affordable = int(_MOST_EVALUATIONS / _POINTS_PER_TABLE / self._cost_per_draw)
+        if affordable >= len(self._chosen) or self._clusters is not None:
+            return len(self._chosen)
         return min(len(self._chosen), max(affordable, _FEWEST_DRAWS))
 
     @cached_property

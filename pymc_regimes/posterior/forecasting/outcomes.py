@@ -1,7 +1,6 @@
 """What a forecast says of each value: from its exact law where that is known, else from draws."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
 from pymc_regimes.posterior.forecasting.scores import crps_of_draws
 
 
-class _SampleLaw:
+class SampleLaw:
     """The law of some draws, along the first axis, with the methods of `MixtureLaw`."""
 
     def __init__(self, draws: Floats) -> None:
@@ -34,22 +33,14 @@ class _SampleLaw:
 
 
 class Outcomes:
-    """Summaries in the shape of one draw; ``law`` is that of the cells marked ``is_exact``."""
+    """Summaries in the shape of one draw, from laws of the marked cells; NaN at the others."""
 
-    def __init__(self, draws: Floats, is_exact: Bools, law: MixtureLaw | None) -> None:
-        self._draws, self._is_exact, self._law = draws, is_exact, law
-
-    @cached_property
-    def _parts(self) -> list[tuple[Any, Bools]]:
-        parts = [
-            (self._law, self._is_exact),
-            (_SampleLaw(self._draws[:, ~self._is_exact]), ~self._is_exact),
-        ]
-        return [(law, cells) for law, cells in parts if cells.any()]
+    def __init__(self, parts: Sequence[tuple[MixtureLaw | SampleLaw, Bools]]) -> None:
+        self._parts = parts
 
     def _gather(self, summarise: Callable[[Any, Bools], Any]) -> Floats:
         found = [(np.asarray(summarise(law, cells)), cells) for law, cells in self._parts]
-        result = np.empty(found[0][0].shape[:-1] + self._is_exact.shape)
+        result = np.full(found[0][0].shape[:-1] + found[0][1].shape, np.nan)
         for values, cells in found:
             result[..., cells] = values
         return result
