@@ -52,7 +52,7 @@ def plot_n_states(
     >>> flow = pr.datasets.load("nile")["volume"]
     >>> with pm.Model():
     ...     y = pr.SwitchingNormal("y", pr.DirichletChain("regime", max_states=2), observed=flow)
-    ...     axes = pr.plot_n_states(pm.sample(100, tune=50, cores=1, progressbar=False))
+    ...     axes = pr.plot_n_states(pm.sample(200, cores=1, progressbar=False, random_seed=1))
     """
     models = Models(idata, model, var_name)
     if not models.counted:
@@ -102,7 +102,7 @@ def plot_inclusion(
     >>> X, rate = data[["output_gap"]], data["fedfunds"]
     >>> with pm.Model():
     ...     y = pr.SwitchingRegression("y", [[1.0]], X, lags=1, select=True, observed=rate)
-    ...     ax = pr.plot_inclusion(pm.sample(100, tune=50, cores=1, progressbar=False))
+    ...     ax = pr.plot_inclusion(pm.sample(200, cores=1, progressbar=False, random_seed=1))
     """
     table = inclusion_probabilities(idata, model=model, var_name=var_name)
     blocks, names = (table.index.unique(level) for level in range(2))
@@ -153,7 +153,7 @@ def plot_transitions(
     >>> with pm.Model():
     ...     chain = pr.LogitChain("cycle", data[["leading_growth"]].shift())
     ...     y = pr.SwitchingNormal("output", chain, observed=data["ip_growth"])
-    ...     idata = pm.sample(100, tune=50, cores=1, progressbar=False)
+    ...     idata = pm.sample(200, cores=1, progressbar=False, random_seed=1)
     ...     ax = pr.plot_transitions(idata, against="leading_growth")
     """
     require_between("prob", prob, 0, 1)

@@ -43,7 +43,7 @@ def plot_quantiles(curves: Any, *, series: Any = None, ax: Any = None) -> Any:
     >>> rate = pr.datasets.load("us_real_interest")["real_rate"]
     >>> with pm.Model():
     ...     y = pr.SwitchingQuantile("rate", pr.BreakChain("era", 2), 0.9, observed=rate)
-    ...     idata = pm.sample(100, tune=50, cores=1, progressbar=False)
+    ...     idata = pm.sample(200, cores=1, progressbar=False, random_seed=1)
     ...     ax = pr.plot_quantiles(pr.quantile_curve(idata))
     """
     curves = sorted(

@@ -8,7 +8,7 @@ from pymc_regimes._typing import InferenceData
 from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.distributions.state_space import StateSpaceRV
 from pymc_regimes.posterior.checking.agreement import warn_user
-from pymc_regimes.posterior.checking.diagnosis import UNALIGNED_REMEDY, Diagnosis, diagnose
+from pymc_regimes.posterior.checking.diagnosis import Diagnosis, diagnose
 from pymc_regimes.posterior.continuous_fit import KalmanFit
 from pymc_regimes.posterior.draws import find_variable
 from pymc_regimes.posterior.regime_fit import Fit
@@ -69,11 +69,12 @@ def read_regimes(
     """
     fit = Fit(idata, model, var_name, **new)
     diagnosis = _vet(idata, fit)
-    if diagnosis.has_switched and (per_draw or not diagnosis.aligned):
-        remedy = "Pass pr.relabel(idata) instead." if diagnosis.aligned else UNALIGNED_REMEDY
+    if diagnosis.mislabelled:
+        warn_user(diagnosis.mislabelled, UserWarning)
+    elif diagnosis.are_own and per_draw:
         warn_user(
-            f"The regimes of {fit.name!r} have different numbers in different draws, so an "
-            f"average by regime blurs them. {remedy}",
+            f"The regimes of {fit.name!r} have different numbers in different draws, and keep them "
+            "here. Before you average by regime, pass pr.relabel(idata) instead.",
             UserWarning,
         )
         return fit

@@ -110,7 +110,12 @@ def test_models_are_ranked_and_conditioned_on(fitted):
         named = pr.condition(fit, predictors={"y": {"rain"}, "c": ["wind"]})
     assert table["probability"].is_monotonic_decreasing
     assert table["probability"].sum() == pytest.approx(1)
-    assert best.posterior.sizes["draw"] == round(8000 * table["probability"].iloc[0])
+    is_best = [
+        (fit.posterior[x] == best.posterior[x][0, 0].values) for x in ("y_included", "c_included")
+    ]
+    matching = np.concatenate(is_best, -1).all(-1).sum(1)
+    assert matching.sum() == round(8000 * table["probability"].iloc[0])
+    assert best.posterior["y_sigma"].shape[:2] == (len(matching), matching.min())
     np.testing.assert_array_equal(stack(median, ["y_coef"]), stack(named, ["y_coef"]))
     assert (median.posterior["y_coef"].sel(y_predictor="wind") == 0).all()
     assert (median.posterior["c_coef"].sel(c_predictor="wind") != 0).all()

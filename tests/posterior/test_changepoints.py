@@ -28,6 +28,17 @@ def padded(values, length):
     return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (np.ndim(values) - 1))
 
 
+def assert_one_story(table, n_steps, min_run, tiles):
+    table = table.fillna(n_steps - 1)
+    starts, ends, states = (table[x].to_numpy(int) for x in ("start", "end", "state"))
+    assert (ends - starts + 1 >= min_run).all()
+    assert (starts[1:] > ends[:-1] + (states[1:] == states[:-1])).all()
+    if tiles:
+        assert [*starts, n_steps] == [0, *(ends + 1)]
+    for side in ("start", "end"):
+        assert table[side].between(table[f"{side}_lower"], table[f"{side}_upper"]).all()
+
+
 def assert_matches_enumeration(changes, exact, state, min_run):
     n_steps, weights = exact.paths.shape[1], exact.weights
     runs = [runs_of(path, state) for path in exact.paths.tolist()]
@@ -64,7 +75,10 @@ def assert_matches_enumeration(changes, exact, state, min_run):
                 changes.joint([4], side, given=[1]), chance(lambda x: x[:2] == [1, 4]) / condition
             )
 
-    for _, row in changes.summary(prob=0.8).iterrows():
+    table = changes.summary(prob=0.8)
+    assert_one_story(table, n_steps, min_run, tiles=state is None and min_run == 1)
+    modes = []
+    for _, row in table.fillna(n_steps - 1).iterrows():
         inside = [
             [
                 next(((a, b) for a, b in found if a <= t <= b and path[t] == row["state"]), None)
@@ -73,7 +87,9 @@ def assert_matches_enumeration(changes, exact, state, min_run):
             for found, path in zip(episodes, exact.paths, strict=True)
         ]
         cover = weights @ np.array([[x is not None for x in spans] for spans in inside])
-        anchor = abs(cover - row["probability"]).argmin()
+        anchor = (
+            row["start"] + abs(cover - row["probability"])[row["start"] : row["end"] + 1].argmin()
+        )
         close(row["probability"], cover[anchor])
         for i, side in enumerate(("start", "end")):
             pairs = [
@@ -82,9 +98,17 @@ def assert_matches_enumeration(changes, exact, state, min_run):
                 if spans[anchor]
             ]
             masses = np.bincount(*zip(*pairs, strict=True)) / cover[anchor]
-            expected = [masses.argmax(), *np.searchsorted(masses.cumsum(), [0.1, 0.9])]
-            found = row[[side, f"{side}_lower", f"{side}_upper"]]
-            assert [n_steps - 1 if pd.isna(x) else x for x in found] == expected
+            lower, upper = np.searchsorted(masses.cumsum(), [0.1, 0.9])
+            assert row[f"{side}_lower"] == min(lower, row[side])
+            assert row[f"{side}_upper"] == max(upper, row[side])
+            modes.append(masses.argmax())
+    starts, ends = np.array(modes[::2]), np.array(modes[1::2])
+    if (
+        state is not None
+        and (starts[1:] > ends[:-1] + 1).all()
+        and (ends - starts >= min_run - 1).all()
+    ):
+        assert table[["start", "end"]].fillna(n_steps - 1).to_numpy().ravel().tolist() == modes
 
 
 @settings(max_examples=30)
@@ -242,3 +266,49 @@ def test_a_high_threshold_drops_doubtful_episodes_and_splits_none():
         changes = pr.changepoints(state=1)
     assert changes.summary()["start"].tolist() == [2, 10]
     assert changes.summary(threshold=0.9)["start"].tolist() == [2]
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("state", "min_run"), [(None, 1), (None, 3), (1, 1), (1, 4)])
+def test_doubtful_episodes_still_tell_one_story(seed, state, min_run):
+    y = np.random.default_rng(seed).normal(size=(2, 300))
+    with pm.Model():
+        pr.HiddenMarkov(
+            "y", oracles.sticky(3, 0.8), pm.Normal.dist([-0.5, 0, 0.5]), observed=[y[0], y[1, :90]]
+        )
+        changes = pr.changepoints(state=state, min_run=min_run)
+    for threshold in (0.1, 0.3):
+        table = changes.summary(threshold=threshold)
+        for n, length in enumerate((300, 90)):
+            assert_one_story(table.loc[n], length, min_run, tiles=(state, min_run) == (None, 1))
+
+
+def test_breaks_list_every_regime_at_the_likeliest_dates_that_differ():
+    y = np.repeat([0.0, 3.0], 6) + np.random.default_rng(0).normal(0, 0.3, 12)
+    draws = {"c_stay": np.full((3, 3), 0.8), "mu": [[0, 3, 3, 3], [0, 0, 3, 3], [0, 0, 0, 3.0]]}
+    with pm.Model():
+        emission = pm.Normal.dist(pm.Normal("mu", shape=4))
+        pr.HiddenMarkov("y", pr.BreakChain("c", 3), emission, observed=y)
+        table, third = (pr.changepoints(fit_of(**draws), state=x).summary() for x in (None, 2))
+    histories, masses = list(itertools.combinations(range(1, 12), 3)), np.zeros((3, 12))
+    for mu in draws["mu"]:
+        paths = [np.repeat(mu, np.diff([0, *dates, 12])) for dates in histories]
+        weights = np.exp(-0.5 * ((y - paths) ** 2).sum(1)) * 0.8 ** np.array(histories)[:, -1]
+        masses += [np.bincount(x, weights / weights.sum(), 12) for x in np.transpose(histories)]
+    assert masses.argmax(1).tolist() == [6, 6, 6]  # each by itself would take the same date
+    best = max(histories, key=lambda dates: masses[range(3), dates].prod())
+    assert table["state"].tolist() == [0, 1, 2, 3]
+    assert table["start"].tolist() == [0, *best]
+    assert_one_story(table, 12, 1, tiles=True)
+    assert third.iloc[0].tolist() == table.iloc[2].tolist()
+
+
+@pytest.mark.parametrize(("freq", "date"), [("QS", "2001-04"), ("D", "2000-01-06")])
+def test_the_table_prints_within_a_terminal(freq, date):
+    y = pd.Series(np.repeat([0, 2, 0.0], 5), pd.date_range("2000", periods=15, freq=freq))
+    with pm.Model(coords={"regime": ["expansion", "recession"]}):
+        pr.HiddenMarkov("y", oracles.sticky(2, 0.9), pm.Normal.dist([0, 2]), observed=y)
+        text = repr(pr.changepoints().summary())
+    assert max(map(len, text.splitlines())) <= 80
+    assert f" {date} " in text
+    assert "..." not in text

@@ -159,7 +159,8 @@ def test_a_dependant_of_the_means_leaves_the_count_to_split_merge_and_the_rest_t
 def test_a_conditioned_fit_is_the_fixed_size_fit(fitted):
     model, fit = fitted
     two = pr.condition(fit, model=model, n_states=2)
-    assert two.posterior["c_P"].shape == (1, int((fit.posterior["c_n_states"] == 2).sum()), 2, 2)
+    matching = (fit.posterior["c_n_states"] == 2).sum("draw")
+    assert two.posterior["c_P"].shape == (matching.size, int(matching.min()), 2, 2)
     with pm.Model() as fixed:
         chain = pr.DirichletChain("c", 2)
         pr.SwitchingNormal("y", chain, prior=pr.NormalPrior(**CASE["prior"]), observed=CASE["y"])

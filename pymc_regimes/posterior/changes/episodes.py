@@ -58,7 +58,7 @@ def around(anchor: Anchor, before: Floats, after: Floats, n_steps: int) -> Episo
 
 
 def one_each(marginals: Floats, threshold: float) -> list[Episode]:
-    """Describe the episodes of a chain that never returns; ``marginals`` is (time, regime, side)."""
+    """Describe the episodes of a chain that never returns, from (time, regime, side) marginals."""
     episodes = []
     for regime, (starts, ends) in enumerate(marginals.transpose(1, 2, 0)):
         if (probability := min(float(starts.sum()), 1.0)) > threshold:
@@ -83,7 +83,7 @@ def find_anchors(marginals: Floats, regimes: list[int], threshold: float) -> lis
     for regime in regimes:
         # A dip that stays above one half must not split an episode in two.
         edges = np.diff(cover[:, regime] > min(threshold, 0.5), prepend=False, append=False)
-        anchors += [_surest(cover, *x, regime) for x in np.flatnonzero(edges).reshape(-1, 2)]
+        anchors += [_surest(cover, i, j, regime) for i, j in np.flatnonzero(edges).reshape(-1, 2)]
     return sorted(anchor for anchor in anchors if anchor[2] > threshold)
 
 

@@ -30,20 +30,22 @@ class EpisodeTable(pd.DataFrame):
         dates = self[DATE_COLUMNS].astype(object)
         write = _writer([x for x in dates.to_numpy().flat if pd.notna(x)])
         cells = dates.map(lambda x: write(x) if pd.notna(x) else "ongoing")
-        shown = {"state": self["state"], "probability": self["probability"].map("{:.2f}".format)}
+        shown = {"state": self["state"], "prob": self["probability"].map("{:.2f}".format)}
         for side in ("start", "end"):
             lower, upper = cells[f"{side}_lower"], cells[f"{side}_upper"]
             interval = (lower + " to " + upper).where(lower != upper, "")
             shown |= {side: cells[side], f"{side} interval": interval}
         table, most = pd.DataFrame(shown), pd.get_option("display.max_rows")
+        is_cut = most and len(self) > most
+        most = (pd.get_option("display.min_rows") or most) if is_cut else None
         text = table.to_string(max_rows=most)
         if max(map(len, text.splitlines())) > _WIDTH:  # then each interval goes below its date
             below = table.assign(
-                state="", probability="", start=table["start interval"], end=table["end interval"]
+                state="", prob="", start=table["start interval"], end=table["end interval"]
             )
             order = [i + shift for i in range(len(table)) for shift in (0, len(table))]
-            table = pd.concat([table, below]).iloc[order][["state", "probability", "start", "end"]]
+            table = pd.concat([table, below]).iloc[order][["state", "prob", "start", "end"]]
             table = table.set_index(pd.Index([""] * len(table), name=""), append=True)
             text = table.to_string(max_rows=most and 2 * most)
-        count = f"\n\n[{len(self)} episodes]" if most and len(self) > most else ""
+        count = f"\n\n[{len(self)} episodes]" if is_cut else ""
         return "\n".join(line.rstrip() for line in text.splitlines()) + count

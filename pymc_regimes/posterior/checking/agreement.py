@@ -13,7 +13,8 @@ from pymc_regimes.posterior.checking.efficiency import by_column
 
 #: Shorter chains are not compared: noise alone would part them.
 FEWEST_DRAWS = 50
-_EXCESS, _DEFAULT_LENGTH = 0.025, 1000
+_LIMIT, _LOOSEST_LIMIT = 1.025, 1.5
+_NOISE, _DEFAULT_LENGTH = 40, 1000
 _MOST_ENTRIES = 64  # of one variable, since ranking is the costly part
 _PACKAGE = str(Path(__file__).parents[2] / "_")[:-1]
 
@@ -22,9 +23,9 @@ class ConvergenceWarning(UserWarning):
     """A result averages chains that disagree, so it may be wrong.
 
     Chains disagree if, once their regimes are numbered alike, a parameter has a rank-normalised
-    R-hat above 1.025. Chains of ``n`` < 1,000 draws are noisier, and their limit is
-    ``1 + 25 / n``. A single chain, or chains of under 50 draws, are not judged. `summary`
-    says more about a fit.
+    R-hat above 1.025. Chains of under 1,000 draws are noisier, so their limit rises: to about
+    1.07 at 500 draws, 1.19 at 200 and 1.39 at 100. A single chain, or chains of under 50 draws,
+    are not judged. `summary` says more about a fit.
 
     Examples
     --------
@@ -93,7 +94,8 @@ def judge(arrays: Mapping[str, np.ndarray]) -> Agreement:
     if not can_be_judged((n_chains, length)):
         return Agreement({})
     # Among chains that do agree, R-hat's excess over one falls in proportion to their length.
-    r_hat, limit = _r_hats(arrays), 1 + _EXCESS * max(_DEFAULT_LENGTH / length, 1)
+    noise = _NOISE * max(1 / length - 1 / _DEFAULT_LENGTH, 0)
+    r_hat, limit = _r_hats(arrays), min(_LIMIT + noise, _LOOSEST_LIMIT)
     worst = [f"{min(x, 99):.2f} for {name}" for name, x in r_hat.items() if x > limit]
     if not worst:
         return Agreement(r_hat)

@@ -10,20 +10,19 @@ from pymc.distributions.transforms import Ordered
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_regimes._typing import InferenceData, Tensor
+from pymc_regimes._graph import parents
+from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.posterior.checking.agreement import FEWEST_DRAWS, Agreement, judge
 from pymc_regimes.posterior.draws import DISAGREEMENT, Draws, get_posterior, read_variables
 from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.posterior.series_fit import SeriesFit
-from pymc_regimes.posterior.states.alignment import Alignment, Regimes
-from pymc_regimes.posterior.states.moments import coefficients_in_use, regime_moments
+from pymc_regimes.posterior.states.alignment import Regimes
+from pymc_regimes.posterior.states.moments import coefficients_in_use, probe
 from pymc_regimes.posterior.states.renumbering import NotExchangeableError, Renumbering
+from pymc_regimes.trellis import Trellis
 
-UNALIGNED_REMEDY = (
-    "Give the regimes priors that keep them apart, or hold each parameter in one variable with an "
-    "axis of regimes, which pr.relabel can permute."
-)
+_PERMUTABLE = "hold each parameter in one variable with an axis of regimes"
 _DRAWS_SCREENED = 200
 _FITS_REMEMBERED = 4
 
@@ -36,13 +35,15 @@ class Diagnosis:
     ----------
     judged : the quantities that were compared, by chain and draw
     aligned : the renumbered variables, by draw; empty if they are to stay as they are
-    has_switched : whether labels switch among the user's own variables in ``idata``
+    are_own : whether those are the user's own, whose numbers a result per draw must keep
+    mislabelled : why results by regime cannot be given the right numbers, if they cannot
     """
 
     agreement: Agreement
     judged: Values = field(default_factory=dict)
     aligned: Values = field(default_factory=dict)
-    has_switched: bool = False
+    are_own: bool = False
+    mislabelled: str | None = None
 
 
 #: By likelihood, and then by a digest of the draws and data, so that no entry can go stale.
@@ -80,44 +81,90 @@ def _is_ordered(model: pm.Model, draws: Draws) -> bool:
     return any(isinstance(x, Ordered) for x in parts)
 
 
-def _by_laws(fit: Fit, regimes: Regimes, alignment: Alignment) -> Diagnosis:
+def _emitted(fit: Fit, orders: Ints | None = None) -> Values:
+    """Describe what the regimes emit, whichever variables say so."""
+
+    def read(_: int, trellis: Trellis) -> tuple[Floats, float]:
+        return probe(fit, trellis), trellis.one_step().sum()
+
+    found = [tuple(zip(*parts, strict=True)) for parts in fit.each_draw(read)]
+    densities = np.array([np.concatenate(probes) for probes, _ in found])
+    if orders is not None:
+        densities = np.take_along_axis(densities, orders[:, None], 2)
+    total = np.array([sum(terms) for _, terms in found])
+    return {f"the densities of {fit.name}": densities, f"the likelihood of {fit.name}": total}
+
+
+def _with_components(found: Diagnosis, regimes: Regimes) -> Diagnosis:
+    """Acquit chains that only number the components of a mixture differently."""
+    fits = [x.with_draws(x.draws.replaced(found.aligned)) for x in regimes.fits]
+    if not any(isinstance(x.owner and x.owner.op, pm.Mixture) for x in fits[0].process.inputs):
+        return found
+    moves = {
+        x.name: fits[0].draws.values[x.name]
+        for x in parents(fits[0].model, [fits[0].process.weights])
+    }
+    other = _judged(fits[0], moves | {k: x for fit in fits for k, x in _emitted(fit).items()})
+    return (
+        found
+        if other.agreement.problem
+        else replace(found, agreement=other.agreement, judged=other.judged)
+    )
+
+
+def _unpermuted(raw: Diagnosis, regimes: Regimes) -> Diagnosis:
     """Judge regimes whose variables cannot be permuted by what they emit, and how often."""
-    orders = alignment.orders[..., None]
-    means, sds = (np.take_along_axis(x, orders, 1) for x in regime_moments(regimes.fits[0]))
-    found = {"means": means, "sigmas": sds, "shares": alignment.shares}
-    return _judged(fit, {f"the regimes' {name}": x for name, x in found.items()})
+    fit, alignment = regimes.fits[0], regimes.align()
+    if raw.agreement.problem and alignment.is_plain:
+        found = _judged(fit, _emitted(fit, alignment.orders) | {"the shares": alignment.shares})
+        advice = (
+            "The regimes have different numbers in different draws, so an average by regime "
+            f"blurs them. Give them priors that keep them apart, or {_PERMUTABLE}."
+        )
+        return raw if found.agreement.problem else replace(found, mislabelled=advice)
+    if regimes.order is None or (np.diff(regimes.numbered(alignment)) > 0).all(1).mean() > 0.5:
+        return raw
+    advice = (
+        f"The regimes are not in the chain's order={regimes.order!r}, and cannot be renumbered. "
+        f"Leave order out, or {_PERMUTABLE}."
+    )
+    return replace(raw, mislabelled=advice)
 
 
-def _with_labels(fit: Fit, regimes: Regimes, draws: Draws, derived: Values) -> Diagnosis:
+def _with_labels(
+    raw: Diagnosis, regimes: Regimes, draws: Draws, derived: Values, is_run: bool
+) -> Diagnosis:
     """Align the draws where their numbers mean nothing, or where that alone reconciles them."""
-    raw = _judged(fit, draws.values | derived)
-    agrees = raw.agreement.problem is None
-    is_numbered = regimes.come_aligned or _is_ordered(fit.model, draws)
-    is_ours = not is_numbered and (regimes.are_exchangeable_blocks or regimes.order is not None)
+    agrees, is_asked = raw.agreement.problem is None, regimes.order is not None
+    is_numbered = regimes.come_aligned or (_is_ordered(regimes.model, draws) and not is_asked)
+    is_ours = not is_numbered and (regimes.are_exchangeable_blocks or is_asked)
     if not is_ours:
-        if draws.shape[1] < FEWEST_DRAWS or (is_numbered and agrees):
+        if not is_run or (is_numbered and agrees):
             return raw
-        if (is_numbered or agrees) and not regimes.align(_DRAWS_SCREENED).is_plain:
+        try:
+            is_plain = regimes.align(_DRAWS_SCREENED).is_plain
+        except ValueError:  # pm.set_data may have left the model fit only for new data
+            return raw
+        if (is_numbered or agrees) and not is_plain:
             return raw
     try:
-        renumbering = Renumbering(regimes.fits, draws, None)
+        renumbering, first = Renumbering(regimes.fits, draws, None), draws.point(0)
     except NotExchangeableError:
-        if agrees or not (alignment := regimes.align()).is_plain:
-            return raw
-        found = _by_laws(fit, regimes, alignment)
-        return raw if found.agreement.problem else replace(found, has_switched=True)
-    is_free = is_ours or (not is_numbered and renumbering.keeps_prior(draws.point(0)))
+        return raw if agrees and not is_asked else _unpermuted(raw, regimes)
+    is_free = not is_numbered and (is_asked or renumbering.keeps_prior(first))
     if agrees and not is_free:
         return raw
     alignment = regimes.align()
     orders = regimes.numbered(alignment)
+    if not (is_free or regimes.come_aligned):
+        orders = renumbering.favoured(first, orders)
     if (np.diff(orders) > 0).all():
         return raw
     aligned = renumbering.apply_to_all(draws, orders, derived)
-    found = _judged(fit, aligned)
+    found = _judged(regimes.fits[0], aligned)
     if not is_free and (found.agreement.problem or not alignment.is_plain):
         return raw
-    return replace(found, aligned=aligned, has_switched=not (is_ours or regimes.come_aligned))
+    return replace(found, aligned=aligned, are_own=not (is_ours or regimes.come_aligned))
 
 
 def diagnose(idata: InferenceData | None, fit: SeriesFit) -> Diagnosis:
@@ -132,7 +179,12 @@ def diagnose(idata: InferenceData | None, fit: SeriesFit) -> Diagnosis:
     draws, derived = read_variables(idata, model, fit.rv, variables)
     is_complete = all(x.name in draws.values for x in model.free_RVs if x in graph)
 
-    digest = sha1(repr((draws.shape, draws.n_regimes, regimes and regimes.come_aligned)).encode())
+    # A few draws, or one chain assembled by hand, are parameter values that mean what they say.
+    is_sampled = draws.shape[0] > 1 or "inference_library" in posterior.attrs
+    is_run = is_sampled and draws.shape[1] >= FEWEST_DRAWS
+
+    settings = draws.shape, draws.n_regimes, is_run, regimes and regimes.come_aligned
+    digest = sha1(repr(settings).encode())
     data = [
         x.get_value(True) for x in model.data_vars if x in graph and isinstance(x, SharedVariable)
     ]
@@ -140,11 +192,12 @@ def diagnose(idata: InferenceData | None, fit: SeriesFit) -> Diagnosis:
         digest.update(np.ascontiguousarray(x))
     remembered = _REMEMBERED.setdefault(fit.rv, {})
     if (found := remembered.pop(digest.digest(), None)) is None:
-        if regimes and not regimes.is_pinned and (is_complete or len(rvs) == 1):
-            assert isinstance(fit, Fit)
-            found = _with_labels(fit, regimes, draws, derived)
-        else:
-            found = _judged(fit, draws.values | derived)
+        found = _judged(fit, draws.values | derived)
+        if regimes and (is_complete or len(rvs) == 1):
+            if not regimes.is_pinned:
+                found = _with_labels(found, regimes, draws, derived, is_run)
+            if found.agreement.problem and not regimes.come_aligned:
+                found = _with_components(found, regimes)
     remembered[digest.digest()] = found
     if len(remembered) > _FITS_REMEMBERED:
         del remembered[next(iter(remembered))]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_regimes.posterior.checking.agreement import can_be_judged
-from pymc_regimes.posterior.checking.diagnosis import UNALIGNED_REMEDY, Diagnosis
+from pymc_regimes.posterior.checking.diagnosis import Diagnosis
 from pymc_regimes.posterior.checking.profile import Profile
 
 _FEWEST_EFFECTIVE_DRAWS = 100
@@ -17,6 +17,7 @@ _MOST_AT_THE_LIMIT = 0.25
 _APART = 2.0  # in posterior standard deviations
 _IQR_IN_SDS = 1.349
 _MOST_PAIRS = 6
+_LEAST_SHARE = 0.05
 
 
 def of_sampling(
@@ -41,8 +42,8 @@ def of_sampling(
             f"NUTS had {int(stats['diverging'].sum())} divergences, so it may have missed part of "
             "the posterior. Sample with target_accept=0.95, or with firmer priors."
         )
-    if diagnosis.has_switched and not diagnosis.aligned:
-        yield f"The regimes swap numbers between draws, which blurs this table. {UNALIGNED_REMEDY}"
+    if diagnosis.mislabelled:
+        yield diagnosis.mislabelled
 
 
 def of_counts(counts: pd.Series) -> Iterator[str]:
@@ -88,11 +89,12 @@ def of_regimes(profile: Profile) -> Iterator[str]:
     fit, names = profile.fit, profile.fit.regime_names
     has_end = fit.process.structure.end is not None
     fewer = "Try fewer breaks." if has_end else "Try fewer regimes."
-    is_used = ((profile.visits > 0).mean(0) > 0.5) | (profile.probabilities.max(0) > 0.5)
-    for k in np.flatnonzero(~is_used):
+    visits, n_steps = np.median(profile.visits, 0), len(profile.probabilities)
+    is_used = (visits > _LEAST_SHARE * n_steps) | (profile.probabilities.max(0) > 0.5)
+    for k in np.flatnonzero(~is_used).tolist():
         yield (
-            f"Regime {names[k]!r} is probably never visited, so its parameters only follow the "
-            f"prior. {fewer}"
+            f"Regime {names[k]!r} is hardly or never visited: it holds about {visits[k]:.0f} of "
+            f"{n_steps:,} steps and none for sure, so the data say little about it. {fewer}"
         )
     used = np.flatnonzero(is_used).tolist()
     pairs = pairwise(used) if has_end else combinations(used, 2)

@@ -7,14 +7,14 @@ import pandas as pd
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.posterior.states.moments import regime_coefficients, regime_moments
+from pymc_regimes.posterior.states.moments import probe, regime_coefficients, regime_moments
 from pymc_regimes.posterior.states.transitions import regime_matrices
 from pymc_regimes.trellis import Trellis
 
 QUANTITIES = ("mean", "sigma", "share", "duration")
 # Long series are read at fewer draws; a pass costs its cells, and as much as 1,000 more.
-_CELLS, _CELLS_PER_PASS, _FEWEST_PASSES, _MOST_PASSES = 2 * 10**7, 1000, 200, 1000
-_N_PROBES = 100
+_CELLS, _CELLS_PER_PASS, _FEWEST_PASSES, _MOST_PASSES = 2 * 10**7, 1000, 100, 1000
+_CELLS_PER_SOLVE = 50_000  # for the long-run moves of a chain with durations
 
 
 def with_intervals(name: str, estimate: Floats, draws: Floats, prob: float) -> dict[str, Floats]:
@@ -50,6 +50,8 @@ class Profile:
         most = max(_CELLS // n_points, _FEWEST_PASSES)
         parameters = _parameters(fit.with_draws(fit.draws.thinned(most)))
         cells = n_points * fit.layout.n_states + _CELLS_PER_PASS * fit.data.labels.lengths.size
+        if not fit.process.structure.is_markov:
+            cells += _CELLS_PER_SOLVE * fit.data.labels.lengths.size
         n_passes = int(np.clip(_CELLS // cells, _FEWEST_PASSES, _MOST_PASSES))
         fit = fit.with_draws(fit.draws.thinned(n_passes))
         if len(fit.draws) < _FEWEST_PASSES:  # paths differ even where parameters do not
@@ -66,7 +68,7 @@ class Profile:
         n_own = 2 * self.fit.data.values.size // self.fit.is_scored.size
         names = list(self.parameters)
         names[n_own:n_own] = ["share", "duration"]
-        found = [with_intervals(name, *columns[name], prob) for name in names]
+        found = [with_intervals(name, columns[name][0], columns[name][1], prob) for name in names]
         index = pd.Index(self.fit.regime_names, name="regime")
         return pd.DataFrame({name: x for part in found for name, x in part.items()}, index)
 
@@ -86,12 +88,13 @@ def _parameters(fit: Fit) -> dict[str, Floats]:
 
 def _over_paths(fit: Fit) -> tuple[Floats, Floats, Floats, Floats]:
     layout, structure, size = fit.layout, fit.process.structure, fit.n_regimes
-    rng, n_series = np.random.default_rng(0), fit.data.labels.lengths.size
-    settled = [(layout.history == k).all(1).argmax() for k in range(size)]  # a state of each regime
+    rng = np.random.default_rng(0)
 
-    def read(_: int, trellis: Trellis) -> tuple[Floats, ...]:
+    def read(_: int, trellis: Trellis) -> tuple[np.ndarray, ...]:
         smoothed, path = fit.by_regime(trellis.smooth()), trellis.sample(rng)
         visits = np.bincount(path, minlength=size)
+        time: np.ndarray
+        exits: np.ndarray
         if structure.end is not None:  # the sample's length then decides, and the matrix does not
             time, exits = visits, np.bincount(path[np.diff(path, append=-1) != 0], minlength=size)
         else:
@@ -101,8 +104,7 @@ def _over_paths(fit: Fit) -> tuple[Floats, Floats, Floats, Floats]:
                 np.roll(smoothed, 1, 0) + 1e-12 if len(P) > 1 else np.full((1, size), len(path))
             )
             time, exits = weights.sum(0), (weights * leaves).sum(0)
-        probes = trellis.table[:: 1 + len(path) * n_series // _N_PROBES, settled]
-        return smoothed, probes, visits, time, exits
+        return smoothed, probe(fit, trellis), visits, time, exits
 
     total, densities, sums = np.zeros(()), [], []
     for parts in fit.each_draw(read, in_turn=True):

@@ -10,22 +10,20 @@ import pandas as pd
 _WIDTH = 80
 
 
-def _write(x: float, spread: float) -> str:
-    """Write a number with two or so digits of its uncertainty, and else four of itself."""
-    scale = spread if 0 < spread < np.inf else abs(x) / 100
-    if not (np.isfinite(x) and scale > 0):
-        return "-" if np.isnan(x) else f"{x:g}"
+def _write(x: float, scale: float) -> str:
+    """Write a number to the second digit of ``scale``."""
     decimals = 1 - int(np.floor(np.log10(scale)))
-    if decimals > 6 or abs(x) >= 1e7:
+    if np.isfinite(x) and (decimals > 6 or abs(x) >= 1e7):
         return f"{x:.{int(np.clip(decimals + np.log10(abs(x) or scale), 1, 9))}e}"
     return f"{x:z.{max(decimals, 0)}f}"
 
 
 def _cell(estimate: float, lower: float, upper: float) -> str:
-    if (not upper - lower > 1e-9 * abs(estimate) and np.isfinite(upper)) or not lower < upper:
-        return _write(estimate, 0.0)
-    spread = min(upper - lower, max(abs(estimate), (upper - lower) / 10))
-    return "{} [{}, {}]".format(*(_write(x, spread) for x in (estimate, lower, upper)))
+    if not upper - lower > 1e-9 * abs(estimate):
+        return "-" if np.isnan(estimate) else f"{estimate:.5g}"
+    # A long tail must not round the estimate away.
+    scale = min(upper - lower, max(abs(estimate), abs(lower), abs(upper) / 1000), 1e100)
+    return "{} [{}, {}]".format(*(_write(x, scale) for x in (estimate, lower, upper)))
 
 
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
@@ -76,7 +74,7 @@ class Summary:
         """Give the regimes' own quantities, then their coefficients, one to a row."""
         tables = [_cells(self.parameters)] if len(self.parameters) else []
         if len(self.regimes):
-            cells = _cells(self.regimes)
+            cells = _cells(self.regimes.round({f"share{x}": 4 for x in ("", "_lower", "_upper")}))
             n_own = list(cells.columns).index("duration") + 1
             own, rest = cells.iloc[:, :n_own], cells.iloc[:, n_own:]
             tables += [own.loc[:, (own != "-").any()], rest[(rest != "-").any(axis=1)].T]

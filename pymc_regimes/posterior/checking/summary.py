@@ -108,6 +108,7 @@ def summary(
         return parts[var_name]
     regimes = {name: x.regimes for name, x in parts.items() if len(x.regimes)}
     parameters = [x.parameters for x in parts.values()]
+    notes = [note for x in parts.values() for note in x.notes]
     found: dict[str, list[str]] = {}
     for name, part in parts.items():
         for problem in part.problems:
@@ -118,12 +119,13 @@ def summary(
         next((x.counts for x in parts.values() if x.counts is not None), None),
         all(x.converged for x in parts.values()),
         [f"{', '.join(owners)}: {problem}" for problem, owners in found.items()],
-        list(dict.fromkeys(note for x in parts.values() for note in x.notes)),
+        list(dict.fromkeys(notes[::-1]))[::-1],
     )
 
 
 def _summarise(idata: InferenceData | None, fit: SeriesFit, prob: float) -> Summary:
-    diagnosis, notes, found, counts = diagnose(idata, fit), [_heading(fit)], [], None
+    diagnosis, notes, counts = diagnose(idata, fit), [_heading(fit)], None
+    found: list[str] = []
     converged = not fit.draws.values
     if fit.draws.values:
         agreement, shape = diagnosis.agreement, fit.draws.shape

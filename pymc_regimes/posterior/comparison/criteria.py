@@ -251,7 +251,8 @@ def compare(
     ...     with pm.Model() as model:
     ...         chain = pr.BreakChain("era", n_breaks)
     ...         y = pr.SwitchingNormal("y", chain, observed=pr.datasets.load("nile"))
-    ...         fits[n_breaks] = model, pm.sample(200, tune=100, cores=1, progressbar=False)
+    ...         idata = pm.sample(200, tune=100, cores=1, progressbar=False, random_seed=1)
+    ...     fits[n_breaks] = model, idata
     >>> pr.compare(fits).index.tolist()
     [1, 0]
     """

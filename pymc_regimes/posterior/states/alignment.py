@@ -70,7 +70,7 @@ class Regimes:
     """The regimes of one chain, with the likelihoods that share it, on the fitted data."""
 
     def __init__(self, idata: InferenceData, model: pm.Model, rv: Tensor) -> None:
-        self._idata, self._model = idata, model
+        self._idata, self.model = idata, model
         moves = set(parents(model, [Process.of(rv).weights]))
         self.rvs = [
             x
@@ -88,7 +88,7 @@ class Regimes:
 
     @cached_property
     def fits(self) -> list[Fit]:
-        return [Fit(self._idata, self._model, rv.name) for rv in self.rvs]
+        return [Fit(self._idata, self.model, rv.name) for rv in self.rvs]
 
     @property
     def is_pinned(self) -> bool:
@@ -103,7 +103,7 @@ class Regimes:
     @cached_property
     def come_aligned(self) -> bool:
         """Whether the package's own steps drew them all, and numbered the regimes as they went."""
-        model = self._model
+        model = self.model
         if not all(x and x.wants_gibbs and x.has_kernels for x in self._blocks):
             return False
         if "n_states" in self._blocks[0].variables:

@@ -13,7 +13,9 @@ from pymc.exceptions import UndefinedMomentException
 from pymc_regimes._graph import without_random_shapes
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.trellis import dense_layout
+from pymc_regimes.trellis import Trellis, dense_layout
+
+_N_PROBES = 100
 
 #: The level and variance of a law, from its Op's parameters. An asymmetric Laplace law stands
 #: for its quantile, and Student's, whose variance may be infinite, gives its squared scale.
@@ -65,7 +67,7 @@ def regime_moments(fit: Fit) -> tuple[Floats, Floats]:
         pairs, is_stacked = [_moments(law) for law in laws], laws[0].ndim > fit.value.ndim
     n_axes, n_variables = fit.is_scored.ndim, fit.data.values.size // fit.is_scored.size
     tensors = [pt.atleast_Nd(x, n=fit.value.ndim + is_stacked) for pair in pairs for x in pair]
-    weights = fit.is_scored / max(fit.is_scored.sum(), 1)
+    weights = fit.is_scored / max(int(fit.is_scored.sum()), 1)
     shape = (size if is_stacked else 1, n_variables)
 
     def average(x: Floats) -> Floats:
@@ -81,6 +83,13 @@ def regime_moments(fit: Fit) -> tuple[Floats, Floats]:
             row[i] = average(array)
     means, variances = (found[:, i::2].reshape(len(found), -1, n_variables) for i in range(2))
     return means[:, : fit.n_regimes], np.sqrt(variances[:, : fit.n_regimes])
+
+
+def probe(fit: Fit, trellis: Trellis) -> Floats:
+    """Give the log densities of a few observations in a long spell of each regime."""
+    states = [(fit.layout.history == k).all(1).argmax() for k in range(fit.n_regimes)]
+    stride = 1 + len(trellis.table) * fit.data.labels.lengths.size // _N_PROBES
+    return trellis.table[::-stride, states]
 
 
 def coefficients_in_use(block: Any, values: Mapping[str, np.ndarray]) -> Floats:

@@ -1,20 +1,21 @@
 """Giving a draw's regimes other numbers, by permuting the free variables."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from pymc_regimes._graph import Evaluator, parents
-from pymc_regimes._typing import Floats, Ints
+from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.posterior.draws import Draws
 from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.posterior.series_fit import Point
 
-_MAX_GUESSES = 4096
+_MAX_GUESSES, _MAX_NUMBERINGS = 4096, 24
 Axes = dict[str, tuple[int, ...]]
 
 
@@ -24,6 +25,10 @@ class NotExchangeableError(ValueError):
 
 def _probabilities(fit: Fit, point: Point) -> Floats:
     return np.concatenate([fit.by_regime(trellis.smooth()) for trellis in fit.trellises(point)])
+
+
+def _uses(model: pm.Model, outputs: Sequence[Tensor]) -> set[str]:
+    return {rv.name for rv in parents(model, outputs) if rv in model.free_RVs}
 
 
 class Renumbering:
@@ -74,7 +79,8 @@ class Renumbering:
         if not any(self.size in value.shape for value in others.values()):
             return {}
         terms = [pm.logp(rv, rv).sum() for rv in model.free_RVs if parents(model, rv.owner.inputs)]
-        density, own = Evaluator(model, terms), self.axes
+        terms = [x for x in terms if _uses(model, [x]) <= point.keys()]
+        density, own = Evaluator(model, [pt.zeros(()), *terms]), self.axes
         before, order = sum(density(point)), np.roll(np.arange(self.size), 1)
 
         def change(guess: Axes) -> float:
@@ -95,7 +101,7 @@ class Renumbering:
             for order, fit in itertools.product(self._generators(point), self.fits):
                 permuted = self.apply(point, order)
                 terms = [fit.trellises(x)[0].filter()[2] for x in (point, permuted)]
-                if not np.allclose(*terms):
+                if not np.allclose(terms[0], terms[1]):
                     return False
                 expected = _probabilities(fit, point)[:, order[: fit.n_regimes]]
                 if not np.allclose(_probabilities(fit, permuted), expected):
@@ -104,14 +110,37 @@ class Renumbering:
             return False  # this guess made the parameters invalid
         return True
 
+    def _beliefs(self, point: Point) -> Evaluator | None:
+        """Prepare the terms of the model, beside the series, that may favour some numbering."""
+        model, series = self.fits[0].model, [fit.rv for fit in self.fits]
+        blocks = [x for fit in self.fits for x in fit.process.structure.blocks if x]
+        alike = {name for x in blocks if x.is_exchangeable for name in x.variables.values()}
+        own = [rv for rv in model.free_RVs if rv.name in point and rv.name not in alike]
+        others = [rv for rv in model.observed_RVs if rv not in series]
+        others = [rv for rv in others if _uses(model, rv.owner.inputs) & point.keys()]
+        terms = [pm.logp(rv, rv) for rv in (*own, *others)]
+        terms += [x for x in model.potentials if _uses(model, [x]) & point.keys()]
+        if not _uses(model, terms) <= point.keys():
+            return None
+        return Evaluator(model, [pt.zeros(()), *(x.sum() for x in terms)])
+
     def keeps_prior(self, point: Point) -> bool:
         """Tell whether the priors treat all regimes alike, so that their numbers mean nothing."""
-        model = self.fits[0].model
-        terms = [pm.logp(rv, rv) for rv in model.free_RVs if rv.name in point] + model.potentials
-        known = [x for x in terms if all(rv.name in point for rv in parents(model, [x]))]
-        density = Evaluator(model, [x.sum() for x in known])
-        others = [sum(density(self.apply(point, x))) for x in self._generators(point)]
-        return np.allclose(others, sum(density(point)), rtol=1e-9)
+        if (density := self._beliefs(point)) is None:
+            return False
+        others = [np.sum(density(self.apply(point, x))) for x in self._generators(point)]
+        return np.allclose(others, np.sum(density(point)), rtol=1e-9)
+
+    def favoured(self, point: Point, orders: Ints) -> Ints:
+        """Of the numberings that draws use, give all the one that the priors prefer.
+
+        ``orders`` aligns the draws, and ``point`` is the first of them.
+        """
+        if (density := self._beliefs(point)) is None:
+            return orders
+        used, counts = np.unique(orders, axis=0, return_counts=True)
+        choices = used[np.argsort(-counts)[:_MAX_NUMBERINGS]].argsort()
+        return orders[:, max(choices, key=lambda x: sum(density(self.apply(point, orders[0, x]))))]
 
     def count(self, point: Point) -> int:
         """Give the number of regimes in use."""
