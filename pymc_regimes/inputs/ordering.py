@@ -69,6 +69,7 @@ def read_index(
     Row numbers say nothing of time, so they must rise already, unless ``sort_numbers``. Text that
     is not dates stays as it is.
     """
+    index = index.get_level_values(0)  # a MultiIndex may have just one
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(index.tolist(), name=index.name)
     if index.hasnans:

@@ -1,6 +1,8 @@
 """Reading series from NumPy, lists, pandas, polars and xarray."""
 
 import numbers
+import re
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -93,7 +95,15 @@ def _from_polars(data: Any) -> Any:
 
 
 def _as_table(data: Any, like: Labels, multivariate: bool) -> Any:
-    """Recognise a dict of columns, and a single step given by column or by series."""
+    """Recognise labels in plainer containers, and a single step given by column or by series."""
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    if isinstance(data, Mapping) and all(map(np.isscalar, data.values())):
+        data = pd.Series(data) if holds_dates(pd.Index(list(data))) else data
+    if isinstance(data, list | tuple) and like.series is not None and is_text(like.series):
+        by_name = {x.name: x for x in data if isinstance(x, pd.Series)}
+        if len(by_name) == len(data) > 0 and all(name in like.series for name in by_name):
+            data = by_name
     names = like.columns if multivariate else like.series
     if names is None or pd.api.types.is_numeric_dtype(names):
         return data
@@ -244,6 +254,13 @@ class _Reader:
         if unnamed.size:
             raise ValueError(f"{self.argument} has no series id at row {unnamed[0]}.")
         outer, inner = data.index.levels
+        if re.fullmatch(r"year (quarter|month|week)", f"{outer.name} {inner.name}".lower()):
+            warnings.warn(
+                f"{self.argument} is indexed by {outer.name} and {inner.name}, and is read as a "
+                "separate series for each year. For one series, give it an index of dates or "
+                "periods; to keep this reading, rename the first level to 'series'.",
+                stacklevel=2,
+            )
         if is_dated(outer) or (holds_dates(outer) and is_text(inner) and not holds_dates(inner)):
             data = data.swaplevel()
         data, day_first = self._with_dated_level(data)

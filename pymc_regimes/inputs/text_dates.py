@@ -35,6 +35,7 @@ _FULL_DAY = (
     rf"[12]\d{{3}}(?:[-/.]\d\d?[-/.]\d\d?|[01]\d[0-3]\d)(?:[ T].*)?"
     rf"|(?=.*\d{{4}})(?:[a-z]+,? )?(?:{_NAME}\W*\d\d?\D.*|\d[\w ]*?\W*{_NAME}\W*\d.*)"
 )
+_YEAR_MONTH_DAY = r"^([12]\d{3})(?:[_年년]|\. ) ?(\d\d?)(?:[_月월]|\. ) ?(\d\d?)[日일.]?$"
 _LAST_SHORT_YEAR = 49  # "49" is 2049, and "50" is 1950
 
 
@@ -50,6 +51,7 @@ def date_readings(index: pd.Index, quarters: str = "Q") -> dict[str, pd.Index]:
     if not is_text(index) or not len(index):
         return {}
     text = pd.Series(index, dtype=object).str.strip()
+    text = text.str.replace(_YEAR_MONTH_DAY, r"\1-\2-\3", regex=True)
     sample = text.iloc[:: max(len(text) // 50, 1)]
 
     def fields(pattern: str) -> pd.DataFrame | None:

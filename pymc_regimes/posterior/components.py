@@ -88,8 +88,8 @@ class Normals(Component):
         """Join the axes of draws and states, as the kernels want them."""
         shape = *weights.shape[1:], max(array.shape[-1] for array in parameters)
         arrays = [_spread(y, (len(y), *shape)).reshape(len(y), -1, shape[-1]) for y in parameters]
-        arrays = [weights.reshape(len(weights), -1), *arrays]
-        return [np.require(array, np.float64, ["C", "W"]) for array in arrays]
+        rows = weights.reshape(len(weights), -1)
+        return [np.require(array, np.float64, ["C", "W"]) for array in (rows, *arrays)]
 
     @staticmethod
     def moments(weights: Floats, parameters: Sequence[np.ndarray], x: Floats) -> Floats:

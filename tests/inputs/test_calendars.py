@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_regimes as pr
 from pymc_regimes._compat import from_groups
-from pymc_regimes.inputs import locate_time, read_data
+from pymc_regimes.inputs import read_data
+from pymc_regimes.inputs.calendars import locate_time
 from tests.inputs.test_labels import (
     DAYS,
     FIT,
