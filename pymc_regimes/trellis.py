@@ -117,7 +117,7 @@ def add_memory(base: Layout, memory: int) -> tuple[Layout, Ints, Ints]:
         history=np.column_stack([base.regimes[codes // span], *past]),
         n_regimes=base.n_regimes,
     )
-    return layout, np.searchsorted(codes, start_codes), base_edges
+    return layout, np.searchsorted(codes, start_codes), np.ascontiguousarray(base_edges)
 
 
 @dataclass(frozen=True, eq=False)
