@@ -303,6 +303,15 @@ def test_breaks_list_every_regime_at_the_likeliest_dates_that_differ():
     assert third.iloc[0].tolist() == table.iloc[2].tolist()
 
 
+def test_breaks_list_no_more_long_episodes_than_the_sample_holds():
+    with pm.Model():
+        chain = pr.Chain([[0.7, 0.3, 0], [0, 0.7, 0.3], [0, 0, 1]], [1, 0, 0], end=2)
+        pr.HiddenMarkov("y", chain, pm.Normal.dist(np.zeros(3)), observed=np.zeros(11))
+        table = pr.changepoints(min_run=4).summary(threshold=0.1)
+    assert len(table) == 2
+    assert_one_story(table, 11, 4, tiles=False)
+
+
 @pytest.mark.parametrize(("freq", "date"), [("QS", "2001-04"), ("D", "2000-01-06")])
 def test_the_table_prints_within_a_terminal(freq, date):
     y = pd.Series(np.repeat([0, 2, 0.0], 5), pd.date_range("2000", periods=15, freq=freq))

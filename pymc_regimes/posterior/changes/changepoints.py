@@ -271,7 +271,7 @@ class ChangePoints:
         means = self._by_regime.mean((0, 1)) if self._per_draw else self._by_regime
         marginals = fit.by_series(means)
         if self._never_returns:
-            return [(one_each(x, min(threshold, 0.5)), []) for x in marginals]
+            return [(one_each(x, min(threshold, 0.5), self.min_run), []) for x in marginals]
         regimes = list(range(fit.n_regimes)) if self._regime is None else [self._regime]
         anchors = [
             tiling_anchors(x, threshold)

@@ -57,14 +57,15 @@ def around(anchor: Anchor, before: Floats, after: Floats, n_steps: int) -> Episo
     return Episode(regime, probability, start, _ending(step, after, probability, n_steps))
 
 
-def one_each(marginals: Floats, threshold: float) -> list[Episode]:
+def one_each(marginals: Floats, threshold: float, min_run: int) -> list[Episode]:
     """Describe the episodes of a chain that never returns, from (time, regime, side) marginals."""
     episodes = []
     for regime, (starts, ends) in enumerate(marginals.transpose(1, 2, 0)):
         if (probability := min(float(starts.sum()), 1.0)) > threshold:
             end = _ending(0, ends, probability, len(ends))
             episodes.append(Episode(regime, probability, Date(0, starts), end))
-    return episodes
+    fitting = sorted(episodes, key=lambda x: -x.probability)[: len(marginals) // min_run]
+    return sorted(fitting, key=lambda x: x.regime)
 
 
 def _cover(marginals: Floats) -> Floats:

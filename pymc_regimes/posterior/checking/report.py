@@ -100,5 +100,6 @@ class Summary:
         # The classes keep MathJax from reading names with dollar signs as formulas.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<p>{'<br>'.join(map(escape, self.notes))}</p>{tables}{verdict}</div>"
+            f"<p>{'<br>'.join(map(escape, self.notes))}</p>"
+            f'<div style="white-space: nowrap">{tables}</div>{verdict}</div>'
         )
