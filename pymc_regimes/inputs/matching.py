@@ -10,7 +10,14 @@ import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.inputs.calendars import as_kind_of, continued, format_time, is_dated, may_follow
+from pymc_regimes.inputs.calendars import (
+    as_kind_of,
+    continued,
+    format_time,
+    is_dated,
+    may_follow,
+    wall_clock,
+)
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.ordering import is_row_numbers, read_index
 from pymc_regimes.inputs.read import read_data
@@ -20,7 +27,7 @@ _MOST_NAMED = 5
 
 
 class TimesError(ValueError):
-    """The labels of some rows are not the times that they are needed for."""
+    """The labels of some rows are not the times wanted, though their order may be right."""
 
 
 def by_position(given: Data, argument: str) -> Data:
@@ -92,6 +99,10 @@ def match_names(
     raise ValueError(f"{fault} It needs the {kind} {_listed(theirs)}, each once, in any order.")
 
 
+def _last(dates: pd.Index) -> pd.Timestamp:
+    return wall_clock(dates)[-1]
+
+
 def _match_times(
     given: pd.Index, wanted: pd.Index, argument: str, owner: str, is_strict: bool, columns: Any
 ) -> Ints | None:
@@ -126,7 +137,9 @@ def _match_times(
     row = next((i for i, (a, b) in pairs if a != b), min(len(ours), len(theirs)))
     texts = [[*format_time(index), "nothing"][row] for index in (given, wanted)]
     named = "" if columns is None else f" (columns {columns.tolist()})"
-    raise TimesError(
+    # Dates that run ahead, as shift(freq=...) leaves them, would by position look into the future.
+    is_ahead = is_dated(ours) and is_dated(theirs) and _last(ours) > _last(theirs)
+    raise (ValueError if is_ahead else TimesError)(
         f"The index of {argument}{named} differs from that of {owner} at row {row}: {texts[0]} "
         f"against {texts[1]}. {fault} Give one row for each time, for example with .reindex()."
     )

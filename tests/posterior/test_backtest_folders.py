@@ -107,6 +107,9 @@ VARIANTS = {
         "y", P, [0, 1], [0.5], 1, form=["mean", "intercept"][i], observed=Y
     ),
     "sampler": lambda i: pr.SwitchingNormal("y", P, observed=Y, sampler=["gibbs", "nuts"][i]),
+    "order": lambda i: pr.SwitchingNormal(
+        "y", pr.DirichletChain("c", 2, order=["mean", "sigma"][i]), observed=Y
+    ),
     "prior": lambda i: pr.SwitchingNormal(
         "y", pr.DirichletChain("c", 2, concentration=i + 1), observed=Y
     ),

@@ -34,7 +34,6 @@ from pytensor.tensor.elemwise import Elemwise
 
 _PACKAGE = __name__.split(".")[0]
 _LIBRARIES = {_PACKAGE, "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "numba"}
-_REPEATS_THE_GRAPH = "blocks"
 
 
 class NoKeyError(Exception):
@@ -126,8 +125,10 @@ class _Describer:
         if inspect.ismodule(x) or inspect.isclass(x) or inspect.isroutine(x) or inspect.iscode(x):
             return self._code(x)
         if is_dataclass(x) and _root(type(x)) == _PACKAGE:
-            names = [field.name for field in fields(x) if field.name != _REPEATS_THE_GRAPH]
-            return [{name: getattr(x, name) for name in names}]
+            settings = {field.name: getattr(x, field.name) for field in fields(x)}
+            if "blocks" in settings:  # all but how they are sampled repeats the graph
+                settings["blocks"] = [y and (y.wants_gibbs, y.order) for y in settings["blocks"]]
+            return [settings]
         if isinstance(x, property):
             return [x.fget]
         if hasattr(x, "py_func"):  # compiled by numba
