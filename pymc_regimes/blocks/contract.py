@@ -46,6 +46,10 @@ class Kernels:
     split, merge : part regime 0 into itself and the first spare one, with ``share`` of its
         time, or join it with the last; they return the log Jacobian over the proposal density
     explore : any further move, with the path summed out by the program ``likelihood``
+    weigh_segments : writes ``segments.evidence[i, j]``, the log density of the data from
+        ``segments.cuts[i]`` to ``cuts[j]`` with one regime's parameters integrated out, for
+        ``segments.n_pieces`` pieces and up to terms that no partition changes; ``update``
+        must then draw those parameters exactly
     tidy : sorts whatever is exchangeable within a regime; returns zero if it was in order
     """
 
@@ -59,6 +63,7 @@ class Kernels:
     merge: Any = None
     explore: Any = None
     tidy: Any = None
+    weigh_segments: Any = None
 
     @classmethod
     def of(cls, module: Any, **others: Any) -> "Kernels":
@@ -107,6 +112,11 @@ class Block:
     def features(self) -> list[str]:
         """Name what ``describe`` writes; a likelihood has "mean", "log sigma" and then slopes."""
         return []
+
+    @property
+    def work(self) -> int:
+        """Say roughly what a sweep costs it for each observation, in cells of a table."""
+        return 0
 
     @property
     def orders(self) -> list[str]:

@@ -33,6 +33,10 @@ class LinearBlock(Block):
     def features(self) -> list[str]:
         return ["mean", "log sigma", *self.linear.names[1:]]
 
+    @property
+    def work(self) -> int:
+        return 2 * self.linear.mean.size
+
     def design(self, raw: Floats, is_seen: Any, values: Values) -> Any:
         """Centre regressors, coefficient by time, and multiply them by their prior scales.
 

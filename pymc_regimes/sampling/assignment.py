@@ -182,12 +182,14 @@ class BlockStep(BlockedStep):
             worker.load(point, self.rng)
             if self.n_steps == 0 and self.tune:
                 worker.begin(point)
+            if self.n_steps == 0:
+                self.n_sweeps[i] = self._fixed_sweeps or worker.plan.n_sweeps
             results.append(worker.draw(point, self.n_sweeps[i]))
             if self.tune and self._fixed_sweeps is None:
                 self.windows[i].append(worker.trace())
                 if len(self.windows[i]) == WINDOW:
                     self.n_sweeps[i] = next_sweep_count(
-                        self.windows[i], self.n_sweeps[i], self.most_sweeps
+                        self.windows[i], self.n_sweeps[i], worker.plan.n_sweeps, self.most_sweeps
                     )
                     self.windows[i] = []
         self.n_steps += 1

@@ -20,12 +20,16 @@ class Group:
     ----------
     chain, emissions : the blocks, or None where the user's own priors stand instead
     dependants : for each variable of a block, the other terms of the model that use it
+    passenger : an exchangeable chain under NUTS, which is renumbered with the likelihoods
+    is_closed : whether the likelihoods depend on no variable but the engine's
     """
 
     chain: Block | None
     likelihoods: list[Tensor] = field(default_factory=list)
     emissions: list[Block | None] = field(default_factory=list)
     dependants: dict[str, list[Tensor]] = field(default_factory=dict)
+    passenger: Block | None = None
+    is_closed: bool = False
 
     @property
     def blocks(self) -> list[Block]:
@@ -41,15 +45,23 @@ class Group:
         ]
 
     @property
+    def order(self) -> str | None:
+        chain = self.chain or self.passenger
+        return chain.order if chain else None
+
+    @property
     def has_unknown_count(self) -> bool:
         return self.chain is not None and "n_states" in self.chain.variables
 
     @property
     def is_symmetric(self) -> bool:
         """Whether the engine holds all that the regimes' numbering touches, and may change it."""
+        return self.chain in self.sampled and self._treats_regimes_alike(self.chain)
+
+    def _treats_regimes_alike(self, chain: Block | None) -> bool:
         return (
-            len(self.sampled) == len(self.likelihoods) + 1
-            and all(block.is_exchangeable for block in self.sampled)
+            all(x and x.is_exchangeable for x in (chain, *self.emissions))
+            and all(x in self.sampled for x in self.emissions)
             and all(rv.owner.op.structure.known is None for rv in self.likelihoods)
         )
 
@@ -58,14 +70,15 @@ class Group:
         return block is not None and not any(map(self.dependants.get, block.variables.values()))
 
 
-def _usable(model: pm.Model, block: Block | None) -> Block | None:
-    """Discard a block that is for NUTS, or that ``pm.do`` or the like has cut into."""
+def _whole(model: pm.Model, block: Block | None) -> Block | None:
+    """Discard a block that ``pm.do`` or the like has cut into."""
     free = {rv.name for rv in model.free_RVs if isinstance(rv.owner.op, BlockRV)}
-    if block is None or not (block.wants_gibbs and block.has_kernels):
-        return None
-    return (
-        block if free.issuperset(block.variables.values()) and is_readable(model, block) else None
-    )
+    is_whole = block and free.issuperset(block.variables.values()) and is_readable(model, block)
+    return block if is_whole else None
+
+
+def _for_gibbs(block: Block | None) -> Block | None:
+    return block if block and block.wants_gibbs and block.has_kernels else None
 
 
 def find_groups(model: pm.Model) -> list[Group]:
@@ -73,16 +86,16 @@ def find_groups(model: pm.Model) -> list[Group]:
     groups: dict[tuple[str, ...], Group] = {}
     for rv in model.observed_RVs:
         if isinstance(rv.owner.op, RegimeRV):
-            chain, emission = (_usable(model, block) for block in rv.owner.op.structure.blocks)
+            chain, emission = (_whole(model, block) for block in rv.owner.op.structure.blocks)
             key = tuple(chain.variables.values()) if chain else (rv.name,)
-            group = groups.setdefault(key, Group(chain))
+            group = groups.setdefault(key, Group(_for_gibbs(chain), passenger=chain))
             group.likelihoods.append(rv)
-            group.emissions.append(emission)
+            group.emissions.append(_for_gibbs(emission))
 
     terms = {rv: rv.owner.inputs for rv in model.basic_RVs} | {x: [x] for x in model.potentials}
     used_by = {term: {rv.name for rv in parents(model, inputs)} for term, inputs in terms.items()}
     for group in groups.values():
-        own = {name for block in group.blocks for name in block.variables.values()}
+        own = {name for x in (group.passenger, *group.blocks) if x for name in x.variables.values()}
         outside = [term for term in terms if term.name not in own and term not in group.likelihoods]
         group.dependants = {name: [x for x in outside if name in used_by[x]] for name in own}
         for rv, emission in zip(group.likelihoods, group.emissions, strict=True):
@@ -93,4 +106,13 @@ def find_groups(model: pm.Model) -> list[Group]:
                     emission.variables.values() if emission else ()
                 ):
                     group.dependants[name].append(rv)
+        held = {name for block in group.sampled for name in block.variables.values()}
+        free = {rv.name for rv in model.free_RVs} - held
+        group.is_closed = not any(used_by[rv] & free for rv in group.likelihoods)
+        if group.chain or not (
+            group.is_conjugate(group.passenger)
+            and group._treats_regimes_alike(group.passenger)
+            and not any(block.uses_chain for block in group.sampled)
+        ):
+            group.passenger = None
     return [group for group in groups.values() if group.blocks]

@@ -14,11 +14,15 @@ from numpy.random import Generator
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Block
 from pymc_regimes.kernels.record import Program, Randomness, Record, repeat
-from pymc_regimes.sampling import moves
+from pymc_regimes.sampling import moves, partitions
 from pymc_regimes.sampling.codec import Codec, Point
 from pymc_regimes.sampling.discovery import Group
-from pymc_regimes.sampling.state import State
+from pymc_regimes.sampling.passes import count_moves
+from pymc_regimes.sampling.state import WHOLE, State
 from pymc_regimes.sampling.stream import Stream, read_series
+
+#: The mean and sd of the features, by feature and regime.
+Typical = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -27,10 +31,33 @@ class Trace:
 
     values: Floats
     features: Floats  # draw by feature by regime
+    likelihood: Floats
     density: Floats
 
+    def __len__(self) -> int:
+        return len(self.values)
+
     def __getitem__(self, rows: Any) -> "Trace":
-        return Trace(self.values[rows], self.features[rows], self.density[rows])
+        return Trace(*(x[rows] for x in vars(self).values()))
+
+    @classmethod
+    def joined(cls, traces: Sequence["Trace"]) -> "Trace":
+        return cls(*map(np.concatenate, zip(*(vars(x).values() for x in traces), strict=True)))
+
+    @property
+    def count(self) -> int:
+        return int(self.values[-1, 0])
+
+    @property
+    def typical(self) -> Typical:
+        features = self.features[..., : self.count]
+        return features.mean(0), np.maximum(features.std(0), 1e-100)
+
+    def commonest(self, engine: "Engine") -> "Trace":
+        """Keep the draws with the most frequent count and choice of predictors."""
+        choices = self.values[:, engine.state.kinds == WHOLE]
+        _, which, counts = np.unique(choices, axis=0, return_inverse=True, return_counts=True)
+        return self[which.ravel() == counts.argmax()]
 
 
 class Engine:
@@ -39,6 +66,8 @@ class Engine:
     Attributes
     ----------
     blocks : the conjugate ones, the chain last
+    work : roughly what a sweep costs, in cells of a table
+    n_leaps : how often a redrawn partition has moved a regime clean away
     shared : the record of the whole `State`, on which the moves work
     """
 
@@ -47,6 +76,7 @@ class Engine:
         series = [read_series(model, rv) for rv in group.likelihoods]
         self.n_regimes = size = group.likelihoods[0].owner.op.structure.layout.n_regimes
         self.blocks, self.is_symmetric = group.sampled, group.is_symmetric
+        self.is_closed = group.is_closed
         self.is_ordered = group.likelihoods[0].owner.op.structure.end is not None
         self.chain = group.chain if group.chain in self.blocks else None
         self.emissions = [block for block in self.blocks if block is not self.chain]
@@ -86,10 +116,20 @@ class Engine:
             if block in self.blocks:
                 arrays = {"y": data.y.ravel(), "path": paths[i], "table": stream.by_regime}
                 arrays |= {"P": self._matrix()} if block.uses_chain else {}
+                arrays["segments"] = Record(
+                    cuts=np.zeros(room := size + partitions.MOST_CANDIDATES, np.int64),
+                    evidence=np.zeros((room, room) if self.is_ordered else (0, 0)),
+                    n_pieces=0,
+                )
                 add_record(block, [data], power=self.power, likelihood=stream.likelihood, **arrays)
 
+        self.work = sum(x.arrays.table.size for x in self.streams) + self.paths.size * sum(
+            x.work for x in self.blocks
+        )
+        self.n_leaps = np.array(0)
+        self._likelihoods = dict(zip(group.emissions, group.likelihoods, strict=True))
         self._dynamics = self.program("tabulate", [self.chain]) + self._of_streams("lift")
-        self._tabulate = self._dynamics + self.program("tabulate", self.emissions)
+        self.tabulate = self._dynamics + self.program("tabulate", self.emissions)
         self._followers = [block for block in self.emissions if block.uses_chain]
         self.shared = Record(
             values=self.state.values,
@@ -99,7 +139,7 @@ class Engine:
             features=self.features,
             fit=0.0,
             is_symmetric=self.is_symmetric,
-            likelihood=self._tabulate + self._of_streams("likelihood"),
+            likelihood=self.tabulate + self._of_streams("likelihood"),
             prior=self.program("log_prior"),
             describe=(self._dynamics if self._followers else Program()) + self.program("describe"),
             **{name: self.program(name) for name in ("tidy", "draw_unused", "recount")},
@@ -154,45 +194,75 @@ class Engine:
             update = Program([(moves.vet, Record(shared=self.shared, move=update, judge=prior))])
         return program + self._of_streams("count_moves") + update
 
-    def sweep(self, blocks: Collection[Block] | None = None) -> "Sweep":
-        """Give a whole Gibbs sweep over some blocks, by default all."""
+    def sweep(self, blocks: Collection[Block] | None = None, is_bold: bool = False) -> "Sweep":
+        """Give a whole Gibbs sweep over some blocks, by default all; a bold one redraws breaks."""
         blocks = self.blocks if blocks is None else blocks
-        before = self._tabulate + self.program("explore", blocks) + self._of_streams("complete")
-        return Sweep(self, before, self._of_streams("draw"), self.update(blocks))
+        before = self.tabulate + self.program("explore", blocks) + self._of_streams("complete")
+        between = Program(self._partition(x) for x in self.emissions if is_bold and x in blocks)
+        return Sweep(self, before, self._of_streams("draw"), between, self.update(blocks))
+
+    def _partition(self, block: Block) -> tuple[Any, Record]:
+        rv, law = self._likelihoods[block], self.records[block]
+        own = self.streams[list(self._likelihoods).index(block)].arrays
+        is_possible = (
+            self.is_ordered
+            and self.chain is not None
+            and self.kernels[block].weigh_segments
+            and len(own.paths) == 1
+            and rv.owner.op.structure.known is None
+        )
+        if not is_possible:
+            return None, law
+        fields = {
+            "path": law.path,
+            "segments": law.segments,
+            "edges": own.edges,
+            "weights": own.weights,
+        }
+        weigh = self.program("weigh_segments", [block])
+        return partitions.redraw_partition, Record(
+            rng=self.randomness, weigh=weigh, n_leaps=self.n_leaps, **fields
+        )
 
     def renumber(self, order: Ints) -> None:
         """Make regime ``order[i]`` regime ``i``."""
         moves.permute(self.shared, order)
 
-    def collect(self, program: Program, n_draws: int) -> Trace:
-        """Run a program repeatedly, keeping the state after each run."""
-        trace = Trace(
-            *(np.empty((n_draws, *x)) for x in (self.state.values.shape, self.features.shape, ()))
-        )
-        moves.collect(self.shared, program.addresses, trace.values, trace.features, trace.density)
+    def collect(self, program: Program, n_draws: int, thin: int = 1) -> Trace:
+        """Run a program repeatedly, keeping the state after every ``thin`` runs."""
+        shapes = self.state.values.shape, self.features.shape, (), ()
+        trace = Trace(*(np.empty((n_draws, *shape)) for shape in shapes))
+        moves.collect(self.shared, np.tile(program.addresses, (thin, 1)), *vars(trace).values())
         return trace
 
 
 class Sweep(Program):
     """A program that tabulates the densities, draws the paths, and updates given them."""
 
-    def __init__(self, engine: Engine, before: Program, draw: Program, after: Program) -> None:
-        super().__init__((before + draw + after).calls)
-        self._engine, self._stages = engine, (before, after)
-        counting = engine.streams[0].count_moves.calls[0][0]
-        is_update = [False] * (before + draw).addresses.shape[0]
-        self._is_update = np.array(is_update + [x is not counting for x, _ in after.calls])
+    def __init__(
+        self, engine: Engine, before: Program, draw: Program, between: Program, update: Program
+    ) -> None:
+        super().__init__((before + draw + between + update).calls)
+        self._engine, self._stages = engine, [before, draw, between, update]
+        self._updates = [
+            i - len(update.calls) for i, (x, _) in enumerate(update.calls) if x is not count_moves
+        ]
+
+    def after(self, moves: Program) -> "Sweep":
+        """Put some moves before each sweep."""
+        return Sweep(self._engine, moves + self._stages[0], *self._stages[1:])
 
     def run(self, n_sweeps: int) -> float:
         """Sweep, and return the lowest of the updates' acceptance rates."""
         means, streams = np.zeros(len(self.calls)), self._engine.streams
         if not any(stream.is_large_panel for stream in streams):
             repeat(self.addresses, n_sweeps, means)
-            return min(means[self._is_update])
-        before, after = self._stages
+            return min(means[self._updates])
+        before, _, between, update = self._stages
         for _ in range(n_sweeps):  # compiled code starts no threads
             before()
             for stream in streams:
                 stream.draw_on_threads(self._engine.randomness.rng)
-            repeat(after.addresses, 1, means[-len(after.calls) :])
-        return min(means[self._is_update]) / n_sweeps
+            between()
+            repeat(update.addresses, 1, means[-len(update.calls) :])
+        return min(means[self._updates]) / n_sweeps

@@ -12,11 +12,11 @@ import math
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.kernels.assignment import cheapest_assignment
 from pymc_regimes.kernels.inference import pick
 from pymc_regimes.kernels.jit import kernel
 from pymc_regimes.kernels.record import run
-from pymc_regimes.sampling.moves import copy, decide, permute, source_of
+from pymc_regimes.sampling.labels import numbering
+from pymc_regimes.sampling.moves import decide, source_of
 from pymc_regimes.sampling.state import POSITIVE, REST, SHARE, WHOLE
 
 DEGREES_OF_FREEDOM = 10.0
@@ -24,41 +24,13 @@ _LARGEST_LOG = 200.0
 
 
 @kernel
-def numbering(shared: Fields, typical: Floats, spread: Floats) -> Ints:
-    """Say which regime is most like each typical one, by the features last described."""
-    size, features = shared.count, shared.features
-    cost = np.zeros((size, size))
-    for regime, label in np.ndindex(size, size):
-        for f in range(len(features)):
-            distance = (features[f, regime] - typical[f, label]) / spread[f, label]
-            cost[regime, label] += np.log1p(distance**2)
-    return cheapest_assignment(cost)
-
-
-@kernel
-def align(
-    shared: Fields, values: Floats, features: Floats, typical: Floats, spread: Floats
-) -> None:
-    """Renumber recorded draws in place. It leaves the engine at the last of them."""
-    for i in range(len(values)):
-        copy(values[i], shared.values)
-        copy(features[i].ravel(), shared.features.ravel())
-        order = numbering(shared, typical, spread)
-        permute(shared, order)
-        copy(shared.values, values[i])
-        for f, k in np.ndindex(len(typical), order.size):
-            features[i, f, k] = shared.features[f, order[k]]
-
-
-@kernel
 def coordinates(values: Floats, kinds: Ints) -> Floats:
     """Map rows of values to where they are nearly normal."""
     mapped = values.copy()
-    for row, i in np.ndindex(values.shape):
-        if kinds[i] == POSITIVE:
-            mapped[row, i] = np.log(values[row, i])
-        elif kinds[i] == SHARE:
-            mapped[row, i] = np.cbrt(values[row, i])
+    for row in mapped:
+        for i in range(row.size):
+            if kinds[i] == POSITIVE or kinds[i] == SHARE:
+                row[i] = np.log(row[i]) if kinds[i] == POSITIVE else np.cbrt(row[i])
     return mapped
 
 
@@ -68,7 +40,6 @@ def log_proposal(library: Fields) -> float:
     shared, total, nu = library.shared, -np.inf, DEGREES_OF_FREEDOM
     values, kinds, cells = shared.values, shared.kinds, shared.cells
     mapped, offsets = coordinates(values.reshape(1, -1), kinds)[0], np.empty(values.size)
-    run(shared.describe)
     for m in range(library.sizes.size):
         size, term, squares, whiten = library.sizes[m], library.log_norms[m], 0.0, library.whiten[m]
         for i in range(values.size):
@@ -114,7 +85,6 @@ def propose(library: Fields, m: int) -> bool:
     if run(shared.tidy):
         return False
     if shared.is_symmetric:
-        run(shared.describe)
         for label, regime in enumerate(numbering(shared, library.typical[m], library.spread[m])):
             if regime != label:
                 return False
@@ -129,7 +99,8 @@ def jump(library: Fields) -> float:
     for _ in range(library.n_tries if current < np.inf else 0):
         saved, weight = shared.values.copy(), -np.inf
         if propose(library, pick(library.chances.copy(), library.sizes.size, shared.rng.random())):
-            weight = -log_proposal(library) + run(shared.prior)
+            run(shared.describe)  # a prior may depend on the chain's matrix
+            weight = run(shared.prior) - log_proposal(library)
         if decide(shared, saved, weight - current):
             current, n_accepted = weight, n_accepted + 1.0
     if n_accepted:

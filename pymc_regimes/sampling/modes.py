@@ -10,10 +10,11 @@ from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.kernels.record import Record
 from pymc_regimes.sampling import jumps
 from pymc_regimes.sampling.engine import Engine, Trace
+from pymc_regimes.sampling.labels import align
 from pymc_regimes.sampling.moves import log_density
 from pymc_regimes.sampling.state import REST, WHOLE
 
-_SHRINKAGE = 0.25
+_DOUBT = 1.0
 _EVIDENCE_DRAWS = 60
 
 
@@ -36,26 +37,32 @@ class Mode(NamedTuple):
     spread: Floats
 
 
-def align(engine: Engine, trace: Trace) -> tuple[Floats, Floats]:
-    """Renumber a run's draws to agree, since it may have swapped labels; describe its regimes."""
-    for _ in range(3):
-        reference = trace.features.mean(0), np.maximum(trace.features.std(0), 1e-150)
-        if engine.is_symmetric:
-            jumps.align(engine.shared, trace.values, trace.features, *reference)
-    return reference
-
-
 def fit_mode(engine: Engine, trace: Trace) -> Mode:
-    """Fit a law to a run. It leaves the engine at one of the draws."""
-    reference, state = align(engine, trace), engine.state
+    """Align a run's draws, and fit a law to them. It leaves the engine at the last."""
+    align(engine, trace)
+    state = engine.state
     state.values[:] = trace.values[-1]
     used = np.flatnonzero(state.in_use() & ~np.isin(state.kinds, (REST, WHOLE)))
     points = jumps.coordinates(trace.values, state.kinds)[:, used]
-    scales = np.maximum(points.std(0), 1e-150)
+    scales = np.maximum(points.std(0), 1e-100)
     standard = (points - points.mean(0)) / scales
-    correlation = (1 - _SHRINKAGE) * standard.T @ standard / len(points)
-    root = np.linalg.cholesky(correlation + _SHRINKAGE * np.eye(used.size)) * scales[:, None]
-    return Mode(trace.values[-1].copy(), used, points.mean(0), root, *reference)
+    # Correlations are trusted by the number of draws, but always within a regime's own line.
+    doubt = min(_DOUBT * used.size / len(points), 1.0)
+    trust = np.where(state.rows[used] == state.rows[used, None], 1.0 - 1e-9, 1.0 - doubt)
+    correlation = trust * (standard.T @ standard) / len(points)
+    if len(points) < 3 * used.size:
+        correlation *= 1.0 - doubt
+    np.fill_diagonal(correlation, 1.0)
+    root = np.linalg.cholesky(correlation) * scales[:, None]
+    return Mode(trace.values[-1].copy(), used, points.mean(0), root, *trace.typical)
+
+
+def assess(engine: Engine, modes: Sequence[Mode], chances: Floats, trace: Trace) -> Ints:
+    """Say which mode is likeliest to propose each draw; -1 if none can."""
+    library, owners = make_library(engine, modes, chances), []
+    for engine.state.values[:] in trace.values:
+        owners.append(library.terms.argmax() if jumps.log_proposal(library) > -np.inf else -1)
+    return np.array(owners)
 
 
 def _stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -87,12 +94,20 @@ def make_library(engine: Engine, modes: Sequence[Mode], chances: Any, n_tries: i
     )
 
 
-def log_evidence(engine: Engine, mode: Mode) -> float:
-    """Estimate a mode's mass roughly, by importance sampling."""
-    library, shared = make_library(engine, [mode], [1.0]), engine.shared
-    weights = [
-        log_density(shared) - jumps.log_proposal(library)
-        for _ in range(_EVIDENCE_DRAWS)
-        if jumps.propose(library, 0)
-    ]
-    return np.logaddexp.reduce(weights, initial=-np.inf) - np.log(_EVIDENCE_DRAWS)
+def log_evidence(engine: Engine, run: Trace) -> float:
+    """Estimate the mass around a run roughly, by bridge sampling from a law fitted to it."""
+    library, shared = make_library(engine, [fit_mode(engine, run)], [1.0]), engine.shared
+    drawn, seen = np.full((2, _EVIDENCE_DRAWS), -np.inf)
+    for i, row in enumerate(np.linspace(0, len(run) - 1, _EVIDENCE_DRAWS).astype(int)):
+        shared.values[:] = run.values[row]
+        seen[i] = run.density[row] - jumps.log_proposal(library)
+        if jumps.propose(library, 0):
+            drawn[i] = log_density(shared) - jumps.log_proposal(library)
+    estimate = float(np.median(seen))
+    for _ in range(10 if np.isfinite(drawn).any() else 0):  # Meng and Wong (1996)
+        above, below = (
+            np.logaddexp.reduce(-np.logaddexp(0, x))
+            for x in (estimate - drawn[np.isfinite(drawn)], seen - estimate)
+        )
+        estimate += above - below
+    return estimate

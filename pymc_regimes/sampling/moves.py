@@ -40,7 +40,12 @@ def log_density(shared: Fields) -> float:
 
 @kernel
 def collect(
-    shared: Fields, program: Ints, values: Floats, features: Floats, density: Floats
+    shared: Fields,
+    program: Ints,
+    values: Floats,
+    features: Floats,
+    likelihood: Floats,
+    density: Floats,
 ) -> None:
     """Run a program once for each row, and write the state there."""
     for i in range(density.size):
@@ -49,7 +54,8 @@ def collect(
         run(shared.describe)
         copy(shared.values, values[i])
         copy(shared.features.ravel(), features[i].ravel())
-        density[i] = log_density(shared)
+        likelihood[i] = run(shared.likelihood)
+        density[i] = likelihood[i] + run(shared.prior)
 
 
 @kernel

@@ -8,15 +8,16 @@ import pymc as pm
 from numpy.random import Generator
 from pytensor.compile import SharedVariable
 
-from pymc_regimes._typing import Floats
+from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Block
 from pymc_regimes.distributions.process import Process
-from pymc_regimes.sampling.codec import Point
+from pymc_regimes.inputs import require_choice
+from pymc_regimes.sampling import labels
+from pymc_regimes.sampling.codec import Codec, Point
 from pymc_regimes.sampling.discovery import Group
-from pymc_regimes.sampling.engine import Engine, Trace
-from pymc_regimes.sampling.labels import choose_key, keys_of
+from pymc_regimes.sampling.engine import Engine, Trace, Typical
+from pymc_regimes.sampling.exploration import Exploration, Plan
 from pymc_regimes.sampling.search import Search
-from pymc_regimes.sampling.tuning import TOO_STICKY, WINDOW, autocorrelation
 
 _log = logging.getLogger("pymc")
 
@@ -34,10 +35,15 @@ def _compile_given(model: pm.Model, group: Group, i: int, options: Any) -> Any:
 
 
 class Sampler:
-    """Sweeps the ``owned`` blocks, but starts and renumbers all the engine's together.
+    """Sweeps the ``owned`` blocks. If it leads, it also moves and renumbers all the engine's.
 
     The engine holds addresses and copies of the data. So it is built anew in another process,
     and after ``pm.set_data``.
+
+    Attributes
+    ----------
+    key : what rises with the regime's number
+    typical : for each count, the regimes that draws are aligned with; without, they are sorted
     """
 
     def __init__(
@@ -54,10 +60,11 @@ class Sampler:
             _compile_given(model, group, i, options) for i in range(len(group.likelihoods))
         ]
         self._data = [x for x in model.data_vars if isinstance(x, SharedVariable)]
+        self._passenger = group.passenger and Codec(model, group.passenger)
         self._seen: list[Any] | None = None
         self._engine: Engine | None = None
         self.key: str | None = None
-        self.mixes_quickly = False
+        self.typical: dict[int, Typical] = {}
         self.load(point, np.random.default_rng(0))
         if self.key is not None:
             _log.info(f"The regimes of {group.likelihoods[0].name} are in order of {self.key}.")
@@ -70,6 +77,18 @@ class Sampler:
         assert self._engine is not None
         return self._engine
 
+    @property
+    def leads(self) -> bool:
+        """Whether it owns the first likelihood, and every block can be moved between modes."""
+        engine = self.engine
+        is_first = bool(engine.emissions) and engine.emissions[0] in self.owned
+        return is_first and engine.provides("log_prior") and bool(engine.emissions[0].features)
+
+    @property
+    def mixes_quickly(self) -> bool:
+        """Whether it has settled by its first draw, and so needs little tuning."""
+        return self.group.is_closed and self.engine.provides("log_prior")
+
     def load(self, point: Point, rng: Generator) -> None:
         """Take the state from a point."""
         data = [x.container.storage[0] for x in self._data]
@@ -78,41 +97,69 @@ class Sampler:
         )
         if is_new or self._engine is None:
             self._engine, self._seen = Engine(self.model, self.group, self._given, point), data
-            if is_new:  # the pilot has a seed of its own, so that every process gets the same
-                self.engine.load(point, np.random.default_rng(0))
-                self._settle_order(self.pilot())
-            self.programs = self.make_programs()
+            if is_new:
+                self._pilot(point)
+            self.follow(self.plan)
         self.engine.load(point, rng)
 
-    def make_programs(self) -> Any:
-        return self.engine.sweep(self.owned)
+    def follow(self, plan: Plan) -> None:
+        """Make the programs that carry out a plan."""
+        engine, self.plan = self.engine, plan
+        self.programs: Any = (
+            plan.sweep(engine) if plan.modes else engine.sweep(self.owned, plan.is_bold)
+        )
 
-    def pilot(self) -> Trace:
-        """Make a short run, which gauges the mixing and shows what tells the regimes apart."""
-        search, engine = Search(self.engine), self.engine
-        engine.state.values[:] = search.start(engine.n_regimes)
-        trace = engine.collect(search.sweep + search.sweep, WINDOW)
-        self.mixes_quickly = autocorrelation(trace.values) < TOO_STICKY
-        return trace
+    def explore(self) -> Exploration | None:
+        return Exploration(self.engine, self._is_hard) if self.leads else None
 
-    def _settle_order(self, pilot: Trace) -> None:
+    def _pilot(self, point: Point) -> None:
+        """Explore once for all chains, with a seed of its own, to agree on the labels.
+
+        If it needs jumps, every chain looks hard for modes, but is not told where. A chain
+        keeps the pilot's plan only if it is given no tuning.
+        """
         engine = self.engine
-        if (
-            engine.is_symmetric
-            and engine.emissions[0] in self.owned
-            and engine.emissions[0].features
-        ):
-            features = pilot.features[..., : int(pilot.values[0, 0])]
-            self.key = choose_key(keys_of(engine.emissions[0].features, features), self.order)
+        engine.load(point, np.random.default_rng(0))
+        self._is_hard = False
+        found = self.explore()
+        self.plan = found.plan if found else Plan()
+        self._is_hard = bool(self.plan.modes)
+        if found and self.leads and (engine.is_symmetric or self._passenger):
+            self._settle_labels(found.trace, found.runs)
 
-    def moved(self, point: Point) -> set[str]:
-        """List the roles for which the user chose initial values."""
-        return set().union(*(codec.moved(point) for codec in self.engine.codecs.values()))
+    def _settle_labels(self, trace: Trace, runs: list[Trace]) -> None:
+        engine, names, by_count = self.engine, self.engine.emissions[0].features, {}
+        counts = trace.values[:, 0]
+        for run in runs[::-1]:
+            is_visited = (counts == run.count).sum() > len(run) / 4
+            by_count[run.count] = trace[counts == run.count] if is_visited else run
+        for draws in by_count.values():
+            labels.align(engine, draws, force=True)
+        keys = {n: labels.keys_of(names, x.features[..., :n]) for n, x in by_count.items()}
+        likeliest = max(keys, key=lambda n: (counts == n).sum())
+        wanted = self.group.order if self.order == "auto" else self.order
+        self.key = (
+            f"slope on {wanted}"
+            if wanted in names[2:]
+            else wanted or labels.choose_key(keys[likeliest])
+        )
+        require_choice("order", self.key, list(keys[likeliest]))
+        self.typical = {}
+        for n, draws in by_count.items() if self.order == "auto" else ():
+            order = keys[n][self.key].mean(0).argsort()
+            self.typical[n] = tuple(x.take(order, 1) for x in draws.typical)  # type: ignore[assignment]
 
     def begin(self, point: Point) -> None:
-        """Give a new chain a start of its own, unless the user chose one."""
-        if not self.moved(point):
-            self.engine.state.values[:] = Search(self.engine).start(self.engine.n_regimes)
+        """Give a new chain a start, and a plan, of its own."""
+        engine, given = self.engine, self.engine.state.values.copy()
+        is_chosen = any(codec.moved(point) for codec in engine.codecs.values())
+        if found := self.explore():
+            self.follow(found.plan)
+        elif engine.blocks[0] in self.owned:
+            search = Search(engine)
+            search.race([search.scatter(engine.n_regimes)], 8, [])
+        if is_chosen and not self.group.is_closed:  # they may go with other initial values
+            engine.state.values[:] = given
 
     def draw(self, point: Point, n_sweeps: int) -> Any:
         """Sweep, put the state into the point, and return the acceptance rate."""
@@ -120,15 +167,25 @@ class Sampler:
         self.store(point)
         return accepted
 
+    def _numbering(self) -> Ints:
+        engine = self.engine
+        if typical := self.typical.get(count := int(engine.state.count)):
+            return labels.numbering(engine.shared, *typical)
+        engine.shared.describe()
+        assert self.key is not None
+        return labels.keys_of(engine.emissions[0].features, engine.features)[self.key][
+            :count
+        ].argsort()
+
     def store(self, point: Point) -> None:
         """Renumber the regimes, which leaves an exchangeable posterior intact, and record them."""
-        engine = self.engine
-        engine.shared.tidy()
+        self.engine.shared.tidy()
         if self.key is not None:
-            engine.shared.describe()
-            key = keys_of(engine.emissions[0].features, engine.features)[self.key]
-            engine.renumber(key[: int(engine.state.count)].argsort())
-        engine.store(point)
+            self.engine.renumber(order := self._numbering())
+            if self._passenger and self.group.passenger:
+                values = self.group.passenger.permute(self._passenger.read(point), order, None)
+                self._passenger.write(values, point)
+        self.engine.store(point)
 
     def trace(self) -> Floats:
         """List the owned values, for judging how well they mix."""

@@ -1,5 +1,6 @@
-"""Finding good states from scattered starts."""
+"""Finding a posterior's modes, by short runs from scattered starts."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -7,95 +8,141 @@ from numpy.random import Generator
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Series
-from pymc_regimes.sampling.engine import Engine
+from pymc_regimes.sampling.engine import Engine, Trace
+from pymc_regimes.sampling.labels import align, is_near
 
-_N_STARTS, _SWEEPS_PER_START = 8, 8
-# The search at each count: how many candidates stay in each round, and their sweeps in it.
-_ROUNDS = ((24, 15), (8, 40), (4, 80))
+_FIRST_SWEEPS, _SECOND_SWEEPS, _RUN_SWEEPS = 8, 16, 40
+_FEWEST_STARTS, _MOST_STARTS, _CELLS_FOR_STARTS = 16, 48, 150_000
+_RUNS_PER_ROUND, _MOST_RUNS = 8, 20
+_HOPELESS = 25.0  # in log likelihood below the best state
+_DISTINCT = 2.0  # in posterior sds of some feature
 
 
 def guess_path(rng: Generator, series: Series, n_regimes: int, is_ordered: bool) -> Ints:
     """Cut the data into regimes at random: by time, by local level or by local spread."""
     y = series.y
     n_series, n_steps = y.shape
-    cuts = np.cumsum(rng.dirichlet(np.full(n_regimes, 3.0)))[:-1]
-    if is_ordered or np.isnan(y).all():
+    cuts = np.cumsum(rng.dirichlet(np.full(n_regimes, rng.choice([1.0, 3.0]))))[:-1]
+    if is_ordered or np.isnan(y).all() or rng.random() < 0.15:
         path = np.searchsorted(cuts, np.arange(n_steps) / series.lengths[:, None])
         return np.minimum(path, np.arange(n_steps))
-    feature = np.nan_to_num(y - np.nanmedian(y))
-    feature = abs(feature) if rng.random() < 0.4 else feature
+    feature = y - np.nanmedian(y) if rng.random() < 0.8 else np.diff(y, prepend=np.nan)
+    feature = np.nan_to_num(abs(feature) if rng.random() < 0.5 else feature)
     reach = int(rng.choice([0, 0, 2, 10]))
     totals = np.cumsum(np.pad(feature, [(0, 0), (reach + 1, reach)], mode="edge"), axis=1)
     smooth = totals[:, 2 * reach + 1 :] - totals[:, :n_steps]
     # Cutting the range rather than the ranks can isolate a rare regime.
     seen = smooth[~np.isnan(y)]
     bounds = np.quantile(seen, cuts) if rng.random() < 0.5 else seen.min() + cuts * np.ptp(seen)
-    return np.searchsorted(bounds, smooth).reshape(n_series, n_steps)
+    return np.searchsorted(bounds + 1e-9 * np.ptp(seen), smooth).reshape(n_series, n_steps)
 
 
 class Search:
     """Starts an engine afresh. Its methods take and give states, and leave the engine anywhere."""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.rng, self._default = (
-            engine,
-            engine.randomness.rng,
-            engine.state.values.copy(),
-        )
-        self.sweep, self._update = engine.sweep(), engine.update(engine.blocks)
+        self.engine, self.rng, self.values = engine, engine.randomness.rng, engine.state.values
+        self.sweep, self._update = engine.sweep(is_bold=True), engine.update(engine.blocks)
+        self._default = self.values.copy()
+        self.n_starts = int(np.clip(_CELLS_FOR_STARTS // engine.work, _FEWEST_STARTS, _MOST_STARTS))
 
-    def _set_count(self, count: int) -> None:
-        if count != self.engine.state.count:
-            self.engine.shared.draw_unused()
-            self.engine.state.count[()] = count
-            self.engine.shared.recount()
+    def _restart(self, count: int) -> Floats:
+        """Draw the parameters given the paths that the engine holds."""
+        engine = self.engine
+        if count != engine.state.count:
+            engine.shared.draw_unused()
+            engine.state.count[()] = count
+            engine.shared.recount()
+        engine.tabulate()
+        self._update()
+        return self.values.copy()
 
     def scatter(self, count: int) -> Floats:
         """Start from a random partition of the data."""
-        engine = self.engine
-        engine.state.values[:] = self._default
-        self._set_count(count)
-        for stream in engine.streams:
-            stream.arrays.paths[:] = guess_path(self.rng, stream.series, count, engine.is_ordered)
-        if engine.emissions:
-            engine.shared.describe()
-            self._update()
-        return engine.state.values.copy()
+        self.values[:] = self._default
+        for stream in self.engine.streams:
+            stream.arrays.paths[:] = guess_path(
+                self.rng, stream.series, count, self.engine.is_ordered
+            )
+        return self._restart(count)
 
-    def divide(self, state: Floats, regime: int) -> Floats:
-        """Start at one more regime, by cutting a regime's observations in two at random."""
-        engine, count = self.engine, int(state[0])
-        engine.state.values[:] = state
+    def divide(self, state: Floats, count: int) -> Floats:
+        """Cut one of a state's regimes in two. If ``count`` leaves no room, another makes way."""
+        engine, size = self.engine, int(state[0])
+        self.values[:] = state
         self.sweep.run(1)
-        self._set_count(count + 1)
+        parent, *others = self.rng.permutation(size)
+        child = size if count > size else others[0]
         for stream in engine.streams:
             path = stream.arrays.paths
-            members = replace(stream.series, y=np.where(path == regime, stream.series.y, np.nan))
-            path[(path == regime) & (guess_path(self.rng, members, 2, False) == 1)] = count
-        self._update()
-        return engine.state.values.copy()
+            path[path == child] = self.rng.choice([parent, *others[1:]])
+            members = replace(stream.series, y=np.where(path == parent, stream.series.y, np.nan))
+            path[(path == parent) & (guess_path(self.rng, members, 2, False) == 1)] = child
+        return self._restart(count)
 
-    def race(self, states: list[Floats], rounds: tuple[tuple[int, int], ...]) -> list[Floats]:
-        """Run many states, dropping the worse after each round; give the rest, best first."""
-        values, likelihood = self.engine.state.values, self.engine.shared.likelihood
-        for n_candidates, n_sweeps in rounds:
-            runs = []
-            for values[:] in states[:n_candidates]:
-                self.sweep.run(n_sweeps)
-                runs.append((likelihood(), values.copy()))
-            states = [state for _, state in sorted(runs, key=lambda run: -run[0])]
+    def melt(self, state: Floats) -> Floats:
+        """Let a state wander under a weakened likelihood, and cool it again."""
+        self.values[:] = state
+        for self.engine.power[()] in np.geomspace(self.rng.uniform(0.05, 0.6), 1, 6):
+            self.sweep.run(4)
+        return self.values.copy()
+
+    def race(self, states: Iterable[Floats], n_sweeps: int, known: list[Trace]) -> Trace:
+        """Run some states, and give those that have any hope and are near no known run, best first.
+
+        The best by likelihood alone would all be in one mode, which need not even be the heaviest.
+        """
+        ends = []
+        for self.values[:] in states:
+            ends.append(self.engine.collect(self.sweep, 1, n_sweeps))
+        found = Trace.joined(ends)
+        best = max(found.likelihood.max(), *(run.likelihood.mean() for run in known), -np.inf)
+        found = found[np.argsort(-found.likelihood, kind="stable")]
+        return self._away_from(found[~(found.likelihood < best - 2 * _HOPELESS)], known)
+
+    def _away_from(self, states: Trace, runs: list[Trace]) -> Trace:
+        for run in runs:
+            states = states[~is_near(self.engine, states, run.typical)] if len(states) else states
         return states
 
-    def start(self, count: int) -> Floats:
-        """Give the best of several random starts, each after a few sweeps."""
-        starts = [self.scatter(count) for _ in range(_N_STARTS if self.engine.emissions else 1)]
-        return self.race(starts, ((_N_STARTS, _SWEEPS_PER_START),))[0]
+    def runs_from(self, states: list[Floats], known: list[Trace], effort: int = 1) -> list[Trace]:
+        """Add to the known runs those from these states that end up somewhere new; best first."""
+        runs, left = list(known), self.race(states, effort * _FIRST_SWEEPS, known)
+        left = self.race(left.values, effort * _SECOND_SWEEPS, known) if len(left) else left
+        for _ in range(_RUNS_PER_ROUND * min(effort, 2)):
+            if not len(left):
+                break
+            self.values[:] = left.values[0]
+            align(self.engine, run := self.engine.collect(self.sweep, _RUN_SWEEPS, effort))
+            left = self._away_from(left[1:], [run])
+            if all(self._are_apart(run, other) for other in runs):
+                runs.append(run)
+        runs.sort(key=lambda run: -run.likelihood.mean())
+        least = runs[0].likelihood.mean() - _HOPELESS
+        return [run for run in runs[:_MOST_RUNS] if not run.likelihood.mean() < least]
 
-    def grow(self, smaller: list[Floats]) -> list[Floats]:
-        """Find good states with one more regime."""
-        count = int(smaller[0][0])
-        states = [self.scatter(count + 1) for _ in range(4)]
+    def _are_apart(self, run: Trace, other: Trace) -> bool:
+        align(self.engine, run, other.typical)
+        (mean, sd), (other_mean, other_sd) = run.typical, other.typical
+        return bool((abs(mean - other_mean) > _DISTINCT * np.hypot(sd, other_sd) / 2**0.5).any())
+
+    def survey(self, count: int, smaller: list[Trace]) -> list[Trace]:
+        """Look for modes at a count, also by dividing the regimes of runs at one less."""
+        n_starts = self.n_starts if count > 1 else 1
+        states = [self.scatter(count) for _ in range(n_starts // (1 + bool(smaller)))]
         states += [
-            self.divide(smaller[i % len(smaller) * (i % 3 == 0)], i % count) for i in range(20)
+            self.divide(self._pick(smaller), count) for _ in range(n_starts if smaller else 0)
         ]
-        return self.race(states, _ROUNDS)
+        return self.runs_from(states, [])
+
+    def deepen(self, runs: list[Trace], effort: int) -> list[Trace]:
+        """Look harder, and near the runs already found."""
+        count, states = int(runs[0].values[0, 0]), []
+        for _ in range(self.n_starts // 2):
+            states += [self.scatter(count), self.melt(self._pick(runs))]
+            if not self.engine.is_ordered:
+                states.append(self.divide(self._pick(runs), count))
+        return self.runs_from(states, runs, effort)
+
+    def _pick(self, runs: list[Trace]) -> Floats:
+        return runs[int(len(runs) * self.rng.random() ** 2)].values[-1]

@@ -29,6 +29,7 @@ class State:
     views : each block's values, by role
     kinds : of each entry
     rests : for a share, the entry that holds the rest of its row
+    rows : a number that entries share if they are in one row of coefficients
     cells : how each entry moves when the regimes are renumbered
     """
 
@@ -36,6 +37,7 @@ class State:
         size = 1 + sum(np.size(x) for own in packed.values() for x in own.values())
         self.values, self.kinds = np.full(size, float(n_regimes)), np.full(size, WHOLE)
         self.rests, self.cells = np.zeros(size, np.int64), np.zeros((size, 5), np.int64)
+        self.rows = np.arange(size)
         self.count = self.values[:1].reshape(()).view(kernels.record.Whole)
         self.views: dict[Block, Values] = {block: {} for block in packed}
         self._places: dict[tuple[Block, str], Ints] = {}
@@ -49,6 +51,8 @@ class State:
             self.kinds[span] = _KINDS[block.supports.get(role)]
             self.cells[span] = _regime_cells(shape, axes)
             places = self._places[block, role] = np.arange(size)[span].reshape(shape)
+            if shape and role in ("coef", "slab"):
+                self.rows[places] = places[..., :1]
             if block.supports.get(role) == "simplex":  # the rest must not depend on the numbering
                 rests = places.diagonal() if axes == (0, 1) else places[..., -1]
                 self.rests[places], self.kinds[rests] = rests[..., None], REST

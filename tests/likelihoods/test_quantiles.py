@@ -77,9 +77,7 @@ def test_gibbs_and_nuts_agree(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.001, 0.999])
 @pytest.mark.parametrize("kind", ["cubic", "2 regimes", "3 regimes", "2 breaks"])
-def test_extreme_quantiles_mix_with_default_settings(kind, tau, request):
-    if tau > 0.5 and kind in ("3 regimes", "2 breaks"):
-        request.applymarker(pytest.mark.xfail(reason="chains seldom cross between distant modes"))
+def test_extreme_quantiles_mix_with_default_settings(kind, tau):
     with pm.Model():
         chain = (
             pr.BreakChain("c", 2)

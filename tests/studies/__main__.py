@@ -1,4 +1,4 @@
-"""``python -m tests.studies [simulation] [volatility] [returns] [coverage] [rates]``."""
+"""``python -m tests.studies [simulation] [volatility] [returns] [coverage] [rates] [defaults]``."""
 
 import logging
 import sys
@@ -6,7 +6,14 @@ from importlib import import_module
 from unittest import SkipTest
 
 logging.disable(logging.WARNING)
-for name in sys.argv[1:] or ["simulation", "volatility", "returns", "coverage", "rates"]:
+for name in sys.argv[1:] or [
+    "simulation",
+    "volatility",
+    "returns",
+    "coverage",
+    "rates",
+    "defaults",
+]:
     print(f"\n== {name}\n")
     try:
         import_module(f"tests.studies.{name}").run()

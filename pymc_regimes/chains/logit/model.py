@@ -27,6 +27,10 @@ class LogitBlock(LinearBlock):
     def features(self) -> list[str]:
         return []
 
+    @property
+    def work(self) -> int:
+        return super().work + 5 * len(self.starts[self.linear.role]) ** 2
+
     def kernels(self) -> Kernels:
         from pymc_regimes.chains.logit import update
 

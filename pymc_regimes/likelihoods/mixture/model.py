@@ -101,6 +101,10 @@ class MixtureBlock(LinearBlock):
     def features(self) -> list[str]:
         return ["mean", "log sigma"]
 
+    @property
+    def work(self) -> int:
+        return super().work + 2 * self.starts["component_precision"].size
+
     def kernels(self) -> Kernels:
         from pymc_regimes.likelihoods.mixture import update
 
@@ -115,7 +119,9 @@ class MixtureBlock(LinearBlock):
             "pairs": np.array([self.precision, prior.regime_precision, prior.component_precision]),
             "between": float(prior.regime_mean_precision),
             "within": float(prior.component_mean_precision),
-            "concentration": float(prior.concentration),
+            "concentration": np.full(
+                values["component_precision"].shape[1], float(prior.concentration)
+            ),
         }
         return super().fields(model, series, values) | absent | own
 

@@ -207,40 +207,69 @@ def _draw_precisions(law: Fields, counts: Floats, squares: Floats) -> None:
 
 
 @kernel
+def _set_means(law: Fields, i: int, means: Floats) -> None:
+    """Give a regime the contrasts that put its components this far apart, at its weights."""
+    basis, centre = _complement(law.weights[i]), 0.0
+    for j in range(means.size):
+        centre += law.weights[i, j] * means[j]
+    for c in range(means.size - 1):
+        law.component_contrasts[i, c] = 0.0
+        for j in range(means.size):
+            law.component_contrasts[i, c] += basis[j, c] * (means[j] - centre)
+    if law.level.size:
+        law.level[i] += centre
+
+
+@kernel
+def _log_prior_of_means(law: Fields, i: int) -> float:
+    """Give the log prior per unit of a regime's component means, apart from its weights' own."""
+    weights, squares = law.weights[i], 0.0
+    for weight in weights:
+        squares += weight**2
+    return log_prior(law) + 0.5 * np.log(squares) - log_dirichlet(weights, law.concentration)
+
+
+@kernel
 def _draw_weights(law: Fields, counts: Floats, totals: Floats) -> float:
-    """Propose Dirichlet weights; they move the component means, and the test pays for that."""
+    """Propose Dirichlet weights.
+
+    If the regime has a level of its own, the components stay put and only the prior has a say.
+    Otherwise their mean is tied down, so they move, and the test pays for that.
+    """
     (size, width), sigma, n_accepted = counts.shape, _cells(law)[2], 0
-    proposed, posterior = np.empty(width), np.empty(width)
+    posterior = np.empty(width)
     for i in range(size):
+        weights, contrasts = law.weights[i], law.component_contrasts[i]
+        kept, before = weights.copy(), _zero_mean(weights, contrasts)
+        log_ratio = -_log_prior_of_means(law, i) if law.level.size else 0.0
         for j in range(width):
-            posterior[j] = law.concentration + counts[i, j] / law.power
-        dirichlet_draw(law.rng, posterior, proposed)
-        contrasts, log_ratio = law.component_contrasts[i], 0.0
-        before, after = _zero_mean(law.weights[i], contrasts), _zero_mean(proposed, contrasts)
-        for j in range(width):
+            posterior[j] = law.concentration[j] + counts[i, j] / law.power
+        dirichlet_draw(law.rng, posterior, weights)
+        if law.level.size:
+            _set_means(law, i, before)
+            log_ratio += _log_prior_of_means(law, i)
+        after = _zero_mean(weights, contrasts)
+        for j in range(0 if law.level.size else width):
             shift = after[j] - before[j]
             log_ratio += shift * (totals[i, j] - counts[i, j] * shift / 2) / sigma[i, j] ** 2
         if accepts(law.rng, log_ratio):
             n_accepted += 1
+        else:
             for j in range(width):
-                law.weights[i, j] = proposed[j]
+                weights[j] = kept[j]
+            if law.level.size:
+                _set_means(law, i, after)
     return n_accepted / size
 
 
 @kernel
 def _renumber_components(law: Fields, i: int, order: Ints) -> None:
-    weights, precision, contrasts = (
-        law.weights[i],
-        law.component_precision[i],
-        law.component_contrasts[i],
-    )
-    old = weights.copy(), precision.copy(), _zero_mean(weights, contrasts)
+    weights, precision = law.weights[i], law.component_precision[i]
+    means = _zero_mean(weights, law.component_contrasts[i])
+    old = weights.copy(), precision.copy(), means.copy()
     for j in range(order.size):
-        weights[j], precision[j] = old[0][order[j]], old[1][order[j]]
-    basis = _complement(weights)
-    contrasts.fill(0.0)
-    for j, c in np.ndindex(basis.shape):
-        contrasts[c] += basis[j, c] * old[2][order[j]]
+        weights[j], precision[j], means[j] = old[0][order[j]], old[1][order[j]], old[2][order[j]]
+    _set_means(law, i, means)
 
 
 @kernel
@@ -272,9 +301,13 @@ def tidy(law: Fields) -> float:
     n_changed = 0.0
     for i in range(law.count):
         precision, order = law.component_precision[i], np.zeros(law.weights.shape[1], np.int64)
+        is_sorted = True
         for j in range(order.size):
-            order[(precision > precision[j]).sum() + (precision[:j] == precision[j]).sum()] = j
-        if (order != np.arange(order.size)).any():
+            rank = 0
+            for k in range(order.size):
+                rank += precision[k] > precision[j] or (precision[k] == precision[j] and k < j)
+            order[rank], is_sorted = j, is_sorted and rank == j
+        if not is_sorted:
             _renumber_components(law, i, order)
             n_changed += 1.0
     return n_changed
@@ -282,10 +315,10 @@ def tidy(law: Fields) -> float:
 
 @kernel
 def log_prior(law: Fields) -> float:
-    (coef, means), h, (size, width), halves = (
+    (coef, means), h, size, halves = (
         _centred(law),
         law.precision,
-        law.weights.shape,
+        law.count,
         law.pairs / 2,
     )
     total = log_coefficient_prior(law.design, coef, np.ones(1))
@@ -295,7 +328,7 @@ def log_prior(law: Fields) -> float:
         total += 0.5 * (np.log((stationary(law.P) ** 2).sum()) - law.between * h * (means**2).sum())
     for i in range(size):
         total += log_gamma(law.regime_precision[i], halves[1, 1], halves[1, 0])
-        total += log_dirichlet(law.weights[i], np.full(width, law.concentration))
+        total += log_dirichlet(law.weights[i], law.concentration)
         for precision in law.component_precision[i]:
             total += log_gamma(precision, halves[2, 1], halves[2, 0])
         for contrast in law.component_contrasts[i]:

@@ -3,6 +3,8 @@
 ``prior`` holds center, precision_shape, f, h, q, r and floor.
 """
 
+import math
+
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
@@ -68,6 +70,36 @@ def log_prior(law: Fields) -> float:
         total += log_inverse_gamma(sigma**2, shape, law.zeta + floor) + np.log(2.0 * sigma)
         total += log_normal(law.mu[k], center, np.sqrt(law.kappa) * sigma)
     return total
+
+
+@kernel
+def weigh_segments(law: Fields) -> None:
+    y, cuts, n_pieces, kappa = law.y, law.segments.cuts, law.segments.n_pieces, law.kappa
+    center, shape, rate = law.prior[0], law.prior[1], law.zeta + law.prior[6]
+    sums = np.zeros((n_pieces + 1, 3))  # running counts, totals and squares about the center
+    for i in range(n_pieces):
+        count, total, squares = sums[i]
+        for value in y[cuts[i] : cuts[i + 1]]:
+            if value == value:
+                count, total, squares = (
+                    count + 1,
+                    total + value - center,
+                    squares + (value - center) ** 2,
+                )
+        sums[i + 1, 0], sums[i + 1, 1], sums[i + 1, 2] = count, total, squares
+    for i in range(n_pieces):
+        for j in range(i + 1, n_pieces + 1):
+            count, total = (
+                law.power * (sums[j, 0] - sums[i, 0]),
+                law.power * (sums[j, 1] - sums[i, 1]),
+            )
+            spread = law.power * (sums[j, 2] - sums[i, 2]) - total**2 / (count + 1 / kappa)
+            posterior = shape + count / 2
+            law.segments.evidence[i, j] = (
+                math.lgamma(posterior)
+                - posterior * np.log(rate + max(spread, 0.0) / 2)
+                - 0.5 * np.log1p(count * kappa)
+            )
 
 
 @kernel

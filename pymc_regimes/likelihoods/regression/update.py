@@ -1,5 +1,7 @@
 """The kernels of `SwitchingRegression`. Each variance is InverseGamma(``a``, ``b``)."""
 
+import math
+
 import numpy as np
 
 from pymc_regimes._typing import Fields
@@ -10,6 +12,7 @@ from pymc_regimes.kernels.linear import (
     describe_lines,
     draw,
     draw_unused_coefficients,
+    factorise,
     included,
     log_coefficient_prior,
     predict,
@@ -57,6 +60,31 @@ def log_prior(law: Fields) -> float:
     for sigma in law.sigma[: law.count]:
         total += log_inverse_gamma(sigma**2, law.a, law.b) + np.log(2.0 * sigma)
     return total
+
+
+@kernel
+def weigh_segments(law: Fields) -> None:
+    design, cuts, n_pieces, pieces = (
+        law.design,
+        law.segments.cuts,
+        law.segments.n_pieces,
+        law.path.copy(),
+    )
+    for i in range(n_pieces):
+        pieces[cuts[i] : cuts[i + 1]] = i
+    weights, used = np.full(pieces.size, law.power), np.flatnonzero(included(design))
+    products = cross_products(design.matrix, law.y, weights, scored_path(law.y, pieces), n_pieces)
+    total, work = products[0].copy(), np.empty((used.size + 1, used.size))
+    for i in range(n_pieces):
+        total.fill(0.0)
+        for j in range(i, n_pieces):
+            for a in range(len(total)):
+                for b in range(a + 1):
+                    total[a, b] += products[j, a, b]
+            half_log_det, residual = factorise(total, design.precision, design.centre, used, work)
+            shape = law.a + 0.5 * total[0, 0] / design.scale[0] ** 2
+            log_scale = shape * np.log(law.b + residual / 2)
+            law.segments.evidence[i, j + 1] = math.lgamma(shape) - log_scale - half_log_det
 
 
 @kernel

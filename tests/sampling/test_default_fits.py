@@ -1,0 +1,25 @@
+"""Ordinary analyses whose posteriors have several modes, at the defaults."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_regimes as pr
+from tests.studies.defaults import LIMIT, MODELS, diagnose
+
+
+def six_late_breaks():
+    lengths = [1045, 55, 80, 70, 100, 50, 100]
+    mean = np.repeat([2000, 3200, 1700, 2600, 1500, 2800, 1900], lengths)
+    sd = np.repeat([350, 650, 350, 550, 320, 600, 380], lengths)
+    y = np.random.default_rng(0).normal(mean, sd)
+    pr.SwitchingNormal("y", pr.BreakChain("c", 6), observed=y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["DAX, 3 normal regimes", "GDP, 2 regimes, 2 lags", "six breaks"])
+def test_chains_agree(name, seed):
+    with pm.Model():
+        MODELS.get(name, six_late_breaks)()
+        assert diagnose(pm.sample(chains=4, random_seed=seed, progressbar=False))[0] < LIMIT
