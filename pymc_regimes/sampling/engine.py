@@ -114,7 +114,7 @@ class Engine:
                 )
             )
             if block in self.blocks:
-                arrays = {"y": data.y.ravel(), "path": paths[i], "table": stream.by_regime}
+                arrays: Any = {"y": data.y.ravel(), "path": paths[i], "table": stream.by_regime}
                 arrays |= {"P": self._matrix()} if block.uses_chain else {}
                 arrays["segments"] = Record(
                     cuts=np.zeros(room := size + partitions.MOST_CANDIDATES, np.int64),

@@ -168,7 +168,7 @@ class Exploration:
     def _regroup(
         self, pools: list[Trace], shares: Floats, is_stranded: bool
     ) -> tuple[list[Trace], Floats]:
-        """Give each mode its new draws, and cut the busy ones in two along their slowest direction."""
+        """Give each mode its new draws, and halve the busy ones along their slowest direction."""
         engine, trace, new_pools, new_shares = self.engine, self.trace, [], []
         owners = assess(engine, self.plan.modes, self.plan.chances, trace)
         for i, (pool, share) in enumerate(zip(pools, shares, strict=True)):

@@ -60,7 +60,7 @@ def align(
 
 
 def is_near(engine: Engine, trace: Trace, typical: Typical) -> Bools:
-    """Mark the draws whose every feature, once aligned, is within a few sds of a typical state's."""
+    """Mark the draws whose every feature, once aligned, is within a few sds of the typical."""
     trace = trace[np.arange(len(trace))]  # a copy
     align(engine, trace, typical)
     return (abs(trace.features[..., : trace.count] - typical[0]) < _NEAR * typical[1]).all((1, 2))

@@ -83,7 +83,8 @@ class Search:
     def melt(self, state: Floats) -> Floats:
         """Let a state wander under a weakened likelihood, and cool it again."""
         self.values[:] = state
-        for self.engine.power[()] in np.geomspace(self.rng.uniform(0.05, 0.6), 1, 6):
+        for power in np.geomspace(self.rng.uniform(0.05, 0.6), 1, 6):
+            self.engine.power[()] = power
             self.sweep.run(4)
         return self.values.copy()
 

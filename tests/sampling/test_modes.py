@@ -56,8 +56,8 @@ def jumping(chain, likelihood):
     model, step, worker = small(chain, likelihood)
     plan, engine = Exploration(worker.engine, is_hard=True).plan, worker.engine
     measure = Program([(moves.measure, engine.shared)])
-    sweep = engine.sweep()
-    worker.programs.run = lambda _, program=sweep + measure + plan.jumps(engine, 20): program()
+    program = engine.sweep() + measure + plan.jumps(engine, 20)
+    worker.programs.run = lambda _: program()
     return model, step
 
 
@@ -96,7 +96,8 @@ def test_redrawn_partitions_keep_the_joint_law(likelihood, size):
 
 
 def test_partitions_among_random_candidates_have_the_exact_law():
-    y, shape, rate = np.random.default_rng(0).normal(np.repeat([0, 1, 0], 40)), 3.0, 2.0
+    half, shape, rate = np.random.default_rng(0).normal(np.repeat([0, 2], [40, 20])), 3.0, 2.0
+    y = np.r_[half, half[::-1]]
     with pm.Model() as model:
         prior = pr.RegressionPrior((shape, rate), coef_scale=1.0)
         pr.SwitchingRegression("y", pr.BreakChain("c", 1, stay=(9, 1)), prior=prior, observed=y)

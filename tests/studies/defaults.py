@@ -142,13 +142,16 @@ def run():
         fits = pd.DataFrame([fit_once(build, seed) for seed in SEEDS])
         rows.append(fits)
         print(
-            f"{name:36} R-hat {' '.join(f'{x:.3f}' for x in fits['rhat'])}, smallest ESS "
-            f"{fits['ess'].min():5.0f}, {fits['seconds'].median():3.0f} s, {fits['warns'].sum()} warn",
+            f"{name:36} R-hat {fits['rhat'].min():.3f} to {fits['rhat'].max():.3f}, smallest ESS "
+            f"{fits['ess'].min():5.0f}, {fits['seconds'].median():3.0f} s, "
+            f"{fits['warns'].sum()} warn",
             flush=True,
         )
     fits = pd.concat(rows)
     is_good = fits["rhat"] < LIMIT
     print(f"\nR-hat is under {LIMIT} in {is_good.sum()} of {len(fits)} fits.")
     print(
-        f"{fits['warns'][~is_good].sum()} of the others warn, and {fits['warns'][is_good].sum()} of these."
+        f"{fits['warns'][~is_good].sum()} of the others warn,",
+        fits["warns"][is_good].sum(),
+        "of these.",
     )
