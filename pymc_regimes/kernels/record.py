@@ -7,6 +7,7 @@ their records, runs without Python and without compiling anything for the combin
 
 import hashlib
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class Program:
 
     def __init__(self, calls: Iterable[tuple[Any, "Record"]] = ()) -> None:
         self.calls = [(function, record) for function, record in calls if function is not None]
-        rows = [(_address(function, record), record.address) for function, record in self.calls]
+        rows = [(_address(function, x._numba_type_), x.address) for function, x in self.calls]
         self.addresses = np.array(rows, np.int64).reshape(-1, 2)
 
     def __add__(self, other: "Program") -> "Program":
@@ -54,8 +55,9 @@ class Program:
         return run(self.addresses)
 
 
-def _address(function: Any, record: "Record") -> int:
-    function.compile(signature := (record._numba_type_,))
+@cache
+def _address(function: Any, kind: "_RecordType") -> int:
+    function.compile(signature := (kind,))
     compiled = function.overloads[signature]
     if compiled.signature.return_type not in (types.float64, types.none):
         raise TypeError(f"{function.__name__} must return a float, or nothing.")

@@ -90,6 +90,9 @@ class BlockStep(BlockedStep):
         model = assignment.get("model") or pm.Model.get_context(error_if_none=False)
         if model is None or not any(isinstance(rv.owner.op, BlockRV) for rv in model.free_RVs):
             return Competence.INCOMPATIBLE
+        is_settled = any(assignment.get("selected_steps", {}).values())  # ours have gone first
+        if is_settled and not isinstance(var.owner.op, BlockRV):
+            return Competence.INCOMPATIBLE
         claimed = cls._claimed(model.root)
         if claimed and cls not in assignment.get("selected_steps", [cls]):
             cls._go_first(model, claimed, assignment)

@@ -126,6 +126,7 @@ class Engine:
         self.work = sum(x.arrays.table.size for x in self.streams) + self.paths.size * sum(
             x.work for x in self.blocks
         )
+        self.work += 8 * partitions.N_CANDIDATES**2 * self.is_ordered
         self.n_leaps = np.array(0)
         self._likelihoods = dict(zip(group.emissions, group.likelihoods, strict=True))
         self._dynamics = self.program("tabulate", [self.chain]) + self._of_streams("lift")

@@ -12,7 +12,7 @@ from pymc_regimes.sampling.engine import Engine, Trace
 from pymc_regimes.sampling.labels import align, is_near
 
 _FIRST_SWEEPS, _SECOND_SWEEPS, _RUN_SWEEPS = 8, 16, 40
-_FEWEST_STARTS, _MOST_STARTS, _CELLS_FOR_STARTS = 16, 48, 150_000
+_FEWEST_STARTS, _MOST_STARTS, _CELLS_FOR_STARTS = 16, 48, 120_000
 _RUNS_PER_ROUND, _MOST_RUNS = 8, 20
 _HOPELESS = 25.0  # in log likelihood below the best state
 _DISTINCT = 2.0  # in posterior sds of some feature
@@ -20,21 +20,21 @@ _DISTINCT = 2.0  # in posterior sds of some feature
 
 def guess_path(rng: Generator, series: Series, n_regimes: int, is_ordered: bool) -> Ints:
     """Cut the data into regimes at random: by time, by local level or by local spread."""
-    y = series.y
-    n_series, n_steps = y.shape
-    cuts = np.cumsum(rng.dirichlet(np.full(n_regimes, rng.choice([1.0, 3.0]))))[:-1]
-    if is_ordered or np.isnan(y).all() or rng.random() < 0.15:
+    y, is_seen, n_steps = series.y, ~np.isnan(series.y), series.y.shape[1]
+    cuts = np.cumsum(rng.dirichlet(np.full(n_regimes, 1 + 2 * rng.integers(2))))[:-1]
+    if is_ordered or not is_seen.any() or rng.random() < 0.15:
         path = np.searchsorted(cuts, np.arange(n_steps) / series.lengths[:, None])
         return np.minimum(path, np.arange(n_steps))
-    feature = y - np.nanmedian(y) if rng.random() < 0.8 else np.diff(y, prepend=np.nan)
-    feature = np.nan_to_num(abs(feature) if rng.random() < 0.5 else feature)
-    reach = int(rng.choice([0, 0, 2, 10]))
-    totals = np.cumsum(np.pad(feature, [(0, 0), (reach + 1, reach)], mode="edge"), axis=1)
+    feature = y - y[is_seen].mean() if rng.random() < 0.8 else np.diff(y, prepend=np.nan)
+    feature = np.where(np.isnan(feature), 0.0, abs(feature) if rng.random() < 0.5 else feature)
+    reach = (0, 0, 2, 10)[rng.integers(4)]
+    totals = feature[:, np.arange(-reach - 1, n_steps + reach).clip(0, n_steps - 1)].cumsum(1)
     smooth = totals[:, 2 * reach + 1 :] - totals[:, :n_steps]
+    seen = np.sort(smooth[is_seen])
     # Cutting the range rather than the ranks can isolate a rare regime.
-    seen = smooth[~np.isnan(y)]
-    bounds = np.quantile(seen, cuts) if rng.random() < 0.5 else seen.min() + cuts * np.ptp(seen)
-    return np.searchsorted(bounds + 1e-9 * np.ptp(seen), smooth).reshape(n_series, n_steps)
+    by_rank, span = seen[(cuts * (seen.size - 1)).astype(int)], seen[-1] - seen[0]
+    bounds = by_rank if rng.random() < 0.5 else seen[0] + cuts * span
+    return np.searchsorted(bounds + 1e-9 * span, smooth)
 
 
 class Search:
