@@ -186,9 +186,9 @@ class BlockStep(BlockedStep):
             if self.n_steps == 0 and self.tune:
                 worker.begin(point)
             if self.n_steps == 0:
-                self.n_sweeps[i] = self._fixed_sweeps or worker.plan.n_sweeps
+                self.n_sweeps[i] = worker.plan.sweeps_for(self._fixed_sweeps)
             results.append(worker.draw(point, self.n_sweeps[i]))
-            if self.tune and self._fixed_sweeps is None:
+            if self.tune and self._fixed_sweeps is None and worker.plan.ladder is None:
                 self.windows[i].append(worker.trace())
                 if len(self.windows[i]) == WINDOW:
                     self.n_sweeps[i] = next_sweep_count(

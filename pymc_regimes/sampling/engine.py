@@ -4,7 +4,6 @@ This module and those it imports load numba, so the step methods import it on fi
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,52 +11,15 @@ import pymc as pm
 from numpy.random import Generator
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.blocks.contract import Block
+from pymc_regimes.blocks.contract import Block, Series
 from pymc_regimes.kernels.record import Program, Randomness, Record, repeat
 from pymc_regimes.sampling import moves, partitions
 from pymc_regimes.sampling.codec import Codec, Point
 from pymc_regimes.sampling.discovery import Group
 from pymc_regimes.sampling.passes import count_moves
-from pymc_regimes.sampling.state import WHOLE, State
+from pymc_regimes.sampling.state import State
 from pymc_regimes.sampling.stream import Stream, read_series
-
-#: The mean and sd of the features, by feature and regime.
-Typical = tuple[Floats, Floats]
-
-
-@dataclass(frozen=True)
-class Trace:
-    """What the engine held after each of some sweeps."""
-
-    values: Floats
-    features: Floats  # draw by feature by regime
-    likelihood: Floats
-    density: Floats
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, rows: Any) -> "Trace":
-        return Trace(*(x[rows] for x in vars(self).values()))
-
-    @classmethod
-    def joined(cls, traces: Sequence["Trace"]) -> "Trace":
-        return cls(*map(np.concatenate, zip(*(vars(x).values() for x in traces), strict=True)))
-
-    @property
-    def count(self) -> int:
-        return int(self.values[-1, 0])
-
-    @property
-    def typical(self) -> Typical:
-        features = self.features[..., : self.count]
-        return features.mean(0), np.maximum(features.std(0), 1e-100)
-
-    def commonest(self, engine: "Engine") -> "Trace":
-        """Keep the draws with the most frequent count and choice of predictors."""
-        choices = self.values[:, engine.state.kinds == WHOLE]
-        _, which, counts = np.unique(choices, axis=0, return_inverse=True, return_counts=True)
-        return self[which.ravel() == counts.argmax()]
+from pymc_regimes.sampling.trace import Trace
 
 
 class Engine:
@@ -74,78 +36,84 @@ class Engine:
     def __init__(self, model: pm.Model, group: Group, given: Sequence[Any], point: Point) -> None:
         """``given`` evaluates, for each likelihood, the parts of its trellis that are not ours."""
         series = [read_series(model, rv) for rv in group.likelihoods]
-        self.n_regimes = size = group.likelihoods[0].owner.op.structure.layout.n_regimes
-        self.blocks, self.is_symmetric = group.sampled, group.is_symmetric
-        self.is_closed = group.is_closed
-        self.is_ordered = group.likelihoods[0].owner.op.structure.end is not None
+        structures = [rv.owner.op.structure for rv in group.likelihoods]
+        self.n_regimes = size = structures[0].layout.n_regimes
+        self.blocks, self.is_ordered = group.sampled, structures[0].end is not None
+        self.is_symmetric, self.is_closed = group.is_symmetric, group.is_closed
         self.chain = group.chain if group.chain in self.blocks else None
         self.emissions = [block for block in self.blocks if block is not self.chain]
         self.codecs = {block: Codec(model, block) for block in self.blocks}
         self.kernels = {block: block.kernels() for block in self.blocks}
-        self.feature_names = [name for block in self.blocks for name in block.features]
-        self.randomness, self.power = Randomness(), np.array(1.0)
-        self.features = np.zeros((len(self.feature_names), size))
-        self.paths = np.zeros(sum(data.y.size for data in series), np.int64)
-
         even = np.full((size, size), 1 / size)
         self.state = State({x: x.pack(self.codecs[x].starts, even) for x in self.blocks}, size)
-        common = {"rng": self.randomness, "count": self.state.count}
-        counts, share = np.zeros((size + 1, size)), np.array(0.5)
-        ends = np.cumsum([len(block.features) for block in self.blocks])
-        features = dict(zip(self.blocks, np.split(self.features, ends), strict=False))
-        self.records: dict[Block, Record] = {}
+        self.randomness, self.power, self.n_leaps = Randomness(), np.array(1.0), np.array(0)
+        self.features = np.zeros((sum(len(block.features) for block in self.blocks), size))
+        self.paths = np.zeros(sum(data.y.size for data in series), np.int64)
+        self._make_records(model, group, series, given, point)
 
-        def add_record(block: Block, data: Any, **fields: Any) -> None:
-            values = self.state.views[block]
-            fields |= common | {"features": features[block], "share": share} | values
-            self.records[block] = Record(**fields | block.fields(model, data, values))
-
-        if self.chain:
-            add_record(self.chain, series, paths=self.paths, moves=counts)
-        chain, self.streams = self.records.get(self.chain), []  # type: ignore[arg-type]
-        paths = np.split(self.paths, np.cumsum([data.y.size for data in series]))
-        for i, (rv, block, data) in enumerate(
-            zip(group.likelihoods, group.emissions, series, strict=True)
-        ):
-            own = {"paths": paths[i].reshape(data.y.shape), "moves": counts, "is_first": i == 0}
-            self.streams.append(
-                stream := Stream(
-                    rv, data, given[i], chain, block in self.blocks, point, **common, **own
-                )
-            )
-            if block in self.blocks:
-                arrays: Any = {"y": data.y.ravel(), "path": paths[i], "table": stream.by_regime}
-                arrays |= {"P": self._matrix()} if block.uses_chain else {}
-                arrays["segments"] = Record(
-                    cuts=np.zeros(room := size + partitions.MOST_CANDIDATES, np.int64),
-                    evidence=np.zeros((room, room) if self.is_ordered else (0, 0)),
-                    n_pieces=0,
-                )
-                add_record(block, [data], power=self.power, likelihood=stream.likelihood, **arrays)
-
-        self.work = sum(x.arrays.table.size for x in self.streams) + self.paths.size * sum(
-            x.work for x in self.blocks
-        )
-        self.work += 8 * partitions.N_CANDIDATES**2 * self.is_ordered
-        self.n_leaps = np.array(0)
-        self._likelihoods = dict(zip(group.emissions, group.likelihoods, strict=True))
+        self.work = self.paths.size * sum(block.work for block in self.blocks)
+        self.work += sum(stream.arrays.table.size for stream in self.streams)
+        self.work += partitions.WORK * len(self._partitions)
         self._dynamics = self.program("tabulate", [self.chain]) + self._of_streams("lift")
         self.tabulate = self._dynamics + self.program("tabulate", self.emissions)
         self._followers = [block for block in self.emissions if block.uses_chain]
         self.shared = Record(
-            values=self.state.values,
-            kinds=self.state.kinds,
-            rests=self.state.rests,
-            cells=self.state.cells,
+            **{
+                name: getattr(self.state, name)
+                for name in ("values", "count", "kinds", "rests", "cells")
+            },
+            **{name: self.program(name) for name in ("tidy", "draw_unused", "recount")},
+            rng=self.randomness,
             features=self.features,
             fit=0.0,
             is_symmetric=self.is_symmetric,
             likelihood=self.tabulate + self._of_streams("likelihood"),
             prior=self.program("log_prior"),
             describe=(self._dynamics if self._followers else Program()) + self.program("describe"),
-            **{name: self.program(name) for name in ("tidy", "draw_unused", "recount")},
-            **common,
         )
+
+    def _make_records(
+        self,
+        model: pm.Model,
+        group: Group,
+        series: list[Series],
+        given: Sequence[Any],
+        point: Point,
+    ) -> None:
+        """Give each block the record that `Kernels` describes, and each likelihood its stream."""
+        size, common = self.n_regimes, {"rng": self.randomness, "count": self.state.count}
+        counts, share = np.zeros((size + 1, size)), np.array(0.5)
+        features = np.split(self.features, np.cumsum([len(x.features) for x in self.blocks]))
+        self.records: dict[Block, Record] = {}
+        self.streams: list[Stream] = []
+        self._partitions: dict[Block, Record] = {}
+
+        def add_record(block: Block, data: list[Series], **fields: Any) -> Record:
+            values, rows = self.state.views[block], features[self.blocks.index(block)]
+            fields |= common | {"features": rows, "share": share} | values
+            self.records[block] = Record(**fields | block.fields(model, data, values))
+            return self.records[block]
+
+        chain = self.chain and add_record(self.chain, series, paths=self.paths, moves=counts)
+        paths = np.split(self.paths, np.cumsum([data.y.size for data in series]))
+        for i, (rv, block) in enumerate(zip(group.likelihoods, group.emissions, strict=True)):
+            data, is_ours = series[i], block in self.blocks
+            own = {"paths": paths[i].reshape(data.y.shape), "moves": counts, "is_first": i == 0}
+            self.streams.append(
+                stream := Stream(rv, data, given[i], chain, is_ours, point, **common | own)
+            )
+            if block is None or not is_ours:
+                continue
+            own = {"y": data.y.ravel(), "path": paths[i], "table": stream.by_regime}
+            own |= {"likelihood": stream.likelihood, "segments": partitions.make_segments(size)}
+            own |= {"P": self._matrix()} if block.uses_chain else {}
+            law = add_record(block, [data], power=self.power, **own)
+            is_free = len(data.y) == 1 and rv.owner.op.structure.known is None
+            if self.is_ordered and chain and is_free and self.kernels[block].weigh_segments:
+                weigh = self.program("weigh_segments", [block])
+                self._partitions[block] = Record(
+                    trellis=stream.arrays, segments=law.segments, weigh=weigh, n_leaps=self.n_leaps
+                )
 
     def _matrix(self) -> Floats:
         return self.streams[0].arrays.weights.reshape(self.n_regimes, self.n_regimes)
@@ -199,31 +167,9 @@ class Engine:
         """Give a whole Gibbs sweep over some blocks, by default all; a bold one redraws breaks."""
         blocks = self.blocks if blocks is None else blocks
         before = self.tabulate + self.program("explore", blocks) + self._of_streams("complete")
-        between = Program(self._partition(x) for x in self.emissions if is_bold and x in blocks)
+        bold = [own for block, own in self._partitions.items() if is_bold and block in blocks]
+        between = Program((partitions.redraw_partition, own) for own in bold)
         return Sweep(self, before, self._of_streams("draw"), between, self.update(blocks))
-
-    def _partition(self, block: Block) -> tuple[Any, Record]:
-        rv, law = self._likelihoods[block], self.records[block]
-        own = self.streams[list(self._likelihoods).index(block)].arrays
-        is_possible = (
-            self.is_ordered
-            and self.chain is not None
-            and self.kernels[block].weigh_segments
-            and len(own.paths) == 1
-            and rv.owner.op.structure.known is None
-        )
-        if not is_possible:
-            return None, law
-        fields = {
-            "path": law.path,
-            "segments": law.segments,
-            "edges": own.edges,
-            "weights": own.weights,
-        }
-        weigh = self.program("weigh_segments", [block])
-        return partitions.redraw_partition, Record(
-            rng=self.randomness, weigh=weigh, n_leaps=self.n_leaps, **fields
-        )
 
     def renumber(self, order: Ints) -> None:
         """Make regime ``order[i]`` regime ``i``."""

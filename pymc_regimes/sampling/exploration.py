@@ -8,17 +8,18 @@ import numpy as np
 from pymc_regimes._typing import Floats
 from pymc_regimes.kernels.record import Program
 from pymc_regimes.sampling import jumps, moves
-from pymc_regimes.sampling.engine import Engine, Sweep, Trace
+from pymc_regimes.sampling.engine import Engine, Sweep
 from pymc_regimes.sampling.labels import align, is_near
 from pymc_regimes.sampling.modes import Mode, assess, fit_mode, log_evidence, make_library
 from pymc_regimes.sampling.search import Search
 from pymc_regimes.sampling.tempering import Ladder, tune_ladder
+from pymc_regimes.sampling.trace import Trace
 from pymc_regimes.sampling.tuning import FEWEST_SWEEPS, autocorrelation_times
 
 _QUICK = 8.0  # an autocorrelation time, in sweeps, that needs no help
 _RUN, _ROUND, _N_ROUNDS, _POOL = 150, 400, 4, 2000  # in draws
 _NEGLIGIBLE = 12.0  # in log evidence below the best mode
-_MOST_MODES = 16
+_MOST_MODES, _MOST_VALUES = 16, 500  # no short run can fit a law to more values
 _WORK_PER_DRAW, _WORK_PER_CALL = 6e5, 1500  # in cells of a table
 
 
@@ -39,6 +40,11 @@ class Plan:
     ladder: Ladder | None = None
     n_sweeps: int = FEWEST_SWEEPS
     is_bold: bool = False
+
+    def sweeps_for(self, wanted: int | None) -> int:
+        """Give the sweeps of a draw. A number that the user wants counts those of every replica."""
+        n_replicas = self.ladder.powers.size if self.ladder else 1
+        return ceil(wanted / n_replicas) if wanted else self.n_sweeps
 
     def jumps(self, engine: Engine, n_tries: int = 2) -> Program:
         """Give the program that jumps, once the likelihood has been measured."""
@@ -85,7 +91,8 @@ class Exploration:
         self.runs, n_leaps = self.search.survey(engine.n_regimes, []), int(engine.n_leaps)
         self.trace = self._extend(self.runs[0], 1)
         slowness = _slowness(engine, self.trace)
-        if engine.n_regimes == 1 or not (is_hard or len(self.runs) > 1 or slowness > _QUICK):
+        can_jump = engine.n_regimes > 1 and engine.state.values.size <= _MOST_VALUES
+        if not (can_jump and (is_hard or len(self.runs) > 1 or slowness > _QUICK)):
             self.plan.is_bold = bool(engine.n_leaps > n_leaps)
             return
         effort = int(np.clip(slowness // 4, 3, self._most_sweeps // 5))
@@ -97,7 +104,7 @@ class Exploration:
         return self.engine.collect(self.search.sweep, n_draws, thin)
 
     def _weigh(self, runs: list[Trace], thin: int) -> list[tuple[float, Trace]]:
-        pools = [self._extend(run, thin).commonest(self.engine) for run in runs]
+        pools = [self._extend(run, thin).commonest(self.engine.state) for run in runs]
         return [(log_evidence(self.engine, pool), pool) for pool in pools]
 
     def _weigh_counts(self) -> list[tuple[float, Trace]]:
@@ -147,7 +154,7 @@ class Exploration:
         if engine.is_closed and self._local_moves is None and is_failing:
             engine.state.values[:] = self.trace.values[-1]
             self.plan.ladder = ladder = tune_ladder(engine, [x.values[-1] for x in heavy])
-            self.plan.n_sweeps = max(2 * most // ladder.powers.size, 4)
+            self.plan.n_sweeps = ceil(2 * most / ladder.powers.size)
             self._try_plan(engine.state.values.copy(), 1)
         engine.state.values[:] = self.trace.values[-1]
 
@@ -176,14 +183,13 @@ class Exploration:
             # A stranded mode would wait in vain for visits, which say nothing of its share either.
             needs_draws = is_stranded and max(share, visits) > 0.05
             draws += [self._extend(pool, 2, 2 * _ROUND)] if needs_draws else []
-            parts = [Trace.joined(draws).commonest(engine)[-_POOL:]]
+            parts = [Trace.joined(draws).commonest(engine.state)[-_POOL:]]
             if (needs_draws or visits > 0.2) and len(pools) < _MOST_MODES:
                 parts = self._halves(parts[0])
             new_pools += parts
-            new_shares += [(share if is_stranded else (share + 2 * visits) / 3) / len(parts)] * len(
-                parts
-            )
-        if len(strays := trace[owners < 0]) and len(strays := strays.commonest(engine)) >= 20:
+            weight = share if is_stranded else (share + 2 * visits) / 3
+            new_shares += [weight / len(parts)] * len(parts)
+        if len(strays := trace[owners < 0]) and len(strays := strays.commonest(engine.state)) >= 20:
             new_pools.append(strays)
             new_shares.append(len(strays) / len(trace))
         return new_pools, np.array(new_shares)

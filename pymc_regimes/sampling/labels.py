@@ -8,8 +8,9 @@ from pymc_regimes._typing import Bools, Fields, Floats, Ints
 from pymc_regimes.kernels.assignment import cheapest_assignment
 from pymc_regimes.kernels.jit import kernel
 from pymc_regimes.kernels.record import run
-from pymc_regimes.sampling.engine import Engine, Trace, Typical
+from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.moves import copy, permute
+from pymc_regimes.sampling.trace import Trace, Typical
 
 CLEARLY_APART = 5.0  # in posterior standard deviations of the gap between neighbours
 _NEAR = 3.0

@@ -9,10 +9,11 @@ import numpy as np
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.kernels.record import Record
 from pymc_regimes.sampling import jumps
-from pymc_regimes.sampling.engine import Engine, Trace
+from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.labels import align
 from pymc_regimes.sampling.moves import log_density
 from pymc_regimes.sampling.state import REST, WHOLE
+from pymc_regimes.sampling.trace import Trace
 
 _DOUBT = 1.0
 _EVIDENCE_DRAWS = 60

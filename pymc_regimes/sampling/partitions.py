@@ -10,19 +10,26 @@ import numpy as np
 from pymc_regimes._typing import Fields
 from pymc_regimes.kernels.inference import pick
 from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.record import run
+from pymc_regimes.kernels.record import Record, run
 
-N_CANDIDATES = 30
-MOST_CANDIDATES = 3 * N_CANDIDATES
+_N_CANDIDATES = 30
+#: What a redraw costs, in cells of a table.
+WORK = 8 * _N_CANDIDATES**2
+
+
+def make_segments(n_regimes: int) -> Record:
+    """Make room for the candidates, and for the evidence of the stretches between them."""
+    room = n_regimes + 3 * _N_CANDIDATES
+    return Record(cuts=np.zeros(room, np.int64), evidence=np.zeros((room, room)), n_pieces=0)
 
 
 @kernel
 def redraw_partition(own: Fields) -> None:
     """Replace the path. The likelihood's update must follow, and draw its regimes afresh."""
-    path, cuts, evidence, edges = own.path, own.segments.cuts, own.segments.evidence, own.edges
-    last = 0
+    path, edges, rng = own.trellis.paths[0], own.trellis.edges, own.trellis.rng
+    cuts, evidence, last = own.segments.cuts, own.segments.evidence, 0
     for t in range(1, path.size):
-        if path[t] != path[t - 1] or own.rng.random() * path.size < N_CANDIDATES:
+        if path[t] != path[t - 1] or rng.random() * path.size < _N_CANDIDATES:
             if last + 2 == cuts.size:
                 return
             last += 1
@@ -35,7 +42,7 @@ def redraw_partition(own: Fields) -> None:
     log_stay, masses = np.zeros(size), np.empty(last)
     for edge in range(edges.shape[1]):
         if edges[0, edge] == edges[1, edge]:
-            log_stay[edges[0, edge]] = np.log(max(own.weights[0, 0, edge], 1e-300))
+            log_stay[edges[0, edge]] = np.log(max(own.trellis.weights[0, 0, edge], 1e-300))
     # ahead[k, i] is the log mass of the data from cut i on, if regime k starts there.
     ahead = np.full((size + 1, last + 1), -np.inf)
     ahead[size, last] = 0.0
@@ -57,7 +64,7 @@ def redraw_partition(own: Fields) -> None:
     start = 0
     for k in range(size):
         weigh_ends(k, start)
-        stop = start + 1 + pick(masses, last - start, own.rng.random())
+        stop = start + 1 + pick(masses, last - start, rng.random())
         own.n_leaps += path[(cuts[start] + cuts[stop]) // 2] != k
         path[cuts[start] : cuts[stop]] = k
         start = stop

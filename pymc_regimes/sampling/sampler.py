@@ -15,9 +15,10 @@ from pymc_regimes.inputs import require_choice
 from pymc_regimes.sampling import labels
 from pymc_regimes.sampling.codec import Codec, Point
 from pymc_regimes.sampling.discovery import Group
-from pymc_regimes.sampling.engine import Engine, Trace, Typical
+from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.exploration import Exploration, Plan
 from pymc_regimes.sampling.search import Search
+from pymc_regimes.sampling.trace import Trace, Typical
 
 _log = logging.getLogger("pymc")
 

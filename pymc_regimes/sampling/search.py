@@ -8,8 +8,9 @@ from numpy.random import Generator
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Series
-from pymc_regimes.sampling.engine import Engine, Trace
+from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.labels import align, is_near
+from pymc_regimes.sampling.trace import Trace
 
 _FIRST_SWEEPS, _SECOND_SWEEPS, _RUN_SWEEPS = 8, 16, 40
 _FEWEST_STARTS, _MOST_STARTS, _CELLS_FOR_STARTS = 16, 48, 120_000
@@ -134,7 +135,8 @@ class Search:
         states += [
             self.divide(self._pick(smaller), count) for _ in range(n_starts if smaller else 0)
         ]
-        return self.runs_from(states, [])
+        given = [self._default] if self._default[0] == count else []  # the user's initial values
+        return self.runs_from(states + given, [])
 
     def deepen(self, runs: list[Trace], effort: int) -> list[Trace]:
         """Look harder, and near the runs already found."""

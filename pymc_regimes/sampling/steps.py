@@ -46,21 +46,22 @@ class RegimeGibbs(_SweepingStep):
 
     ``pm.sample`` assigns it by itself, beside NUTS on your other variables; pass options as
     ``pm.sample(regime_gibbs={"sweeps": 5})``. A block that another variable or a potential
-    depends on is no longer conjugate, and goes to NUTS instead. Unless you give
-    ``initvals``, each chain starts from the best of several random partitions of the data.
+    depends on is no longer conjugate, and goes to NUTS instead.
+
+    Before its first draw, each chain looks for modes from scattered starts and any ``initvals``.
+    If it finds several, or mixes slowly, its sweeps also jump between them, with tempering if
+    that is not enough.
 
     Parameters
     ----------
     vars : list of variables, optional
         By default those of every block that it can sample.
     sweeps : int, optional
-        Sweeps per draw. By default tuning chooses between 2 and 32, to make successive draws
-        nearly independent.
+        Sweeps per draw. By default tuning chooses enough to make draws nearly independent.
     order : str
-        How to number exchangeable regimes, in increasing "mean", "sigma", "mean + sigma",
-        "mean - sigma" or "slope on <column>". With "auto", a pilot run takes the first of
-        these that tells the regimes clearly apart, or else the one that does best. All
-        chains use the same, and the log names it.
+        With "auto", draws are aligned by all their parameters and numbered as the chain's
+        ``order`` says. Otherwise every draw is sorted by "mean", "sigma", "mean + sigma",
+        "mean - sigma" or "slope on <column>", which blends regimes that overlap in it.
 
     Examples
     --------
@@ -115,8 +116,8 @@ class SplitMerge(BlockStep):
     """Reversible jump over the number of regimes of a `DirichletChain` with ``max_states``.
 
     Each sweep updates the parameters by Gibbs sampling, then tries a split or merge, a birth
-    or death, and two jumps to states proposed from a pilot run. ``pm.sample`` assigns it by
-    itself, and starts chains at random counts. Anything else in the model that depends on
+    or death, and two jumps to states proposed from the chain's own survey of every count.
+    ``pm.sample`` assigns it by itself. Anything else in the model that depends on
     the blocks, such as a potential on the count, enters the acceptance ratio.
 
     Parameters

@@ -12,6 +12,7 @@ from polyagamma import random_polyagamma
 import pymc_regimes as pr
 from pymc_regimes.posterior.changes.runs import Runs
 from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.sampling.exploration import Plan
 from tests import oracles
 from tests.benchmarks.common import median_seconds, report, three_regimes
 from tests.studies.simulation import paper_simulation
@@ -31,6 +32,12 @@ def stepper(model, *methods):
         [method(model=model, sweeps=SWEEPS, rng=1) for method in methods],
         model.initial_point(),
     )
+
+    for worker in (worker for step in steps for worker in step.workers):
+        worker.follow(Plan())  # the yardsticks have no moves between modes either
+
+    for step in steps:
+        step.stop_tuning()
 
     def sweep():
         for step in steps:
