@@ -64,7 +64,8 @@ def is_near(engine: Engine, trace: Trace, typical: Typical) -> Bools:
     """Mark the draws whose every feature, once aligned, is within a few sds of the typical."""
     trace = trace[np.arange(len(trace))]  # a copy
     align(engine, trace, typical)
-    return (abs(trace.features[..., : trace.count] - typical[0]) < _NEAR * typical[1]).all((1, 2))
+    distance = abs(trace.features[..., : trace.count] - typical[0])
+    return np.asarray((distance < _NEAR * typical[1]).all((1, 2)))
 
 
 def keys_of(names: Sequence[str], features: Floats) -> dict[str, Floats]:

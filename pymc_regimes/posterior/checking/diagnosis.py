@@ -189,7 +189,7 @@ def diagnose(idata: InferenceData | None, fit: SeriesFit) -> Diagnosis:
         x.get_value(True) for x in model.data_vars if x in graph and isinstance(x, SharedVariable)
     ]
     for x in (*draws.values.values(), *derived.values(), *data):
-        digest.update(np.ascontiguousarray(x))
+        digest.update(np.ascontiguousarray(x).data)
     remembered = _REMEMBERED.setdefault(fit.rv, {})
     if (found := remembered.pop(digest.digest(), None)) is None:
         found = _judged(fit, draws.values | derived)
