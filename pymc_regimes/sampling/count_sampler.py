@@ -38,7 +38,7 @@ class CountSampler(Sampler):
         ]
 
     def explore(self) -> Exploration:
-        return Exploration(self.engine, True, sum(self._local_moves(), Program()))
+        return Exploration(self.engine, local_moves=sum(self._local_moves(), Program()))
 
     def follow(self, plan: Plan) -> None:
         """Make the sweep, and then the three kinds of move."""

@@ -1,5 +1,6 @@
 """What a chain does before its first draw: it finds the modes, and learns to cross between them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import ceil
 
@@ -13,11 +14,12 @@ from pymc_regimes.sampling.labels import align, is_near
 from pymc_regimes.sampling.modes import Mode, assess, fit_mode, log_evidence, make_library
 from pymc_regimes.sampling.search import Search
 from pymc_regimes.sampling.tempering import Ladder, tune_ladder
-from pymc_regimes.sampling.trace import Trace
+from pymc_regimes.sampling.trace import Trace, Typical
 from pymc_regimes.sampling.tuning import FEWEST_SWEEPS, autocorrelation_times
 
 _QUICK = 8.0  # an autocorrelation time, in sweeps, that needs no help
 _RUN, _ROUND, _N_ROUNDS, _POOL = 150, 400, 4, 2000  # in draws
+_EXTRA_SEARCHES = 4
 _NEGLIGIBLE = 12.0  # in log evidence below the best mode
 _MOST_MODES, _MOST_VALUES = 16, 500  # no short run can fit a law to more values
 _WORK_PER_DRAW, _WORK_PER_CALL = 6e5, 1500  # in cells of a table
@@ -77,12 +79,19 @@ class Exploration:
     ----------
     plan : for the draws to come
     runs : the distinct ones that it found, or the best at each count
+    heavy : what is typical of each mode with mass, if it needed jumps
     trace : draws under the plan, at the last of which it leaves the engine
     """
 
-    def __init__(self, engine: Engine, is_hard: bool, local_moves: Program | None = None) -> None:
-        """``local_moves`` change the count, if it is unknown."""
+    def __init__(
+        self, engine: Engine, expected: Sequence[Typical] = (), local_moves: Program | None = None
+    ) -> None:
+        """``local_moves`` change the count, if it is unknown.
+
+        The modes ``expected`` say only when it may stop looking, never where to look.
+        """
         self.engine, self.search, self.plan = engine, Search(engine), Plan()
+        self.heavy: list[Typical] = []
         self._local_moves = local_moves
         self._most_sweeps = int(np.clip(_WORK_PER_DRAW // (engine.work + _WORK_PER_CALL), 16, 128))
         if local_moves is not None:
@@ -92,11 +101,15 @@ class Exploration:
         self.trace = self._extend(self.runs[0], 1)
         slowness = _slowness(engine, self.trace)
         can_jump = engine.n_regimes > 1 and engine.state.values.size <= _MOST_VALUES
-        if not (can_jump and (is_hard or len(self.runs) > 1 or slowness > _QUICK)):
+        if not (can_jump and (expected or len(self.runs) > 1 or slowness > _QUICK)):
             self.plan.is_bold = bool(engine.n_leaps > n_leaps)
             return
         effort = int(np.clip(slowness // 4, 3, self._most_sweeps // 5))
         self.runs = self.search.deepen(self.search.deepen(self.runs, effort // 3), effort)
+        for _ in range(_EXTRA_SEARCHES):
+            if all(any(is_near(engine, run, x).any() for run in self.runs) for x in expected):
+                break
+            self.runs = self.search.deepen(self.runs, effort)
         self._adapt(self._weigh(self.runs, 2 * effort // 3), slowness)
 
     def _extend(self, run: Trace, thin: int, n_draws: int = _RUN) -> Trace:
@@ -131,7 +144,7 @@ class Exploration:
         pools, evidence = [pool for _, pool in weighed], np.array([x for x, _ in weighed])
         shares = np.exp(np.nan_to_num(evidence - evidence[0]))
         heavy = [pool for pool, share in zip(pools, shares, strict=True) if share > 0.02]
-        self.trace, thin = pools[0], 1
+        self.trace, self.heavy, thin = pools[0], [pool.typical for pool in heavy], 1
         for n_rounds in range(1, _N_ROUNDS + 1):
             state, chances = self.trace.values[-1].copy(), np.sqrt(shares / shares.sum()) + 0.05
             self.plan = Plan([fit_mode(engine, pool) for pool in pools], chances / chances.sum())

@@ -111,20 +111,20 @@ class Sampler:
         )
 
     def explore(self) -> Exploration | None:
-        return Exploration(self.engine, self._is_hard) if self.leads else None
+        return Exploration(self.engine, self._expected) if self.leads else None
 
     def _pilot(self, point: Point) -> None:
         """Explore once for all chains, with a seed of its own, to agree on the labels.
 
-        If it needs jumps, every chain looks hard for modes, but is not told where. A chain
-        keeps the pilot's plan only if it is given no tuning.
+        If it needs jumps, every chain looks hard for modes, and longer if it misses one of the
+        pilot's, but is not told where. It keeps the pilot's plan only if it is given no tuning.
         """
         engine = self.engine
         engine.load(point, np.random.default_rng(0))
-        self._is_hard = False
+        self._expected: list[Typical] = []
         found = self.explore()
         self.plan = found.plan if found else Plan()
-        self._is_hard = bool(self.plan.modes)
+        self._expected = found.heavy if found else []
         if found and self.leads and (engine.is_symmetric or self._passenger):
             self._settle_labels(found.trace, found.runs)
 

@@ -14,6 +14,7 @@ from pymc_regimes.sampling import jumps, moves
 from pymc_regimes.sampling.exploration import Exploration, Plan
 from pymc_regimes.sampling.jumps import log_proposal, propose
 from pymc_regimes.sampling.moves import decide
+from pymc_regimes.sampling.search import Search
 from pymc_regimes.sampling.tempering import Ladder, tune_ladder
 from tests.helpers import sample
 from tests.likelihoods.test_mixture import PRIOR as MIXTURE_PRIOR
@@ -54,7 +55,8 @@ def small(chain, likelihood):
 def jumping(chain, likelihood):
     """Make a step in which jumps do most of the moving: twenty for each sweep."""
     model, step, worker = small(chain, likelihood)
-    plan, engine = Exploration(worker.engine, is_hard=True).plan, worker.engine
+    engine = worker.engine
+    plan = Exploration(engine, [Exploration(engine).trace.typical]).plan
     measure = Program([(moves.measure, engine.shared)])
     program = engine.sweep() + measure + plan.jumps(engine, 20)
     worker.programs.run = lambda _: program()
@@ -242,6 +244,21 @@ def test_each_chain_makes_its_own_plan_and_keeps_it_after_tuning():
         sample(200, tune=100, step=step, callback=note)
     [first], [second] = seen.values()
     assert len({first[:-1], second[:-1], tuple(pilot)}) == 3
+
+
+def test_a_chain_that_misses_a_mode_of_the_pilot_keeps_looking(monkeypatch):
+    with pm.Model() as model:
+        pr.SwitchingNormal("y", pr.DirichletChain("c", 2), observed=MIRRORED)
+        [worker] = pr.RegimeGibbs().workers
+    search, is_blind = Search.runs_from, iter([True] * 3)
+
+    def unlucky(self, *arguments):  # the three searches that every such chain makes
+        runs = search(self, *arguments)
+        return [x for x in runs if x.typical[0][0].sum() > 0] if next(is_blind, False) else runs
+
+    monkeypatch.setattr(Search, "runs_from", unlucky)
+    worker.load(model.initial_point(), np.random.default_rng(0))
+    assert {mean[0].sum() > 0 for mean, _ in worker.explore().heavy} == {False, True}
 
 
 def test_one_plain_mode_gets_no_extra_work():
