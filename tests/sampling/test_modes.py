@@ -125,9 +125,10 @@ def test_partitions_among_random_candidates_have_the_exact_law():
     cuts = np.array([20, 39, 60, 80])
     is_by = (np.array(dates)[None, :, None] <= cuts) * 1.0
     assert 0.02 < exact[60:].sum() < 0.98  # both of the real changes are likely
-    assert (
-        abs(is_by.mean((0, 1)) - exact.cumsum()[cuts - 1]) < LIMIT * standard_error(is_by)
-    ).all()
+    expected = exact.cumsum()[cuts - 1]
+    least = np.sqrt(expected * (1 - expected) / len(dates))  # for a date too rare to be drawn
+    error = np.maximum(standard_error(is_by), least)
+    assert (abs(is_by.mean((0, 1)) - expected) < LIMIT * error).all()
 
 
 @pytest.mark.parametrize(
@@ -219,14 +220,15 @@ def test_every_chain_weighs_mirrored_modes_equally(kind):
 
 
 def test_tempering_alone_weighs_mirrored_modes_equally():
-    with pm.Model() as model:
+    with pm.Model():
         pr.SwitchingNormal("y", pr.DirichletChain("c", 2), observed=MIRRORED)
         [worker] = pr.RegimeGibbs().workers
     engine = worker.engine
+    engine.sweep().run(100)
     plain = engine.collect(engine.sweep(), 2000).features[:, 0].sum(-1) > 0
     ladder = tune_ladder(engine, [engine.state.values.copy()])
     tempered = engine.collect(ladder.program(engine) + engine.sweep(), 2000, 10)
-    assert plain.mean() in (0, 1), model
+    assert plain.mean() in (0, 1)
     assert_even(tempered.features[None, :, 0].sum(-1) > 0)
 
 
