@@ -134,7 +134,8 @@ def test_making_a_step_leaves_the_warning_filters_alone(tmp_path):
         pr.SwitchingNormal("y", chain, observed=pr.datasets.load("nile"))
         before = list(warnings.filters)
         pr.SplitMerge()
-    print([x for x in warnings.filters if x not in before])
+    # An old setuptools adds one of its own when PyTensor first imports it.
+    print([x for x in warnings.filters if x not in before and x[2].__module__ != "pkg_resources"])
     """
     assert run_script(tmp_path, script).stdout.strip() == "[]"
 
