@@ -70,8 +70,20 @@ class LikelihoodBuilder(Builder):
     ) -> Tensor:
         """Add the observed series; ``options`` are ``known`` and ``dims``."""
         options |= {"observed": self.data, "predictors": self.table, "block": block}
+        if self.chain.has_unknown_count:
+            self._check_countable(block, options.get("known"))
         self._check_order(block, options.get("known"))
         return register(self.name, self.chain, emission, inputs, **options)
+
+    def _check_countable(self, block: Block, known: Any) -> None:
+        """Regimes can come and go only if the engine samples them, and none is special."""
+        if known is not None or not self.wants_gibbs:
+            raise ValueError(
+                "An unknown number of regimes needs exchangeable regimes and its own step method: "
+                'drop known= and sampler="nuts".'
+            )
+        if not (block.has_kernels and block.is_exchangeable):
+            self.chain.require_fixed_count(self.name)
 
     def _check_order(self, block: Block, known: Any) -> None:
         """The chain's first likelihood numbers its regimes, unless their labels mean something."""

@@ -102,12 +102,12 @@ class Chain:
         return line_up(observed, [matched])
 
     def require_fixed_count(self, likelihood: str) -> None:
-        """Refuse to pair an unknown number of regimes with a likelihood that cannot split them."""
+        """Refuse to pair an unknown number of regimes with priors that cannot add one."""
         if self.has_unknown_count:
             raise ValueError(
-                f"max_states needs exchangeable regimes that can be split and merged, as "
-                f"SwitchingNormal has and {likelihood} has not. Fit each n_states in turn and "
-                "choose with pr.compare."
+                "An unknown number of regimes needs exchangeable regimes with the package's own "
+                f"priors, as SwitchingNormal has and {likelihood} has not. Fit each number in "
+                "turn, and choose with pr.compare(fits, evidence=True)."
             )
 
     def stationary_law(self, likelihood: str) -> Tensor:

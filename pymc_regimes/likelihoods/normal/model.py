@@ -114,7 +114,6 @@ def SwitchingNormal(
     ----------
     name : str
     chain : Chain, or a transition matrix
-        The only likelihood that takes a `DirichletChain` with ``max_states``.
     prior : NormalPrior, optional
 
     Examples
@@ -127,8 +126,6 @@ def SwitchingNormal(
     1898
     """
     builder = LikelihoodBuilder(name, chain, sampler, observed)
-    if builder.chain.has_unknown_count and (known is not None or not builder.wants_gibbs):
-        raise ValueError('max_states needs exchangeable regimes: drop known= and sampler="nuts".')
     emission = Independent(is_stacked=True, title="SwitchingNormal")
     data, size, dim = builder.data, builder.size, builder.dim
     numbers = _complete(read_prior(prior, NormalPrior), data)

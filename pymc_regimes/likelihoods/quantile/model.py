@@ -167,7 +167,6 @@ def SwitchingQuantile(
     """
     tau, prior = read_tau(tau), read_prior(prior, QuantilePrior)
     builder = LikelihoodBuilder(name, chain, sampler, observed, X)
-    builder.chain.require_fixed_count("SwitchingQuantile")
     data, table, size, dim = builder.data, builder.table, builder.size, builder.dim
     linear = lin.plain_prior(prior, data, table, partial(np.quantile, q=tau))
     start = np.zeros((size, linear.mean.size))

@@ -168,7 +168,6 @@ def SwitchingRegression(
     """
     prior, lags = read_prior(prior, RegressionPrior), require_count("lags", lags, 0)
     builder = LikelihoodBuilder(name, chain, sampler, observed, X, lags)
-    builder.chain.require_fixed_count("SwitchingRegression")
     emission = Autoregressive(lags, "intercept", title="SwitchingRegression")
     data, predictors = builder.data, builder.predictors
     inclusion = lin.read_inclusion(select, prior.inclusion, force, predictors, builder)
