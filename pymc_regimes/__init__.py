@@ -64,17 +64,15 @@ from pymc_regimes.posterior.checking.efficiency import efficiency
 from pymc_regimes.posterior.checking.report import Summary
 from pymc_regimes.posterior.checking.residuals import residuals
 from pymc_regimes.posterior.checking.summary import summary
+from pymc_regimes.posterior.comparison.conditioning import condition
 from pymc_regimes.posterior.comparison.criteria import (
-    compare,
     dic,
     leave_future_out,
     log_likelihood,
 )
-from pymc_regimes.posterior.comparison.models import (
-    condition,
-    inclusion_probabilities,
-    model_probabilities,
-)
+from pymc_regimes.posterior.comparison.evidence.estimate import Evidence, log_evidence
+from pymc_regimes.posterior.comparison.models import inclusion_probabilities, model_probabilities
+from pymc_regimes.posterior.comparison.ranking import compare
 from pymc_regimes.posterior.forecasting.forecast import Forecast, forecast, one_step_forecasts
 from pymc_regimes.posterior.forecasting.scores import crps
 from pymc_regimes.posterior.netcdf import to_netcdf
@@ -98,6 +96,7 @@ __all__ = [
     "DirichletChain",
     "DurationChain",
     "DynamicQuantile",
+    "Evidence",
     "ExtremeQuantile",
     "Forecast",
     "HiddenMarkov",
@@ -130,6 +129,7 @@ __all__ = [
     "implied_moments",
     "inclusion_probabilities",
     "leave_future_out",
+    "log_evidence",
     "log_likelihood",
     "model_probabilities",
     "one_step_forecasts",

@@ -1,6 +1,7 @@
 """Evaluating parts of a model's graph outside the sampler."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -132,15 +133,43 @@ class Evaluator:
             on_unused_input="ignore",
         )
 
-    def at_once(self, points: Mapping[str, np.ndarray], count: int) -> list[list[np.ndarray]]:
-        """Evaluate ``count`` stacked points in one pass, giving each one's outputs."""
+    def _stacked(self, points: Mapping[str, Any], count: int, *extra: Any) -> list[Any]:
         with np.errstate(all="ignore"):
-            arrays = self._batched(*(points[rv.name] for rv in self.variables))
-        columns = [
-            list(array) if array.ndim > output.ndim else [array] * count
+            arrays = self._batched(*(points[rv.name] for rv in self.variables), *extra)
+        return [
+            array if array.ndim > output.ndim else [array] * count
             for array, output in zip(arrays, self._graph[1], strict=True)
         ]
-        return [list(row) for row in zip(*columns, strict=True)]
+
+    def at_once(self, points: Mapping[str, np.ndarray], count: int) -> list[list[np.ndarray]]:
+        """Evaluate ``count`` stacked points in one pass, giving each one's outputs."""
+        return [list(row) for row in zip(*self._stacked(points, count), strict=True)]
+
+    def over(self, points: Mapping[str, Any], *extra: Any, batch: int = 4096) -> list[np.ndarray]:
+        """Give the stacked outputs at stacked points, in batches if the graph vectorises."""
+        count, parts = len(next(iter(points.values()))), []
+
+        def cut(rows: Any) -> tuple[Any, ...]:
+            return {name: x[rows, ...] for name, x in points.items()}, *(
+                x[rows, ...] for x in extra
+            )
+
+        with suppress(Exception):  # a real fault recurs below
+            for start in range(0, count if count > 1 else 0, batch):
+                own, *rest = cut(slice(start, start + batch))
+                parts.append(self._stacked(own, min(batch, count - start), *rest))
+            found = [np.concatenate(x) for x in zip(*parts, strict=True)]
+            if parts and are_close([x[-1] for x in found], self(*cut(count - 1))):
+                return found
+        return [np.array(x) for x in zip(*(self(*cut(i)) for i in range(count)), strict=True)]
+
+
+def are_close(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
+    """Tell whether two evaluations agree but for rounding."""
+    return all(
+        x.shape == y.shape and np.allclose(x, y, rtol=1e-10, atol=1e-12, equal_nan=True)
+        for x, y in zip(first, second, strict=True)
+    )
 
 
 def without_random_shapes(x: Tensor) -> Tensor:

@@ -68,6 +68,12 @@ class Layout:
         """The state count in the form that numba compiles into a kernel."""
         return (0,) * self.n_states if self.is_dense and self.n_states <= _WIDEST_VECTOR else ()
 
+    @cached_property
+    def exits(self) -> Floats:
+        """Edge by regime: one where the edge leaves that regime."""
+        sources, targets = self.regimes[self.edges]
+        return np.eye(self.n_regimes)[sources] * (sources != targets)[:, None]
+
     def by_regime(self, by_state: Floats) -> Floats:
         """Add up the last axis within regimes."""
         if self.is_dense:

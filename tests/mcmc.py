@@ -51,6 +51,7 @@ def assert_keeps_the_joint_law(model, steps, n_iterations, seed=0, is_label_free
     prior = pm.draw(model.free_RVs, 3000, random_seed=seed, mode=NUMPY_MODE)
     simulate = Evaluator(model, [observed.owner.op(*observed.owner.inputs)], random_seed=seed)
     [group] = find_groups(model)
+    is_sorted = group.has_unknown_count and group.is_symmetric
     codecs = [(block, Codec(model, block)) for block in group.blocks]
     current, point, rows = {name: x[0] for name, x in zip(names, prior, strict=True)}, {}, []
     for block, codec in codecs:
@@ -60,7 +61,7 @@ def assert_keeps_the_joint_law(model, steps, n_iterations, seed=0, is_label_free
         step.set_rng(rng)
         step.stop_tuning()
         for worker in step.workers:
-            worker.key = "mean" if group.has_unknown_count else None
+            worker.key = "mean" if is_sorted else None
     for _ in range(n_iterations):
         [y] = simulate(current)
         for step in steps:
@@ -72,7 +73,7 @@ def assert_keeps_the_joint_law(model, steps, n_iterations, seed=0, is_label_free
         rows.append(np.concatenate([np.ravel(current[name]) for name in names]))
     drawn = np.concatenate([x.reshape(len(x), -1) for x in prior], 1)
     chain = np.array(rows)
-    if group.has_unknown_count or is_label_free:
+    if is_sorted or is_label_free:
         drawn, chain = (_label_free(x, names, prior) for x in (drawn, chain))
     assert_same_law(chain[None], drawn[None].astype(float))
 

@@ -1,5 +1,6 @@
 """What a family provides, so that the engine can sample it without knowing its name."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -24,6 +25,25 @@ class Series:
 
 
 @dataclass(frozen=True)
+class Count:
+    """The variable that says how many of a chain's regimes are in use.
+
+    Attributes
+    ----------
+    role : "n_states" or "n_breaks"; the kernels' values hold the former either way
+    values : those that it can take, from that of one regime on
+    """
+
+    role: str
+    variable: str
+    values: range
+
+    def regimes(self, value: Any) -> Any:
+        """Give the number of regimes at a value of the variable."""
+        return value - self.values.start + 1
+
+
+@dataclass(frozen=True)
 class Kernels:
     """A family's compiled functions. Each takes one record, and changes it in place.
 
@@ -38,8 +58,9 @@ class Kernels:
     tabulate : writes a likelihood's ``table`` of log densities, zero at gaps, or a chain's
         ``init`` and ``weights``
     update : redraws the values given the path; returns the share of proposals accepted
-    log_prior : gives the normalised log prior of the values in use, less the log probability
-        of any ending. Without it there are no jumps and no tempering
+    log_prior : gives the normalised log prior of the values in use, given that they are tidy,
+        less ``log_ending``. Without it there are no jumps and no tempering
+    log_ending : gives the log probability of an ending that a chain is conditioned on
     describe : writes ``features``, by `Block.features` and regime, which tell regimes apart
     draw_unused : draws from the prior all that is not in use, and so a new regime
     recount : makes the values fit a new ``count``
@@ -48,14 +69,15 @@ class Kernels:
     explore : any further move, with the path summed out by the program ``likelihood``
     weigh_segments : writes ``segments.evidence[i, j]``, the log density of the data from
         ``segments.cuts[i]`` to ``cuts[j]`` with one regime's parameters integrated out, for
-        ``segments.n_pieces`` pieces and up to terms that no partition changes; ``update``
-        must then draw those parameters exactly
+        ``segments.n_pieces`` pieces and up to a sum over the observations; ``update`` must
+        then draw those parameters exactly
     tidy : sorts whatever is exchangeable within a regime; returns zero if it was in order
     """
 
     tabulate: Any
     update: Any
     log_prior: Any = None
+    log_ending: Any = None
     describe: Any = None
     draw_unused: Any = None
     recount: Any = None
@@ -85,6 +107,7 @@ class Block:
     supports : the name of each one's transform, "whole" for an integer, or None
     wants_gibbs : false if the user asked for NUTS
     order : of a chain: what rises with the regime's number, if the user has said
+    slot_dims : its dimensions that grow with the regimes, and how many entries fewer each has
     """
 
     variables: dict[str, str]
@@ -92,11 +115,17 @@ class Block:
     supports: dict[str, str | None]
     wants_gibbs: bool
     order: str | None = field(default=None, kw_only=True)
+    slot_dims: Mapping[str, int] = field(default_factory=dict, kw_only=True)
 
     #: For each role, which axes run over regimes.
     regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {}
     #: Whether its update draws Pólya-Gamma variables, and so has a step method of its own.
     is_polya_gamma: ClassVar[bool] = False
+
+    @property
+    def count(self) -> Count | None:
+        """Of a chain: its number of regimes, if that is unknown."""
+        return None
 
     @property
     def uses_chain(self) -> bool:
@@ -151,6 +180,13 @@ class Block:
         """Mark the packed entries that matter, where some merely follow the prior."""
         return {}
 
+    def tidied(self, values: Values) -> tuple[Values, float]:
+        """Do as the kernel ``tidy`` to draws of the model's variables, which have a leading axis.
+
+        Also gives the log of the number of orders that each regime's parts can have.
+        """
+        return values, 0.0
+
     def permute(self, values: Values, order: Ints, P: Floats | None) -> Values:
         """Renumber the model's variables so that regime ``order[i]`` becomes regime ``i``."""
         permuted = dict(self.pack(values, P))
@@ -163,6 +199,11 @@ class Block:
                 for axis in axes:
                     permuted[role] = permuted[role].take(order, axis)
         return self.unpack(permuted, None if P is None else P[np.ix_(order, order)])
+
+
+def slots_in_use(blocks: Iterable[Block | None], n_regimes: Any) -> dict[str, Any]:
+    """Give the length in use of each dimension that grows with the regimes."""
+    return {dim: n_regimes - n for x in blocks if x for dim, n in x.slot_dims.items()}
 
 
 def other_regimes(n_regimes: int) -> Ints:

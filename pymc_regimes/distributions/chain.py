@@ -17,6 +17,8 @@ from pymc_regimes.trellis import MAX_REGIMES, Layout, dense_layout
 
 _TOLERANCE = 1e-6
 ALWAYS = pt.constant(np.array(True))
+#: As a chain's ``end``: the first regime that cannot be left, whichever that is.
+LAST_IN_USE = -1
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from pymc_regimes import ops
 from pymc_regimes._compat import new_rng
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import Ints, Tensor
+from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.inputs import Labels
 from pymc_regimes.trellis import Layout
@@ -31,7 +32,7 @@ class Structure:
     ----------
     is_markov : whether the regimes by themselves are a Markov chain
     lift : where the emission has memory, the last two results of `add_memory`
-    end : the regime in which every series must finish
+    end : the regime in which every series must finish, or `LAST_IN_USE`
     ends_at : the step at which it must, where that is not each series' last
     labels : those of the observed data, unless it is a tensor
     known : the regime at each time, or -1 where it is not known
@@ -51,6 +52,12 @@ class Structure:
     regime_names: tuple[Any, ...] | None = None
     predictors: Mapping[str, tuple[str, tuple[str, ...]]] = field(default_factory=dict)
     blocks: tuple[Any, Any] = (None, None)
+
+    def last_regime(self, weights: Any) -> Any:
+        """Give the regime of the ending, at weights that are an array or a tensor."""
+        if self.end != LAST_IN_USE:
+            return self.end
+        return (weights[0] @ self.layout.exits > 0).sum()
 
     def end_steps(self, labels: Labels) -> Ints:
         """Give the step of each series to which the end condition applies."""
@@ -147,7 +154,8 @@ class Process:
             return mask
         last = labels.lengths[:, None] - 1 if labels and labels.is_ragged else shape[-1] - 1
         is_last = pt.eq(pt.arange(shape[-1]), last)[..., None]
-        return pt.switch(is_last & (structure.layout.regimes != structure.end), -np.inf, mask)
+        end = structure.last_regime(self.weights)
+        return pt.switch(is_last & pt.neq(structure.layout.regimes, end), -np.inf, mask)
 
     def path_mask(self, shape: Sequence[Tensor]) -> Tensor:
         """Tabulate what the end condition and the known regimes rule out."""

@@ -21,13 +21,16 @@ from pymc_regimes.plots.style import (
 )
 from pymc_regimes.posterior.comparison.models import (
     Models,
+    count_table,
     inclusion_probabilities,
     model_probabilities,
 )
+from pymc_regimes.posterior.comparison.occupancy import spare_regimes
 from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.states.transitions import regime_transitions
 
 _BAND_DRAWS = 400
+_COUNT_COLOURS = ("#c3cad3", "#7d8da1", "#2f4259")  # none of them stands for a regime
 
 
 def plot_n_states(
@@ -37,7 +40,9 @@ def plot_n_states(
     var_name: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """Plot the posterior of the number of regimes, beside each chain's trace of it.
+    """Plot the posterior of the number of regimes or breaks, beside each chain's trace of it.
+
+    Regimes are also counted as occupied and as distinct; see `model_probabilities`.
 
     Parameters
     ----------
@@ -56,12 +61,24 @@ def plot_n_states(
     """
     models = Models(idata, model, var_name)
     if not models.counted:
-        raise ValueError("The model has no chain with max_states; see pr.plot_inclusion.")
-    table = model_probabilities(idata, model=model, var_name=var_name)
+        raise ValueError(
+            "The model has no chain with max_states or max_breaks; see pr.plot_inclusion."
+        )
+    table, counts = model_probabilities(idata, model=model, var_name=var_name), models.counts
+    others = {of: count_table(models, of) for of in ("occupied", "distinct")}
+    what = "breaks" if table.index.name == "n_breaks" else "regimes"
+    shown = {"in the model": table} | (others if what == "regimes" else {})
     bars, trace = axes = make_axes(ax, (2.8,), columns=2)
-    bars.bar(table.index, table["probability"], yerr=2 * table["mcse"], color=colour(0), ecolor=INK)
-    bars.set(xlabel="number of regimes", ylabel="probability")
-    counts = models.draws(models.counted[0], "n_states")
+    width, entries = 0.8 / len(shown), []
+    for i, (name, x) in enumerate(shown.items()):
+        style = {"yerr": 2 * x["mcse"], "color": _COUNT_COLOURS[i], "ecolor": INK}
+        entries.append(
+            (bars.bar(x.index + (i + 0.5) * width - 0.4, x["probability"], width, **style), name)
+        )
+    note = spare_regimes(*(x["probability"] for x in (table, *others.values())))
+    bars.set(xlabel="\n".join(filter(None, [f"number of {what}", note])), ylabel="probability")
+    if len(shown) > 1:
+        legend(bars, entries)
     for i, row in enumerate(counts):
         offset = 0.5 * ((i + 0.5) / len(counts) - 0.5)
         trace.plot(
@@ -71,9 +88,8 @@ def plot_n_states(
             markersize=24 / len(counts) / len(table) ** 0.5,
             alpha=0.5,
         )
-    trace.set(
-        xlabel="draw, one row per chain", ylabel="number of regimes", ylim=(0.5, len(table) + 0.5)
-    )
+    limits = table.index[0] - 0.5, table.index[-1] + 0.5
+    trace.set(xlabel="draw, one row per chain", ylabel=f"number of {what}", ylim=limits)
     whole_ticks(bars.xaxis)
     whole_ticks(trace.yaxis)
     return np.array(axes)

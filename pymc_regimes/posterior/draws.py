@@ -15,13 +15,15 @@ from rich.console import Console
 from rich.progress import Progress
 
 from pymc_regimes._compat import get_group
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of
+from pymc_regimes._graph import NUMPY_MODE, Evaluator, are_close, shape_of
 from pymc_regimes._typing import Bools, InferenceData, Tensor
 from pymc_regimes.distributions.registration import FORMAT_VERSION, format_stamp
 from pymc_regimes.inputs import Data, Labels, read_index, require_count
 
 #: The attribute by which `condition` marks draws that it has cut down to one count of regimes.
 CONDITIONED_ON = "n_states"
+#: The attribute that lists the indicators which it has fixed, with commas between.
+CONDITIONED_VARIABLES = "conditioned_on"
 #: The attribute in which it says how the chains disagreed before it cut them down.
 DISAGREEMENT = "disagreement"
 MAX_RESULT_BYTES = 8 * 2**30
@@ -150,8 +152,9 @@ class Draws:
         if self.n_regimes is not None and values.ndim == len(wanted) + 1:
             # Fill the slots that `condition` cut away; nothing depends on them.
             pairs = zip(values.shape[1:], wanted, strict=True)
-            widths = [(0, max((m or n) - n, 0) * (n == self.n_regimes)) for n, m in pairs]
-            values = np.pad(values, [(0, 0), *widths], mode="edge")
+            widths = [(0, max((m or n) - n, 0) * (0 <= self.n_regimes - n <= 1)) for n, m in pairs]
+            filling: Any = {"mode": "edge"} if values.size else {"constant_values": 0.5}
+            values = np.pad(values, [(0, 0), *widths], **filling)
         if values.shape[1:] == (1, *wanted) and wanted == shape_of(rv):
             values = values[
                 :, 0
@@ -189,7 +192,7 @@ class Draws:
                 batch = evaluator.at_once(self.point(slice(start, stop)), stop - start)
             except Exception:  # not every graph vectorises, and a real fault recurs below
                 break
-            if start == 1 and not _are_close(batch[-1], evaluator(self.point(stop - 1))):
+            if start == 1 and not are_close(batch[-1], evaluator(self.point(stop - 1))):
                 break
             yield from batch
             start = stop
@@ -249,13 +252,6 @@ def read_variables(
         values = posterior[name].transpose(*dims, ...).to_numpy()
         derived[name] = values.reshape(len(draws), *values.shape[len(dims) :])
     return draws, derived
-
-
-def _are_close(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
-    return all(
-        x.shape == y.shape and np.allclose(x, y, rtol=1e-10, atol=1e-12, equal_nan=True)
-        for x, y in zip(first, second, strict=True)
-    )
 
 
 def track(total: int, title: str | None) -> Iterator[int]:

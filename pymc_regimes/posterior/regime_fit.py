@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of
 from pymc_regimes._threads import map_in_order
-from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
+from pymc_regimes._typing import Bools, Floats, InferenceData, Ints, Tensor
 from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.posterior.components import Predictive, read_laws
 from pymc_regimes.posterior.draws import find_variable, track
@@ -56,6 +56,14 @@ class Fit(SeriesFit):
     def is_scored(self) -> Bools:
         return self.emission.is_scored(self.value).eval(mode=NUMPY_MODE)
 
+    @property
+    def counts(self) -> Ints:
+        """How many regimes each draw has in use."""
+        chain = self.process.structure.blocks[0]
+        if (count := chain and chain.count) and count.variable in self.draws.values:
+            return count.regimes(self.draws.values[count.variable])
+        return np.full(len(self.draws), self.n_regimes)
+
     def find_regime(self, state: Any) -> int:
         """Number a regime given by name or number."""
         if isinstance(state, str | int | np.integer) and not isinstance(state, bool):
@@ -91,12 +99,11 @@ class Fit(SeriesFit):
             raise
 
     @cached_property
-    def _extents(self) -> list[tuple[int, tuple[int, int] | None]]:
-        """Each series' length, and the step and regime of its end condition."""
+    def _extents(self) -> list[tuple[int, int]]:
+        """Each series' length, and the step of any end condition."""
         structure, labels = self.process.structure, self.data.labels
         lengths, ends = labels.lengths.ravel(), structure.end_steps(labels).ravel()
-        steps = zip(lengths.tolist(), ends.tolist(), strict=True)
-        return [(n, None if structure.end is None else (last, structure.end)) for n, last in steps]
+        return list(zip(lengths.tolist(), ends.tolist(), strict=True))
 
     def _trellis(self) -> list[Tensor]:
         return [self.process.init, self.process.weights, self.process.table(self.value)]
@@ -108,9 +115,10 @@ class Fit(SeriesFit):
         parts = (
             share_out(x, n, labels.shape[:-1]) for x, n in ((init, 1), (weights, 2), (table, 2))
         )
+        end = self.process.structure.last_regime(weights)
         return [
-            Trellis(start, moves[:n], rows[:n], self.layout, end)
-            for start, moves, rows, (n, end) in zip(*parts, self._extents, strict=True)
+            Trellis(start, moves[:n], rows[:n], self.layout, None if end is None else (last, end))
+            for start, moves, rows, (n, last) in zip(*parts, self._extents, strict=True)
         ]
 
     def trellises(self, point: Point) -> list[Trellis]:

@@ -37,17 +37,17 @@ class CountSampler(Sampler):
             Program([(counts.birth_or_death, shared)]),
         ]
 
-    def explore(self) -> Exploration:
+    def explore(self) -> Exploration | None:
+        if not self.engine.holds_all:
+            return None
         return Exploration(self.engine, local_moves=sum(self._local_moves(), Program()))
 
     def follow(self, plan: Plan) -> None:
         """Make the sweep, and then the three kinds of move."""
         engine, self.plan = self.engine, plan
-        sweep = (engine.sweep() if self.owned else Program()) + Program(
-            [(moves.measure, engine.shared)]
-        )
+        sweep = engine.sweep(is_bold=True, recounts=self._is_alone) if self.owned else Program()
         self.programs = [
-            sweep,
+            sweep + Program([(moves.measure, engine.shared)]),
             *self._local_moves(),
             plan.jumps(engine, 2 if self._is_alone else 1),
         ]
@@ -94,7 +94,7 @@ class CountSampler(Sampler):
         """Draw afresh whatever is not in use, which follows its prior."""
         engine = self.engine
         engine.shared.draw_unused()
-        if self.key is None:
+        if self.key is None and engine.is_symmetric:
             engine.renumber(engine.randomness.rng.permutation(int(engine.state.count)))
         super().store(point)
 

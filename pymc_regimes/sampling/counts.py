@@ -12,16 +12,27 @@ from pymc_regimes.sampling.moves import decide, permute
 
 @kernel
 def birth_or_death(shared: Fields) -> float:
-    """Propose a new regime from the prior, or to drop one; only the likelihood decides."""
+    """Propose a new regime from the prior, or to drop one; only the likelihood decides.
+
+    The regime may stand anywhere, unless some variables are not the engine's to renumber.
+    """
     change = 1 if shared.rng.random() < 0.5 else -1
     if not 1 <= shared.count + change <= shared.features.shape[1]:
         return 0.0
-    saved = shared.values.copy()
+    saved, before = shared.values.copy(), run(shared.log_ending)
+    order = np.arange(shared.count + max(change, 0))
+    place = int(shared.rng.random() * order.size) if shared.holds_all else order.size - 1
+    for k in range(place, order.size):
+        order[k] = place + (k - place - change) % (order.size - place)
+    if change < 0:
+        permute(shared, order)
     run(shared.draw_unused)
-    permute(shared, shuffled(shared.rng, shared.count))
     shared.count += change
     run(shared.recount)
-    return 1.0 if decide(shared, saved, 0.0) else 0.0
+    if change > 0:
+        permute(shared, order)
+    run(shared.tidy)
+    return 1.0 if decide(shared, saved, before - run(shared.log_ending)) else 0.0
 
 
 @kernel

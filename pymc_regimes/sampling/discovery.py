@@ -51,7 +51,7 @@ class Group:
 
     @property
     def has_unknown_count(self) -> bool:
-        return self.chain is not None and "n_states" in self.chain.variables
+        return self.chain is not None and self.chain.count is not None
 
     @property
     def is_symmetric(self) -> bool:

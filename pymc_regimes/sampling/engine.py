@@ -28,6 +28,7 @@ class Engine:
     Attributes
     ----------
     blocks : the conjugate ones, the chain last
+    holds_all : whether those are the chain and every likelihood
     work : roughly what a sweep costs, in cells of a table
     n_leaps : how often a redrawn partition has moved a regime clean away
     shared : the record of the whole `State`, on which the moves work
@@ -42,6 +43,7 @@ class Engine:
         self.is_symmetric, self.is_closed = group.is_symmetric, group.is_closed
         self.chain = group.chain if group.chain in self.blocks else None
         self.emissions = [block for block in self.blocks if block is not self.chain]
+        self.holds_all = all(block in self.blocks for block in (group.chain, *group.emissions))
         self.codecs = {block: Codec(model, block) for block in self.blocks}
         self.kernels = {block: block.kernels() for block in self.blocks}
         even = np.full((size, size), 1 / size)
@@ -57,19 +59,23 @@ class Engine:
         self._dynamics = self.program("tabulate", [self.chain]) + self._of_streams("lift")
         self.tabulate = self._dynamics + self.program("tabulate", self.emissions)
         self._followers = [block for block in self.emissions if block.uses_chain]
+        matrix = self._dynamics if self._followers else Program()  # what their kernels read
+        recount = self.program("recount", [self.chain]) + matrix
         self.shared = Record(
             **{
                 name: getattr(self.state, name)
                 for name in ("values", "count", "kinds", "rests", "cells")
             },
-            **{name: self.program(name) for name in ("tidy", "draw_unused", "recount")},
+            **{name: self.program(name) for name in ("tidy", "log_ending")},
+            **{name: matrix + self.program(name) for name in ("describe", "draw_unused")},
+            recount=recount + self.program("recount", self.emissions),
             rng=self.randomness,
             features=self.features,
             fit=0.0,
             is_symmetric=self.is_symmetric,
+            holds_all=self.holds_all,
             likelihood=self.tabulate + self._of_streams("likelihood"),
-            prior=self.program("log_prior"),
-            describe=(self._dynamics if self._followers else Program()) + self.program("describe"),
+            prior=matrix + self.program("log_prior"),
         )
 
     def _make_records(
@@ -86,7 +92,7 @@ class Engine:
         features = np.split(self.features, np.cumsum([len(x.features) for x in self.blocks]))
         self.records: dict[Block, Record] = {}
         self.streams: list[Stream] = []
-        self._partitions: dict[Block, Record] = {}
+        self._partitions: dict[Block, dict[str, Any]] = {}
 
         def add_record(block: Block, data: list[Series], **fields: Any) -> Record:
             values, rows = self.state.views[block], features[self.blocks.index(block)]
@@ -110,13 +116,12 @@ class Engine:
             law = add_record(block, [data], power=self.power, **own)
             is_free = len(data.y) == 1 and rv.owner.op.structure.known is None
             if self.is_ordered and chain and is_free and self.kernels[block].weigh_segments:
-                weigh = self.program("weigh_segments", [block])
-                self._partitions[block] = Record(
-                    trellis=stream.arrays, segments=law.segments, weigh=weigh, n_leaps=self.n_leaps
-                )
+                own = {"trellis": stream.arrays, "segments": law.segments, "n_leaps": self.n_leaps}
+                self._partitions[block] = own | {"weigh": self.program("weigh_segments", [block])}
 
     def _matrix(self) -> Floats:
-        return self.streams[0].arrays.weights.reshape(self.n_regimes, self.n_regimes)
+        stream = self.streams[0]
+        return stream.arrays.weights.reshape(stream.layout.n_states, -1)  # it may be padded
 
     def _of_streams(self, name: str) -> Program:
         return sum((getattr(stream, name) for stream in self.streams), Program())
@@ -150,7 +155,9 @@ class Engine:
         if block not in self._followers:
             return None
         self._dynamics()
-        return self._matrix()
+        size = self.n_regimes
+        used = self._matrix()[:size, :size] * (np.arange(size) < self.state.values[0])
+        return used / used.sum(1, keepdims=True)
 
     def update(self, blocks: Collection[Block]) -> Program:
         """Give the program that redraws some blocks given the paths."""
@@ -163,12 +170,19 @@ class Engine:
             update = Program([(moves.vet, Record(shared=self.shared, move=update, judge=prior))])
         return program + self._of_streams("count_moves") + update
 
-    def sweep(self, blocks: Collection[Block] | None = None, is_bold: bool = False) -> "Sweep":
-        """Give a whole Gibbs sweep over some blocks, by default all; a bold one redraws breaks."""
+    def sweep(
+        self, blocks: Collection[Block] | None = None, is_bold: bool = False, recounts: bool = False
+    ) -> "Sweep":
+        """Give a whole Gibbs sweep over some blocks, by default all.
+
+        A bold one redraws all the breaks, and if it ``recounts`` also their number.
+        """
         blocks = self.blocks if blocks is None else blocks
         before = self.tabulate + self.program("explore", blocks) + self._of_streams("complete")
         bold = [own for block, own in self._partitions.items() if is_bold and block in blocks]
-        between = Program((partitions.redraw_partition, own) for own in bold)
+        most = self.n_regimes if recounts and len(self.streams) == 1 else 0
+        chain = {"dynamics": self._dynamics, "log_ending": self.program("log_ending"), "most": most}
+        between = Program((partitions.redraw_partition, Record(**own | chain)) for own in bold)
         return Sweep(self, before, self._of_streams("draw"), between, self.update(blocks))
 
     def renumber(self, order: Ints) -> None:

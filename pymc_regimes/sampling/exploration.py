@@ -50,13 +50,16 @@ class Plan:
 
     def jumps(self, engine: Engine, n_tries: int = 2) -> Program:
         """Give the program that jumps, once the likelihood has been measured."""
+        if not self.modes:
+            return Program([(moves.stay, engine.shared)])
         return Program([(jumps.jump, make_library(engine, self.modes, self.chances, n_tries))])
 
     def sweep(self, engine: Engine, local_moves: Program | None = None) -> Sweep:
         """Give a sweep over all blocks that begins with every move between modes."""
         before = self.ladder.program(engine) if self.ladder else Program()
         before += Program([(moves.measure, engine.shared)]) + (local_moves or Program())
-        return engine.sweep(is_bold=True).after(before + self.jumps(engine))
+        sweep = engine.sweep(is_bold=True, recounts=local_moves is not None)
+        return sweep.after(before + self.jumps(engine))
 
 
 def _slowness(engine: Engine, trace: Trace) -> float:

@@ -99,7 +99,6 @@ def jump(library: Fields) -> float:
     for _ in range(library.n_tries if current < np.inf else 0):
         saved, weight = shared.values.copy(), -np.inf
         if propose(library, pick(library.chances.copy(), library.sizes.size, shared.rng.random())):
-            run(shared.describe)  # a prior may depend on the chain's matrix
             weight = run(shared.prior) - log_proposal(library)
         if decide(shared, saved, weight - current):
             current, n_accepted = weight, n_accepted + 1.0

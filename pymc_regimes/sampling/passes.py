@@ -20,19 +20,17 @@ def lift(chain: Fields) -> None:
 @kernel
 def complete_table(trellis: Fields) -> None:
     """Spread the regimes' densities over the states, and rule out what is spare or masked."""
-    by_regime, regimes, mask, cells = (
-        trellis.by_regime,
-        trellis.regimes,
-        trellis.mask,
-        trellis.table.ravel(),
-    )
+    by_regime, columns, regimes = trellis.by_regime, trellis.columns, trellis.regimes
+    mask, cells, count = trellis.mask, trellis.table.ravel(), trellis.count
     table = cells.reshape(-1, regimes.size)
     for j in range(regimes.size):
-        if regimes[j] >= trellis.count:
+        if regimes[j] >= count:
             table[:, j] = -np.inf
-        elif by_regime.size < table.size:
+        elif columns.size:
             for t in range(len(table)):
-                table[t, j] = by_regime[t, regimes[j]]
+                table[t, j] = by_regime[t, columns[j]]
+        for t in trellis.endings[: trellis.endings.size * (regimes[j] < count - 1)]:
+            table[t, j] = -np.inf
     for i in range(mask.size):
         cells[i] += mask[i]
 

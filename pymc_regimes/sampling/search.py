@@ -76,6 +76,9 @@ class Search:
         child = size if count > size else others[0]
         for stream in engine.streams:
             path = stream.arrays.paths
+            if engine.is_ordered:
+                path += np.arange(path.shape[1]) > self.rng.integers(stream.series.lengths)[:, None]
+                continue
             path[path == child] = self.rng.choice([parent, *others[1:]])
             members = replace(stream.series, y=np.where(path == parent, stream.series.y, np.nan))
             path[(path == parent) & (guess_path(self.rng, members, 2, False) == 1)] = child

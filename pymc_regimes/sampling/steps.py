@@ -143,7 +143,7 @@ class SplitMerge(BlockStep):
 
     @classmethod
     def claims(cls, group: Group) -> list[str]:
-        if not group.has_unknown_count or None in group.emissions:
+        if not group.has_unknown_count:
             return []
         count, *others = (name for block in group.blocks for name in block.variables.values())
         return [count] if any(map(group.dependants.get, others)) else [count, *others]

@@ -1,5 +1,6 @@
 """One likelihood as the engine sees it: a trellis to draw paths from."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._threads import map_over_slices
 from pymc_regimes._typing import Ints, Tensor
 from pymc_regimes.blocks.contract import Series
+from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.sampling import passes
 from pymc_regimes.sampling.codec import Point
@@ -35,7 +37,8 @@ class Stream:
 
     Attributes
     ----------
-    by_regime : where a block writes its log densities, with all series end to end
+    by_regime : where a block writes its log densities, with all series end to end. If they
+        depend on earlier regimes, the columns are `histories`
     lift, likelihood, draw : programs that take over the chain's weights, give the log
         likelihood from the table, and draw the paths from it
     """
@@ -56,16 +59,28 @@ class Stream:
         layout, lift = structure.layout, structure.lift if chain else None
         if chain and layout.is_dense:
             layout = dense_layout(chain.init.size)  # it may be padded
+        elif lift is not None and chain.init.size > layout.n_regimes:
+            sources, targets = np.divmod(lift[1], layout.n_regimes)
+            lift = lift[0], sources * chain.init.size + targets
         init, weights = (chain.init, chain.weights) if chain else self._evaluate(point)[:2]
         if lift is not None:
             init, weights = np.zeros((1, layout.n_states)), weights.take(lift[1], -1)
         table, mask = np.zeros((*series.y.shape, layout.n_states)), np.empty(0)
-        if structure.end is not None or structure.known is not None:
+        endings = np.arange(0)  # the rows at which the last regime in use must be reached
+        if chain and structure.end == LAST_IN_USE:
+            endings = series.y.shape[1] * np.arange(len(table)) + series.lengths - 1
+            process = replace(process, structure=replace(structure, end=None))
+        if process.structure.end is not None or structure.known is not None:
             shape = series.observed.shape[: series.observed.ndim - process.event_ndim]
             mask = np.array(process.path_mask(shape).eval(mode=NUMPY_MODE)).ravel()
+        self.histories, columns = np.unique(layout.history, axis=0, return_inverse=True)
         self.by_regime = table.reshape(-1, layout.n_states)
-        if layout.n_states > layout.n_regimes and has_block:
-            self.by_regime = np.zeros((series.y.size, layout.n_regimes))
+        if has_block and layout.n_states > layout.n_regimes:
+            self.by_regime = np.zeros((series.y.size, len(self.histories)))
+        elif not has_block and endings.size:  # what is spare now may be needed by the next move
+            self.by_regime, columns = self.by_regime.copy(), np.arange(layout.n_states)
+        else:
+            columns = columns[:0]
         self.series, self.layout = series, layout
         self.is_large_panel = len(table) > 1 and table.size > _CELLS_WORTH_THREADS
         self.arrays = kernels.record.Record(
@@ -73,7 +88,9 @@ class Stream:
             weights=weights,
             table=table,
             by_regime=self.by_regime,
+            columns=columns.ravel().astype(np.int64),
             mask=mask,
+            endings=endings,
             edges=layout.edges,
             regimes=layout.regimes,
             lengths=series.lengths,
@@ -107,9 +124,11 @@ class Stream:
     def load(self, point: Point) -> None:
         """Evaluate the pieces that stay fixed while the step runs."""
         if self._given is not None:
-            names = ["table"] if self._has_chain else ["init", "weights", "table"]
-            for name, array in zip(names, self._evaluate(point), strict=False):
-                getattr(self.arrays, name)[...] = array
+            own = self.arrays
+            targets = [] if self._has_chain else [own.init, own.weights]
+            targets.append(self.by_regime.reshape(*own.table.shape[:2], -1))
+            for target, array in zip(targets, self._evaluate(point), strict=False):
+                target[...] = array
 
     def draw_on_threads(self, rng: Generator) -> None:
         """Do as `draw`, sharing the series among the cores."""

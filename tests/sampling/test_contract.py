@@ -54,6 +54,7 @@ def test_the_engines_density_is_the_models(loaded):
         expected -= np.log(2 + 2 * np.cosh(values[engine.chain]["stay"])).sum()
     if "level" in values[engine.emissions[0]]:  # held in place of the intercept and contrasts
         expected += np.log(np.linalg.norm(oracles.stationary(values[engine.chain]["P"])))
+        expected += 3 * np.log(2)  # each regime's two components are sorted
     assert log_density(engine.shared) == pytest.approx(expected, rel=1e-9)
 
 

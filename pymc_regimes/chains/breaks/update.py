@@ -1,4 +1,4 @@
-"""The kernels of `BreakChain`. They hold ``stay`` as log odds."""
+"""The kernels of `BreakChain`. They hold ``stay`` as log odds; the last regime in use has none."""
 
 import math
 
@@ -12,10 +12,10 @@ from pymc_regimes.kernels.random import accepts, log_odds_draw
 
 @kernel
 def tabulate(chain: Fields) -> None:
-    n_breaks, weights = chain.stay.size, chain.weights[0, 0]
-    for i in range(n_breaks):
-        leave = max(1.0 / (1.0 + np.exp(chain.stay[i])), chain.least_leave)
-        weights[i], weights[n_breaks + 1 + i] = 1.0 - leave, leave
+    size, weights = chain.init.size, chain.weights[0, 0]
+    for i in range(size - 1):
+        leave = max(1.0 / (1.0 + np.exp(chain.stay[i])), chain.least_leave) * (i < chain.count - 1)
+        weights[i], weights[size + i] = 1.0 - leave, leave
 
 
 @inlined
@@ -54,9 +54,17 @@ def _log_ending_per_leave(log_odds: Floats, length: int) -> float:
 
 @kernel
 def _log_endings(chain: Fields) -> float:
-    total = 0.0
+    total, stay = 0.0, chain.stay[: chain.count - 1]
     for k in range(chain.lengths.size):
-        total += chain.repeats[k] * _log_ending_per_leave(chain.stay, chain.lengths[k])
+        total += chain.repeats[k] * _log_ending_per_leave(stay, chain.lengths[k])
+    return total
+
+
+@kernel
+def log_ending(chain: Fields) -> float:
+    total = _log_endings(chain)
+    for x in chain.stay[: chain.count - 1]:
+        total += chain.repeats.sum() * max(log_sigmoid(-x), np.log(chain.least_leave))
     return total
 
 
@@ -67,7 +75,8 @@ def update(chain: Fields) -> float:
     The textbook one counts each series' exit, and cannot reach the stays near one that the
     division leaves plausible; the other does not count them, and can.
     """
-    rng, stay, counts, n_series = chain.rng, chain.stay, chain.moves, chain.repeats.sum()
+    rng, counts, n_series = chain.rng, chain.moves, chain.repeats.sum()
+    stay = chain.stay[: chain.count - 1]
     current, n_accepted = _log_endings(chain), 0
     for i in range(stay.size):
         for n_exits in (float(n_series), 0.0):
@@ -81,13 +90,19 @@ def update(chain: Fields) -> float:
                 current, n_accepted = proposed, n_accepted + 1
             else:
                 stay[i] = kept
-    return n_accepted / (2 * stay.size)
+    draw_unused(chain)  # a redrawn partition may bring them into use
+    return n_accepted / (2 * stay.size) if stay.size else 1.0
+
+
+@kernel
+def draw_unused(chain: Fields) -> None:
+    for i in range(chain.count - 1, chain.stay.size):
+        chain.stay[i] = log_odds_draw(chain.rng, chain.a, chain.b)
 
 
 @kernel
 def log_prior(chain: Fields) -> float:
-    a, b, total = chain.a, chain.b, -_log_endings(chain)
-    for x in chain.stay:
+    a, b, total = chain.a, chain.b, -log_ending(chain)
+    for x in chain.stay[: chain.count - 1]:
         total += a * log_sigmoid(x) + b * log_sigmoid(-x)
-        total -= chain.repeats.sum() * max(log_sigmoid(-x), np.log(chain.least_leave))
-    return total + chain.stay.size * (math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b))
+    return total + (chain.count - 1) * (math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b))

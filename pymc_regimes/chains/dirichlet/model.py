@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
-from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
+from pymc_regimes.blocks.contract import Block, Count, Kernels, Series, Values
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.trellis import MAX_REGIMES
@@ -49,6 +49,10 @@ class DirichletBlock(Block):
 @dataclass(frozen=True, eq=False)
 class UnknownCountBlock(DirichletBlock):
     """Has ``max_states`` slots, of which the first ``n_states`` are in use."""
+
+    @property
+    def count(self) -> Count:
+        return Count("n_states", self.variables["n_states"], range(1, len(self.concentration) + 1))
 
     @property
     def _width(self) -> int:
@@ -154,6 +158,7 @@ class DirichletChain(Chain):
             used = weights * (np.arange(size) < count)
             P = builder.derived("P", used / used.sum(1, keepdims=True), dims)
             builder.supports["P"] = "simplex"
-            self.block = UnknownCountBlock(*builder.fields, alpha, order=order)
+            slots = dict.fromkeys(dims, 0)
+            self.block = UnknownCountBlock(*builder.fields, alpha, order=order, slot_dims=slots)
             self.has_unknown_count = True
         super().__init__(P)

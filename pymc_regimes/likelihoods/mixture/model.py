@@ -1,6 +1,7 @@
 """Hierarchical Markov normal mixtures (Geweke and Amisano)."""
 
 from dataclasses import dataclass
+from math import lgamma
 from typing import Any, ClassVar
 
 import numpy as np
@@ -117,6 +118,7 @@ class MixtureBlock(LinearBlock):
             absent |= {"weights": np.ones((size, 1)), "component_contrasts": np.empty((size, 0))}
         own = {
             "pairs": np.array([self.precision, prior.regime_precision, prior.component_precision]),
+            "contrasts": np.zeros(size),  # the intercept, then the regimes' contrasts
             "between": float(prior.regime_mean_precision),
             "within": float(prior.component_mean_precision),
             "concentration": np.full(
@@ -142,6 +144,19 @@ class MixtureBlock(LinearBlock):
 
     def in_use(self, values: Values) -> dict[str, Bools]:
         return {"coef": np.arange(values["coef"].size) >= self.uses_chain}
+
+    def tidied(self, values: Values) -> tuple[Values, float]:
+        if "weights" not in values:
+            return values, 0.0
+        order = np.argsort(-values["component_precision"], kind="stable")
+        means = zero_mean(values["weights"], values["component_contrasts"])
+        precision, weights, means = (
+            np.take_along_axis(x, order, -1)
+            for x in (values["component_precision"], values["weights"], means)
+        )
+        contrasts = (complement(weights) * means[..., None]).sum(-2)
+        own = {"component_precision": precision, "weights": weights}
+        return values | own | {"component_contrasts": contrasts}, lgamma(order.shape[-1] + 1)
 
 
 def SwitchingMixture(
@@ -187,7 +202,6 @@ def SwitchingMixture(
     """
     builder = LikelihoodBuilder(name, chain, sampler, observed, X)
     chain, data, prior = builder.chain, builder.data, read_prior(prior, MixturePrior)
-    chain.require_fixed_count("SwitchingMixture")
     size, width = chain.n_states, require_count("n_components", n_components, most=_MAX_COMPONENTS)
     has_regime_means = serial_correlation and size > 1
     law = chain.stationary_law("SwitchingMixture") if has_regime_means else None
@@ -213,10 +227,12 @@ def SwitchingMixture(
     mean = lin.predict(lin.add_coefficients(builder, linear, [], linear.mean)[None], table)[
         ..., None
     ]
+    slots = {}
     if has_regime_means:
         contrasts = add_contrasts(
             "regime_contrasts", prior.regime_mean_precision * h, (size - 1,), []
         )
+        slots = dict.fromkeys(builder.model.named_vars_to_dims[contrasts.name], 1)
         mean = mean + builder.derived("regime_mean", zero_mean(law, contrasts, pt), dim)[:, None]
     weights = pt.ones((size, 1))
     if width > 1:
@@ -227,7 +243,7 @@ def SwitchingMixture(
         mean = mean + builder.derived("component_mean", zero_mean(weights, contrasts, pt), cells)
 
     emission = Independent(is_stacked=True, title="SwitchingMixture")
-    block = MixtureBlock(*builder.fields, linear, prior, precision)
+    block = MixtureBlock(*builder.fields, linear, prior, precision, slot_dims=slots)
     mixture = pm.NormalMixture.dist(weights, mean, sigma)
     return builder.finish(emission, [mixture], block, known=known, dims=dims)
 

@@ -5,6 +5,8 @@ Parameters are regime by component. In place of the regimes' contrasts they hold
 prior has a say in it. The paper holds the contrasts, which is seldom accepted on long series.
 """
 
+import math
+
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
@@ -48,11 +50,17 @@ def _zero_mean(p: Floats, contrasts: Floats) -> Floats:
 
 
 @kernel
+def _shares(law: Fields) -> Floats:
+    """Give the stationary law of the regimes in use."""
+    return stationary(law.P[: law.count, : law.count].copy())
+
+
+@kernel
 def _centred(law: Fields) -> tuple[Floats, Floats]:
     """Give the row of coefficients with its intercept, and the regimes' means about that."""
     coef, means = law.coef.copy().reshape(1, -1), np.zeros(law.count)
     if law.level.size:
-        coef[0, 0] = (stationary(law.P) * law.level).sum()
+        coef[0, 0] = (_shares(law) * law.level[: law.count]).sum()
         for i in range(law.count):
             means[i] = law.level[i] - coef[0, 0]
     return coef, means
@@ -98,7 +106,7 @@ def tabulate(law: Fields) -> None:
     y = law.y - predict(law.design, standard)[0]
     for start in range(0, y.size, _CHUNK):
         chunk, rows = y[start : start + _CHUNK], table[start : start + _CHUNK]
-        for i in range(weights.shape[0]):
+        for i in range(law.count):
             masses, largest = _component_masses(chunk, weights[i], means[i], sigma[i], law.power)
             for j in range(1, weights.shape[1]):
                 for t in range(chunk.size):
@@ -114,7 +122,7 @@ def _draw_components(law: Fields) -> Ints:
     y, regimes = law.y - predict(law.design, standard)[0], scored_path(law.y, law.path)
     cells, width = np.full(y.size, -1), weights.shape[1]
     members, values, work = np.empty(y.size + 1, np.int64), np.empty(y.size + 1), np.empty(width)
-    for i in range(weights.shape[0]):
+    for i in range(law.count):
         count = 0
         for t in range(y.size):
             members[count], values[count] = t, y[t]
@@ -130,15 +138,11 @@ def _draw_components(law: Fields) -> Ints:
 @kernel
 def _draw_means(law: Fields, products: Floats) -> None:
     """Draw the coefficients and both kinds of contrast together, each in its prior sd."""
-    design, (size, width), n_coef, sigma = (
-        law.design,
-        law.weights.shape,
-        law.coef.size,
-        _cells(law)[2],
-    )
-    first_between, n_between = n_coef + size * (width - 1), max(law.level.size - 1, 0)
+    design, size, width = law.design, law.count, law.weights.shape[1]
+    n_coef, sigma = law.coef.size, _cells(law)[2]
+    first_between, n_between = n_coef + size * (width - 1), size - 1 if law.level.size else 0
     n_all, between = first_between + n_between, (law.between * law.precision) ** -0.5
-    by_regime = _complement(stationary(law.P) if n_between else np.ones(1))
+    by_regime = _complement(_shares(law) if n_between else np.ones(1))
     # In a cell, each unknown multiplies one row of the design: a contrast, the constant one.
     total, rows = np.zeros((1, n_all + 1, n_all + 1)), np.zeros(n_all + 1, np.int64)
     precision, centre, within = np.eye(n_all), np.zeros(n_all), np.empty(size)
@@ -165,9 +169,10 @@ def _draw_means(law: Fields, products: Floats) -> None:
     for i in range(size):
         for c in range(width - 1):
             law.component_contrasts[i, c] = within[i] * drawn[0, n_coef + i * (width - 1) + c]
+        if law.level.size:
+            law.level[i] = law.coef[0]
         for c in range(n_between):
-            shift = between * by_regime[i, c] * drawn[0, first_between + c]
-            law.level[i] = shift + (law.level[i] if c else law.coef[0])
+            law.level[i] += between * by_regime[i, c] * drawn[0, first_between + c]
 
 
 @kernel
@@ -177,9 +182,10 @@ def _draw_precisions(law: Fields, counts: Floats, squares: Floats) -> None:
     The data fix only the levels' product, so plain conditionals would creep along that
     ridge. Each level is therefore also traded against the one below it.
     """
-    rng, h, h_i, h_ij = law.rng, law.precision, law.regime_precision, law.component_precision
+    rng, h, h_ij = law.rng, law.precision, law.component_precision
+    h_i, n_between = law.regime_precision[: law.count], law.count - 1 if law.level.size else 0
     (s2, nu), (s2_i, nu_i), (s2_ij, nu_ij) = law.pairs
-    s2, nu = s2 + law.between * (_centred(law)[1] ** 2).sum(), nu + max(law.level.size - 1, 0)
+    s2, nu = s2 + law.between * (_centred(law)[1] ** 2).sum(), nu + n_between
     (size, width), contrast_squares = counts.shape, np.empty(law.count)
     total_squares, total_count = s2, nu
     for i in range(size):
@@ -275,7 +281,7 @@ def _renumber_components(law: Fields, i: int, order: Ints) -> None:
 @kernel
 def update(law: Fields) -> float:
     """After the components are drawn, only their sums are needed."""
-    (size, width), unit = law.weights.shape, law.design.scale[0]
+    size, width, unit = law.count, law.weights.shape[1], law.design.scale[0]
     for i in range(size):  # the weights' move depends on the numbering, which `tidy` has fixed
         _renumber_components(law, i, shuffled(law.rng, width))
     cells, weights = _draw_components(law), np.full(law.y.size, law.power)
@@ -314,18 +320,43 @@ def tidy(law: Fields) -> float:
 
 
 @kernel
+def draw_unused(law: Fields) -> None:
+    """Also note the intercept and the contrasts, which `recount` keeps as the model does."""
+    rng, size, h, halves = law.rng, law.count, law.precision, law.pairs / 2
+    if law.level.size:
+        (coef, means), basis = _centred(law), _complement(_shares(law))
+        law.contrasts[0] = coef[0, 0]
+        for i in range(1, size):
+            law.contrasts[i] = (basis[:, i - 1] * means).sum()
+    for i in range(size, len(law.weights)):
+        law.regime_precision[i] = h_i = gamma_draw(rng, halves[1, 1], halves[1, 0])
+        dirichlet_draw(rng, law.concentration, law.weights[i])
+        for j in range(law.weights.shape[1]):
+            law.component_precision[i, j] = gamma_draw(rng, halves[2, 1], halves[2, 0])
+        for c in range(law.weights.shape[1] - 1):
+            law.component_contrasts[i, c] = rng.standard_normal() / np.sqrt(law.within * h * h_i)
+        if law.level.size:  # a regime that is never entered has its contrast to itself
+            law.contrasts[i] = rng.standard_normal() / np.sqrt(law.between * h)
+            law.level[i] = law.contrasts[0] - law.contrasts[i]
+
+
+@kernel
+def recount(law: Fields) -> None:
+    if law.level.size:
+        means = _zero_mean(_shares(law), law.contrasts[1 : law.count])
+        for i in range(law.count):
+            law.level[i] = law.contrasts[0] + means[i]
+
+
+@kernel
 def log_prior(law: Fields) -> float:
-    (coef, means), h, size, halves = (
-        _centred(law),
-        law.precision,
-        law.count,
-        law.pairs / 2,
-    )
+    (coef, means), h, size, halves = _centred(law), law.precision, law.count, law.pairs / 2
     total = log_coefficient_prior(law.design, coef, np.ones(1))
+    total += size * math.lgamma(law.weights.shape[1] + 1.0)  # the components are sorted
     total += log_gamma(h, halves[0, 1], halves[0, 0])
     if law.level.size:  # with the Jacobian from the levels to the intercept and the contrasts
         total += (size - 1) * log_normal(0.0, 0.0, (law.between * h) ** -0.5)
-        total += 0.5 * (np.log((stationary(law.P) ** 2).sum()) - law.between * h * (means**2).sum())
+        total += 0.5 * (np.log((_shares(law) ** 2).sum()) - law.between * h * (means**2).sum())
     for i in range(size):
         total += log_gamma(law.regime_precision[i], halves[1, 1], halves[1, 0])
         total += log_dirichlet(law.weights[i], law.concentration)

@@ -76,6 +76,7 @@ def log_prior(law: Fields) -> float:
 def weigh_segments(law: Fields) -> None:
     y, cuts, n_pieces, kappa = law.y, law.segments.cuts, law.segments.n_pieces, law.kappa
     center, shape, rate = law.prior[0], law.prior[1], law.zeta + law.prior[6]
+    log_norm = shape * np.log(rate) - math.lgamma(shape)
     sums = np.zeros((n_pieces + 1, 3))  # running counts, totals and squares about the center
     for i in range(n_pieces):
         count, total, squares = sums[i]
@@ -99,6 +100,7 @@ def weigh_segments(law: Fields) -> None:
                 math.lgamma(posterior)
                 - posterior * np.log(rate + max(spread, 0.0) / 2)
                 - 0.5 * np.log1p(count * kappa)
+                + log_norm
             )
 
 

@@ -75,6 +75,7 @@ def weigh_segments(law: Fields) -> None:
     weights, used = np.full(pieces.size, law.power), np.flatnonzero(included(design))
     products = cross_products(design.matrix, law.y, weights, scored_path(law.y, pieces), n_pieces)
     total, work = products[0].copy(), np.empty((used.size + 1, used.size))
+    log_norm = law.a * np.log(law.b) - math.lgamma(law.a)
     for i in range(n_pieces):
         total.fill(0.0)
         for j in range(i, n_pieces):
@@ -84,7 +85,9 @@ def weigh_segments(law: Fields) -> None:
             half_log_det, residual = factorise(total, design.precision, design.centre, used, work)
             shape = law.a + 0.5 * total[0, 0] / design.scale[0] ** 2
             log_scale = shape * np.log(law.b + residual / 2)
-            law.segments.evidence[i, j + 1] = math.lgamma(shape) - log_scale - half_log_det
+            law.segments.evidence[i, j + 1] = (
+                log_norm + math.lgamma(shape) - log_scale - half_log_det
+            )
 
 
 @kernel

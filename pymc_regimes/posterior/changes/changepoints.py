@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_regimes._typing import Floats, InferenceData
+from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.inputs import (
     require_between,
     require_choice,
@@ -298,7 +299,9 @@ class ChangePoints:
         fit = self._fit
         sources, targets = fit.layout.regimes[fit.layout.edges]
         is_other = (targets != sources) & (targets != sources + 1)
-        return fit.process.structure.end == fit.n_regimes - 1 and not any(
+        end = fit.process.structure.end
+        is_last = end == fit.n_regimes - 1 or (end == LAST_IN_USE and fit.draws.n_regimes)
+        return bool(is_last) and not any(
             x.weights[:, is_other].any() or x.init[fit.layout.regimes > 0].any()
             for x in fit.trellises(fit.draws.point(0))
         )

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_regimes._graph import parents
 from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
-from pymc_regimes.blocks.contract import Values
+from pymc_regimes.blocks.contract import Values, slots_in_use
 from pymc_regimes.posterior.checking.agreement import FEWEST_DRAWS, Agreement, judge
 from pymc_regimes.posterior.draws import DISAGREEMENT, Draws, get_posterior, read_variables
 from pymc_regimes.posterior.regime_fit import Fit
@@ -53,18 +53,20 @@ _REMEMBERED: WeakKeyDictionary[Tensor, dict[bytes, Diagnosis]] = WeakKeyDictiona
 def _in_use(fit: SeriesFit, values: Values) -> Values:
     """Blank out the entries that merely follow the prior."""
     values, dims_of = dict(values), fit.model.named_vars_to_dims
-    for block in fit.process.structure.blocks if isinstance(fit, Fit) else ():
+    blocks = fit.process.structure.blocks if isinstance(fit, Fit) else ()
+    for block in blocks:
         names = block.variables if block else {}
         if names.get("included") in values and names.get("slab") in values:
             coef = coefficients_in_use(block, values)
             del values[names["slab"]]
             values[names["slab"].removesuffix("slab") + "coef"] = coef
-        if (counts := values.get(names.get("n_states", ""))) is not None:
+        if (count := block and block.count) and count.variable in values:
+            lengths = slots_in_use(blocks, count.regimes(values[count.variable]))
             for name, x in values.items():
                 for axis, dim in enumerate(dims_of.get(name, ()), start=1):
-                    if dim in dims_of[names["weights"]]:
+                    if dim in lengths and x.size:
                         slots = np.indices(x.shape, sparse=True)
-                        x = np.where(slots[axis] < counts[slots[0]], x, np.median(x[:, :1]))
+                        x = np.where(slots[axis] < lengths[dim][slots[0]], x, np.median(x[:, :1]))
                 values[name] = x
     return values
 

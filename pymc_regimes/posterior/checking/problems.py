@@ -46,12 +46,15 @@ def of_sampling(
         yield diagnosis.mislabelled
 
 
-def of_counts(counts: pd.Series) -> Iterator[str]:
-    """Judge the posterior of an unknown number of regimes."""
+def of_counts(counts: pd.Series, distinct: pd.Series) -> Iterator[str]:
+    """Judge the posterior of an unknown number of regimes, or of breaks."""
+    limit, what = counts.index.name.replace("n_", "max_"), counts.index.name.removeprefix("n_")
     if len(counts) > 1 and counts.iloc[-1] >= min(_MOST_AT_THE_LIMIT, counts.max()):
+        is_needed = distinct.iloc[-1] >= _LEAST_SHARE
         yield (
-            f"max_states={len(counts)} is reached, with probability {counts.iloc[-1]:.2f}, so the "
-            "data may want more regimes. Raise max_states."
+            f"{limit}={counts.index[-1]} is reached, with probability {counts.iloc[-1]:.2f}, so "
+            f"the data may want more {what.replace('states', 'regimes')}. Raise {limit}"
+            + ("." if is_needed else ", or go by the distinct regimes, which are fewer.")
         )
 
 

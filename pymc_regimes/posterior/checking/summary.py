@@ -5,7 +5,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_regimes._compat import get_group
-from pymc_regimes._typing import InferenceData
+from pymc_regimes._typing import InferenceData, Ints
 from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.distributions.state_space import StateSpaceRV
 from pymc_regimes.inputs import require_between
@@ -14,12 +14,18 @@ from pymc_regimes.posterior.checking.agreement import can_be_judged, diagnostic
 from pymc_regimes.posterior.checking.diagnosis import Diagnosis, diagnose
 from pymc_regimes.posterior.checking.profile import QUANTITIES, Profile, with_intervals
 from pymc_regimes.posterior.checking.report import Summary
+from pymc_regimes.posterior.comparison.occupancy import (
+    count_distinct,
+    count_occupied,
+    spare_regimes,
+)
 from pymc_regimes.posterior.dispatch import open_fit
 from pymc_regimes.posterior.draws import find_model
 from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.posterior.series_fit import SeriesFit
 
 _MOST_ENTRIES_SHOWN = 9
+_DRAWS_COUNTED, _DRAWS_POOLED = 2000, 200
 
 
 def _heading(fit: SeriesFit) -> str:
@@ -32,16 +38,46 @@ def _heading(fit: SeriesFit) -> str:
 
 def _most_probable_count(fit: Fit) -> tuple[Fit, pd.Series | None]:
     """Keep the draws with the most probable number of regimes, if that is unknown."""
-    chain = fit.process.structure.blocks[0]
-    drawn = fit.draws.values.get(chain and chain.variables.get("n_states"))
-    if drawn is None or fit.draws.n_regimes:
+    chain, drawn = fit.process.structure.blocks[0], fit.counts
+    if (
+        not (chain and chain.count and chain.count.variable in fit.draws.values)
+        or fit.draws.n_regimes
+    ):
         return fit, None
-    index = pd.RangeIndex(1, fit.n_regimes + 1, name="n_states")
-    shares = np.bincount(drawn, minlength=len(index) + 1)[1:] / len(drawn)
-    best = int(shares.argmax()) + 1
+    index = pd.RangeIndex(chain.count.values, name=chain.count.role)
+    shares = _shares(drawn, fit.n_regimes)
+    best = int(shares.idxmax())
     fit = fit.with_draws(fit.draws.where(drawn == best))
     fit.n_regimes, fit.regime_names = best, fit.regime_names[:best]
-    return fit, pd.Series(shares, index, name="probability")
+    return fit, shares.set_axis(index)
+
+
+def _shares(counts: Ints, most: int) -> pd.Series:
+    shares = np.bincount(counts.ravel(), minlength=most + 1)[1:] / counts.size
+    return pd.Series(shares, pd.RangeIndex(1, most + 1, name="n_states"), name="probability")
+
+
+def _listed(shares: pd.Series) -> str:
+    return ", ".join(f"{n}: {p:.2f}" for n, p in shares.items() if p >= 0.005)
+
+
+def _count_notes(fit: Fit, counts: pd.Series) -> tuple[list[str], list[str]]:
+    """Give the notes and the problems of an unknown count."""
+    is_breaks, few = (
+        counts.index.name == "n_breaks",
+        fit.with_draws(fit.draws.thinned(_DRAWS_COUNTED)),
+    )
+    occupied = _shares(count_occupied([few]), len(counts))
+    distinct = _shares(count_distinct([fit], _DRAWS_POOLED), len(counts))
+    notes = [
+        f"Number of {'breaks' if is_breaks else 'regimes'}: {_listed(counts)}. Shown are those of "
+        f"{counts.idxmax()}.",
+        *[f"Regimes that are occupied: {_listed(occupied)}."] * (not is_breaks),
+        f"Regimes that are distinct: {_listed(distinct)}.",
+    ]
+    if spare := spare_regimes(counts, occupied, distinct):
+        notes.append(spare)
+    return notes, list(problems.of_counts(counts, distinct))
 
 
 def _parameters(judged: dict[str, np.ndarray], prob: float) -> pd.DataFrame:
@@ -76,7 +112,8 @@ def summary(
     lags; a quantile model gives its quantile, and Student's law its scale. ``share`` is its part
     of the sample. ``duration`` is the mean length of a visit in steps, and for breaks the length
     itself. Estimates are posterior means, but medians for durations. With an unknown number of
-    regimes, those of the most probable number are shown.
+    regimes, those of the most probable number are shown, and the notes give how many are occupied
+    and distinct, as `model_probabilities` defines those.
 
     Parameters
     ----------
@@ -139,11 +176,11 @@ def _summarise(idata: InferenceData | None, fit: SeriesFit, prob: float) -> Summ
     columns = [name + part for name in QUANTITIES for part in ("", "_lower", "_upper")]
     regimes = pd.DataFrame(columns=columns, index=pd.Index([], name="regime"), dtype=float)
     if isinstance(fit, Fit):
-        fit, counts = _most_probable_count(fit.with_draws(fit.draws.replaced(diagnosis.aligned)))
+        whole = fit.with_draws(fit.draws.replaced(diagnosis.aligned))
+        fit, counts = _most_probable_count(whole)
         if counts is not None:
-            listed = ", ".join(f"{n}: {p:.2f}" for n, p in counts.items() if p >= 0.005)
-            notes.append(f"Number of regimes: {listed}. Shown are those of {counts.idxmax()}.")
-            found += problems.of_counts(counts)
+            more_notes, more_problems = _count_notes(whole, counts)
+            notes, found = notes + more_notes, found + more_problems
         profile = Profile.of(fit)
         regimes = profile.table(prob)
         found += problems.of_regimes(profile)

@@ -1,7 +1,6 @@
 """Pointwise likelihoods, and the criteria for comparing models that follow from them."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -12,7 +11,7 @@ import xarray as xr
 
 from pymc_regimes._compat import from_groups, get_group, pareto_smooth, psis_loo, set_group
 from pymc_regimes._typing import Bools, Floats, InferenceData
-from pymc_regimes.inputs import plain_index, require_between, require_choice
+from pymc_regimes.inputs import plain_index, require_choice
 from pymc_regimes.posterior.dispatch import read_fit
 from pymc_regimes.posterior.labelling import as_array
 from pymc_regimes.posterior.new_data.moving import NewData
@@ -20,10 +19,9 @@ from pymc_regimes.posterior.series_fit import SeriesFit
 
 _RELIABLE_K = 0.7
 _FEWEST_DRAWS = 25  # Pareto smoothing fits the largest fifth of the weights, and needs five
-_FEWEST_PER_CHAIN = 4  # for the efficiency of the chains
 
 
-def _terms(fit: SeriesFit, kind: str, kept: Bools) -> Floats:
+def kept_terms(fit: SeriesFit, kind: str, kept: Bools) -> Floats:
     """Give the terms of the kept observations: chain by draw by observation."""
     if kind == "loo" and fit.lags:
         raise ValueError(
@@ -80,7 +78,7 @@ def log_likelihood(
     """
     require_choice("kind", kind, ("loo", "one_step"))
     fit = read_fit(idata, model, var_name, **new)
-    kept, terms = fit.is_scored, _terms(fit, kind, fit.is_scored)
+    kept, terms = fit.is_scored, kept_terms(fit, kind, fit.is_scored)
     if idata is not None and fit.data is fit.fitted and get_group(idata, "posterior") is not None:
         stored = _storable(fit, terms).assign_attrs(kind=kind)
         group = get_group(idata, "log_likelihood") or xr.Dataset()
@@ -95,7 +93,7 @@ def log_likelihood(
     return result.assign_attrs(kind=kind)
 
 
-def _dic(fit: SeriesFit, kept: Bools) -> dict[str, float]:
+def dic_of(fit: SeriesFit, kept: Bools) -> dict[str, float]:
     total, pointwise = 0.0, np.full(kept.sum(), -np.inf)
     for terms in (every[kept] for every in fit.terms("one_step")):
         total, pointwise = total + terms.sum(), np.logaddexp(pointwise, terms)
@@ -129,10 +127,10 @@ def dic(
     4.676
     """
     fit = read_fit(idata, model, var_name)
-    return pd.Series(_dic(fit, fit.is_scored), name="DIC3")
+    return pd.Series(dic_of(fit, fit.is_scored), name="DIC3")
 
 
-def _require_draws(fit: SeriesFit, argument: str, per_chain: int = 1) -> None:
+def require_draws(fit: SeriesFit, argument: str, per_chain: int = 1) -> None:
     """Refuse a fit too short for importance sampling; fixed parameters need none."""
     n_chains, length = fit.draws.shape
     if fit.draws.point(0) and (len(fit.draws) < _FEWEST_DRAWS or length < per_chain):
@@ -144,9 +142,9 @@ def _require_draws(fit: SeriesFit, argument: str, per_chain: int = 1) -> None:
         )
 
 
-def _leave_future_out(fit: SeriesFit, is_held_out: Bools) -> tuple[Floats, Floats]:
+def future_scores(fit: SeriesFit, is_held_out: Bools) -> tuple[Floats, Floats]:
     """Give the score and Pareto k of each held-out observation."""
-    terms = _terms(fit, "one_step", is_held_out).reshape(len(fit.draws), -1)
+    terms = kept_terms(fit, "one_step", is_held_out).reshape(len(fit.draws), -1)
     steps, which = np.unique(np.nonzero(is_held_out)[-1], return_inverse=True)
     by_step = np.zeros((len(steps), len(terms)))
     np.add.at(by_step, which, terms.T)
@@ -162,7 +160,7 @@ def _leave_future_out(fit: SeriesFit, is_held_out: Bools) -> tuple[Floats, Float
     return scipy.special.logsumexp(log_weights[which] + terms.T, axis=1), pareto_k[which]
 
 
-def _last_share(kept: Bools, share: float) -> Bools:
+def last_share(kept: Bools, share: float) -> Bools:
     steps = np.nonzero(kept)[-1]
     return kept & (np.arange(kept.shape[-1]) >= np.sort(steps)[int((1 - share) * steps.size)])
 
@@ -198,13 +196,13 @@ def leave_future_out(
     [-2.92, -0.92]
     """
     fit = read_fit(idata, model, var_name)
-    _require_draws(fit, "idata")
-    labels, kept = fit.data.labels, _last_share(fit.is_scored, 0.2)
+    require_draws(fit, "idata")
+    labels, kept = fit.data.labels, last_share(fit.is_scored, 0.2)
     if start is not None:
         first = labels.locate(start, "start", after=True).start
         kept = fit.is_scored & (np.arange(labels.n_steps) >= first)
     columns = np.full((2, *labels.shape), np.nan)
-    columns[:, kept] = _leave_future_out(fit, kept)
+    columns[:, kept] = future_scores(fit, kept)
     if (columns[1] > _RELIABLE_K).any():
         warnings.warn(
             f"Pareto k is above {_RELIABLE_K} at {(columns[1] > _RELIABLE_K).sum()} of "
@@ -218,92 +216,8 @@ def leave_future_out(
     return xr.merge(arrays, compat="override").to_dataframe(arrays[0].dims)[kept.ravel()]
 
 
-def compare(
-    fits: Mapping[Any, tuple[pm.Model, InferenceData]],
-    *,
-    var_name: str | None = None,
-    future: float = 0.2,
-) -> pd.DataFrame:
-    """Compare fits of the same data by leave-one-out, leave-future-out and DIC.
-
-    Only the observations that every model scores are counted, so that a model gains nothing
-    by taking more points as given.
-
-    Parameters
-    ----------
-    fits : dict
-        A ``(model, idata)`` pair under each name.
-    var_name : str, optional
-    future : float
-        The share of the observations, at the end, that leave-future-out predicts.
-
-    Returns
-    -------
-    pandas.DataFrame
-        Best first, by ``elpd_loo``, or by ``elpd_lfo`` if an autoregression leaves that NaN.
-        ``difference`` is the shortfall from the best by that criterion, with its standard
-        error. A criterion is unreliable where its largest Pareto ``k`` is above 0.7.
-
-    Examples
-    --------
-    >>> fits = {}
-    >>> for n_breaks in (0, 1):
-    ...     with pm.Model() as model:
-    ...         chain = pr.BreakChain("era", n_breaks)
-    ...         y = pr.SwitchingNormal("y", chain, observed=pr.datasets.load("nile"))
-    ...         idata = pm.sample(200, tune=100, cores=1, progressbar=False, random_seed=1)
-    ...     fits[n_breaks] = model, idata
-    >>> pr.compare(fits).index.tolist()
-    [1, 0]
-    """
-    require_between("future", future, 0, 1)
-    read = {}
-    for name, pair in fits.items():
-        if not (isinstance(pair, tuple | list) and len(pair) == 2):
-            raise TypeError(f"fits[{name!r}] must be a pair (model, idata).")
-        model, idata = pair if isinstance(pair[0], pm.Model) else pair[::-1]
-        read[name] = read_fit(idata, model, var_name)
-    kept = _scored_by_all(read)
-    for name, fit in read.items():
-        _require_draws(fit, f"fits[{name!r}]", 1 if fit.lags else _FEWEST_PER_CHAIN)
-    rows, pointwise = {}, {}
-    has_loo = not any(fit.lags for fit in read.values())
-    for name, fit in read.items():
-        row = dict.fromkeys(("elpd_loo", "p_loo", "k_loo"), np.nan)
-        scores, pareto_k = _leave_future_out(fit, _last_share(kept, future))
-        row |= {"elpd_lfo": scores.sum(), "k_lfo": pareto_k.max()}
-        pointwise[name] = scores
-        if not fit.lags:
-            scores, penalty, pareto_k = _loo(fit, kept)
-            row |= {"elpd_loo": scores.sum(), "p_loo": penalty, "k_loo": pareto_k.max()}
-            pointwise[name] = scores if has_loo else pointwise[name]
-        rows[name] = row | _dic(fit, kept)
-    table = pd.DataFrame(rows).T.drop(columns="mean_deviance")
-    table = table.sort_values("elpd_loo" if has_loo else "elpd_lfo", ascending=False)
-    shortfalls = np.array([pointwise[table.index[0]] - pointwise[name] for name in table.index])
-    return table.assign(
-        difference=shortfalls.sum(1), difference_se=shortfalls.std(1) * np.sqrt(shortfalls.shape[1])
-    )
-
-
-def _scored_by_all(fits: Mapping[Any, SeriesFit]) -> Bools:
-    if not fits:
-        raise ValueError("fits is empty.")
-    (first_name, first), *others = fits.items()
-    kept = first.is_scored.copy()
-    for name, fit in others:
-        is_alike = fit.data.values.shape == first.data.values.shape
-        kept &= fit.is_scored if is_alike else False
-        if not (
-            is_alike
-            and np.array_equal(fit.data.values[kept], first.data.values[kept], equal_nan=True)
-        ):
-            raise ValueError(f"{name!r} and {first_name!r} were fitted to different data.")
-    return kept
-
-
-def _loo(fit: SeriesFit, kept: Bools) -> tuple[Floats, float, Floats]:
-    terms = _terms(fit, "loo", kept)
+def loo_scores(fit: SeriesFit, kept: Bools) -> tuple[Floats, float, Floats]:
+    terms = kept_terms(fit, "loo", kept)
     if not np.ptp(terms, axis=(0, 1)).any():  # fixed parameters
         return terms[0, 0], 0.0, np.zeros(1)
     values = as_array(terms, "y", fit.draws.coords | {"observation": np.arange(kept.sum())})

@@ -1,30 +1,23 @@
 """The posterior over models: how many regimes, and which predictors."""
 
-from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import xarray as xr
 
-from pymc_regimes._compat import from_groups, get_group, group_names
 from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
-from pymc_regimes.blocks.contract import Block
-from pymc_regimes.blocks.linear import find_column
+from pymc_regimes.blocks.contract import Block, Count
 from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.inputs import require_choice, require_count
 from pymc_regimes.posterior.checking.agreement import judge
 from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.checking.efficiency import standard_error
+from pymc_regimes.posterior.comparison.occupancy import count_distinct, count_occupied
 from pymc_regimes.posterior.dispatch import open_fit, warn_of
-from pymc_regimes.posterior.draws import (
-    CONDITIONED_ON,
-    DISAGREEMENT,
-    find_model,
-    find_variable,
-    get_posterior,
-)
+from pymc_regimes.posterior.draws import find_model, find_variable, get_posterior
+from pymc_regimes.posterior.regime_fit import Fit
 
 
 class Models:
@@ -36,25 +29,45 @@ class Models:
         if var_name is not None:
             likelihoods = [find_variable(idata, model, var_name, RegimeRV)[1]]
         self._idata, self._likelihoods = idata, likelihoods
-        blocks = dict.fromkeys(x for rv in likelihoods for x in rv.owner.op.structure.blocks[::-1])
-        self.counted = [block for block in blocks if block and "n_states" in block.variables]
+        found = (x for rv in likelihoods for x in rv.owner.op.structure.blocks[::-1] if x)
+        self.blocks: list[Block] = list(dict.fromkeys(found))
+        self.counted = [block for block in self.blocks if block.count]
         self.selecting: dict[str, Any] = {
             block.variables["included"].removesuffix("_included"): block
-            for block in blocks
-            if block is not None and "included" in block.variables
+            for block in self.blocks
+            if "included" in block.variables
         }
-        if len(self.counted) + bool(self.selecting) != 1:
+
+    def count(self, argument: str = "This") -> Count:
+        """Give the one unknown number of regimes, or say that ``argument`` needs one."""
+        counts = [block.count for block in self.counted if block.count]
+        if len(counts) != 1:
             raise ValueError(
-                "This needs one chain with max_states, or blocks with select=True; the model has "
-                + ("several such: choose by var_name." if self.counted else "neither.")
+                f"{argument} needs one chain with max_states or max_breaks; the model has "
+                + ("several such: choose by var_name." if counts else "none.")
             )
+        return counts[0]
+
+    @property
+    def counts(self) -> Ints:
+        """The draws of that number, by chain."""
+        count = self.count()
+        return self.draws(self.counted[0], count.role)
+
+    @cached_property
+    def fits(self) -> list[Fit]:
+        """The likelihoods, which must share a chain."""
+        chains = {rv.owner.op.structure.blocks[0] or rv.name for rv in self._likelihoods}
+        if len(chains) != 1:
+            find_variable(self._idata, self.model, None, RegimeRV)  # says how to choose
+        return [Fit(self._idata, self.model, rv.name) for rv in self._likelihoods]
 
     def disagreement(self) -> str | None:
         """Say how the chains disagree, if they do."""
         try:
             fits = [open_fit(self._idata, self.model, rv.name) for rv in self._likelihoods]
         except ValueError:  # the indicators are all that a fit must have kept
-            roles = dict.fromkeys(self.counted, "n_states")
+            roles = {block: block.count.role for block in self.counted if block.count}
             roles |= dict.fromkeys(self.selecting.values(), "included")
             return judge(
                 {x.variables[role]: self.draws(x, role) for x, role in roles.items()}
@@ -98,6 +111,49 @@ def _estimates(indicators: Bools, weights: Floats | float = 1.0) -> dict[str, Fl
     return {"probability": means, "mcse": standard_error(weights * (indicators - means))}
 
 
+def _of_predictors(models: Models, top: int) -> pd.DataFrame:
+    sets, numbers = models.ranked()
+    sets, columns = sets[: require_count("top", top)], models.columns
+    table = {
+        name: [
+            tuple(columns[i][1] for i in np.flatnonzero(row) if columns[i][0] == name)
+            for row in sets
+        ]
+        for name in models.selecting
+    }
+    estimates = _estimates(numbers[..., None] == np.arange(len(sets)))
+    return pd.DataFrame(estimates | table, index=pd.RangeIndex(1, len(sets) + 1, name="rank"))
+
+
+def _prior_weights(models: Models, prior: Any) -> Floats:
+    """Give each draw its weight under another prior on the count."""
+    values, weights = models.count("prior").values, np.asarray(prior, dtype=np.float64)
+    places = models.counts - values.start
+    if weights.shape != (len(values),) or not (weights >= 0).all() or not weights[places].any():
+        raise ValueError(
+            f"prior must hold a weight, not negative, for each count from {values[0]} to "
+            f"{values[-1]}, and a positive one for some count that the chains visited; "
+            f"got {prior!r}."
+        )
+    return weights[places]
+
+
+def count_table(models: Models, of: str, prior: Any = None) -> pd.DataFrame:
+    """Do the work of `model_probabilities` for a number of regimes."""
+    weights = 1.0 if prior is None else _prior_weights(models, prior)
+    if of == "states":
+        counts, index = (
+            models.counts,
+            pd.RangeIndex(models.count().values, name=models.count().role),
+        )
+    else:
+        counts = (count_occupied if of == "occupied" else count_distinct)(models.fits)
+        index = pd.RangeIndex(1, models.fits[0].layout.n_regimes + 1, name="n_states")
+    if isinstance(weights, np.ndarray):  # the counts may be of thinned draws
+        weights = weights[:, np.arange(counts.shape[1]) * weights.shape[1] // counts.shape[1]]
+    return pd.DataFrame(_estimates(counts[..., None] == index.to_numpy(), weights), index)
+
+
 def model_probabilities(
     idata: InferenceData,
     *,
@@ -105,21 +161,28 @@ def model_probabilities(
     var_name: str | None = None,
     prior: Any = None,
     top: int = 20,
+    of: Literal["states", "occupied", "distinct", "predictors"] = "states",
 ) -> pd.DataFrame:
-    """Tabulate the posterior over the number of regimes, or over sets of predictors.
+    """Tabulate the posterior over the number of regimes or breaks, or over sets of predictors.
 
     Parameters
     ----------
     prior : sequence, optional
-        Weights for 1, 2, ..., ``max_states`` regimes, to reweight from the uniform prior.
+        A weight for each possible count, to reweight from the uniform prior.
     top : int
         How many sets of predictors to list.
+    of : {"states", "occupied", "distinct", "predictors"}
+        "states" is the model's own count, or the predictors if that is fixed. A spare regime
+        costs it little, so it is seldom decisive. "occupied" counts the regimes that the path
+        visits. "distinct" also takes two as one if the data lose little when both emit their
+        mixture: less than the log of the number of observations, in log likelihood. Both of
+        these work at a fixed count too.
 
     Returns
     -------
     pandas.DataFrame
-        ``probability`` and its Monte Carlo standard error ``mcse``; by ``n_states``, or by
-        rank, with a column for each selecting block that lists its predictors.
+        ``probability`` and its Monte Carlo standard error ``mcse``; by ``n_states`` or
+        ``n_breaks``, or by rank, with a column for each selecting block that lists its predictors.
 
     Examples
     --------
@@ -130,39 +193,21 @@ def model_probabilities(
     ...     int(pr.model_probabilities(idata)["probability"].idxmax())
     2
     """
+    require_choice("of", of, ("states", "occupied", "distinct", "predictors"))
     models = Models(idata, model, var_name)
-    warn_of(models.disagreement())
-    if models.selecting:
-        if prior is not None:
-            raise ValueError(
-                "prior reweights the number of regimes; this model selects predictors."
-            )
-        sets, numbers = models.ranked()
-        sets = sets[: require_count("top", top)]
-        table = {
-            name: [
-                tuple(
-                    x
-                    for (owner, x), is_in in zip(models.columns, row, strict=True)
-                    if is_in and owner == name
-                )
-                for row in sets
-            ]
-            for name in models.selecting
-        }
-        estimates = _estimates(numbers[..., None] == np.arange(len(sets)))
-        return pd.DataFrame(estimates | table, index=pd.RangeIndex(1, len(sets) + 1, name="rank"))
-
-    [block] = models.counted
-    counts, index = models.draws(block, "n_states"), pd.RangeIndex(1, len(block.concentration) + 1)
-    weights = np.ones(len(index)) if prior is None else np.asarray(prior, dtype=np.float64)
-    if weights.shape != index.shape or not (weights >= 0).all() or not weights[counts - 1].any():
+    if of == "states" and not models.counted and not models.selecting:
         raise ValueError(
-            f"prior must hold a weight, not negative, for each count from 1 to {len(index)}, and "
-            f"a positive one for some count that the chains visited; got {prior!r}."
+            "This needs a chain with max_states or max_breaks, or blocks with select=True; the "
+            'model has neither. At a fixed count, ask for of="occupied" or "distinct".'
         )
-    estimates = _estimates(counts[..., None] == index.to_numpy(), weights[counts - 1])
-    return pd.DataFrame(estimates, index=index.rename("n_states"))
+    if of == "predictors" or (of == "states" and not models.counted):
+        if prior is not None:
+            raise ValueError("prior reweights the number of regimes, and not the predictors.")
+        table = _of_predictors(models, top)
+    else:
+        table = count_table(models, of, prior)
+    warn_of(models.disagreement())
+    return table
 
 
 def inclusion_probabilities(
@@ -191,129 +236,3 @@ def inclusion_probabilities(
     return pd.DataFrame(
         estimates, pd.MultiIndex.from_tuples(models.columns, names=["block", "predictor"])
     )
-
-
-def _has_predictors(models: Models, predictors: Any) -> Bools:
-    included = models.included
-    if isinstance(predictors, str):
-        require_choice("predictors", predictors, ("median", "best"))
-        wanted = included.mean((0, 1)) > 0.5 if predictors == "median" else models.ranked()[0][0]
-        return (included == wanted).all(-1)
-    if not isinstance(predictors, Mapping):
-        predictors = dict.fromkeys(models.selecting, predictors)
-    is_kept = np.ones(included.shape[:2], dtype=bool)
-    for name, columns in predictors.items():
-        require_choice("Each key of predictors", name, list(models.selecting))
-        block = models.selecting[name]
-        chosen = [
-            find_column(x, block.linear.columns, "predictors")
-            for x in ([columns] if isinstance(columns, str) else columns)
-        ]
-        is_kept &= (
-            models.draws(block, "included") == np.isin(range(len(block.linear.columns)), chosen)
-        ).all(-1)
-    return is_kept
-
-
-def _even_out(is_kept: Bools) -> tuple[Ints, Ints]:
-    """Choose chains, and equally many of each one's matching draws, evenly spaced.
-
-    Chains with few are left out if cutting the others down to them would halve the result.
-    """
-    counts = is_kept.sum(1)
-    lengths = np.sort(counts[counts > 0])[::-1]
-    totals = lengths * np.arange(1, len(lengths) + 1)
-    length = lengths[2 * totals >= totals.max()][-1]
-    chains = np.flatnonzero(counts >= length)
-    steps = np.arange(length)
-    return chains, np.array(
-        [np.flatnonzero(is_kept[i])[steps * counts[i] // length] for i in chains]
-    )
-
-
-def condition(
-    idata: InferenceData,
-    *,
-    model: pm.Model | None = None,
-    var_name: str | None = None,
-    n_states: int | None = None,
-    predictors: Any = None,
-) -> InferenceData:
-    """Keep the draws of one model, as an ordinary fit.
-
-    Parameters
-    ----------
-    n_states : int, optional
-        The number of regimes. The unused slots of every variable are cut away.
-    predictors : "median", "best", or dict, optional
-        The predictors that are more likely in than out, the most probable set, or the
-        columns of each named block. A bare collection of columns applies to every block.
-
-    Returns
-    -------
-    DataTree or InferenceData
-        Each chain's matching draws, thinned evenly to the fewest that any has, so that R-hat
-        still applies. A chain with next to none is left out, with a `ConvergenceWarning`. Use
-        the result with the same model as ``idata``.
-
-    Examples
-    --------
-    >>> flow = pr.datasets.load("nile")["volume"]
-    >>> with pm.Model():
-    ...     y = pr.SwitchingNormal("y", pr.DirichletChain("regime", max_states=3), observed=flow)
-    ...     idata = pm.sample(200, tune=100, cores=1, progressbar=False, random_seed=1)
-    ...     pr.state_probabilities(pr.condition(idata, n_states=2)).shape
-    (100, 2)
-    """
-    models = Models(idata, model, var_name)
-    if (n_states is None) == (predictors is None):
-        raise ValueError("Give either n_states or predictors.")
-    cut: dict[str, slice] = {}
-    if n_states is None:
-        is_kept = _has_predictors(models, predictors)
-    elif not models.counted:
-        raise ValueError("n_states needs a chain with max_states; this model's count is fixed.")
-    else:
-        [block] = models.counted
-        require_count("n_states", n_states, most=len(block.concentration))
-        is_kept = models.draws(block, "n_states") == n_states
-        cut = dict.fromkeys(
-            models.model.named_vars_to_dims[block.variables["weights"]], slice(n_states)
-        )
-    if not is_kept.any():
-        raise ValueError(
-            f"No draw has {f'{n_states} regimes' if cut else f'the predictors {predictors!r}'}. "
-            "See pr.model_probabilities for the models visited, or fit this one by itself."
-        )
-
-    chains, draws = _even_out(is_kept)
-    problem = models.disagreement()
-    if len(chains) < len(is_kept):
-        problem = (
-            f"The chains disagree on how probable this model is: they hold "
-            f"{is_kept.sum(1).tolist()} draws of it, so only chain(s) {chains.tolist()} are kept. "
-            "Sample more draws, or fit this model by itself."
-        )
-    warn_of(problem)
-    chosen = {
-        "chain": xr.DataArray(chains, dims="chain"),
-        "draw": xr.DataArray(draws, dims=("chain", "kept")),
-    }
-    groups = {}
-    for name in group_names(idata):
-        group = get_group(idata, name)
-        assert group is not None
-        if "draw" in group.dims:
-            if (group.sizes["chain"], group.sizes["draw"]) != is_kept.shape or name.startswith(
-                "warmup"
-            ):
-                continue
-            coords = {"chain": group["chain"].to_numpy()[chains], "draw": range(draws.shape[1])}
-            group = group.drop_vars(["chain", "draw"], errors="ignore").isel(chosen)
-            group = group.rename(kept="draw").assign_coords(coords)
-        groups[name] = group.isel(cut, missing_dims="ignore")
-    if cut:
-        groups["posterior"] = groups["posterior"].assign_attrs({CONDITIONED_ON: n_states})
-    if len(chains) < len(is_kept):
-        groups["posterior"] = groups["posterior"].assign_attrs({DISAGREEMENT: problem})
-    return from_groups(groups)

@@ -106,7 +106,7 @@ class Regimes:
         model = self.model
         if not all(x and x.wants_gibbs and x.has_kernels for x in self._blocks):
             return False
-        if "n_states" in self._blocks[0].variables:
+        if self._blocks[0].count:
             return True
         others = [x for x in model.basic_RVs if x.name not in self._own and x not in self.rvs]
         terms = [*model.potentials, *(x for rv in others for x in rv.owner.inputs)]
@@ -116,14 +116,10 @@ class Regimes:
         by_nuts = stats is not None and "diverging" in stats
         return not by_nuts or any(x in model.free_RVs for x in others)
 
-    def _counts(self, fit: Fit) -> Ints:
-        name = self._blocks[0] and self._blocks[0].variables.get("n_states")
-        return fit.draws.values.get(name, np.full(len(fit.draws), fit.n_regimes))
-
     def align(self, most_draws: int | None = None) -> Alignment:
         """Align all the draws, or a sample of them, by their regimes' probabilities."""
         fits = [x.with_draws(x.draws.thinned(most_draws or len(x.draws))) for x in self.fits]
-        counts, size = self._counts(fits[0]), fits[0].n_regimes
+        counts, size = fits[0].counts, fits[0].n_regimes
         n_points = sum(int(fit.data.labels.inside.sum()) for fit in fits)
         stride = 1 + len(counts) * n_points * size // _MAX_CELLS
 
@@ -157,7 +153,7 @@ class Regimes:
         keys |= {"mean": means[..., 0], "sigma": sds[..., 0]}
         if self.order is not None:
             require_choice("The chain's order", self.order, list(keys))
-        counts = self._counts(fit)
+        counts = fit.counts
         for count in np.unique(counts):
             own = orders[counts == count, :count]
             aligned = {

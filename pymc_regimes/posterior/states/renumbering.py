@@ -34,8 +34,17 @@ def _uses(model: pm.Model, outputs: Sequence[Tensor]) -> set[str]:
 class Renumbering:
     """Permutes the free variables: blocks know how, and for the others it is found by trial."""
 
-    def __init__(self, fits: list[Fit], draws: Draws, given: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self,
+        fits: list[Fit],
+        draws: Draws,
+        given: Mapping[str, Any] | None,
+        keeps_known: bool = False,
+    ) -> None:
+        """If it ``keeps_known``, regimes that are known at some time keep their numbers."""
         self.fits, self.size = fits, fits[0].layout.n_regimes
+        known = (fit.process.structure.known for fit in fits if keeps_known)
+        self._kept = [k for x in known if x is not None for k in np.unique(x)]
         found = (block for fit in fits for block in fit.process.structure.blocks)
         point = draws.point(0)
         self.blocks = [
@@ -93,8 +102,15 @@ class Renumbering:
 
     def _generators(self, point: Point) -> list[Ints]:
         """Give a rotation and a swap, from which every renumbering can be composed."""
-        ends = {self.count(point), min(self.count(point), 2)}
-        return [np.r_[np.roll(np.arange(end), 1), end : self.size] for end in ends]
+        movable, orders = self.movable(point), []
+        for end in {movable.size, min(movable.size, 2)}:
+            orders.append(np.arange(self.size))
+            orders[-1][movable[:end]] = np.roll(movable[:end], 1)
+        return orders
+
+    def movable(self, point: Point) -> Ints:
+        """List the regimes that may change places."""
+        return np.setdiff1d(np.arange(self.count(point)), self._kept)
 
     def _is_symmetry(self, point: Point) -> bool:
         try:
@@ -144,7 +160,7 @@ class Renumbering:
 
     def count(self, point: Point) -> int:
         """Give the number of regimes in use."""
-        counts = [point[x.variables["n_states"]] for x in self.blocks if "n_states" in x.variables]
+        counts = [x.count.regimes(point[x.count.variable]) for x in self.blocks if x.count]
         return int(counts[0]) if counts else self.size
 
     def apply(self, point: Point, order: Ints) -> dict[str, np.ndarray]:

@@ -1,0 +1,1 @@
+"""The marginal likelihood of any fitted model, by bridge sampling."""
