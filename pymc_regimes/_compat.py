@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import xarray as xr
 from pytensor.graph.op import Op
@@ -12,6 +13,8 @@ from pytensor.graph.op import Op
 from pymc_regimes._typing import InferenceData, Tensor
 
 IS_PYMC_6 = int(pytensor.__version__.split(".")[0]) >= 3
+#: Distributions whose density has a wrong constant.
+MISNORMALISED = () if IS_PYMC_6 else (pm.LKJCorr, pm.LKJCholeskyCov)
 
 
 class CompatibleOp(Op):

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.basic import conditional_logp
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
@@ -72,6 +73,16 @@ def substitute(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor])
             clone = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
             new = dict(zip(node.outputs, clone.outputs, strict=True)) | new
     return [new.get(x, x) for x in outputs]
+
+
+def log_terms(model: pm.Model) -> dict[Tensor, Tensor]:
+    """Give each variable's log density, untransformed, as a function of the free variables."""
+    values = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    found = conditional_logp(values | data)
+    terms = [found[x] for x in (values | data).values()]
+    terms = substitute(terms, {x: rv for rv, x in values.items()})
+    return dict(zip(values | data, terms, strict=True))
 
 
 def copy_shared(outputs: Sequence[Tensor]) -> dict[Tensor, Tensor]:

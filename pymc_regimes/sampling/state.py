@@ -48,7 +48,7 @@ class State:
             span = slice(1) if role == "n_states" else slice(start, stop)
             self.views[block][role] = self.values[span].reshape(shape)
             self.values[span] = np.ravel(value)
-            self.kinds[span] = _KINDS[block.supports.get(role)]
+            self.kinds[span] = WHOLE if role == "n_states" else _KINDS[block.supports.get(role)]
             self.cells[span] = _regime_cells(shape, axes)
             places = self._places[block, role] = np.arange(size)[span].reshape(shape)
             if shape and role in ("coef", "slab"):

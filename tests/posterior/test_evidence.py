@@ -1,6 +1,7 @@
 """The evidence, against closed forms, quadrature and plain averages over the prior."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pymc as pm
@@ -11,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import pymc_regimes as pr
-from pymc_regimes._compat import from_groups
+from pymc_regimes._compat import MISNORMALISED, from_groups
 from pymc_regimes.posterior.comparison.evidence.proposal import Proposal
 from tests.conjugate import PRIOR, log_breaks, log_regression
-from tests.helpers import fit_of, sample
+from tests.helpers import draw, fit_of, sample
 from tests.mcmc import LIMIT, REFERENCE
 
 ORDERED = pm.distributions.transforms.ordered
@@ -186,6 +187,28 @@ def test_what_cannot_be_estimated_is_refused_with_the_reason(message, prior):
         pr.HiddenMarkov("y", np.full((2, 2), 0.5), pm.Normal.dist(model["x"]), observed=Y)
         with pytest.raises(ValueError, match=message):
             pr.log_evidence(fit_of(x=np.random.default_rng(0).normal(size=(20, 2))))
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.LKJCorr("x", n=3, eta=2),
+        lambda: pm.VonMises("x", 3, 1),
+        lambda: pm.GaussianRandomWalk(
+            "x", 0, pm.Gamma("s", 9, 9), init_dist=pm.Normal.dist(), shape=3
+        ),
+    ],
+    ids=["correlations", "angle", "walk"],
+)
+def test_a_prior_that_the_data_leave_alone_adds_nothing_or_is_refused(prior):
+    with pm.Model() as model:
+        is_refused = isinstance(prior().owner.op, MISNORMALISED)
+        pm.Normal("y", observed=0.0)
+        fit = fit_of(
+            **dict(zip(map(str, model.basic_RVs), draw(model.basic_RVs, 600), strict=True))
+        )
+        with pytest.raises(ValueError, match="not integrate") if is_refused else nullcontext():
+            assert_near(pr.log_evidence(fit, random_seed=0), stats.norm.logpdf(0))
 
 
 def test_chains_that_disagree_are_reported():

@@ -90,7 +90,6 @@ def test_jumps_agree_with_separate_evidences(kind, likelihood):
     expected, errors = special.softmax(apart), np.array([x.mcse for x in apart])
     slopes = np.diag(expected) - np.outer(expected, expected)
     table = pr.model_probabilities(fit, model=model)
-    print(table.assign(expected=expected), found)
     assert_follows(table, expected, np.linalg.norm(slopes * errors, axis=1))
     error = np.hypot(whole.mcse, np.linalg.norm(expected * errors))
     assert abs(whole - special.logsumexp(apart, b=1 / 3)) < LIMIT * error
@@ -138,7 +137,7 @@ def test_a_conditioned_fit_has_so_many_breaks_and_forecasts_from_its_last_regime
         changes = pr.changepoints(own)
         assert float(changes.count[n_breaks + 1]) == pytest.approx(1)
         assert changes.summary()["state"].tolist() == list(range(n_breaks + 1))
-        assert (pr.forecast(own, 2, random_seed=0).regimes == n_breaks).all()
+        assert (pr.forecast(own, 2, random_seed=0).predictions["y_state"] == n_breaks).all()
 
 
 def test_results_average_over_the_number_of_breaks(unknown_breaks):
@@ -149,7 +148,7 @@ def test_results_average_over_the_number_of_breaks(unknown_breaks):
         shares = np.bincount(counts.ravel(), minlength=3) / counts.size
         np.testing.assert_allclose(pr.changepoints(fit).count[1:4], shares, atol=1e-9)
         np.testing.assert_allclose(pr.state_probabilities(fit)[-1], shares, atol=1e-9)
-        assert (pr.forecast(fit, 1, random_seed=0).regimes[..., 0] == counts).all()
+        assert (pr.forecast(fit, 1, random_seed=0).predictions["y_state"][..., 0] == counts).all()
         assert "Number of breaks: 0: " in str(pr.summary(fit))
 
 

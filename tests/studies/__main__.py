@@ -13,6 +13,7 @@ for name in sys.argv[1:] or [
     "coverage",
     "rates",
     "defaults",
+    "counting",
 ]:
     print(f"\n== {name}\n")
     try:

@@ -15,7 +15,7 @@ from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.rewriting.basic import in2out
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of, substitute
+from pymc_regimes._graph import NUMPY_MODE, Evaluator, log_terms, shape_of, substitute
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks.builder import BlockRV
 from pymc_regimes.blocks.contract import Block, Values, slots_in_use
@@ -90,17 +90,17 @@ class Density:
         self._point, self._masks = point, _entries_in_use(model, point)
         self._continuous = [rv for rv in model.free_RVs if rv.dtype.startswith("float")]
         series = series_of(model)
-        terms = {rv: pm.logp(rv, model.rvs_to_values[rv]).sum() for rv in model.observed_RVs}
-        beliefs = [x for rv, x in terms.items() if rv not in series]
+        terms = log_terms(model)
+        beliefs = [terms[rv].sum() for rv in model.observed_RVs if rv not in series]
         beliefs += [
-            _sum_in_use(pm.logp(rv, rv), self._masks[rv.name])
+            _sum_in_use(terms[rv], self._masks[rv.name])
             for rv in model.free_RVs
             if rv.name not in given
         ]
         beliefs += [pt.log(1.0 * is_reachable(model, rv)) for rv in restricted_variables(model)]
         self._likelihood, self._beliefs = (
             Evaluator(model, [pt.add(np.zeros(()), np.zeros(()), *parts)], mode=_MODE)
-            for parts in ([terms[rv] for rv in series], beliefs)
+            for parts in ([terms[rv].sum() for rv in series], beliefs)
         )
         sizes = {rv: int(np.prod(shape_of(model.rvs_to_values[rv]))) for rv in model.observed_RVs}
         self._other_cells = sum(x.size for x in point.values())

@@ -10,12 +10,13 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.traversal import ancestors
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, is_distribution, parents
+from pymc_regimes._compat import MISNORMALISED
+from pymc_regimes._graph import NUMPY_MODE, Evaluator, is_distribution, log_terms, parents
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.builder import BlockRV
 from pymc_regimes.blocks.contract import Values
 
-_UNNORMALISED = (pm.Flat, pm.HalfFlat, pm.ICAR, pm.CAR, pm.LKJCorr, pm.LKJCholeskyCov)
+_UNNORMALISED = (pm.Flat, pm.HalfFlat, pm.ICAR, pm.CAR, *MISNORMALISED)
 _FIRST_DRAWS, _MOST_DRAWS, _ENOUGH_HITS, _FEWEST_HITS = 500, 100_000, 10_000, 25
 
 
@@ -81,7 +82,7 @@ class _Restriction:
         rv, values = self.variables[i], points[self.variables[i].name]
         if self.allows(points)[i].all():
             return 0.0
-        density = Evaluator(self.model, [pm.logp(rv, rv).sum()])
+        density = Evaluator(self.model, [log_terms(self.model)[rv].sum()])
         for in_order in (np.sort(values), -np.sort(-values)) if rv.ndim else ():
             moved = points | {rv.name: in_order}
             if self.allows(moved)[i].all() and np.allclose(*map(density.over, (points, moved))):
