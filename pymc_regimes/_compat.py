@@ -13,8 +13,9 @@ from pytensor.graph.op import Op
 from pymc_regimes._typing import InferenceData, Tensor
 
 IS_PYMC_6 = int(pytensor.__version__.split(".")[0]) >= 3
+_PYMC = tuple(int(x) for x in pm.__version__.split(".")[:2] if x.isdigit())
 #: Distributions whose density has a wrong constant.
-MISNORMALISED = () if IS_PYMC_6 else (pm.LKJCorr, pm.LKJCholeskyCov)
+MISNORMALISED = () if _PYMC >= (6, 5) else (pm.LKJCorr, pm.LKJCholeskyCov)
 
 
 class CompatibleOp(Op):
