@@ -49,7 +49,8 @@ class Kernels:
 
     The record holds the block's values, what `Block.fields` adds, and from the engine ``rng``,
     the ``count`` of regimes in use, ``features`` and ``share``. A likelihood's also has ``y``,
-    ``path`` and ``table``, with all series end to end; the ``power`` to which its densities are
+    ``path`` and ``table``, with all series end to end; the table's ``histories``, a row of
+    present and earlier regimes for each column; the ``power`` to which its densities are
     raised; and the matrix ``P`` if it `uses_chain`. A chain's has the ``paths`` of all its
     likelihoods, and their counts of ``moves``, whose last row counts first regimes.
 
@@ -161,7 +162,10 @@ class Block:
         raise NotImplementedError
 
     def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
-        """Give what the kernels need besides the values; a chain, its ``init`` and ``weights``."""
+        """Give what the kernels need besides the values; a chain, its ``init`` and ``weights``.
+
+        None keeps a value out of the record, so that variants of a family compile only once.
+        """
         return {}
 
     def reader(self) -> Any:

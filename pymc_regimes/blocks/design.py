@@ -46,11 +46,8 @@ class LinearBlock(Block):
         linear, is_complete = self.linear, is_seen & ~np.isnan(raw).any(0)
         levels = raw[:, is_complete].mean(1) if is_complete.any() else np.zeros(len(raw))
         levels[0] = 0.0
-        uncentre, log_odds = np.eye(len(raw)), np.full(len(raw), np.inf)
+        uncentre = np.eye(len(raw))
         uncentre[0] -= (levels - linear.origin) * linear.scale / linear.scale[0]
-        if (chances := linear.inclusion) is not None:
-            with np.errstate(divide="ignore"):
-                log_odds[1 : 1 + chances.size] = np.log(chances / (1 - chances))
         matrix = np.nan_to_num((raw - levels[:, None]) * linear.scale[:, None])
         return kernels.record.Record(
             matrix=np.ascontiguousarray(matrix),
@@ -60,7 +57,7 @@ class LinearBlock(Block):
             scale=linear.scale,
             levels=levels,
             origin=linear.origin + np.zeros(len(raw)),
-            log_odds=log_odds,
+            log_odds=linear.log_odds,
             included=values.get("included", np.empty(0)),
         )
 
@@ -74,3 +71,13 @@ class LinearBlock(Block):
     def in_use(self, values: Values) -> dict[str, Bools]:
         is_in = np.r_[1, values.get("included", np.ones(len(self.linear.columns)))] > 0
         return {self.linear.role: np.r_[is_in, np.ones(self.linear.lags, bool)]}
+
+    def coefficients(self, draws: Values) -> Floats:
+        """Give the draws of ``{name}_coef``, from those of the free variables by role."""
+        return self._without_those_left_out(draws[self.linear.role], draws)
+
+    def _without_those_left_out(self, coef: Floats, draws: Values) -> Floats:
+        if "included" not in draws:
+            return coef
+        is_in = np.pad(draws["included"], [(0, 0), (1, self.linear.lags)], constant_values=1)
+        return coef * np.expand_dims(is_in, tuple(range(1, coef.ndim - 1)))

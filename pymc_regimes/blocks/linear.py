@@ -51,6 +51,13 @@ class Linear:
         """The role of the free coefficients. Under selection, those left out follow the prior."""
         return "coef" if self.inclusion is None else "slab"
 
+    @property
+    def log_odds(self) -> Floats:
+        """Each coefficient's prior log odds of being in."""
+        chances = np.ones(len(self.columns)) if self.inclusion is None else self.inclusion
+        with np.errstate(divide="ignore"):
+            return np.r_[np.inf, np.log(chances / (1 - chances)), np.full(self.lags, np.inf)]
+
     def table(self, model: pm.Model) -> Floats | None:
         """Give the predictors' present values as (..., time, column), if there are any."""
         return None if self.data is None else table_values(model[self.data])
@@ -177,10 +184,16 @@ def add_coefficients(
     free = builder.free(linear.role, prior, start, dims, origin=linear.origin)
     if linear.inclusion is None:
         return free
+    return builder.derived("coef", add_selection(builder, linear, free), dims)
+
+
+def add_selection(builder: Builder, linear: Linear, coef: Tensor) -> Tensor:
+    """Add ``{name}_included`` if columns are selected, and make those left out zero."""
+    if linear.inclusion is None:
+        return coef
     column_dim = builder.coordinate("column", linear.columns)
     included = builder.free("included", pm.Bernoulli.dist(linear.inclusion), 1, column_dim)
-    mask = pt.concatenate([np.ones(1), included, np.ones(linear.lags)])
-    return builder.derived("coef", free * mask, dims)
+    return coef * pt.concatenate([np.ones(1), included, np.ones(linear.lags)])
 
 
 def predict(coefficients: Tensor, table: tuple[Predictors, Tensor] | None) -> Tensor:

@@ -48,3 +48,8 @@ def spread_starts(data: Data, n_regimes: int, center: float, sd: float) -> tuple
     if values.size and np.ptp(values) > 0:
         center, sd = float(values.mean()), float(values.std())
     return center + sd * (np.arange(n_regimes) - (n_regimes - 1) / 2) / n_regimes, sd
+
+
+def spread_sds(sd: float, n_regimes: int) -> Floats:
+    """Give each regime a different initial spread, where their levels cannot differ."""
+    return sd * 2.0 ** ((np.arange(n_regimes) - (n_regimes - 1) / 2) / n_regimes)

@@ -36,7 +36,7 @@ class Autoregressive(Emission):
         return f"autoregression {self.lags} {self.form} {self.start}"
 
     def parameters(self, inputs: Sequence[Tensor]) -> dict[str, tuple[Tensor, int]]:
-        mu, rho, sigma, _ = inputs
+        mu, rho, sigma = inputs[:3]
         by_series = rho[..., None, :, :] if rho.ndim > 2 else rho
         return {"mu": (mu, 0), "sigma": (sigma, 0), "rho": (by_series, 1)}
 
@@ -57,7 +57,7 @@ class Autoregressive(Emission):
         return is_seen & self._lagged(is_seen, value.ndim - 1, self.start == "reduced").all(-1)
 
     def laws(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> list[Tensor]:
-        mu, rho, sigma, _ = inputs
+        mu, rho, sigma = inputs[:3]
         shape, n_regimes = series_shape(value, self), layout.n_regimes
         value = pt.switch(pt.isnan(value), 0.0, value)
         mean = _by_state(mu, layout)
@@ -72,12 +72,15 @@ class Autoregressive(Emission):
         elif self.lags:
             past = (value[..., None] - mu)[..., 0] if self.memory else value
             mean = mean + self._lagged(past, value.ndim - 1) @ by_lag
-        return [pm.Normal.dist(mean, _by_state(sigma, layout), size=(*shape, layout.n_states))]
+        return [self._law(inputs, mean, _by_state(sigma, layout), (*shape, layout.n_states))]
+
+    def _law(self, inputs: Sequence[Tensor], mean: Tensor, sigma: Tensor, size: Any) -> Tensor:
+        return pm.Normal.dist(mean, sigma, size=size)
 
     def simulate(
         self, inputs: Sequence[Tensor], regimes: Tensor, given: Tensor | None, noise: Tensor
     ) -> Tensor:
-        mu, rho, sigma, initial = inputs
+        mu, rho, sigma, initial = inputs[:4]
         if given is None:
             given = pt.full_like(noise, np.nan)
             given = given[..., : self.lags].set(initial[..., : noise.shape[-1]])
@@ -89,6 +92,25 @@ class Autoregressive(Emission):
             return ops.autoregress(given, mean + shocks, coefficients)
         draws = mean + ops.autoregress(given - mean, shocks, coefficients)
         return pt.switch(pt.isnan(given), draws, given)
+
+
+@dataclass(frozen=True)
+class StudentAutoregressive(Autoregressive):
+    """The same with Student noise. A fifth input is nu, and `resize` adds the noise as a sixth."""
+
+    def fingerprint(self, inputs: Sequence[Tensor]) -> str:
+        return f"{super().fingerprint(inputs)} student"
+
+    def _law(self, inputs: Sequence[Tensor], mean: Tensor, sigma: Tensor, size: Any) -> Tensor:
+        return pm.StudentT.dist(inputs[4], mu=mean, sigma=sigma, size=size)
+
+    def resize(self, inputs: Sequence[Tensor], shape: Sequence[Tensor], n_regimes: int) -> list:
+        return [*inputs[:5], pm.StudentT.dist(inputs[4], size=tuple(shape))]
+
+    def simulate(
+        self, inputs: Sequence[Tensor], regimes: Tensor, given: Tensor | None, noise: Tensor
+    ) -> Tensor:
+        return super().simulate(inputs, regimes, given, inputs[5])
 
 
 def _by_state(x: Tensor, layout: Layout) -> Tensor:

@@ -97,7 +97,8 @@ class Engine:
         def add_record(block: Block, data: list[Series], **fields: Any) -> Record:
             values, rows = self.state.views[block], features[self.blocks.index(block)]
             fields |= common | {"features": rows, "share": share} | values
-            self.records[block] = Record(**fields | block.fields(model, data, values))
+            fields |= block.fields(model, data, values)
+            self.records[block] = Record(**{name: x for name, x in fields.items() if x is not None})
             return self.records[block]
 
         chain = self.chain and add_record(self.chain, series, paths=self.paths, moves=counts)
@@ -112,6 +113,7 @@ class Engine:
                 continue
             own = {"y": data.y.ravel(), "path": paths[i], "table": stream.by_regime}
             own |= {"likelihood": stream.likelihood, "segments": partitions.make_segments(size)}
+            own |= {"histories": np.ascontiguousarray(stream.histories, np.int64)}
             own |= {"P": self._matrix()} if block.uses_chain else {}
             law = add_record(block, [data], power=self.power, **own)
             is_free = len(data.y) == 1 and rv.owner.op.structure.known is None

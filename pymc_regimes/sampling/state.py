@@ -51,7 +51,7 @@ class State:
             self.kinds[span] = WHOLE if role == "n_states" else _KINDS[block.supports.get(role)]
             self.cells[span] = _regime_cells(shape, axes)
             places = self._places[block, role] = np.arange(size)[span].reshape(shape)
-            if shape and role in ("coef", "slab"):
+            if shape and role.endswith(("coef", "slab")):
                 self.rows[places] = places[..., :1]
             if block.supports.get(role) == "simplex":  # the rest must not depend on the numbering
                 rests = places.diagonal() if axes == (0, 1) else places[..., -1]

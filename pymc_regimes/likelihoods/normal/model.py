@@ -1,16 +1,18 @@
 """Normal regimes under the hierarchical prior of Castellano and Scaccia."""
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.builder import Sampler, floats
 from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
-from pymc_regimes.blocks.scales import scales_of, spread_starts
+from pymc_regimes.blocks.scales import scales_of, spread_sds, spread_starts
+from pymc_regimes.blocks.sharing import DEFAULT_NU, add_nu, add_sigma, noise_fields, read_switching
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import Data, require_between, require_pair
 
@@ -20,7 +22,8 @@ class NormalPrior:
     """The prior of `SwitchingNormal`. Fields left as None follow the data's scale.
 
     In each regime ``1 / sigma**2 ~ Gamma(precision_shape, rate=zeta + floor)`` and
-    ``mu ~ Normal(center, kappa * sigma**2)``.
+    ``mu ~ Normal(center, kappa * sigma**2)``. A mean that the regimes share has
+    ``(f / h + floor) / precision_shape``, a typical variance, in place of ``sigma**2``.
 
     Parameters
     ----------
@@ -35,6 +38,8 @@ class NormalPrior:
         Keeps a regime from collapsing onto tied values, where the posterior would be
         improper. By default a thousandth of the noise variance, but zero if
         ``precision_rate`` is given.
+    nu : (shape, rate)
+        The Gamma prior on the degrees of freedom of Student tails.
 
     Examples
     --------
@@ -48,10 +53,12 @@ class NormalPrior:
     precision_rate: tuple[float, float] | None = None
     mean_scale: tuple[float, float] = (2.0, 2.0)
     floor: float | None = None
+    nu: tuple[float, float] = field(default=DEFAULT_NU, kw_only=True)
 
     def __post_init__(self) -> None:
         require_between("precision_shape", self.precision_shape)
         object.__setattr__(self, "mean_scale", require_pair("mean_scale", self.mean_scale))
+        object.__setattr__(self, "nu", require_pair("nu", self.nu))
         if self.precision_rate is not None:
             rate = require_pair("precision_rate", self.precision_rate)
             object.__setattr__(self, "precision_rate", rate)
@@ -94,10 +101,40 @@ class NormalBlock(Block):
         return {"prior": self.prior}
 
 
+@dataclass(frozen=True, eq=False)
+class PartialNormalBlock(NormalBlock):
+    """Has a shared mean or sigma, or Student tails; ``unit`` is zero unless the mean is shared."""
+
+    nu: tuple[float, float]
+    unit: float
+
+    @property
+    def orders(self) -> list[str]:
+        return [
+            name for name, role in (("mean", "mu"), ("sigma", "sigma")) if role in self.variables
+        ]
+
+    @property
+    def work(self) -> int:
+        return 4 + 20 * ("nu" in self.variables)
+
+    def kernels(self) -> Kernels:
+        from pymc_regimes.likelihoods.normal import partial_update
+
+        return Kernels.of(partial_update)
+
+    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+        mu = values["shared_mu" if self.unit else "mu"].reshape(-1)
+        own = {"prior": self.prior, "unit": self.unit, "mu": mu, "shared_mu": None}
+        return own | noise_fields(values, self.nu)
+
+
 def SwitchingNormal(
     name: str,
     chain: Any,
     *,
+    switching: Any = None,
+    tails: Literal["normal", "student"] = "normal",
     prior: NormalPrior | None = None,
     observed: Any,
     known: Any = None,
@@ -114,6 +151,11 @@ def SwitchingNormal(
     ----------
     name : str
     chain : Chain, or a transition matrix
+    switching : list of "mean" and "sigma", optional
+        What differs by regime; by default both. The other repeats along the axis of regimes.
+    tails : {"normal", "student"}
+        Student tails keep an outlier from taking a regime. They add the degrees of freedom
+        ``{name}_nu``, the same in all regimes, and make sigma a scale.
     prior : NormalPrior, optional
 
     Examples
@@ -128,14 +170,27 @@ def SwitchingNormal(
     builder = LikelihoodBuilder(name, chain, sampler, observed)
     emission = Independent(is_stacked=True, title="SwitchingNormal")
     data, size, dim = builder.data, builder.size, builder.dim
-    numbers = _complete(read_prior(prior, NormalPrior), data)
+    prior, ([mean_switches], sigma_switches) = (
+        read_prior(prior, NormalPrior),
+        read_switching(switching),
+    )
+    numbers = _complete(prior, data)
     center, shape, f, h, q, r, floor = floats(*numbers)
     levels, sd = spread_starts(data, size, float(center), float(np.sqrt(f / h / shape)))
 
     zeta = builder.free("zeta", pm.Gamma.dist(f, h), shape * sd**2)
     kappa = builder.free("kappa", pm.InverseGamma.dist(q, r), 1.0)
-    variance = pm.InverseGamma.dist(shape, zeta + floor, shape=size)
-    sigma = builder.free("sigma", variance, sd, dim, is_root=True)
-    mu = builder.free("mu", pm.Normal.dist(center, kappa**0.5 * sigma), levels, dim)
-    law, block = pm.Normal.dist(mu, sigma), NormalBlock(*builder.fields, numbers)
+    sds = sd if mean_switches else spread_sds(sd, size)
+    sigma = add_sigma(builder, shape, zeta + floor, sds, sigma_switches)
+    if mean_switches:
+        unit, mu = 0.0, builder.free("mu", pm.Normal.dist(center, kappa**0.5 * sigma), levels, dim)
+    else:
+        unit = float(np.sqrt((f / h + floor) / shape))
+        shared = builder.free("shared_mu", pm.Normal.dist(center, kappa**0.5 * unit), levels.mean())
+        mu = builder.derived("mu", pt.full(size, shared), dim)
+    nu = add_nu(builder, tails, prior.nu)
+    law = pm.Normal.dist(mu, sigma) if nu is None else pm.StudentT.dist(nu, mu=mu, sigma=sigma)
+    block = NormalBlock(*builder.fields, numbers)
+    if not (mean_switches and sigma_switches and nu is None):
+        block = PartialNormalBlock(*builder.fields, numbers, prior.nu, unit)
     return builder.finish(emission, [law], block, known=known, dims=dims)
