@@ -168,6 +168,10 @@ class Block:
         """Give the class that reads a fit, if the hidden state is not the regime."""
         return None
 
+    def quantities(self, draws: Values) -> Values:
+        """Name what a summary shows besides moments and coefficients, each as draw by regime."""
+        return {}
+
     def pack(self, values: Values, P: Floats | None) -> Values:
         """Turn the model's variables into the kernels' values, in which regimes simply permute."""
         return values
