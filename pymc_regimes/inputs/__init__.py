@@ -7,6 +7,7 @@ from pymc_regimes.inputs.arguments import (
     require_pair,
 )
 from pymc_regimes.inputs.calendars import format_time, plain_index
+from pymc_regimes.inputs.exposure import EXPOSURE, read_exposure, without_unexposed
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.matching import (
     TimesError,
@@ -22,9 +23,11 @@ from pymc_regimes.inputs.matching import (
 )
 from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
 from pymc_regimes.inputs.predictors import Predictors, line_up, read_predictors
-from pymc_regimes.inputs.read import as_pandas, panel, read_data
+from pymc_regimes.inputs.read import as_pandas, panel, read_data, read_symbols
+from pymc_regimes.inputs.symbols import decode, plain_symbols, probability_names
 
 __all__ = [
+    "EXPOSURE",
     "Data",
     "Labels",
     "Predictors",
@@ -33,6 +36,7 @@ __all__ = [
     "arrange",
     "as_pandas",
     "by_position",
+    "decode",
     "extended_by",
     "format_time",
     "holds_dates",
@@ -43,13 +47,18 @@ __all__ = [
     "match_names",
     "panel",
     "plain_index",
+    "plain_symbols",
+    "probability_names",
     "read_data",
+    "read_exposure",
     "read_index",
     "read_like",
     "read_predictors",
+    "read_symbols",
     "require_between",
     "require_choice",
     "require_count",
     "require_pair",
     "warn_of_position",
+    "without_unexposed",
 ]

@@ -8,7 +8,12 @@ import pandas as pd
 
 def find_categories(data: Any, argument: str) -> pd.Index | None:
     """Give the categories of any categorical series in ``data``; numbers stand for themselves."""
-    found = [x for x in _all_categories(data) if x.inferred_type in ("string", "interval", "mixed")]
+    found = [x for x in all_categories(data) if x.inferred_type in ("string", "interval", "mixed")]
+    return widest_of(found, argument)
+
+
+def widest_of(found: list[pd.Index], argument: str) -> pd.Index | None:
+    """Give the categories that hold all the others in their order, if there are any."""
     if not found:
         return None
     widest = max(found, key=len)
@@ -21,12 +26,13 @@ def find_categories(data: Any, argument: str) -> pd.Index | None:
     return widest
 
 
-def _all_categories(data: Any) -> Iterator[pd.Index]:
+def all_categories(data: Any) -> Iterator[pd.Index]:
+    """Give the categories of each categorical series in ``data``."""
     if isinstance(getattr(data, "dtype", None), pd.CategoricalDtype):
         yield data.dtype.categories
     elif isinstance(data, pd.DataFrame | Mapping):
         for _, item in data.items():
-            yield from _all_categories(item)
+            yield from all_categories(item)
     elif isinstance(data, list | tuple) and data and hasattr(data[0], "__len__"):
         for item in data:
-            yield from _all_categories(item)
+            yield from all_categories(item)

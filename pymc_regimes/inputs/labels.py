@@ -40,6 +40,11 @@ class Labels:
         return self.shape[-1]
 
     @property
+    def symbols(self) -> pd.Index | None:
+        """The categories, if they are symbols: a number among those is a name, and not a code."""
+        return self.categories if isinstance(self.categories, pd.CategoricalIndex) else None
+
+    @property
     def is_ragged(self) -> bool:
         """Whether the series have time indexes of their own."""
         return len(self.times) > 1

@@ -14,9 +14,10 @@ import xarray as xr
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.inputs.calendars import as_kind_of, is_dated
-from pymc_regimes.inputs.categories import find_categories
+from pymc_regimes.inputs.categories import all_categories, find_categories, widest_of
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.ordering import holds_dates, read_index
+from pymc_regimes.inputs.symbols import Codebook, as_symbols
 from pymc_regimes.inputs.text_dates import IS_DAY_FIRST, complete_readings, is_text
 
 
@@ -70,11 +71,27 @@ def read_data(
     ``like`` holds the series, columns, calendar and categories that the data should have, and
     settles what the data alone leave open. ``sort_numbers`` is as for `read_index`.
     """
+    if isinstance(data, Data):
+        return data
     data, like = _from_polars(data), like or Labels((0,))
     categories = find_categories(data, argument) if like.categories is None else like.categories
-    reader = _Reader(argument, multivariate, replace(like, categories=categories), sort_numbers)
+    codebook = None if like.symbols is None else Codebook(like.symbols)
+    like = replace(like, categories=categories)
+    reader = _Reader(argument, multivariate, like, sort_numbers, codebook)
     result = reader.read(_as_table(data, like, multivariate))
     return Data(result.values, replace(result.labels, categories=categories))
+
+
+def read_symbols(data: Any, argument: str) -> Data:
+    """Read series of symbols as codes: of their categories, or else of the sorted values."""
+    data = _from_polars(data)
+    symbols: Any = widest_of(list(all_categories(data)), argument)
+    if symbols is None:
+        codebook, like = Codebook(), Labels((0,))
+        with warnings.catch_warnings(action="ignore"):  # the second reading gives them
+            _Reader(argument, False, like, False, codebook).read(_as_table(data, like, False))
+        symbols = codebook.met()
+    return read_data(data, argument, like=Labels((0,), categories=as_symbols(symbols)))
 
 
 def as_pandas(data: Any) -> Any:
@@ -151,6 +168,7 @@ class _Reader:
     multivariate: bool
     like: Labels
     sort_numbers: bool
+    codebook: Codebook | None
 
     def read(self, data: Any) -> Data:
         if isinstance(data, xr.Dataset):
@@ -199,6 +217,9 @@ class _Reader:
         missing = np.ma.getmaskarray(array) | np.asarray(pd.isna(np.ma.getdata(array)))
         array = np.ma.getdata(array)
         values = np.full(array.shape, np.nan)
+        if self.codebook is not None:
+            values[~missing] = self.codebook.encode(array, ~missing, labels, self.argument)
+            return values
         if array.dtype.kind in "biuf":
             values[~missing] = array[~missing]
             return values
@@ -283,7 +304,8 @@ class _Reader:
     def _pandas(self, data: pd.Series | pd.DataFrame) -> Data:
         frame = data.to_frame() if isinstance(data, pd.Series) else _dates_to_index(data)
         labels = Labels((len(frame),), (frame.index,), columns=frame.columns)
-        if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes):
+        is_numeric = all(isinstance(x, np.dtype) and x.kind in "iuf" for x in frame.dtypes)
+        if is_numeric and self.codebook is None:
             values = frame.to_numpy(np.float64)
         else:
             values = self._floats(frame.astype(object).to_numpy(), labels)

@@ -1,0 +1,87 @@
+"""Symbols: observations without size or order, held as their places in a list of them."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_regimes._typing import Floats
+from pymc_regimes.inputs.labels import Labels
+
+_MOST_NAMED = 12
+
+
+class Codebook:
+    """Numbers symbols: those that it is given, or else any that it meets."""
+
+    def __init__(self, symbols: pd.Index | None = None) -> None:
+        self._symbols, self._codes = symbols, {}
+        if symbols is not None:  # results may show a symbol as text, and that can come back
+            for names in (plain_symbols(symbols).tolist(), symbols.tolist()):
+                self._codes |= {name: code for code, name in enumerate(names)}
+
+    def encode(self, array: np.ndarray, is_seen: Any, labels: Labels, argument: str) -> Floats:
+        """Give the codes of the entries that are seen."""
+        which, found = pd.factorize(array[is_seen].astype(object))
+        for i, symbol in enumerate(found.tolist()):
+            if symbol in self._codes:
+                continue
+            if self._symbols is None and _can_be_symbol(symbol):
+                self._codes[symbol] = len(self._codes)
+                continue
+            place = labels.place(np.argwhere(is_seen)[np.argmax(which == i)])
+            raise ValueError(f"{argument} holds {symbol!r} at {place}, {self._objection()}")
+        return np.array([self._codes[symbol] for symbol in found], np.float64)[which]
+
+    def _objection(self) -> str:
+        if self._symbols is None:
+            return (
+                "but symbols are whole numbers, booleans or text. Bin measurements with pd.cut, "
+                "or pass a pd.Categorical if its values really are symbols."
+            )
+        names = plain_symbols(self._symbols).tolist()
+        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        return (
+            f"which is none of the symbols {names[:_MOST_NAMED]}{more}. Correct it or make it "
+            "missing; to allow for a symbol that the sample lacks, fit a pd.Categorical that has "
+            "it among its categories."
+        )
+
+    def met(self) -> list[Any]:
+        """List the symbols that it has met: numbers as they rise, and then text."""
+        numbers = [x for x in self._codes if not isinstance(x, str)]
+        words = sorted(str(x) for x in self._codes if isinstance(x, str))
+        if numbers and not words and all(isinstance(x, bool | np.bool_) for x in numbers):
+            return [False, True]
+        return [*sorted(map(int, numbers)), *words]
+
+
+def _can_be_symbol(x: Any) -> bool:
+    return isinstance(x, str | np.bool_) or (isinstance(x, Real) and float(x).is_integer())
+
+
+def as_symbols(symbols: Iterable[Any]) -> pd.Index:
+    """Make the categories that mark data as symbols; see `Labels.symbols`."""
+    index = pd.Index(list(symbols), tupleize_cols=False)
+    return pd.CategoricalIndex(index, categories=index)
+
+
+def plain_symbols(symbols: pd.Index) -> np.ndarray:
+    """Give symbols as coordinates and netCDF can hold them: numbers, booleans or else text."""
+    values = symbols.tolist()
+    is_plain = all(isinstance(x, Real | np.bool_) for x in values)
+    return np.array(values if is_plain else [str(x) for x in values])
+
+
+def decode(codes: Floats, symbols: pd.Index) -> np.ndarray:
+    """Give the symbols that codes stand for, with None for NaN."""
+    is_gap = np.isnan(codes)
+    values = plain_symbols(symbols)[np.where(is_gap, 0, codes).astype(np.intp)]
+    return np.where(is_gap, np.array(None), values) if is_gap.any() else values
+
+
+def probability_names(symbols: pd.Index) -> list[str]:
+    """Name each symbol's probability, in a way that no other column of a table can share."""
+    return [f"p[{symbol}]" for symbol in plain_symbols(symbols).tolist()]
