@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_shape
@@ -25,13 +27,15 @@ from pymc_regimes.distributions.process import Process, Structure
 from pymc_regimes.distributions.regime_names import find_regime_names, read_known
 from pymc_regimes.distributions.registration import (
     add_series,
+    check_columns,
     check_observed_shape,
     check_order,
     resolve_shape,
     unknown_length,
     without_column_axis,
 )
-from pymc_regimes.inputs import Data, Labels, Predictors, read_data
+from pymc_regimes.inputs import Data, Labels, Predictors, in_column_order, read_data
+from pymc_regimes.inputs.categories import all_categories
 from pymc_regimes.trellis import add_memory, check_size
 
 
@@ -69,6 +73,10 @@ def make_dist(
         shape = tuple(convert_shape(shape))
         if len(shape) <= emission.event_ndim:
             raise ValueError(f"shape={shape} has no axis for time; it comes before the variables.")
+        if emission.columns and isinstance(shape[-1], int) and shape[-1] != len(emission.columns):
+            raise ValueError(
+                f"shape={shape} must end in an axis for the streams {list(emission.columns)}."
+            )
         shape = shape[: len(shape) - emission.event_ndim]
     else:
         shape = broadcast_shape(chain, emission, inputs)
@@ -101,6 +109,25 @@ def read_observed(observed: Any, is_multivariate: bool, chain: Chain) -> Data | 
     return observed if is_multivariate else without_column_axis(observed)
 
 
+def _read_streams(observed: Any, columns: pd.Index, chain: Chain) -> Data | Tensor | None:
+    """Do as `read_observed`, with the variables in the order of the streams."""
+    if observed is None or isinstance(observed, Variable):
+        return read_observed(observed, True, chain)
+    if len(found := {tuple(x) for x in all_categories(observed) if x.dtype.kind == "O"}) > 1:
+        raise ValueError(
+            f"The columns of observed have different categories, {sorted(found, key=str)}. Give "
+            "them one pd.CategoricalDtype, or give codes from 0 with NaN for gaps."
+        )
+    data = read_data(observed, "observed", multivariate=True, like=Labels((0,), columns=columns))
+    values = in_column_order(data, columns, "observed")
+    if values.shape[-1] != len(columns):
+        raise ValueError(
+            f"observed has {values.shape[-1]} column(s), but emission has the streams "
+            f"{columns.tolist()}. Give a data frame with a column of each name."
+        )
+    return chain.line_up(Data(values, replace(data.labels, columns=columns)))
+
+
 def register(
     name: str,
     chain: Chain,
@@ -113,13 +140,18 @@ def register(
     shape: Any = None,
     size: Any = None,
     predictors: tuple[Predictors, Tensor] | None = None,
+    exposure: tuple[Predictors, Tensor] | None = None,
     block: Any = None,
     **options: Any,
 ) -> Tensor:
     """Add a switching likelihood to the model in context; ``options`` go to PyMC."""
     model = pm.modelcontext(None)
-    tables = [pair for pair in (predictors, chain.predictors) if pair is not None]
-    observed = read_observed(observed, emission.event_ndim > 0, chain)
+    tables = [pair for pair in (predictors, exposure, chain.predictors) if pair is not None]
+    if emission.columns:
+        check_columns(model, emission.columns, dims)
+        observed = _read_streams(observed, pd.Index(emission.columns, tupleize_cols=False), chain)
+    else:
+        observed = read_observed(observed, emission.event_ndim > 0, chain)
     regime_names = find_regime_names(model, chain, emission, inputs)
     details: dict[str, Any] = {
         "regime_names": regime_names,

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pymc_regimes._graph import NUMPY_MODE, Evaluator, is_distribution, parents, shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.chain import Chain
-from pymc_regimes.distributions.emission import Emission
+from pymc_regimes.distributions.emission import Emission, Part
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import Labels
 
@@ -120,9 +120,16 @@ def check_values(
     labels = structure.labels or Labels(value.shape[: value.ndim - structure.emission.event_ndim])
     if structure.end is not None or structure.known is not None:
         _check_path_exists(model, process, labels.shape)
-    if trust_emission:
-        return
-    may_move = any(_support_may_move(model, x) for x in process.inputs)
+    parts = structure.emission.parts(process.inputs, pt.constant(value))
+    for part in [] if trust_emission else parts:
+        _check_support(model, process, part, value, labels)
+
+
+def _check_support(
+    model: pm.Model, process: Process, part: Part, value: np.ndarray, labels: Labels
+) -> None:
+    may_move = any(_support_may_move(model, x) for x in part.inputs)
+    column = () if part.column is None else (part.column,)
 
     def check_support(table: np.ndarray) -> None:
         problems = {
@@ -136,10 +143,11 @@ def check_values(
         }
         for problem, is_bad in problems.items():
             if is_bad.any():
-                _refuse_value(value, tuple(np.argwhere(is_bad)[0]), labels, problem)
+                _refuse_value(value, (*np.argwhere(is_bad)[0], *column), labels, problem)
 
-    unlabelled = replace(process, structure=replace(structure, known=None))
-    _raise_if_always(check_support, probe(model, [unlabelled.table(pt.constant(value))]))
+    structure = replace(process.structure, emission=part.emission, known=None)
+    alone = replace(process, structure=structure, inputs=tuple(part.inputs))
+    _raise_if_always(check_support, probe(model, [alone.table(part.value)]))
 
 
 def _raise_if_always(check: Any, probes: list[list[np.ndarray]]) -> None:

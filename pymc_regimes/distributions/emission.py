@@ -1,14 +1,25 @@
 """What a likelihood must provide to be filtered, scored, simulated and forecast."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_regimes._graph import without_random_shapes
 from pymc_regimes._typing import Tensor
+from pymc_regimes.inputs import Data
 from pymc_regimes.trellis import Layout
+
+
+class Part(NamedTuple):
+    """An emission with its inputs and values; ``column`` says which stream, if it is one."""
+
+    emission: "Emission"
+    inputs: Sequence[Tensor]
+    value: Tensor
+    column: int | None = None
 
 
 class Emission(ABC):
@@ -26,6 +37,11 @@ class Emission(ABC):
     lags: int = 0
     #: How many earlier regimes the law depends on.
     memory: int = 0
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """The names of the variables, if each is a stream with a law of its own."""
+        return ()
 
     @abstractmethod
     def fingerprint(self, inputs: Sequence[Tensor]) -> str:
@@ -66,6 +82,13 @@ class Emission(ABC):
     def dtype(self, inputs: Sequence[Tensor]) -> str:
         """Give the type of the observations."""
         return "float64"
+
+    def parts(self, inputs: Sequence[Tensor], value: Tensor) -> list[Part]:
+        """Split it into pieces that are independent given the state, and each have `laws`."""
+        return [Part(self, inputs, value)]
+
+    def check_data(self, data: Data, argument: str) -> None:  # noqa: B027
+        """Refuse observations that it could not emit whatever its parameters."""
 
     def is_scored(self, value: Tensor) -> Tensor:
         """Mark the times that have a likelihood term."""

@@ -1,6 +1,6 @@
 """Hidden Markov models with any PyMC emission."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from pymc_regimes.distributions.assembly import make_dist, register
 from pymc_regimes.distributions.chain import Chain, as_chain
 from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.distributions.process import RegimeRV, series_shape
+from pymc_regimes.distributions.streams import Streams
 from pymc_regimes.trellis import Layout
 
 
@@ -168,29 +169,49 @@ def _guarded_logp(law: Tensor, value: Tensor) -> Tensor:
     return pt.switch(is_outside, -np.inf, _logp(law, safe))
 
 
-def read_emission(emission: Any, chain: Chain, title: str) -> tuple[Independent, list[Tensor]]:
-    """Check an emission given as for ``pm.Mixture``."""
+def read_emission(emission: Any, chain: Chain, title: str) -> tuple[Emission, list[Tensor]]:
+    """Check an emission given as for ``pm.Mixture``, or a dict of those."""
     chain.require_fixed_count(title)
+    if not isinstance(emission, Mapping):
+        return _read_laws(emission, chain, title, "emission")
+    if not emission:
+        raise ValueError("emission is an empty dict. Give a distribution for each stream.")
+    read = {
+        name: _read_laws(x, chain, title, f"emission[{name!r}]") for name, x in emission.items()
+    }
+    for name in (name for name, (own, _) in read.items() if own.event_ndim):
+        raise ValueError(
+            f"emission[{name!r}] is a law of vectors, but a stream is one column. Give each of its "
+            "variables a stream, or use that law by itself."
+        )
+    streams = tuple((name, own, len(laws)) for name, (own, laws) in read.items())
+    return Streams(streams, title), [law for _, laws in read.values() for law in laws]
+
+
+def _read_laws(
+    emission: Any, chain: Chain, title: str, argument: str
+) -> tuple[Independent, list[Tensor]]:
     is_stacked = not isinstance(emission, list | tuple)
     laws = [emission] if is_stacked else list(emission)
     for law in laws:
         if not is_distribution(law):
             raise TypeError(
-                "emission must be made with .dist(), such as pm.Normal.dist(mu, sigma), or be "
+                f"{argument} must be made with .dist(), such as pm.Normal.dist(mu, sigma), or be "
                 f"a list of those with one per regime; got {type(law).__name__}."
             )
         check_dist_not_registered(law)
     if not is_stacked and len(laws) != chain.n_states:
         raise ValueError(
-            f"emission lists {len(laws)} distributions, but the chain has {chain.n_states} regimes."
+            f"{argument} lists {len(laws)} distributions, but the chain has {chain.n_states} "
+            "regimes."
         )
     event_ndim, *others = {law.owner.op.ndim_supp for law in laws}
     if others or event_ndim > 1:
-        raise ValueError("emission must be scalar in every regime, or a vector in every regime.")
+        raise ValueError(f"{argument} must be scalar in every regime, or a vector in every regime.")
     batch_shape = shape_of(laws[0])[: laws[0].ndim - event_ndim]
     if is_stacked and chain.n_states > 1 and batch_shape[-1:] in ((), (1,)):
         raise ValueError(
-            f"emission has batch shape {batch_shape}, with no axis for the {chain.n_states} "
+            f"{argument} has batch shape {batch_shape}, with no axis for the {chain.n_states} "
             "regimes. Give a parameter one value per regime, along its last axis."
         )
     return Independent(is_stacked, event_ndim, title), laws
@@ -205,10 +226,13 @@ class HiddenMarkov(pm.Distribution):
     ----------
     name : str
     chain : Chain, or a transition matrix
-    emission : distribution, or list of distributions
+    emission : distribution, list of distributions, or dict of either
         As ``comp_dists`` of ``pm.Mixture``: one ``.dist()`` whose last batch axis is the
         regime, or a list with one per regime. Parameters may vary over series and time, and
         broadcast to ``(series, time, regime)``.
+
+        A dict holds streams that share the path and are independent given it. They are matched
+        to the columns of ``observed`` by name, and each has its own gaps.
 
     Examples
     --------
@@ -219,6 +243,13 @@ class HiddenMarkov(pm.Distribution):
     ...     y = pr.HiddenMarkov("y", P, pm.Poisson.dist(rate), observed=counts)
     >>> y.type.shape
     (112,)
+
+    >>> track = pd.DataFrame({"step": [0.1, 0.2, np.nan, 2.5], "angle": [np.nan, 2.9, 0.1, -0.2]})
+    >>> streams = {"step": pm.Gamma.dist(2, [10, 1]), "angle": pm.VonMises.dist([3, 0], [1, 5])}
+    >>> with pm.Model():
+    ...     y = pr.HiddenMarkov("y", [[0.8, 0.2], [0.2, 0.8]], streams, observed=track)
+    ...     pr.viterbi().values.tolist()
+    [0, 0, 1, 1]
     """
 
     rv_type = RegimeRV

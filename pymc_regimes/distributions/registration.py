@@ -59,6 +59,16 @@ def check_observed_shape(rv: Tensor, name: str, observed: Any) -> None:
         )
 
 
+def check_columns(model: pm.Model, streams: Sequence[Any], dims: Any) -> None:
+    """Refuse a last dimension that would put other names on the streams."""
+    for dim in (convert_dims(dims) or ())[-1:]:
+        if (names := model.coords.get(dim)) is not None and list(names) != list(streams):
+            raise ValueError(
+                f"dims ends in {dim!r}, which lists {list(names)}, but emission has the streams "
+                f"{list(streams)}. Give both the same names in the same order."
+            )
+
+
 def check_order(model: pm.Model, labels: Labels, varying: Sequence[str], dims: Any) -> None:
     """Keep sorted observations from parting with what varies over time, or with their dims."""
     coords = dict(enumerate(model.coords.get(dim) for dim in convert_dims(dims) or ()))
