@@ -9,13 +9,16 @@ import xarray as xr
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.plots.style import (
     INK,
+    cell_edges,
     colour,
     legend,
     literal,
     make_axes,
+    mark_symbols,
     one_series,
     one_variable,
     sample_autocorrelation,
+    symbol_ticks,
     whole_ticks,
 )
 from pymc_regimes.posterior.forecasting.forecast import Forecast
@@ -31,6 +34,8 @@ def plot_forecast(
     ax: Any = None,
 ) -> Any:
     """Draw a fan chart: the observations, the predictive median and central intervals.
+
+    Symbols have a row each instead, shaded by their probability.
 
     Parameters
     ----------
@@ -57,14 +62,27 @@ def plot_forecast(
     """
     require_between("probs", probs, 0, 1)
     [ax], probs = make_axes(ax), np.sort(np.atleast_1d(probs))[::-1]
+    times, observed = one_series(one_variable(forecast.history, variable), series)
+    n_ahead = one_series(forecast.exact, series)[1].sizes["time"]
+    shown = n_ahead + (
+        max(5 * n_ahead, 20) if history is None else require_count("history", history, 0)
+    )
+    ax.set_ylabel(literal(variable if "variable" in forecast.history.dims else forecast.name))
+    if forecast.symbols is not None:
+        chances = one_series(forecast.probabilities(), series)[1]
+        _shade_symbols(ax, cell_edges(times)[-n_ahead - 1 :], chances)
+        codes = chances.indexes["symbol"].astype(object).get_indexer(observed.to_numpy()[-shown:])
+        marks = mark_symbols(ax, times[-shown:], np.where(codes < 0, np.nan, codes))
+        legend(ax, [(marks, "observed")])
+        return ax
     levels = np.r_[(1 - probs) / 2, (1 + probs) / 2, 0.5]
     _, bounds = one_series(one_variable(forecast.quantiles(levels), variable), series)
-    times, observed = one_series(one_variable(forecast.history, variable), series)
-    ahead = times[-bounds.sizes["time"] :]
-    shown = len(ahead) + (
-        max(5 * len(ahead), 20) if history is None else require_count("history", history, 0)
-    )
-    if len(ahead) == 1:  # a band needs some width to show
+    ahead = times[-n_ahead:]
+    if (bounds.fillna(0) % 1 == 0).all():  # counts, which hold for their whole step
+        ahead = cell_edges(times)[-n_ahead - 1 :].repeat(2)[1:-1]
+        bounds = bounds.isel(time=np.arange(n_ahead).repeat(2))
+        whole_ticks(ax.yaxis)
+    elif len(ahead) == 1:  # a band needs some width to show
         ahead, bounds = (
             np.array([ahead[0] + share * (times[-1] - times[-2]) for share in (-0.3, 0.3)]),
             bounds.isel(time=[0, 0]),
@@ -76,9 +94,18 @@ def plot_forecast(
         entries.append(
             (ax.fill_between(ahead, bounds[i], bounds[i + len(probs)], **style), f"{prob:.0%}")
         )
-    ax.set_ylabel(literal(forecast.name))
     legend(ax, entries)
     return ax
+
+
+def _shade_symbols(ax: Any, edges: np.ndarray, chances: xr.DataArray) -> None:
+    from matplotlib.colors import LinearSegmentedColormap  # slow, and needed only here
+
+    shades = LinearSegmentedColormap.from_list("probability", ["white", colour(0)])
+    rows = np.arange(chances.sizes["symbol"] + 1) - 0.5
+    mesh = ax.pcolormesh(edges, rows, chances.to_numpy().T, cmap=shades, vmin=0, vmax=1)
+    ax.figure.colorbar(mesh, ax=ax, label="probability", pad=0.02)
+    symbol_ticks(ax, chances.indexes["symbol"].tolist())
 
 
 def plot_residuals(

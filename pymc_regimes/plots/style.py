@@ -61,7 +61,21 @@ def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
 
 
 def whole_ticks(axis: Any) -> None:
-    axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    if hasattr(locator := axis.get_major_locator(), "default_params"):  # not on a log scale
+        locator.set_params(integer=True, min_n_ticks=1)
+
+
+def symbol_ticks(ax: Any, symbols: Sequence[Any]) -> None:
+    """Give each symbol a row, from the bottom up."""
+    size = min(10.0, 170 / len(symbols))
+    ax.set_yticks(range(len(symbols)), [literal(x) for x in symbols], fontsize=size)
+    ax.set_ylim(-0.5, len(symbols) - 0.5)
+
+
+def mark_symbols(ax: Any, times: np.ndarray, codes: np.ndarray) -> Any:
+    """Mark observed symbols on their rows; a line would suggest values between them."""
+    style = {"marker": "|", "markeredgewidth": 0.5} if len(times) > 300 else {"marker": "."}
+    return ax.plot(times, codes, linestyle="", color=INK, **style)[0]
 
 
 def time_values(index: pd.Index) -> np.ndarray:

@@ -43,6 +43,8 @@ class Component(ABC):
     """
 
     is_discrete = False
+    #: Whether its parameters are those of PyMC's Poisson or negative binomial Op.
+    is_plain_count = False
 
     def __init__(self, states: slice, tensors: Sequence[Tensor] = ()) -> None:
         self.states, self.tensors = states, list(tensors)
@@ -116,6 +118,7 @@ class AnyLaw(Component):
 
     def __init__(self, states: slice, law: Tensor, n_axes: int) -> None:
         self.is_discrete, self._n_axes = not law.dtype.startswith("float"), n_axes
+        self.is_plain_count = isinstance(law.owner.op, pm.Poisson | pm.NegativeBinomial)
         # The first axes, however many, end in cell, draw and point.
         n_free, has_states = n_axes + 2, law.ndim > n_axes
         dtype = "int64" if self.is_discrete else "float64"
@@ -265,8 +268,10 @@ class Predictive:
     evaluate : gives the states' probabilities as (series, time, state), and the values of
         each component's tensors
     is_known : the times at which this is the predictive law
+    column : the one variable that it is for; None if it is for all
     """
 
     components: list[Component]
     evaluate: Callable[[Any], tuple[Floats, list[list[np.ndarray]]]]
     is_known: Bools
+    column: int | None = None

@@ -1,13 +1,15 @@
 """A model with regimes and its draws, read as one trellis per draw and series."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice, repeat, starmap
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
@@ -16,7 +18,9 @@ from pytensor.graph.traversal import ancestors
 from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of
 from pymc_regimes._threads import map_in_order
 from pymc_regimes._typing import Bools, Floats, InferenceData, Ints, Tensor
+from pymc_regimes.distributions.emission import Part
 from pymc_regimes.distributions.process import Process, RegimeRV
+from pymc_regimes.inputs import Data
 from pymc_regimes.posterior.components import Predictive, read_laws
 from pymc_regimes.posterior.draws import find_variable, track
 from pymc_regimes.posterior.new_data.moving import NewData
@@ -51,6 +55,23 @@ class Fit(SeriesFit):
         self.regime_names = list(structure.regime_names or range(self.n_regimes))[: self.n_regimes]
         self._evaluators: dict[str, Evaluator] = {}
         self._fixed: list[Trellis] = []
+
+    def _read_fitted(self) -> Data:
+        data, streams = super()._read_fitted(), self.process.structure.emission.columns
+        columns = pd.Index(streams, tupleize_cols=False) if streams else data.labels.columns
+        return Data(data.values, replace(data.labels, columns=columns))
+
+    def check_data(self, data: Data, argument: str) -> None:
+        self.process.structure.emission.check_data(data, argument)
+
+    @property
+    def parts(self) -> list[Part]:
+        """The emission with its inputs and the data: whole, or stream by stream."""
+        return self.emission.parts(self.process.inputs, self.value)
+
+    @property
+    def is_whole(self) -> bool:
+        return "int" in self.emission.dtype(self.process.inputs)
 
     @cached_property
     def is_scored(self) -> Bools:
@@ -185,11 +206,14 @@ class Fit(SeriesFit):
         predicted = self.predicted_states(point)
         return predicted[..., None] if self.emission.event_ndim else predicted
 
-    def predictive(self) -> Predictive | None:
-        labels, value, event_ndim = self.data.labels, self.value, self.emission.event_ndim
-        laws = self.emission.laws(self.process.inputs, value, self.layout)
+    def predictives(self) -> list[Predictive]:
+        return [x for x in map(self._predictive, self.parts) if x is not None]
+
+    def _predictive(self, part: Part) -> Predictive | None:
+        labels, value = self.data.labels, part.value
+        laws = part.emission.laws(part.inputs, value, self.layout)
         try:
-            components = read_laws(laws, len(labels.shape), event_ndim)
+            components = read_laws(laws, len(labels.shape), part.emission.event_ndim)
         except NotImplementedError:
             return None
         tensors = [x for component in components for x in component.tensors]
@@ -198,6 +222,8 @@ class Fit(SeriesFit):
 
         def trellis_and_laws() -> list[Tensor]:
             return [*self._trellis(), *tensors]  # in one graph, they share their work
+
+        trellis_and_laws.__name__ += str(part.column)
 
         def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
             arrays = iter(self._evaluate(trellis_and_laws, point))
@@ -209,7 +235,7 @@ class Fit(SeriesFit):
         is_known = labels.inside
         if self.lags or value in set(ancestors(tensors)):
             is_known = self._follows_observations()
-        return Predictive(components, evaluate, is_known)
+        return Predictive(components, evaluate, is_known, part.column)
 
     def _follows_observations(self) -> Bools:
         """Mark the times up to the first forecast whose law needs no value that is unknown."""
@@ -223,18 +249,40 @@ class Fit(SeriesFit):
         """Give each state's probability at each time, given the observations before it."""
         return self._apply(Trellis.predict, point)
 
+    def symbol_probabilities(self, point: Point) -> Floats:
+        """Give each symbol's probability at each time, given the observations before it."""
+
+        def of_each_symbol() -> list[Tensor]:  # their laws do not vary over time
+            codes = pt.arange(len(self.fitted.labels.categories))  # type: ignore[arg-type]
+            return [pt.exp(self.emission.log_densities(self.process.inputs, codes, self.layout))]
+
+        return self.predicted_states(point) @ self._evaluate(of_each_symbol, point)[0].T
+
+    def _log_cdf_bounds(self) -> list[Tensor]:
+        """Tabulate by state the log probability of less than, and of at most, each value."""
+        found: dict[int | None, list[Tensor]] = {}
+        for emission, inputs, value, column in self.parts:
+            values = [value - 1, value] if "int" in emission.dtype(inputs) else [value]
+            with suppress(NotImplementedError):
+                found[column] = [emission.log_cdfs(inputs, x, self.layout) for x in values]
+        if not found:
+            raise NotImplementedError(
+                f"PyMC has no distribution function for the emission of {self.name!r}."
+            )
+        if not (streams := self.emission.columns):
+            return found[None]
+        if lacking := [name for i, name in enumerate(streams) if i not in found]:
+            warnings.warn(
+                f"PyMC has no distribution function for the streams {lacking} of {self.name!r}, so "
+                "their residuals are NaN.",
+                stacklevel=2,
+            )
+        blank = [pt.full_like(next(iter(found.values()))[0], np.nan)]
+        bounds = [found.get(i, blank) for i in range(len(streams))]
+        return [pt.stack([x[side] for x in bounds], -1) for side in (0, -1)]
+
     def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
-        inputs, is_discrete = self.process.inputs, "int" in self.emission.dtype(self.process.inputs)
-
-        def log_cdfs() -> list[Tensor]:
-            values = [self.value - 1, self.value] if is_discrete else [self.value]
-            return [self.emission.log_cdfs(inputs, value, self.layout) for value in values]
-
-        try:
-            tables = self._evaluate(log_cdfs, point)
-        except NotImplementedError as error:
-            message = f"PyMC has no distribution function for the emission of {self.name!r}."
-            raise NotImplementedError(message) from error
+        tables = self._evaluate(self._log_cdf_bounds, point)
         predicted, axis = self._predicted(point), len(self.data.labels.shape)
         bounds = [(predicted * np.exp(table)).sum(axis) for table in tables]
         return bounds[0], bounds[-1]

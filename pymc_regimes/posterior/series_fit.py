@@ -8,6 +8,7 @@ from math import prod
 from typing import Any, Self, Unpack
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -15,6 +16,7 @@ from numpy.random import Generator
 
 from pymc_regimes._graph import NUMPY_MODE, Evaluator, copy_shared, parents
 from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
+from pymc_regimes.inputs import Data, decode
 from pymc_regimes.posterior.components import Predictive
 from pymc_regimes.posterior.draws import Draws, observed_data
 from pymc_regimes.posterior.labelling import label, pad
@@ -69,14 +71,21 @@ class SeriesFit(ABC):
         if unknown := new.keys() - NewData.__annotations__.keys():
             raise TypeError(f"Unexpected argument {sorted(unknown)[0]!r}.")
         self.model, self.rv, self.name, self.process = model, rv, str(rv.name), process
-        self.data = self.fitted = observed_data(model, rv, process.labels)
+        self.data = self.fitted = self._read_fitted()
         self.draws = Draws(idata, model, rv, self._variables(), process.fingerprint)
         self.steps, self.continues = steps, True
         if steps or any(value is not None for value in new.values()):
-            self.process, self.data, self.continues = move(model, process, self.fitted, steps, new)
+            moved = move(model, process, self.fitted, steps, new, self.check_data)
+            self.process, self.data, self.continues = moved
         # A forecast computes on demand, perhaps after the model has been given other data.
         values = [model.rvs_to_values[x] for x in model.observed_RVs]
         self._frozen = copy_shared([*self.process.tensors, *self._variables(), *values])
+
+    def _read_fitted(self) -> Data:
+        return observed_data(self.model, self.rv, self.process.labels)
+
+    def check_data(self, data: Data, argument: str) -> None:  # noqa: B027
+        """Refuse new observations that the model could not emit whatever its parameters."""
 
     def _variables(self) -> list[Tensor]:
         return parents(self.model, self.process.tensors)
@@ -111,6 +120,20 @@ class SeriesFit(ABC):
         """Describe each observation's law given those before it, if that is a known mixture."""
         return None
 
+    def predictives(self) -> list[Predictive]:
+        """Give `predictive`, or one for each stream whose law is known."""
+        return [x for x in [self.predictive()] if x is not None]
+
+    @property
+    def symbols(self) -> pd.Index | None:
+        """What the observations stand for, if they are codes of symbols."""
+        return self.fitted.labels.symbols
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the observations are whole numbers."""
+        return False
+
     @property
     def value(self) -> Tensor:
         return pt.constant(self.data.values)
@@ -131,7 +154,9 @@ class SeriesFit(ABC):
     @property
     def observed(self) -> xr.DataArray:
         """The observations, labelled."""
-        return self.label(self.data.values, self.name, per_draw=False, **self.variable_axis)
+        values = self.data.values
+        values = values if self.symbols is None else decode(values, self.symbols)
+        return self.label(values, self.name, per_draw=False, **self.variable_axis)
 
     def evaluator(self, outputs: Sequence[Tensor], width: int = 1, **options: Any) -> Evaluator:
         """Prepare to evaluate tensors at every draw, compiling only if the job is large."""

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -22,16 +22,21 @@ from rich.console import Console
 from rich.progress import track
 
 from pymc_regimes.inputs import (
+    EXPOSURE,
     Data,
+    Labels,
     TimesError,
     arrange,
     by_position,
+    decode,
     read_data,
+    read_exposure,
     read_predictors,
+    read_symbols,
     require_between,
     require_count,
 )
-from pymc_regimes.inputs.matching import is_positions
+from pymc_regimes.inputs.matching import is_positions, match_names
 from pymc_regimes.posterior.backtesting import legacy_results
 from pymc_regimes.posterior.backtesting.model_key import NoKeyError, key_of
 from pymc_regimes.posterior.backtesting.result_folder import ResultFolder, Scores
@@ -50,8 +55,8 @@ class _Task:
     """One origin of one series, with nothing from beyond its horizon."""
 
     series: Any
-    past: pd.Series
-    actual: pd.Series
+    past: pd.Series | pd.DataFrame
+    actual: pd.Series | pd.DataFrame
     known: dict[str, Any]  # covariates up to the origin
     future: dict[str, Any]
     seed: int
@@ -60,7 +65,9 @@ class _Task:
     def legacy_name(self, build: Any) -> str | None:
         """Name the result as the first format did, if that name decides the model."""
         columns = {name for key in ("X", "Z") for name in self.known.get(key, ())}
-        is_read_as_before = not isinstance(self.past.dtype, pd.CategoricalDtype)
+        is_read_as_before = (
+            self.past.ndim == 1 and self.past.dtype == np.float64 and EXPOSURE not in self.known
+        )
         if not (is_read_as_before and legacy_results.is_decided((build, self.options), columns)):
             return None
         tables = {"past": self.past, "actual": self.actual}, self.known, self.future
@@ -116,12 +123,30 @@ def _run(payload: bytes) -> _Outcome:
             outlook = forecast(
                 idata, steps, model=model, var_name=name, random_seed=task.seed, **task.future
             )
-            scores = outlook.score(task.actual.to_numpy(), task.options["prob"])
+            actual = task.actual.to_numpy() if task.actual.ndim == 1 else _undated(task.actual)
+            scores = outlook.score(actual, task.options["prob"])
+            if task.actual.ndim > 1:  # the model may hold the columns in another order
+                scores = scores.iloc[_in_order_of(task.actual.columns, scores)]
             agreement = diagnose(idata, open_fit(idata, model, name)).agreement
             doubt = {_R_HAT: [max(agreement.r_hat.values())]} if agreement.problem else {}
             return _Outcome(scores.to_dict("list") | doubt, key)
     except Exception as error:
         return _Outcome("".join(traceback.format_exception_only(error)).strip())
+
+
+def _undated(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.reset_index(drop=True)
+
+
+def _in_order_of(columns: pd.Index, scores: pd.DataFrame) -> np.ndarray:
+    """Number the rows of scores by time and variable so that the variables follow ``columns``."""
+    held = scores.index.get_level_values("variable")[: len(columns)]
+    order = match_names(held, columns, "the model", "columns")
+    return (
+        np.arange(len(scores))
+        .reshape(-1, len(columns))[:, slice(None) if order is None else order]
+        .ravel()
+    )
 
 
 def _key(x: Any) -> str | None:
@@ -130,22 +155,45 @@ def _key(x: Any) -> str | None:
     return None
 
 
-def _split(data: Data) -> dict[Any, pd.Series]:
+def _read(observed: Any, multivariate: bool) -> Data:
+    """Read numbers and categories, or else text in which nothing is a number as symbols."""
+    try:
+        return read_data(observed, "observed", multivariate=multivariate)
+    except TypeError:
+        with suppress(TypeError, ValueError):
+            read = read_symbols(observed, "observed")
+            words = np.array(read.labels.symbols, object)
+            if not multivariate and pd.isna(pd.to_numeric(words, errors="coerce")).all():
+                return read
+        raise
+
+
+def _as_given(values: np.ndarray, index: pd.Index, labels: Labels) -> pd.Series | pd.DataFrame:
+    """Give one series back as numbers, text or categories."""
+    if values.ndim > 1:
+        return pd.DataFrame(values, index, labels.columns)
+    if labels.symbols is not None:
+        return pd.Series(decode(values, labels.symbols), index, object)
+    if labels.categories is None:
+        return pd.Series(values, index)
+    codes = np.nan_to_num(values, nan=-1).astype(int)
+    return pd.Series(pd.Categorical.from_codes(codes, labels.categories), index)
+
+
+def _split(data: Data) -> dict[Any, pd.Series | pd.DataFrame]:
     labels = data.labels
     if len(labels.shape) > 2:
         raise ValueError(f"observed has shape {labels.shape}; give at most one axis of series.")
-    rows = zip(np.atleast_2d(data.values), labels.lengths.flat, strict=True)
-    series = [pd.Series(row[:length], labels.time_of(n)) for n, (row, length) in enumerate(rows)]
-    if labels.categories is not None:
-        codes = [(y.fillna(-1).astype(int), y.index) for y in series]
-        series = [pd.Series(pd.Categorical.from_codes(x, labels.categories), at) for x, at in codes]
+    values = data.values if len(labels.shape) == 2 else data.values[None]
+    rows = enumerate(zip(values, labels.lengths.flat, strict=True))
+    series = [_as_given(row[:length], labels.time_of(n), labels) for n, (row, length) in rows]
     names = [None] if len(labels.shape) == 1 else labels.series
     return dict(zip(range(len(series)) if names is None else names, series, strict=True))
 
 
 def _in_time_order(values: Any, data: Data, argument: str) -> np.ndarray:
     """Put the rows of one ``pm.Data`` in the order of the observations, keeping its type."""
-    labels = data.labels
+    labels = replace(data.labels, categories=None)
     if isinstance(values, xr.DataArray) and "time" in values.dims:
         values = values.transpose("time", ...)
     index = None
@@ -173,7 +221,7 @@ def _in_time_order(values: Any, data: Data, argument: str) -> np.ndarray:
 
 
 def _covariates(
-    data: Data, X: Any, Z: Any, others: Mapping[str, Any] | None
+    data: Data, X: Any, Z: Any, exposure: Any, others: Mapping[str, Any] | None
 ) -> Callable[..., dict[str, Any]]:
     """Check the covariates, and give a function that cuts rows of one series from them."""
     tables = {
@@ -181,6 +229,9 @@ def _covariates(
         for key, x in {"X": X, "Z": Z}.items()
         if x is not None
     }
+    if exposure is not None:
+        labels = data.labels
+        tables[EXPOSURE] = read_exposure(exposure, labels, labels.shape).matched_to(labels)
     arrays = {
         name: _in_time_order(x, data, f"data[{name!r}]") for name, x in (others or {}).items()
     }
@@ -192,6 +243,8 @@ def _covariates(
         for key, table in tables.items():
             values = table.values[n] if table.values.ndim > 2 else table.values
             found[key] = pd.DataFrame(values[rows], data.labels.time_of(n)[rows], list(table.names))
+        if EXPOSURE in found:
+            found[EXPOSURE] = found[EXPOSURE][EXPOSURE]
         return found
 
     return cut
@@ -277,14 +330,16 @@ def _complete(
 
 
 def _rows(task: _Task, result: Scores | str) -> pd.DataFrame:
+    actual, width = task.actual, task.actual.size // len(task.actual)
     place = {
         "series": task.series,
         "origin": task.past.index[-1],
-        "horizon": np.arange(1, len(task.actual) + 1),
-        "time": task.actual.index,
+        "horizon": np.arange(1, len(actual) + 1).repeat(width),
+        "time": actual.index.repeat(width),
     }
+    place |= {"variable": np.tile(actual.columns, len(actual))} if actual.ndim > 1 else {}
     if isinstance(result, str):
-        return pd.DataFrame(place | {"observed": task.actual.to_numpy(), "error": result})
+        return pd.DataFrame(place | {"observed": actual.to_numpy().ravel(), "error": result})
     scores = {name: x for name, x in result.items() if name != _R_HAT}
     return pd.DataFrame(place | scores | {"error": None})
 
@@ -299,7 +354,9 @@ def backtest(
     window: int | None = None,
     X: Any = None,
     Z: Any = None,
+    exposure: Any = None,
     data: Mapping[str, Any] | None = None,
+    multivariate: bool = False,
     var_name: str | None = None,
     prob: float = 0.9,
     sample_kwargs: Mapping[str, Any] | None = None,
@@ -314,7 +371,7 @@ def backtest(
     ----------
     build : function
         ``build(y)`` returns the ``pm.Model`` for a pandas series ``y`` that ends at the
-        origin. Any of ``X``, ``Z`` and ``data`` is passed by keyword, cut to the same rows.
+        origin. Any covariates are passed by keyword, cut to the same rows.
     observed : one series, or several
         Each of several series is fitted by itself.
     initial : int
@@ -325,9 +382,12 @@ def backtest(
         The distance between origins.
     window : int, optional
         Fit only this many of the latest observations. By default the window expands.
-    X, Z, data : optional
+    X, Z, exposure, data : optional
         Covariates for every step; ``data`` maps names of ``pm.Data`` to arrays, time first.
         Those with labels are matched to ``observed`` by them.
+    multivariate : bool
+        Read columns as the variables or streams of one series, and not as several series. Then
+        ``y`` is a data frame, and the result has a row for each ``variable``.
     var_name, prob
         As for `forecast` and `Forecast.score`.
     sample_kwargs : dict, optional
@@ -366,10 +426,10 @@ def backtest(
         raise ValueError(
             "Give random_seed to backtest itself; each origin derives its own from it."
         )
-    read = read_data(observed, "observed")
+    read = _read(observed, multivariate)
     span = read.labels.n_steps if window is None else require_count("window", window)
     options = {"var_name": var_name, "prob": prob, "sample_kwargs": dict(sample_kwargs or {})}
-    cut, tasks = _covariates(read, X, Z, data), []
+    cut, tasks = _covariates(read, X, Z, exposure, data), []
     for n, (name, y) in enumerate(_split(read).items()):
         for origin in range(initial, len(y), step):
             past, ahead = (

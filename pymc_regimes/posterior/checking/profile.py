@@ -76,7 +76,7 @@ class Profile:
 def _parameters(fit: Fit) -> dict[str, Floats]:
     labels = [f"[{name}]" for name in fit.variable_axis.get("variable", ())] or [""]
     found = {
-        name + label: x[..., i]
+        name + label: x[..., i] if fit.symbols is None else np.full(x.shape[:-1], np.nan)
         for name, x in zip(QUANTITIES, regime_moments(fit), strict=False)
         for i, label in enumerate(labels)
     }

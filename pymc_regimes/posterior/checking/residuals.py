@@ -32,7 +32,8 @@ def residuals(
     per_draw : bool
         Otherwise the forecast is averaged before the score is taken.
     random_seed : int or numpy.random.Generator
-        A count is placed at random within its step of the distribution function.
+        A count or a symbol is placed at random within its step of the distribution function.
+        Symbols take their steps in the order of their coordinate.
 
     Returns
     -------

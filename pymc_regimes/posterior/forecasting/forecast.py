@@ -14,7 +14,10 @@ from pymc.util import RandomState, get_random_generator
 
 from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
 from pymc_regimes.inputs import (
+    Data,
     Labels,
+    decode,
+    plain_symbols,
     read_like,
     require_between,
     require_choice,
@@ -23,7 +26,7 @@ from pymc_regimes.inputs import (
 from pymc_regimes.posterior.components import Predictive
 from pymc_regimes.posterior.dispatch import read_fit
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
-from pymc_regimes.posterior.forecasting.outcomes import Outcomes, SampleLaw
+from pymc_regimes.posterior.forecasting.outcomes import Outcomes, SampleLaw, SymbolOutcomes
 from pymc_regimes.posterior.labelling import label
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.regime_fit import Fit
@@ -55,7 +58,7 @@ class Forecast:
 
     Where the law is a known mixture over posterior draws and states, every summary comes from
     its distribution function, and depends on neither ``draws`` nor ``random_seed``. The others
-    come from ``predictions``.
+    come from ``predictions``. Symbols have no mean or quantiles: see `probabilities`.
 
     Attributes
     ----------
@@ -66,6 +69,8 @@ class Forecast:
         The observations that the forecast is conditioned on.
     exact : xarray.DataArray
         For each step, whether its summaries are exact rather than simulated.
+    symbols : list or None
+        The values that a series of symbols can take.
 
     Examples
     --------
@@ -88,12 +93,19 @@ class Forecast:
         fit.draws.spread(n_draws)
         self._fit, self._window, self.name = fit, _Window(fit.data.labels, size), fit.name
         self.history, self._shape = fit.observed, fit.data.values[self._window.cells].shape
-        self._is_exact, self._law = self._find_law(fit.predictive() if wants_exact else None)
+        self.symbols = None if fit.symbols is None else plain_symbols(fit.symbols).tolist()
+        self._laws: list[tuple[MixtureLaw, Bools]] = []
+        self._is_exact = np.zeros(self._shape, bool)
+        if wants_exact and fit.symbols is not None:
+            self._is_exact |= self._window.labels.inside
+        elif wants_exact:
+            for predictive in fit.predictives():
+                self._add_law(predictive)
         # Whatever is wrong with the data should be raised here, and not at the first summary.
-        if self._law is None:
-            self._simulated  # noqa: B018
-        else:
+        if self._is_exact.any():
             next(fit.terms("one_step"))
+        else:
+            self._simulated  # noqa: B018
 
     @cached_property
     def _simulated(self) -> tuple[Floats, np.ndarray]:
@@ -113,6 +125,10 @@ class Forecast:
     def predictions(self) -> xr.Dataset:
         """Draws of the series, and of its regime if it has one."""
         values, states = self._simulated
+        if self._fit.symbols is not None:
+            values = decode(values, self._fit.symbols)
+        elif self._fit.is_whole and not np.isnan(values).any():
+            values = values.astype(np.int64)
         regimes = {f"{self.name}_state": self._label(states, {})} if self._fit.regime_names else {}
         return xr.Dataset({self.name: self._label(values, self._fit.variable_axis), **regimes})
 
@@ -127,20 +143,23 @@ class Forecast:
     def _for_each_value(self, marks: Bools) -> Bools:
         return np.broadcast_to(marks[..., None] if self._fit.variable_axis else marks, self._shape)
 
-    def _find_law(self, predictive: Predictive | None) -> tuple[Bools, MixtureLaw | None]:
-        """Mark the values whose predictive law is known, and give that law."""
-        fit, window = self._fit, self._window
-        is_known = window.labels.inside & (
-            predictive is not None and predictive.is_known[window.cells]
-        )
+    def _add_law(self, predictive: Predictive) -> None:
+        """Keep a predictive law, with the values for which it is known."""
+        window, seen = self._window, self._fit.data.values
+        is_known = window.labels.inside & predictive.is_known[window.cells]
         is_exact = self._for_each_value(is_known)
-        if predictive is None or not is_exact.any():
-            return is_exact, None
+        if predictive.column is not None:
+            is_exact = is_exact & (np.arange(self._shape[-1]) == predictive.column)
+            seen = seen[..., predictive.column]
+        if not is_exact.any():
+            return
         *series, step, variable = np.nonzero(is_exact.reshape(*is_known.shape, -1))
         cells = *series, window.cells[-1][(*series, step)], variable
-        seen = fit.data.values[~np.isnan(fit.data.values)]
+        seen = seen[~np.isnan(seen)]
         place = (seen.mean(), seen.std() or 1.0) if seen.size else (0.0, 1.0)
-        return is_exact, MixtureLaw(predictive, self._posterior, self._distinct, cells, place)
+        law = MixtureLaw(predictive, self._posterior, self._distinct, cells, place)
+        self._laws.append((law, is_exact))
+        self._is_exact |= is_exact
 
     @property
     def _distinct(self) -> Ints:
@@ -157,7 +176,12 @@ class Forecast:
 
     @cached_property
     def _outcomes(self) -> Outcomes:
-        parts: list[Any] = [] if self._law is None else [(self._law, self._is_exact)]
+        if self._fit.symbols is not None:
+            raise TypeError(
+                f"{self.name!r} holds symbols, which have no order and so no quantiles or means. "
+                "Use probabilities()."
+            )
+        parts: list[Any] = list(self._laws)
         if self._needs_draws.any() or not parts:
             parts.append((SampleLaw(self._simulated[0][:, self._needs_draws]), self._needs_draws))
         return Outcomes(parts)
@@ -170,12 +194,12 @@ class Forecast:
     @property
     def integrated_draws(self) -> int:
         """How many posterior draws enter numerical integrals: all, unless the job is huge."""
-        return 0 if self._law is None else self._law.n_integrated
+        return min((law.n_integrated for law, _ in self._laws), default=0)
 
     def _terms(self, actual: Floats) -> Iterator[Floats]:
         """Give each draw's log densities of the values that came to pass."""
         fit, drawn = copy(self._fit), self._fit.data.values.copy()
-        is_simulated = self._law is None or self._needs_draws.any()
+        is_simulated = self._needs_draws.any() or not self._is_exact.any()
         fit.draws = fit.draws if is_simulated else self._posterior
         if not fit.steps:
             yield from fit.terms("one_step")
@@ -208,6 +232,26 @@ class Forecast:
         require_choice("tail", tail, ("lower", "upper"))
         return self._like_a_draw(self._outcomes.tail_mean(level, tail))
 
+    @cached_property
+    def _symbol_outcomes(self) -> SymbolOutcomes:
+        fit, cells = self._fit, self._window.cells
+        if fit.symbols is None or not isinstance(fit, Fit):
+            raise TypeError(f"{self.name!r} holds numbers, not symbols. Use quantiles().")
+        if self._is_exact.any():
+            points = map(self._posterior.point, self._distinct)
+            total = sum(fit.symbol_probabilities(point)[cells] for point in points)
+            chances = np.divide(total, len(self._distinct))
+        else:
+            draws = self._simulated[0]
+            chances = np.stack([(draws == code).mean(0) for code in range(len(fit.symbols))], -1)
+        chances[~self._window.labels.inside] = np.nan
+        return SymbolOutcomes(chances, fit.symbols)
+
+    def probabilities(self) -> xr.DataArray:
+        """Give the probability of each symbol, in a forecast of symbols: time by symbol."""
+        chances = self._symbol_outcomes.chances.copy()
+        return label(chances, "probability", self._window.labels, {}, {"symbol": self.symbols})
+
     def state_probabilities(self) -> xr.DataArray:
         """Give the probability of each regime, which is exact at every step: time by state."""
         fit, window = self._fit, self._window
@@ -227,8 +271,13 @@ class Forecast:
         ]
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Tabulate the mean, standard deviation, median and an equal-tailed interval."""
+        """Tabulate the mean, standard deviation, median and an equal-tailed interval.
+
+        For symbols, tabulate the likeliest as ``mode``, and each one's probability.
+        """
         require_between("prob", prob, 0, 1)
+        if self._fit.symbols is not None:
+            return self._table(self._symbol_outcomes.summary())
         return self._table(self._outcomes.summary(prob))
 
     def score(self, actual: Any = None, prob: float = 0.9) -> pd.DataFrame:
@@ -249,6 +298,7 @@ class Forecast:
             multivariate series it is the joint one, repeated for each variable. ``mafe`` and
             ``msfe`` are errors of the predictive mean. ``mafe_draws`` and ``msfe_draws``
             are the expected errors of one draw, and so include the predictive spread.
+            Symbols have instead the ``brier`` score, and whether the ``mode`` was a ``hit``.
         """
         require_between("prob", prob, 0, 1)
         fit, cells, whole = self._fit, self._window.cells, self._fit.data.values.copy()
@@ -260,11 +310,13 @@ class Forecast:
         for terms in self._terms(whole):
             own, count = terms[cells], count + 1
             total = np.logaddexp(total, np.where(np.isnan(own), 0.0, own))
-        scores = self._outcomes.scores(whole[cells], prob)
+        if fit.symbols is None:
+            scores = self._outcomes.scores(whole[cells], prob)
+        else:
+            scores = self._symbol_outcomes.scores(whole[cells])
+        is_unscored = np.isnan(scores["crps" if fit.symbols is None else "brier"])
         log_score = (total - np.log(count))[..., *[None] * len(fit.variable_axis)]
-        return self._table(
-            scores | {"log_score": np.where(np.isnan(scores["crps"]), np.nan, log_score)}
-        )
+        return self._table(scores | {"log_score": np.where(is_unscored, np.nan, log_score)})
 
     def _read_actual(self, actual: Any) -> Floats:
         if actual is None:
@@ -278,6 +330,7 @@ class Forecast:
                 f"actual has shape {values.shape}, but the forecast has {self._shape}. "
                 "Give one value for each step, with NaN for those not yet known."
             )
+        self._fit.check_data(Data(values, labels), "actual")
         return values
 
 
@@ -311,7 +364,7 @@ def forecast(
         known, and so vary with the seed.
     random_seed : int or numpy.random.Generator, optional
     **new
-        ``X=``, ``Z=`` and ``data={name: values}`` give the covariates of the future steps.
+        ``X=``, ``Z=``, ``exposure=`` and ``data={name: values}`` cover the future steps.
         With ``later=`` or ``observed=`` the forecast starts after those observations, and
         the covariates cover them too.
 

@@ -11,6 +11,7 @@ from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.posterior.components import Normals, Predictive
 from pymc_regimes.posterior.draws import Draws
 from pymc_regimes.posterior.forecasting.clusters import Clusters
+from pymc_regimes.posterior.forecasting.histograms import Histograms
 from pymc_regimes.posterior.forecasting.inversion import invert
 from pymc_regimes.posterior.forecasting.tabulation import Table, tabulate
 
@@ -98,18 +99,24 @@ class MixtureLaw:
             yield chunk
 
     @cached_property
-    def _clusters(self) -> Clusters | None:
-        """Condense many normals in one pass over the draws, unless they are too scattered."""
-        if not self._is_normal or self._pilot is self:
+    def _condensed(self) -> Clusters | Histograms | None:
+        """Sum many normals or counts in one pass over the draws, unless they are too scattered."""
+        if self._pilot is self:
             return None
-        clusters = Clusters(self._n_cells, _VALUES_KEPT)
+        sums: Clusters | Histograms
+        if self._is_normal:
+            sums = Clusters(self._n_cells, _VALUES_KEPT)
+        elif all(x.is_plain_count for x in self._predictive.components) and not self._is_shared:
+            sums = Histograms(self._n_cells, _VALUES_KEPT // 2, len(self._chosen))
+        else:
+            return None
         parts = (part for chunk in self._chunks(keep=False) for part in chunk)
-        return clusters if all(clusters.add(*part) for part in parts) else None
+        return sums if all(sums.add(*part) for part in parts) else None
 
     def _total(self, method: str, x: Floats) -> Floats:
-        if self._clusters is None:
+        if self._condensed is None:
             return self._total_over_draws(method, x)
-        return getattr(self._clusters, method)(x)
+        return getattr(self._condensed, method)(x)
 
     def _total_over_draws(self, method: str, x: Floats) -> Floats:
         """Add up a method of the components, skipping cells whose points are all NaN."""
@@ -187,7 +194,7 @@ class MixtureLaw:
     def n_integrated(self) -> int:
         """How many draws enter the integrals that have no closed form."""
         affordable = int(_MOST_EVALUATIONS / _POINTS_PER_TABLE / self._cost_per_draw)
-        if affordable >= len(self._chosen) or self._clusters is not None:
+        if affordable >= len(self._chosen) or self._condensed is not None:
             return len(self._chosen)
         return min(len(self._chosen), max(affordable, _FEWEST_DRAWS))
 
@@ -205,6 +212,8 @@ class MixtureLaw:
         if self._is_shared:
             centre, scale = (np.median(x, keepdims=True) for x in (centre, scale))
         most_points = int(_CHEAP / self._cost_per_draw / self.n_integrated)
+        if isinstance(self._condensed, Histograms):  # whose points are looked up
+            most_points = _CHEAP // 4 // self._n_cells
         cdf = self._thinned(self.n_integrated).cdf
         coarse = 1e-3 if self._is_normal else 1e-5  # a normal's table serves one whole integral
         return tabulate(cdf, centre, scale, self._is_discrete, most_points, coarse)

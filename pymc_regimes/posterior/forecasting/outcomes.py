@@ -1,11 +1,14 @@
 """What a forecast says of each value: from its exact law where that is known, else from draws."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_regimes._typing import Bools, Floats
+from pymc_regimes.inputs import decode, probability_names
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
 from pymc_regimes.posterior.forecasting.scores import crps_of_draws
 
@@ -76,4 +79,31 @@ class Outcomes:
             "mafe_draws": error,
             "msfe_draws": (mean - actual) ** 2 + variance,
             "coverage": np.where(np.isnan(actual + lower), np.nan, is_covered),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class SymbolOutcomes:
+    """Summaries of a forecast of symbols, whose ``chances`` have a last axis for them."""
+
+    chances: Floats
+    symbols: pd.Index
+
+    @property
+    def _mode(self) -> np.ndarray:
+        return decode(self.chances.argmax(-1).astype(np.float64), self.symbols)
+
+    def summary(self) -> dict[str, np.ndarray]:
+        """Give the columns of `Forecast.summary`."""
+        each = zip(probability_names(self.symbols), np.moveaxis(self.chances, -1, 0), strict=True)
+        return {"mode": self._mode, **dict(each)}
+
+    def scores(self, actual: Floats) -> dict[str, np.ndarray]:
+        """Give the columns of `Forecast.score` that need no density, from the actual codes."""
+        is_gap, is_actual = np.isnan(actual), actual[..., None] == np.arange(len(self.symbols))
+        return {
+            "observed": decode(actual, self.symbols),
+            "mode": self._mode,
+            "hit": np.where(is_gap, np.nan, self.chances.argmax(-1) == actual),
+            "brier": np.where(is_gap, np.nan, ((self.chances - is_actual) ** 2).sum(-1)),
         }

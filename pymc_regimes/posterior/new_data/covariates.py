@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.inputs import (
+    EXPOSURE,
     Data,
     Labels,
     Predictors,
@@ -27,6 +28,7 @@ from pymc_regimes.inputs import (
     is_row_numbers,
     match_names,
     read_data,
+    read_exposure,
     read_predictors,
     warn_of_position,
 )
@@ -144,24 +146,29 @@ def time_axes(model: pm.Model, process: Any, labels: Labels) -> dict[Tensor, int
 def read_covariates(
     model: pm.Model, process: Any, fitted: Labels, like: Labels, steps: int, new: Mapping[str, Any]
 ) -> tuple[dict[Tensor, Covariate], dict[Tensor, Floats]]:
-    """Read X, Z and ``data``: those that run over time, which are required, and the others.
+    """Read the covariates: those that run over time, which are required, and the others.
 
     They must cover the new observations, whose labels are ``like``, and ``steps`` more.
     """
     rows = (*like.shape[:-1], like.n_steps + steps)
     need = f"one row for each of the {rows[-1]} new steps"
     like = like if like.times else replace(like, times=fitted.times)  # for their calendar
+    like = replace(like, categories=None)
     axes = time_axes(model, process, fitted)
     arguments = {name: (key, columns) for key, (name, columns) in process.predictors.items()}
     timed: dict[Tensor, Covariate] = {}
     others: dict[Tensor, Floats] = {}
-    for argument in ("X", "Z"):
+    for argument in ("X", "Z", EXPOSURE):
         if new.get(argument) is None:
             continue
         if argument not in process.predictors:
             raise ValueError(f"{argument} was given, but the model has no {argument}.")
         name, columns = process.predictors[argument]
-        table, variable = _read_table(new[argument], argument, columns, like), model[name]
+        variable = model[name]
+        if argument == EXPOSURE:
+            table = read_exposure(new[argument], like, rows if variable.ndim > 2 else rows[-1:])
+        else:
+            table = _read_table(new[argument], argument, columns, like)
         if variable in timed and not np.array_equal(table.values, timed[variable].table.values):
             raise ValueError(f"X and Z differ, but are both the pm.Data {name!r}. Give just one.")
         timed[variable] = Covariate(argument, max(variable.ndim - 2, 0), variable.ndim > 2, table)
@@ -179,9 +186,10 @@ def read_covariates(
     for variable in axes:
         if variable.name in arguments and variable not in timed:
             argument, columns = arguments[variable.name]
-            raise ValueError(
-                f"{argument}= is missing: give the columns {list(columns)}, with {need}."
+            what = (
+                "a number, or values" if argument == EXPOSURE else f"the columns {list(columns)},"
             )
+            raise ValueError(f"{argument}= is missing: give {what} with {need}.")
         if variable not in timed:
             raise ValueError(
                 f"The model varies with {variable.name!r} over time. Give its new values as "
@@ -255,7 +263,7 @@ def _read_timed(
     if is_panel:
         has_columns = variable.ndim > axis + 1
         columns = _coordinate(model, variable, -1) if has_columns else None
-        like = replace(like, columns=columns, categories=None)
+        like = replace(like, columns=columns)
         table = read_data(values, argument, multivariate=has_columns, like=like, sort_numbers=True)
         if (order := match_names(table.labels.columns, columns, argument, "columns")) is not None:
             table = Data(table.values[..., order], table.labels)

@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.inputs import (
+    EXPOSURE,
     Data,
     Labels,
     Predictors,
@@ -20,6 +21,7 @@ from pymc_regimes.inputs import (
     is_row_numbers,
     match_names,
     read_data,
+    without_unexposed,
 )
 from pymc_regimes.posterior.new_data.covariates import is_by_name, read_covariates
 from pymc_regimes.posterior.new_data.members import match_members, with_data
@@ -32,6 +34,7 @@ class NewData(TypedDict, total=False):
     later: Any
     X: Any
     Z: Any
+    exposure: Any
     data: Mapping[str, Any] | None
 
 
@@ -51,9 +54,13 @@ class Movable(Protocol):
 
 
 M = TypeVar("M", bound=Movable)
+#: Refuses observations, given with the name of their argument, that the model cannot emit.
+Check = Callable[[Data, str], None]
 
 
-def move(model: pm.Model, process: M, old: Data, steps: int, new: NewData) -> tuple[M, Data, bool]:
+def move(
+    model: pm.Model, process: M, old: Data, steps: int, new: NewData, check: Check
+) -> tuple[M, Data, bool]:
     """Apply new data and then ``steps`` future gaps; also say if that continues the old data.
 
     Covariates must cover every step that is new, and give their dates to those that have none.
@@ -61,18 +68,20 @@ def move(model: pm.Model, process: M, old: Data, steps: int, new: NewData) -> tu
     observed, later = new.get("observed"), new.get("later")
     if (observed is None) == (later is None) and (observed is not None or not steps):
         raise ValueError("Give new observations as either observed= or later=, with their X and Z.")
-    tensors, data = (_continue if observed is None else _replace)(model, process, old, steps, new)
+    apply = _continue if observed is None else _replace
+    tensors, data = apply(model, process, old, steps, new, check)
     continues = observed is None or _extends(data, old)
     moved = process.moved_to(tensors, data.labels, old.labels if continues else None)
     return moved, data, continues
 
 
 def _continue(
-    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData
+    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData, check: Check
 ) -> tuple[list[Tensor], Data]:
     """Follow the sample with any later observations, and then with gaps."""
     axis = len(old.labels.shape) - 1
     later, is_shuffled = _read_later(new.get("later"), old)
+    check(later, "later")
     n_rows = later.labels.n_steps + steps
     seen = extended_by(old.labels, later.labels.n_steps, {"later": later.labels})
     timed, arrays = read_covariates(model, process, old.labels, later.labels, steps, new)
@@ -96,6 +105,8 @@ def _continue(
         rows = labels.tail(n_rows)
     for variable, covariate in timed.items():
         values = covariate.arranged(rows, later.labels, is_strict=is_labelled)
+        if covariate.argument == EXPOSURE:
+            later = without_unexposed(later, values[..., : later.labels.n_steps, :], "later")
         values = covariate.as_variable(values, variable.ndim)
         arrays[variable] = append(
             variable.eval(mode=NUMPY_MODE), values, covariate.axis, old.labels
@@ -106,10 +117,11 @@ def _continue(
 
 
 def _replace(
-    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData
+    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData, check: Check
 ) -> tuple[list[Tensor], Data]:
     """Put other observations in the sample's place, and follow them with gaps."""
     seen = _read_observations(new["observed"], "observed", old)
+    check(seen, "observed")
     timed, arrays = read_covariates(model, process, old.labels, seen.labels, steps, new)
     nothing = Labels((*seen.labels.shape[:-1], 0))
     timed = {x: own.fit_for(nothing, seen.labels, steps) for x, own in timed.items()}
@@ -124,6 +136,8 @@ def _replace(
             is_early = np.broadcast_to(table.is_leading_gap, labels.shape)
             table.require((labels.inside if table.argument == "Z" else is_emitted) & ~is_early)
             values[is_early] = np.nan
+        if covariate.argument == EXPOSURE:
+            values = without_unexposed(Data(values, labels), found, "observed").values
         arrays[variable] = covariate.as_variable(found, variable.ndim)
     # Data without time may be by series too, if their first axis has followed the series' number.
     lengths = old.labels.shape[:1], labels.shape[:1]

@@ -12,6 +12,7 @@ from pymc.exceptions import UndefinedMomentException
 
 from pymc_regimes._graph import without_random_shapes
 from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.distributions.emission import Part
 from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.trellis import Trellis, dense_layout
 
@@ -56,17 +57,33 @@ def _moments(law: Tensor) -> tuple[Tensor, Tensor]:
     return unknown, unknown
 
 
+def _moments_of_codes(law: Tensor) -> tuple[Tensor, Tensor]:
+    [p] = law.owner.op.dist_params(law.owner)
+    codes = pt.arange(p.shape[-1])
+    mean = (p * codes).sum(-1)
+    return mean, (p * (codes - mean[..., None]) ** 2).sum(-1)
+
+
 def regime_moments(fit: Fit) -> tuple[Floats, Floats]:
-    """Give each regime's level and sd, averaged over the sample: draw by regime by variable."""
-    emission, inputs, size = fit.emission, fit.process.inputs, fit.layout.n_regimes
+    """Give each regime's level and sd, averaged over the sample: draw by regime by variable.
+
+    Those of symbols are of their codes, and serve only to number the regimes.
+    """
+    means, sds = zip(*(_moments_of_part(fit, part) for part in fit.parts), strict=True)
+    return np.concatenate(means, -1), np.concatenate(sds, -1)
+
+
+def _moments_of_part(fit: Fit, part: Part) -> tuple[Floats, Floats]:
+    (emission, inputs, value, _), size = part, fit.layout.n_regimes
     if emission.memory:  # its laws depend on earlier regimes, but its parameters do not
         own = emission.parameters(inputs)
         pairs, is_stacked = [(own["mu"][0], own["sigma"][0] ** 2)], True
     else:
-        laws = emission.laws(inputs, fit.value, dense_layout(size))
-        pairs, is_stacked = [_moments(law) for law in laws], laws[0].ndim > fit.value.ndim
-    n_axes, n_variables = fit.is_scored.ndim, fit.data.values.size // fit.is_scored.size
-    tensors = [pt.atleast_Nd(x, n=fit.value.ndim + is_stacked) for pair in pairs for x in pair]
+        laws = emission.laws(inputs, value, dense_layout(size))
+        moments = _moments if fit.symbols is None else _moments_of_codes
+        pairs, is_stacked = [moments(law) for law in laws], laws[0].ndim > value.ndim
+    n_axes, n_variables = fit.is_scored.ndim, value.data.size // fit.is_scored.size
+    tensors = [pt.atleast_Nd(x, n=value.ndim + is_stacked) for pair in pairs for x in pair]
     weights = fit.is_scored / max(int(fit.is_scored.sum()), 1)
     shape = (size if is_stacked else 1, n_variables)
 
@@ -102,11 +119,15 @@ def coefficients_in_use(block: Any, values: Mapping[str, np.ndarray]) -> Floats:
 
 
 def regime_coefficients(fit: Fit) -> dict[str, Floats]:
-    """Give a regression's coefficients by name, each as draw by regime."""
+    """Give a block's coefficients and other quantities by name, each as draw by regime."""
     block, values = fit.process.structure.blocks[1], fit.draws.values
-    linear = getattr(block, "linear", None)
-    if linear is None or len(linear.names) == 1 or block.variables[linear.role] not in values:
+    if block is None:
         return {}
+    held = {role: values[name] for role, name in block.variables.items() if name in values}
+    others = {name: x[:, : fit.n_regimes] for name, x in block.quantities(held).items()}
+    linear = getattr(block, "linear", None)
+    if linear is None or len(linear.names) == 1 or linear.role not in held:
+        return others
     coef = coefficients_in_use(block, values).reshape(len(fit.draws), -1, len(linear.names))
-    coef = np.broadcast_to(coef, (len(coef), fit.n_regimes, coef.shape[-1]))
-    return dict(zip(linear.names, np.moveaxis(coef, -1, 0), strict=True))
+    coef = np.broadcast_to(coef[:, : fit.n_regimes], (len(coef), fit.n_regimes, coef.shape[-1]))
+    return dict(zip(linear.names, np.moveaxis(coef, -1, 0), strict=True)) | others
