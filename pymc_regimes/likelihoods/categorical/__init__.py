@@ -1,0 +1,5 @@
+"""Symbols, whose probabilities switch."""
+
+from pymc_regimes.likelihoods.categorical.model import CategoricalPrior, SwitchingCategorical
+
+__all__ = ["CategoricalPrior", "SwitchingCategorical"]
