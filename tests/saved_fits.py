@@ -15,7 +15,11 @@ import pymc_regimes as pr
 
 DATA = pr.datasets.load("fedfunds")[100:116].to_period("Q")
 Y, X = DATA["fedfunds"], DATA[["output_gap", "inflation"]]
-FUTURE = X[:2].to_numpy()
+FUTURE = X[:1].to_numpy()
+COVARIATES = {
+    "selection": {"X": FUTURE, "Z": FUTURE},
+    "negative_binomial": {"X": FUTURE, "exposure": 3.0},
+}
 
 
 def _own_priors():
@@ -37,6 +41,19 @@ KINDS = {
     ),
     "mixture": lambda: pr.SwitchingMixture("y", pr.DirichletChain("c", 2), 2, observed=Y),
     "quantile_breaks": lambda: pr.SwitchingQuantile("y", pr.BreakChain("c", 1), 0.2, observed=Y),
+    "poisson": lambda: pr.SwitchingPoisson("y", pr.BreakChain("c", 1), observed=Y.round()),
+    "negative_binomial": lambda: pr.SwitchingPoisson(
+        "y", pr.DirichletChain("c", 2), X, exposure=Y**0.5, overdispersed=True, observed=Y.round()
+    ),
+    "categorical": lambda: pr.SwitchingCategorical(
+        "y", pr.DirichletChain("c", 2), observed=Y // 5 * 5
+    ),
+    "streams": lambda: pr.HiddenMarkov(
+        "y",
+        pr.DirichletChain("c", 2),
+        {"rate": pm.Gamma.dist(8, [1, 0.6]), "whole": pm.Poisson.dist([8, 14])},
+        observed={"rate": Y.shift(), "whole": Y.round()},
+    ),
     "dynamic_quantile": lambda: pr.DynamicQuantile("y", 0.8, observed=Y),
     "state_space": lambda: pr.StateSpace(
         "y", 1, 1, pm.HalfNormal("q"), 1, init_mean=10, init_cov=9, observed=Y
@@ -55,8 +72,7 @@ def results(kind, fit):
     with build(kind):
         is_continuous = kind in ("dynamic_quantile", "state_space")
         states = pr.state_estimates(fit)["mean"] if is_continuous else pr.state_probabilities(fit)
-        future = {"X": FUTURE[:1], "Z": FUTURE[:1]} if kind == "selection" else {}
-        outlook = pr.forecast(fit, 1, random_seed=0, **future)
+        outlook = pr.forecast(fit, 1, random_seed=0, **COVARIATES.get(kind, {}))
         draws = outlook.predictions["y"]
         scores = outlook.score(np.full(draws.shape[2:], 10.0))["log_score"]
     return {

@@ -27,6 +27,7 @@ from pymc_regimes.posterior.components import Predictive
 from pymc_regimes.posterior.dispatch import read_fit
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
 from pymc_regimes.posterior.forecasting.outcomes import Outcomes, SampleLaw, SymbolOutcomes
+from pymc_regimes.posterior.forecasting.scores import HOLDS_SYMBOLS
 from pymc_regimes.posterior.labelling import label
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.regime_fit import Fit
@@ -130,7 +131,9 @@ class Forecast:
         elif self._fit.is_whole and not np.isnan(values).any():
             values = values.astype(np.int64)
         regimes = {f"{self.name}_state": self._label(states, {})} if self._fit.regime_names else {}
-        return xr.Dataset({self.name: self._label(values, self._fit.variable_axis), **regimes})
+        series = self._label(values, self._fit.variable_axis)
+        series.attrs |= {HOLDS_SYMBOLS: 1} if self.symbols else {}
+        return xr.Dataset({self.name: series, **regimes})
 
     def _label(self, values: np.ndarray, axes: dict[str, Any]) -> xr.DataArray:
         draws = self._fit.draws

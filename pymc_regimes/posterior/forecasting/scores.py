@@ -11,6 +11,9 @@ from pymc_regimes._typing import Floats
 from pymc_regimes.inputs import Labels, read_like
 from pymc_regimes.inputs.matching import match_names
 
+#: The attribute that marks draws as symbols, which may look like numbers.
+HOLDS_SYMBOLS = "holds_symbols"
+
 
 def crps_of_draws(draws: Floats, observed: Floats) -> Floats:
     """Score draws that run along the first axis."""
@@ -82,6 +85,8 @@ def crps(draws: Any, observed: Any) -> Any:
     >>> round(float(pr.crps([0.0, 1.0, 2.0, 3.0], 1.0)), 3)
     0.375
     """
+    if isinstance(draws, xr.DataArray) and draws.attrs.get(HOLDS_SYMBOLS):
+        raise TypeError("draws holds symbols, which have no distances. Use the forecast's score().")
     template = None
     if isinstance(draws, xr.DataArray) and "draw" in draws.dims:
         pooled = [dim for dim in ("chain", "draw") if dim in draws.dims]
