@@ -18,6 +18,7 @@ CHAINS = {
     "unknown count": lambda: pr.DirichletChain("c", max_states=2),
     "logit": lambda: pr.LogitChain("c", Z[:60]),
     "breaks": lambda: pr.BreakChain("c", 1),
+    "unknown breaks": lambda: pr.BreakChain("c", max_breaks=2),
     "duration": lambda: pr.DurationChain("c", 2, max_duration=3, pmf=[[0.02] * 3] * 2),
     "matrix": lambda: [[0.95, 0.05], [0.05, 0.95]],
 }

@@ -15,6 +15,7 @@ from scipy import integrate, optimize, special, stats
 import pymc_regimes as pr
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE
+from pymc_regimes.posterior.checking.efficiency import standard_error
 from pymc_regimes.posterior.forecasting.histograms import Histograms
 from tests import oracles
 from tests.helpers import assert_gradient_matches_differences, fit_of, sample, shared_table
@@ -29,7 +30,7 @@ from tests.likelihoods.discrete import (
     quick_graphs,  # noqa: F401
     segment_evidence,
 )
-from tests.mcmc import assert_keeps_the_joint_law, assert_same_law, stack
+from tests.mcmc import LIMIT, assert_keeps_the_joint_law, assert_same_law, stack
 
 YEARS = pd.Index(range(2001, 2008), name="year")
 Y = pd.Series([0, 3, np.nan, 14, 9, 1, 400], YEARS)
@@ -150,6 +151,37 @@ def test_a_tempered_update_matches_a_grid(variant):
     assert_same_law(found[None], exact[None, :, : found.shape[1]])
 
 
+@pytest.mark.parametrize("variant", ["predictors", "overdispersed"])
+def test_relocating_breaks_alone_finds_the_exact_law_of_the_partition(variant):
+    y, x, power = np.array([0, 1, 9, np.nan, 4, 0, 2.0]), np.array([0, 1, 2, 0, -1, 1, 0.5]), 0.7
+    u, v = (z.ravel() for z in np.meshgrid(*[np.linspace(-10, 5, 300)] * 2))
+    if variant == "predictors":
+        options = {"X": x, "prior": pr.PoissonPrior(coef_mean=[0.7, -0.2], coef_scale=0.8)}
+        log_prior = stats.norm.logpdf([u - 0.7, v + 0.2], 0, 0.8).sum(0)
+        law = stats.poisson(np.exp(u + v * x[:, None]))
+    else:
+        options = {"overdispersed": True, "prior": pr.PoissonPrior((2, 0.5), dispersion=(2, 2))}
+        log_prior = stats.gamma.logpdf(np.exp([u, v]).T, 2, 0, [2, 0.5]).sum(1) + u + v
+        law = stats.nbinom(np.exp(-v), special.expit(-u - v))
+    terms, stay = power * np.nan_to_num(law.logpmf(y[:, None])), np.array([0.5, 0.9, 1.0])
+    partitions, log_weights = np.array(list(combinations(range(1, 7), 2))), []
+    for breaks in partitions:
+        evidence = [special.logsumexp(log_prior + x.sum(0)) for x in np.split(terms, breaks)]
+        log_weights.append(sum(evidence) + (np.diff([0, *breaks, 7]) - 1) @ np.log(stay))
+
+    engine, _ = engine_of(build(y, lambda: pr.BreakChain("c", 2), **options))
+    engine.state.views[engine.chain]["stay"][:] = special.logit(stay[:2])
+    engine.paths[:], engine.power[()] = [0, 0, 1, 1, 2, 2, 2], power
+    engine.tabulate()
+    update, visits = engine.program("update", engine.emissions), []
+    for _ in range(40_000):
+        update()
+        visits.append(np.searchsorted(engine.paths, [1, 2]))
+    found = (np.array(visits)[:, None] == partitions).all(-1)[None].astype(float)
+    errors = found.mean((0, 1)) - special.softmax(log_weights)
+    assert (abs(errors) < LIMIT * standard_error(found)).all()
+
+
 def joint_model(variant, chain):
     x = np.array([-1.0, 0.5, 2.0, 1.0])
     prior = pr.PoissonPrior(rate=(1.5, 0.8), dispersion=(2.0, 3.0))
@@ -185,6 +217,15 @@ def test_the_updates_keep_the_joint_law(variant, size):
 def test_an_unknown_count_keeps_the_joint_law(variant, size):
     with joint_model(variant, lambda: pr.DirichletChain("c", max_states=3)) as model:
         assert_keeps_the_joint_law(model, [pr.SplitMerge()], size)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", ["exposure", "all"])
+@pytest.mark.parametrize("count", ["n_breaks", "max_breaks"])
+def test_breaks_keep_the_joint_law(variant, count):
+    with joint_model(variant, lambda: pr.BreakChain("c", **{count: 2}, stay=(2, 1))) as model:
+        step = pr.RegimeGibbs() if count == "n_breaks" else pr.SplitMerge()
+        assert_keeps_the_joint_law(model, [step], 10_000)
 
 
 @pytest.mark.slow

@@ -121,6 +121,7 @@ class LogLinearBlock(LinearBlock):
             "rate_prior": np.array(self.rate_prior),
             "dispersion_prior": np.array(self.dispersion_prior),
             "mean_exposure": float(seen.mean()) if seen.size else 1.0,
+            "is_one_series": len(series[0].y) == 1,
             "most_log_mean": np.log(_MOST_MEAN),
         }
 
