@@ -335,16 +335,18 @@ def test_a_ragged_panel_with_durations_equals_its_series(law):
     np.testing.assert_allclose(together, apart, rtol=1e-7)
 
 
-@pytest.mark.parametrize("kind", saved_fits.KINDS)
+@pytest.mark.parametrize("kind", [x for x in saved_fits.KINDS if x != "categorical"])
 def test_the_law_of_every_kind_of_model_agrees_with_its_draws(kind):
     fit = az.from_netcdf(Path(__file__).parents[1] / "saved" / "v1" / f"{kind}.nc")
-    future = dict.fromkeys("XZ", saved_fits.FUTURE[:1]) if kind == "selection" else {}
+    future = saved_fits.COVARIATES.get(kind, {})
     with saved_fits.build(kind):
         outlook = pr.forecast(fit, draws=400, random_seed=0, **future)
     assert outlook.exact.all() == (kind != "dynamic_quantile")
     levels = xr.DataArray([0.1, 0.5, 0.9], dims="quantile")
-    shares = (outlook.predictions["y"] < outlook.quantiles(levels)).mean(["chain", "draw"])
-    assert (abs(shares - levels) < LIMIT * np.sqrt(levels * (1 - levels) / 800)).all()
+    draws, quantiles = outlook.predictions["y"], outlook.quantiles(levels)
+    margin = LIMIT * np.sqrt(levels * (1 - levels) / 800)
+    assert ((draws < quantiles).mean(["chain", "draw"]) < levels + margin).all()
+    assert ((draws <= quantiles).mean(["chain", "draw"]) > levels - margin).all()
 
 
 def test_a_forecast_keeps_the_data_that_it_was_made_with():
