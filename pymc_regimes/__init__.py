@@ -40,8 +40,10 @@ from pymc_regimes.chains.duration import DurationChain
 from pymc_regimes.chains.logit import LogitChain
 from pymc_regimes.distributions import Chain, HiddenMarkov, StateSpace, SwitchingAR
 from pymc_regimes.inputs import panel
+from pymc_regimes.likelihoods.categorical import CategoricalPrior, SwitchingCategorical
 from pymc_regimes.likelihoods.mixture import MixturePrior, SwitchingMixture, implied_moments
 from pymc_regimes.likelihoods.normal import NormalPrior, SwitchingNormal
+from pymc_regimes.likelihoods.poisson import PoissonPrior, SwitchingPoisson
 from pymc_regimes.likelihoods.quantile import (
     DynamicQuantile,
     ExtremeQuantile,
@@ -90,6 +92,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BreakChain",
+    "CategoricalPrior",
     "Chain",
     "ChangePoints",
     "ConvergenceWarning",
@@ -103,6 +106,7 @@ __all__ = [
     "LogitChain",
     "MixturePrior",
     "NormalPrior",
+    "PoissonPrior",
     "PolyaGammaLogit",
     "QuantilePrior",
     "RegimeGibbs",
@@ -111,8 +115,10 @@ __all__ = [
     "StateSpace",
     "Summary",
     "SwitchingAR",
+    "SwitchingCategorical",
     "SwitchingMixture",
     "SwitchingNormal",
+    "SwitchingPoisson",
     "SwitchingQuantile",
     "SwitchingRegression",
     "backtest",

@@ -67,8 +67,13 @@ def add_nu(builder: Builder, tails: str, prior: tuple[float, float]) -> Tensor |
     return builder.free("nu", pm.Gamma.dist(*floats(*prior)), _INITIAL_NU)
 
 
+def tail_quantities(draws: Values) -> Values:
+    """Give a summary the degrees of freedom, if there are any."""
+    return {"nu": draws["nu"][:, None]} if "nu" in draws else {}
+
+
 def noise_fields(values: Values, nu_prior: tuple[float, float]) -> dict[str, Any]:
-    """Give kernels ``sigma``, of length one if it is shared, and ``nu`` as `kernels.tails` has it."""
+    """Give kernels ``sigma``, of length one if shared, and ``nu`` as `kernels.tails` has it."""
     return {
         "sigma": values["sigma" if "sigma" in values else "shared_sigma"].reshape(-1),
         "shared_sigma": None,

@@ -12,7 +12,14 @@ from pymc_regimes.blocks.builder import Sampler, floats
 from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.scales import scales_of, spread_sds, spread_starts
-from pymc_regimes.blocks.sharing import DEFAULT_NU, add_nu, add_sigma, noise_fields, read_switching
+from pymc_regimes.blocks.sharing import (
+    DEFAULT_NU,
+    add_nu,
+    add_sigma,
+    noise_fields,
+    read_switching,
+    tail_quantities,
+)
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import Data, require_between, require_pair
 
@@ -122,6 +129,9 @@ class PartialNormalBlock(NormalBlock):
         from pymc_regimes.likelihoods.normal import partial_update
 
         return Kernels.of(partial_update)
+
+    def quantities(self, draws: Values) -> Values:
+        return tail_quantities(draws)
 
     def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
         mu = values["shared_mu" if self.unit else "mu"].reshape(-1)

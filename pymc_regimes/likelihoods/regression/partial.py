@@ -12,7 +12,7 @@ from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.contract import Kernels, Series, Values
 from pymc_regimes.blocks.design import LinearBlock, regressors
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
-from pymc_regimes.blocks.sharing import noise_fields
+from pymc_regimes.blocks.sharing import noise_fields, tail_quantities
 
 _ROLES = {"own_coef": True, "shared_coef": False}  # and whether their coefficients switch
 
@@ -48,6 +48,9 @@ class PartialBlock(LinearBlock):
         from pymc_regimes.likelihoods.regression import partial_update
 
         return Kernels.of(partial_update)
+
+    def quantities(self, draws: Values) -> Values:
+        return tail_quantities(draws)
 
     def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
         [data], linear, switches = series, self.linear, self.switches

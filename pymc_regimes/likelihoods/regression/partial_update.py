@@ -96,7 +96,7 @@ def _along_the_path(law: Fields, lines: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def _select(law: Fields, products: Floats, centre: Floats, owners: Ints) -> float:
-    """Propose to flip each optional column, alone or with another; the coefficients integrate out."""
+    """Propose to flip each optional column, alone or with another, summing the lines out."""
     rng, flags, identity = law.rng, law.included, np.eye(centre.size)
     work, optional = np.empty(products.shape), np.flatnonzero(np.isfinite(law.log_odds))
 

@@ -18,7 +18,7 @@ from pymc_regimes.posterior.draws import DISAGREEMENT, Draws, get_posterior, rea
 from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.posterior.series_fit import SeriesFit
 from pymc_regimes.posterior.states.alignment import Regimes
-from pymc_regimes.posterior.states.moments import coefficients_in_use, probe
+from pymc_regimes.posterior.states.moments import probe
 from pymc_regimes.posterior.states.renumbering import NotExchangeableError, Renumbering
 from pymc_regimes.trellis import Trellis
 
@@ -56,10 +56,11 @@ def _in_use(fit: SeriesFit, values: Values) -> Values:
     blocks = fit.process.structure.blocks if isinstance(fit, Fit) else ()
     for block in blocks:
         names = block.variables if block else {}
-        if names.get("included") in values and names.get("slab") in values:
-            coef = coefficients_in_use(block, values)
-            del values[names["slab"]]
-            values[names["slab"].removesuffix("slab") + "coef"] = coef
+        if "included" in names and values.keys() >= set(names.values()):
+            own = {role: values[name] for role, name in names.items()}
+            for role in block.in_use({role: x[0] for role, x in own.items()}):
+                del values[names[role]]
+            values[names["included"].removesuffix("included") + "coef"] = block.coefficients(own)
         if (count := block and block.count) and count.variable in values:
             lengths = slots_in_use(blocks, count.regimes(values[count.variable]))
             for name, x in values.items():

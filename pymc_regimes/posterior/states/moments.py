@@ -1,6 +1,6 @@
 """Each regime's level, spread and coefficients, read from the laws that it emits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -109,25 +109,17 @@ def probe(fit: Fit, trellis: Trellis) -> Floats:
     return trellis.table[::-stride, states]
 
 
-def coefficients_in_use(block: Any, values: Mapping[str, np.ndarray]) -> Floats:
-    """Give a linear block's draws of coefficients, with zeros for the predictors left out."""
-    coef = values[block.variables[block.linear.role]]
-    if (included := values.get(block.variables.get("included"))) is None:
-        return coef
-    is_in = np.pad(included, [(0, 0), (1, block.linear.lags)], constant_values=1)
-    return coef * np.expand_dims(is_in, tuple(range(1, coef.ndim - 1)))
-
-
 def regime_coefficients(fit: Fit) -> dict[str, Floats]:
     """Give a block's coefficients and other quantities by name, each as draw by regime."""
     block, values = fit.process.structure.blocks[1], fit.draws.values
     if block is None:
         return {}
     held = {role: values[name] for role, name in block.variables.items() if name in values}
-    others = {name: x[:, : fit.n_regimes] for name, x in block.quantities(held).items()}
+    shape, quantities = (len(fit.draws), fit.n_regimes), block.quantities(held).items()
+    others = {name: np.broadcast_to(x[:, : fit.n_regimes], shape) for name, x in quantities}
     linear = getattr(block, "linear", None)
-    if linear is None or len(linear.names) == 1 or linear.role not in held:
+    if linear is None or len(linear.names) == 1 or len(held) < len(block.variables):
         return others
-    coef = coefficients_in_use(block, values).reshape(len(fit.draws), -1, len(linear.names))
+    coef = block.coefficients(held).reshape(len(fit.draws), -1, len(linear.names))
     coef = np.broadcast_to(coef[:, : fit.n_regimes], (len(coef), fit.n_regimes, coef.shape[-1]))
     return dict(zip(linear.names, np.moveaxis(coef, -1, 0), strict=True)) | others
