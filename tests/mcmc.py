@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE, Evaluator
+from pymc_regimes.blocks.design import regressors
 from pymc_regimes.posterior.checking.efficiency import standard_error
 from pymc_regimes.sampling.codec import Codec
 from pymc_regimes.sampling.discovery import find_groups
@@ -42,7 +43,11 @@ def _set_data(step, values):
     for worker in step.workers:
         block = worker.engine.emissions[0]
         offset = block.linear.mean[0] if hasattr(block, "linear") else 0
-        worker.engine.records[block].y[:] = values.ravel() - offset
+        record = worker.engine.records[block]
+        record.y[:] = values.ravel() - offset
+        if hasattr(record, "n_static") and (lags := block.linear.lags):
+            record.y[:lags] = np.nan
+            record.rows[-lags:] = np.nan_to_num(regressors(values, None, lags)[1:])
 
 
 def assert_keeps_the_joint_law(model, steps, n_iterations, seed=0, is_label_free=False):

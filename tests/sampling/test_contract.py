@@ -25,6 +25,18 @@ MODELS = {
     "quantile": lambda: pr.SwitchingQuantile(
         "y", pr.BreakChain("c", 2, stay=(3, 2)), 0.3, X, observed=[Y, Y]
     ),
+    "shared mean": lambda: pr.SwitchingNormal(
+        "y", pr.DirichletChain("c", 3), switching="sigma", tails="student", observed=Y
+    ),
+    "partial regression": lambda: pr.SwitchingRegression(
+        "y",
+        pr.DirichletChain("c", 3),
+        X,
+        lags=2,
+        switching=["inflation", "lag 2", "sigma"],
+        select=True,
+        observed=Y,
+    ),
     "mixture": lambda: pr.SwitchingMixture("y", pr.DirichletChain("c", 3), 2, X, observed=Y),
 }
 
