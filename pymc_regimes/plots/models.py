@@ -30,7 +30,8 @@ from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.states.transitions import regime_transitions
 
 _BAND_DRAWS = 400
-_COUNT_COLOURS = ("#c3cad3", "#7d8da1", "#2f4259")  # none of them stands for a regime
+#: None of them stands for a regime.
+_COUNT_COLOURS = {"in the model": "#c3cad3", "occupied": "#7d8da1", "distinct": "#2f4259"}
 
 
 def plot_n_states(
@@ -67,18 +68,19 @@ def plot_n_states(
     table, counts = model_probabilities(idata, model=model, var_name=var_name), models.counts
     others = {of: count_table(models, of) for of in ("occupied", "distinct")}
     what = "breaks" if table.index.name == "n_breaks" else "regimes"
-    shown = {"in the model": table} | (others if what == "regimes" else {})
+    shown = {"in the model": table} | others
+    if what == "breaks":
+        del shown["occupied"]  # every regime is
     bars, trace = axes = make_axes(ax, (2.8,), columns=2)
     width, entries = 0.8 / len(shown), []
     for i, (name, x) in enumerate(shown.items()):
-        style = {"yerr": 2 * x["mcse"], "color": _COUNT_COLOURS[i], "ecolor": INK}
+        style = {"yerr": 2 * x["mcse"], "color": _COUNT_COLOURS[name], "ecolor": INK}
         entries.append(
             (bars.bar(x.index + (i + 0.5) * width - 0.4, x["probability"], width, **style), name)
         )
     note = spare_regimes(*(x["probability"] for x in (table, *others.values())))
     bars.set(xlabel="\n".join(filter(None, [f"number of {what}", note])), ylabel="probability")
-    if len(shown) > 1:
-        legend(bars, entries)
+    legend(bars, entries)
     for i, row in enumerate(counts):
         offset = 0.5 * ((i + 0.5) / len(counts) - 0.5)
         trace.plot(

@@ -113,12 +113,12 @@ class PolyaGammaLogit(_SweepingStep):
 
 
 class SplitMerge(BlockStep):
-    """Reversible jump over the number of regimes of a `DirichletChain` with ``max_states``.
+    """Reversible jump over the number of regimes, under ``max_states`` or ``max_breaks``.
 
-    Each sweep updates the parameters by Gibbs sampling, then tries a split or merge, a birth
-    or death, and two jumps to states proposed from the chain's own survey of every count.
-    ``pm.sample`` assigns it by itself. Anything else in the model that depends on
-    the blocks, such as a potential on the count, enters the acceptance ratio.
+    Each sweep updates the parameters by Gibbs sampling, then tries a split or merge if the
+    likelihood has one, a birth or death, and two jumps to states proposed from the chain's own
+    survey of every count. ``pm.sample`` assigns it by itself. Anything else in the model that
+    depends on the blocks, such as a potential on the count, enters the acceptance ratio.
 
     Parameters
     ----------

@@ -38,7 +38,7 @@ class Stream:
     Attributes
     ----------
     by_regime : where a block writes its log densities, with all series end to end. If they
-        depend on earlier regimes, the columns are `histories`
+        depend on earlier regimes, the columns are the rows of ``histories``
     lift, likelihood, draw : programs that take over the chain's weights, give the log
         likelihood from the table, and draw the paths from it
     """

@@ -1,4 +1,4 @@
-"""``python -m tests.benchmarks [kernels] [sweeps] [rates] [waits] [scaling]``; by default all."""
+"""``python -m tests.benchmarks [section ...]``; by default all."""
 
 import logging
 import sys
@@ -9,6 +9,9 @@ SECTIONS = {
     "sweeps": "sweeps.run",
     "rates": "sampling.rates",
     "waits": "sampling.waits",
+    "counting": "counting.run",
+    "counts": "counts.run",
+    "breaks": "breaks.run",
     "scaling": "scaling.run",
 }
 

@@ -217,6 +217,7 @@ CHAINS = {
     "max_states": lambda: pr.DirichletChain("c", max_states=2),
     "LogitChain": lambda: pr.LogitChain("c", [y[:, None] ** 2 for y in DATA]),
     "BreakChain": lambda: pr.BreakChain("c", 1),
+    "max_breaks": lambda: pr.BreakChain("c", max_breaks=1),
     "DurationChain": lambda: pr.DurationChain("c", 2, max_duration=2, pmf=[[0.2, 0.5], [0.1, 0.3]]),
 }
 PAIRS = {

@@ -193,6 +193,16 @@ def test_near_copies_and_empty_regimes_are_not_distinct(means, occupied, distinc
             assert table["probability"].idxmax() == expected
 
 
+def test_the_summary_and_the_plot_say_that_the_extra_regimes_of_noise_are_copies():
+    with pm.Model():
+        noise = np.random.default_rng(0).normal(size=100)
+        pr.SwitchingNormal("y", pr.DirichletChain("c", max_states=3), observed=noise)
+        fit = sample(100, 50)
+        notes, (bars, _) = " ".join(pr.summary(fit).notes), pr.plot_n_states(fit)
+    assert "occupied: 1: " in notes
+    assert all("beyond 1 are mostly near copies" in text for text in (notes, bars.get_xlabel()))
+
+
 @pytest.mark.parametrize(
     ("message", "call"),
     [

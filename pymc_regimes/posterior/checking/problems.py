@@ -48,14 +48,13 @@ def of_sampling(
 
 def of_counts(counts: pd.Series, distinct: pd.Series) -> Iterator[str]:
     """Judge the posterior of an unknown number of regimes, or of breaks."""
-    limit, what = counts.index.name.replace("n_", "max_"), counts.index.name.removeprefix("n_")
-    if len(counts) > 1 and counts.iloc[-1] >= min(_MOST_AT_THE_LIMIT, counts.max()):
-        is_needed = distinct.iloc[-1] >= _LEAST_SHARE
-        yield (
-            f"{limit}={counts.index[-1]} is reached, with probability {counts.iloc[-1]:.2f}, so "
-            f"the data may want more {what.replace('states', 'regimes')}. Raise {limit}"
-            + ("." if is_needed else ", or go by the distinct regimes, which are fewer.")
-        )
+    role, most = counts.index.name, counts.index[-1]
+    if len(counts) > 1 and counts[most] >= min(_MOST_AT_THE_LIMIT, counts.max()):
+        limit = role.replace("n_", "max_")
+        advice = f"so the data may want more regimes. Raise {limit}."
+        if distinct[most] < _LEAST_SHARE:
+            advice = f"but by spare regimes. Read pr.condition(idata, {role}={distinct.idxmax()})."
+        yield f"{limit}={most} is reached, with probability {counts[most]:.2f}, {advice}"
 
 
 def _are_alike(profile: Profile, i: int, j: int) -> bool:

@@ -44,17 +44,16 @@ def _most_probable_count(fit: Fit) -> tuple[Fit, pd.Series | None]:
         or fit.draws.n_regimes
     ):
         return fit, None
-    index = pd.RangeIndex(chain.count.values, name=chain.count.role)
-    shares = _shares(drawn, fit.n_regimes)
-    best = int(shares.idxmax())
+    shares = _shares(drawn, pd.RangeIndex(chain.count.values, name=chain.count.role))
+    best = int(shares.argmax()) + 1
     fit = fit.with_draws(fit.draws.where(drawn == best))
     fit.n_regimes, fit.regime_names = best, fit.regime_names[:best]
-    return fit, shares.set_axis(index)
+    return fit, shares
 
 
-def _shares(counts: Ints, most: int) -> pd.Series:
-    shares = np.bincount(counts.ravel(), minlength=most + 1)[1:] / counts.size
-    return pd.Series(shares, pd.RangeIndex(1, most + 1, name="n_states"), name="probability")
+def _shares(n_regimes: Ints, index: pd.Index) -> pd.Series:
+    shares = np.bincount(n_regimes.ravel(), minlength=len(index) + 1)[1:] / n_regimes.size
+    return pd.Series(shares, index, name="probability")
 
 
 def _listed(shares: pd.Series) -> str:
@@ -63,18 +62,18 @@ def _listed(shares: pd.Series) -> str:
 
 def _count_notes(fit: Fit, counts: pd.Series) -> tuple[list[str], list[str]]:
     """Give the notes and the problems of an unknown count."""
-    is_breaks, few = (
-        counts.index.name == "n_breaks",
-        fit.with_draws(fit.draws.thinned(_DRAWS_COUNTED)),
-    )
-    occupied = _shares(count_occupied([few]), len(counts))
-    distinct = _shares(count_distinct([fit], _DRAWS_POOLED), len(counts))
-    notes = [
-        f"Number of {'breaks' if is_breaks else 'regimes'}: {_listed(counts)}. Shown are those of "
-        f"{counts.idxmax()}.",
-        *[f"Regimes that are occupied: {_listed(occupied)}."] * (not is_breaks),
-        f"Regimes that are distinct: {_listed(distinct)}.",
-    ]
+    distinct = _shares(count_distinct([fit], _DRAWS_POOLED), counts.index)
+    shown = f"{_listed(counts)}. Shown are those of {counts.idxmax()}."
+    if counts.index.name == "n_breaks":
+        occupied, notes = counts, [f"Number of breaks: {shown}"]
+        notes.append(f"Breaks between distinct regimes: {_listed(distinct)}.")
+    else:
+        few = fit.with_draws(fit.draws.thinned(_DRAWS_COUNTED))
+        occupied, notes = (
+            _shares(count_occupied([few]), counts.index),
+            [f"Number of regimes: {shown}"],
+        )
+        notes.append(f"Of those, occupied: {_listed(occupied)}; distinct: {_listed(distinct)}.")
     if spare := spare_regimes(counts, occupied, distinct):
         notes.append(spare)
     return notes, list(problems.of_counts(counts, distinct))

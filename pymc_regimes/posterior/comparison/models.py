@@ -142,16 +142,16 @@ def count_table(models: Models, of: str, prior: Any = None) -> pd.DataFrame:
     """Do the work of `model_probabilities` for a number of regimes."""
     weights = 1.0 if prior is None else _prior_weights(models, prior)
     if of == "states":
-        counts, index = (
-            models.counts,
-            pd.RangeIndex(models.count().values, name=models.count().role),
-        )
+        counts = models.count().regimes(models.counts)
     else:
         counts = (count_occupied if of == "occupied" else count_distinct)(models.fits)
+    if models.counted:
+        index = pd.RangeIndex(models.count().values, name=models.count().role)
+    else:
         index = pd.RangeIndex(1, models.fits[0].layout.n_regimes + 1, name="n_states")
     if isinstance(weights, np.ndarray):  # the counts may be of thinned draws
         weights = weights[:, np.arange(counts.shape[1]) * weights.shape[1] // counts.shape[1]]
-    return pd.DataFrame(_estimates(counts[..., None] == index.to_numpy(), weights), index)
+    return pd.DataFrame(_estimates(counts[..., None] == 1 + np.arange(len(index)), weights), index)
 
 
 def model_probabilities(

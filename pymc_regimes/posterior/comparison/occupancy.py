@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,10 @@ def _pooled(trellis: Trellis, time_spent: Floats, pools: Ints) -> float:
 
 
 def _distinct(trellises: Sequence[Trellis], most_loss: float) -> int:
-    """Pool the pair of regimes that costs least, for as long as that costs little."""
+    """Pool the pair of regimes that costs least, for as long as that costs little.
+
+    Between breaks only neighbours are pooled, since a return to an old regime is a break too.
+    """
     spent = [trellis.smooth().sum(0) for trellis in trellises]
     by_regime = sum(x.layout.by_regime(time) for x, time in zip(trellises, spent, strict=True))
     spent = [time + 1e-200 for time in spent]
@@ -48,7 +51,8 @@ def _distinct(trellises: Sequence[Trellis], most_loss: float) -> int:
     pools = np.where(np.greater(by_regime, 0.01), range(np.size(by_regime)), np.argmax(by_regime))
     current = fit_with(pools)
     while len(names := np.unique(pools)) > 1:
-        choices = [np.where(pools == j, i, pools) for i, j in combinations(names, 2)]
+        pairs = combinations(names, 2) if trellises[0].end is None else pairwise(names)
+        choices = [np.where(pools == j, i, pools) for i, j in pairs]
         found = [fit_with(choice) for choice in choices]
         if max(found) < current - most_loss:
             break
@@ -83,4 +87,6 @@ def spare_regimes(counts: pd.Series, occupied: pd.Series, distinct: pd.Series) -
     gaps = zip(("empty", "near copies"), -np.diff(means), strict=True)
     if not (kinds := [kind for kind, gap in gaps if gap > _WORTH_SAYING]):
         return None
+    if counts.index.name == "n_breaks":
+        return f"Breaks beyond {distinct.idxmax()} mostly part near copies."
     return f"Regimes beyond {distinct.idxmax()} are mostly {' or '.join(kinds)}."
