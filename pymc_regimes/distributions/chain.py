@@ -76,7 +76,7 @@ class Chain:
         self.init = self._read_init(init)
         if end is not None and not (isinstance(end, Integral) and 0 <= end < self.n_states):
             raise ValueError(f"end must be a regime from 0 to {self.n_states - 1}, not {end!r}.")
-        self.end = None if end is None else int(end)
+        self.end: int | None = None if end is None else int(end)
         self.check_values(*(x.data if isinstance(x, Constant) else None for x in self.parameters))
 
     def __repr__(self) -> str:

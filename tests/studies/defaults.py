@@ -18,8 +18,8 @@ def table(name):
     return shared_table(name).select_dtypes("number")
 
 
-def normal(y, chain):
-    return pr.SwitchingNormal("y", chain, observed=y)
+def normal(y, chain, **options):
+    return pr.SwitchingNormal("y", chain, observed=y, **options)
 
 
 def regression(y, chain, X=None, **options):
@@ -28,6 +28,10 @@ def regression(y, chain, X=None, **options):
 
 def regimes(count):
     return pr.DirichletChain("c", count)
+
+
+def up_to(count):
+    return pr.DirichletChain("c", max_states=count)
 
 
 def breaks(count):
@@ -73,12 +77,8 @@ MODELS = {
     "SMI, 4 normal regimes": lambda: normal(series(*SMI), regimes(4)),
     "S&P 500, 4 normal regimes": lambda: normal(series(*SP500), regimes(4)),
     "Elk panel, 3 normal regimes": lambda: normal(elk(), regimes(3)),
-    "Real rate, up to 5 regimes": lambda: normal(
-        series(*RATE), pr.DirichletChain("c", max_states=5)
-    ),
-    "FTSE, up to 5 regimes": lambda: normal(
-        series("eu_stocks", "FTSE"), pr.DirichletChain("c", max_states=5)
-    ),
+    "Real rate, up to 5 regimes": lambda: normal(series(*RATE), up_to(5)),
+    "FTSE, up to 5 regimes": lambda: normal(series("eu_stocks", "FTSE"), up_to(5)),
     "GDP, 2 regimes, 2 lags": lambda: regression(series(*GDP), regimes(2), lags=2),
     "GNP, 3 regimes, 4 lags": lambda: regression(series(*GNP), regimes(3), lags=4),
     "Yield, 3 regimes, 1 lag": lambda: regression(series(*YIELD), regimes(3), lags=1),
@@ -104,6 +104,30 @@ MODELS = {
     ),
     "Real rate, 90% quantile, 3 breaks": lambda: pr.SwitchingQuantile(
         "y", breaks(3), 0.9, observed=series(*RATE)
+    ),
+    "GNP, up to 4 regimes, 1 lag": lambda: regression(series(*GNP), up_to(4), lags=1),
+    "Real rate, median, up to 5 regimes": lambda: pr.SwitchingQuantile(
+        "y", up_to(5), 0.5, observed=series(*RATE)
+    ),
+    "Nile, up to 4 breaks": lambda: normal(series(*NILE), pr.BreakChain("c", max_breaks=4)),
+    "Inflation, up to 5 breaks, 1 lag": lambda: regression(
+        series(*INFLATION), pr.BreakChain("c", max_breaks=5), lags=1
+    ),
+    "GNP, Hamilton": lambda: regression(
+        series(*GNP), regimes(2), lags=4, form="mean", switching="mean"
+    ),
+    "Taylor rule, 3 regimes, one sigma": lambda: taylor_rule(
+        regimes(3), switching=["mean", "output_gap", "inflation", "lags"]
+    ),
+    "GDP, 2 variances, 2 lags": lambda: regression(
+        series(*GDP), regimes(2), lags=2, switching="sigma"
+    ),
+    "Real rate, 3 breaks in the mean": lambda: normal(series(*RATE), breaks(3), switching="mean"),
+    "DAX, 3 Student variances": lambda: normal(
+        series(*DAX), regimes(3), switching="sigma", tails="student"
+    ),
+    "Yield, 2 Student regimes, 1 lag": lambda: regression(
+        series(*YIELD), regimes(2), lags=1, tails="student"
     ),
     "Inflation, drifting 90% quantile": lambda: pr.DynamicQuantile(
         "y", 0.9, observed=series(*INFLATION)

@@ -121,13 +121,13 @@ class BreakChain(Chain):
 
     def _add_weights(self, builder: Builder, most: int, stay: tuple[float, float]) -> Tensor:
         """Add the variables, and give the chances of staying, then those of leaving."""
-        dim, is_used = builder.coordinate("break", range(1, most + 1)), None
+        dim = builder.coordinate("break", range(1, most + 1))
         if self.has_unknown_count:
             uniform = pm.Categorical.dist(np.full(most + 1, 1 / (most + 1)))
             is_used = np.arange(most) < builder.free("n_breaks", uniform, (most + 1) // 2)
         stays = builder.free("stay", pm.Beta.dist(*floats(*stay), shape=most), 0.98, dim)
         leaves = pt.maximum(1 - stays, LEAST_LEAVE)
-        leaves = leaves if is_used is None else leaves * is_used
+        leaves = leaves * is_used if self.has_unknown_count else leaves
         kind = UnknownBreaksBlock if self.has_unknown_count else BreakBlock
         self.block = kind(*builder.fields, stay, slot_dims={str(self.dim): 0, dim: 1})
         return pt.concatenate([1 - leaves, np.ones(1), leaves])

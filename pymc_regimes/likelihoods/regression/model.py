@@ -122,8 +122,9 @@ def SwitchingRegression(
     else:
         unit *= sigma_switches
         coef = partial.add_coefficients(builder, linear, switches, start, sigma, unit)
-        settings = variance, prior.nu, switches, unit, is_mean_form
-        block = partial.PartialBlock(*builder.fields, linear, *settings)
+        block = partial.PartialBlock(
+            *builder.fields, linear, variance, prior.nu, switches, unit, is_mean_form
+        )
 
     kind = Autoregressive if nu is None else StudentAutoregressive
     emission = kind(lags, "mean" if is_mean_form else "intercept", title="SwitchingRegression")

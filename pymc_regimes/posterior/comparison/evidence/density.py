@@ -140,7 +140,8 @@ class Density:
         points = {name: np.repeat(x[None], len(rows), 0) for name, x in self._point.items()}
         free, start = [np.repeat(x[None], len(rows), 0) for x in self._resting], 0
         for x, mask in zip(free, self._is_free, strict=True):
-            x[:, mask], start = rows[:, start : start + mask.sum()], start + mask.sum()
+            stop = start + int(mask.sum())
+            x[:, mask], start = rows[:, start:stop], stop
         log_jacobian, *values = self._backward.over(points, *free)
         names = [rv.name for rv in self._continuous]
         return points | dict(zip(names, values, strict=True)), log_jacobian

@@ -166,7 +166,8 @@ class _Estimator:
         if all(np.allclose(x, beliefs(few), 1e-9) for x in swaps):
             ratios = common + beliefs(points)
             return {copies.identity: ratios}, ratios, copies.log_count
-        visited, queue = {}, list(dict.fromkeys(self._orders))
+        visited: dict[Any, Floats] = {}
+        queue = list(dict.fromkeys(self._orders))
         n_visited, total = len(queue), np.full(common.size, -np.inf)
         for i, order in enumerate(queue):
             if len(queue) > _MOST_COPIES:

@@ -82,10 +82,10 @@ class _Restriction:
         rv, values = self.variables[i], points[self.variables[i].name]
         if self.allows(points)[i].all():
             return 0.0
-        density = Evaluator(self.model, [log_terms(self.model)[rv].sum()])
+        density = Evaluator(self.model, [log_terms(self.model)[rv].sum()]).over
         for in_order in (np.sort(values), -np.sort(-values)) if rv.ndim else ():
             moved = points | {rv.name: in_order}
-            if self.allows(moved)[i].all() and np.allclose(*map(density.over, (points, moved))):
+            if self.allows(moved)[i].all() and np.allclose(density(points), density(moved)):
                 return -lgamma(values.shape[-1] + 1) * values[0, ..., 0].size
         return None
 
@@ -104,7 +104,7 @@ def log_prior_mass(model: pm.Model, rng: Generator) -> tuple[float, float]:
         ) from error
     exact = [prior.exact_log_mass(i, points) for i in range(len(variables))]
     if None not in exact:
-        return float(np.sum(exact)), 0.0
+        return float(sum(filter(None, exact))), 0.0
     n_hits = n_draws = 0
     while n_hits < _ENOUGH_HITS and n_draws < _MOST_DRAWS:
         n_hits += int(prior.allows(prior.draw(_ENOUGH_HITS)).all(0).sum())

@@ -24,8 +24,8 @@ class _Warp:
 
     mean: Floats
     root: Floats
-    skew: Floats
-    tail: Floats
+    skew: Floats | float
+    tail: Floats | float
 
     @classmethod
     def fit(cls, points: Floats) -> "_Warp":
