@@ -11,7 +11,7 @@ ROOT = Path(pr.__file__).parent
 LAYERS = [
     {"__init__", "demo"},
     {"plots", "datasets"},
-    {"chains", "likelihoods"},
+    {"chains", "likelihoods", "segmentation"},
     {"posterior", "sampling"},
     {"blocks"},
     {"distributions"},
