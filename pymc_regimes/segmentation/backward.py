@@ -64,14 +64,14 @@ def backward(
     from pymc_regimes.segmentation import compiled
 
     n_steps, following = layers.n_steps, layers.following
-    used = np.flatnonzero(masses)
-    used = np.arange(used[-1] + 1) if layers.is_counting else used
+    used = np.flatnonzero(masses).tolist()
+    used = list(range(used[-1] + 1)) if layers.is_counting else used
     nodes = {}  # for each layer, as `compiled.retreat` takes them
     for layer in {*used, *following[used]}:
         nodes[layer] = np.stack(np.broadcast_arrays(forward.reached[layer], 0.0, -np.inf))
     for layer in used:
         nodes[following[layer]][1:, -1] = masses[layer], log_priors[layer] - layers.log_odds[layer]
-    choices = {layer: np.zeros(n_steps, np.int64) for layer in used}
+    choices: dict[int, Ints] = {layer: np.zeros(n_steps, np.int64) for layer in used}
     tallies = {} if layers.is_counting else {layer: _Tally(1.0) for layer in used}
     steps = np.zeros((segments.n_coefficients, n_steps + 1))  # in the expected coefficients
     reaches = np.r_[0, np.maximum.accumulate(forward.horizons)]
@@ -81,7 +81,7 @@ def backward(
         table, means = segments.tabulate(starts, state, range(first, horizon), True)
         shares, weights = np.empty(table.shape), np.zeros(table.shape)
         for layer in used[::-1]:
-            prior = layers.min_length, layers.log_odds[layer]
+            prior = layers.min_length, float(layers.log_odds[layer])
             ends = nodes[layer], nodes[following[layer]], choices[layer]
             compiled.retreat(table, first, *prior, *ends, shares, weights)
             if tallies:
@@ -100,7 +100,7 @@ def backward(
     probability = np.sum([nodes[layer][1, :-1] for layer in used], axis=0)
     probability[0] = 0.0
     fitted = masses.sum() * segments.curve(np.cumsum(steps[:, :-1], axis=1) / masses.sum())
-    entry = max(np.intersect1d(used, layers.entries), key=lambda layer: nodes[layer][2, 0])
+    entry = max({*used} & {*layers.entries}, key=lambda layer: nodes[layer][2, 0])
     positions = _follow(choices, following, entry)
     return Smoothed(probability, count, fitted, positions, nodes[entry][2, 0])
 

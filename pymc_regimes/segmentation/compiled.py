@@ -107,7 +107,8 @@ def regress(
             weight = room[-2, 0]
             for j in range(len(out)):
                 n = n_through - n_skipped[j]
-                weight[j] = 1.0 if n > n_loose else loose_weight if n > 0 else 0.0
+                is_firm = (n > n_loose) | (starts[j] == 0)
+                weight[j] = 1.0 if is_firm else loose_weight if n > 0 else 0.0
             _rotate(room)
         for j in range(len(out)):
             out[j] = constants[np.uint64(max(n_through - n_skipped[j], 0))]
@@ -126,7 +127,7 @@ def _exponentiate(left: Floats, right: Floats, low: int, high: int, terms: Float
         term = left[j] + right[j]
         terms[j] = term = term if (low <= j) & (j < high) else -np.inf
         bits = np.float64(term).view(np.int64)
-        key = max(key, bits ^ (bits >> 63 & _ALL_BUT_SIGN))
+        key = max(key, int(bits ^ (bits >> 63 & _ALL_BUT_SIGN)))
     top = max(np.int64(key ^ (key >> 63 & _ALL_BUT_SIGN)).view(np.float64), -_HUGE)
     for j in range(terms.size):
         terms[j] -= top
@@ -158,7 +159,7 @@ def advance(
     """
     n_layers, n_older = len(following), len(starts) - len(table)
     envelope, shared, own = room[-1], room[-2], room[-3]
-    n_long = n_weighed = none = np.int64(0)
+    n_long = n_weighed = none = int(np.int64(0))  # a literal would compile callees twice
     for i in range(len(table)):
         end, n = first + i + 1, n_older + i + 1
         while n_long < n and starts[n_long] <= end - min_length:

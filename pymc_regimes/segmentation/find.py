@@ -9,13 +9,13 @@ from pymc_regimes import kernels
 from pymc_regimes._typing import Floats
 from pymc_regimes.inputs import (
     Data,
+    as_pandas,
     line_up,
     read_data,
     read_predictors,
     require_choice,
     require_count,
 )
-from pymc_regimes.segmentation.averaging import average
 from pymc_regimes.segmentation.grid import Family, Grid
 from pymc_regimes.segmentation.normal import has_lags
 from pymc_regimes.segmentation.prior import BreakPrior
@@ -78,7 +78,7 @@ def find_breaks(
     max_breaks = None if max_breaks is None else require_count("max_breaks", max_breaks, 0)
     data, table = _read(y, X, grid)
     labels, panel = data.labels, []
-    for n, length in enumerate(labels.lengths.flat):
+    for n, length in enumerate(labels.lengths.ravel().tolist()):
         values = data.values.reshape(-1, labels.n_steps)[n, :length]
         name = f"Series {labels.name_of(n)!r} of y" if len(labels.shape) > 1 else "y"
         _require_enough(values, name, min_length or 1, 0 if lags == "auto" else lags)
@@ -86,9 +86,13 @@ def find_breaks(
         panel.append(Series(values, table[n, :length], grid, shortest, max_breaks))
     _warn_of_misfit(panel, grid)
     with progress(panel, 2, "Breaks" if progressbar else None) as ticks:
-        posteriors = [average(series.candidates, series.layers, ticks) for series in panel]
-    name = getattr(y, "name", None)
-    return Breaks(panel, posteriors, labels, name if isinstance(name, str) else "y", progressbar)
+        posteriors = [series.posterior(ticks) for series in panel]
+    return Breaks(panel, posteriors, labels, _name_of(y), progressbar)
+
+
+def _name_of(y: Any) -> str:
+    names = getattr(as_pandas(y), "columns", [getattr(y, "name", None)])
+    return names[0] if len(names) == 1 and isinstance(names[0], str) and names[0] else "y"
 
 
 def _read_grid(family: Family, trend: Any, lags: Any, prior: Any, has_predictors: bool) -> Grid:
@@ -167,8 +171,8 @@ def _warn_of_misfit(panel: list[Series], grid: Grid) -> None:
         dispersion = max(_dispersion(x.typical[~np.isnan(x.typical)]) for x in panel)
         if dispersion > 2:
             warnings.warn(
-                f"The counts in y have about {dispersion:.0f} times a Poisson law's variance, "
-                "and the excess will be read as breaks. Use family='normal', on their square roots.",
+                f"The counts in y have about {dispersion:.0f} times a Poisson law's variance, and "
+                "the excess will be read as breaks. Use family='normal', on their square roots.",
                 stacklevel=3,
             )
 

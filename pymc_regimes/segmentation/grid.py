@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -18,8 +19,8 @@ Family = Literal["normal", "poisson", "bernoulli"]
 
 _FEWEST_BREAKS, _HAZARD_RATIO, _HIGHEST_HAZARD = 0.3, 8, 0.025
 _SHORT = 100  # rows; a shorter series expects fewer breaks
-_MOST_LAGS, _ROWS_PER_TERM = 2, 8
-_OUTLIER = 4.0
+_MOST_LAGS, _MOST_FORMS, _ROWS_PER_TERM = 2, 4, 8
+_OUTLIER, _LAG_SCALE = 4.0, 0.35
 #: The share of a series' wander below which the prior doubts that noise can be. Without it, a
 #: smooth series has so little noise that every bend is a break.
 _RESOLUTION = 0.3
@@ -36,6 +37,11 @@ class Grid:
     lags: int | Literal["auto"]
     prior: BreakPrior
 
+    def __post_init__(self) -> None:
+        if self.prior.outlier is None and self.family != "bernoulli":
+            threshold = np.inf if self.prior.sigma or self.prior.rate else _OUTLIER
+            object.__setattr__(self, "prior", replace(self.prior, outlier=threshold))
+
     def hazards(self, n_steps: int) -> dict[float, float]:
         """Give hazards from under one break in the series upwards, each half as likely."""
         if self.prior.hazard is not None:
@@ -47,55 +53,64 @@ class Grid:
         return {x / (1 + x): 0.5**i / total for i, x in enumerate(odds)}
 
     def outliers(self, y: Floats, X: Floats) -> Bools:
-        threshold = self.prior.outlier
-        if threshold is None:
-            is_pinned = self.prior.sigma or self.prior.rate or self.family == "bernoulli"
-            threshold = np.inf if is_pinned else _OUTLIER
+        threshold = self.prior.outlier or np.inf
         if self.family == "poisson":
             return find_outliers(2 * np.sqrt(y + 3 / 8), threshold, least_noise=1.0)
         return find_outliers(unexplained(y, X), threshold)
+
+    def log_density_of(self, outliers: Floats, others: Floats) -> float:
+        """Score outliers by a wide law about the other values, so that evidence covers them all."""
+        if self.family == "normal":
+            return float(_log_student(outliers - others.mean(), spreads(others)).sum())
+        mean = (others.sum() + 0.5) / len(others)
+        return float(np.sum(outliers * np.log(mean) - (outliers + 1) * np.log1p(mean)))
 
     def candidates(self, y: Floats, X: Floats, typical: Floats) -> list[Candidate]:
         """List models for ``y``, with priors that suit ``typical``, its copy without outliers."""
         if self.family == "normal":
             return self._regressions(y, X, typical)
         total, n = np.nansum(typical), np.count_nonzero(~np.isnan(typical))
+        segments: Any
+        pairs: list[Any]
         if self.family == "poisson":
-            rates = [(shape, shape * n / (total + 0.5)) for shape in (1.0, 8.0)]
-            return [
-                Candidate(replace(self.prior, rate=x), partial(PoissonSegments, y, x))
-                for x in ([self.prior.rate] if self.prior.rate else rates)
-            ]
-        mean = (total + 0.5) / (n + 1)
-        shapes = [(strength / (1 - mean), strength / mean) for strength in (0.5, 4.0)]
+            field, segments = "rate", PoissonSegments
+            pairs = [(shape, shape * n / (total + 0.5)) for shape in (1.0, 8.0)]
+        else:
+            field, segments, mean = "probability", BernoulliSegments, (total + 0.5) / (n + 1)
+            pairs = [(strength / (1 - mean), strength / mean) for strength in (0.5, 4.0)]
+        pairs = [given] if (given := getattr(self.prior, field)) else pairs
         return [
-            Candidate(replace(self.prior, probability=x), partial(BernoulliSegments, y, x))
-            for x in ([self.prior.probability] if self.prior.probability else shapes)
+            Candidate(replace(self.prior, **{field: x}), partial(segments, y, x), 1 / len(pairs))
+            for x in pairs
         ]
 
+    def _forms(self, y: Floats) -> list[tuple[bool, int]]:
+        """List the pairs of a trend and an order of lags that the series is long enough for."""
+        n_scored = [has_lags(y, lags).sum() for lags in range(_MOST_LAGS + 1)]
+        trends = [False, True][: 1 + (n_scored[0] >= _ROWS_PER_TERM)]
+        orders = [lags for lags, n in enumerate(n_scored) if n >= lags * _ROWS_PER_TERM]
+        trends = trends if self.trend == "auto" else [self.trend]
+        orders = orders if self.lags == "auto" else [self.lags]
+        forms = list(product(trends, orders))
+        if len(forms) > _MOST_FORMS:
+            # The richest stands in for those just below it, which would double the cost.
+            return [(False, 0), (False, 1), (True, 0), forms[-1]]
+        return forms
+
     def _regressions(self, y: Floats, X: Floats, typical: Floats) -> list[Candidate]:
-        scales = scales_of(typical, unexplained(typical, X))
-        trends, orders = [self.trend], [self.lags]
-        if self.trend == "auto":
-            trends = [False, True][: 1 + (has_lags(typical, 0).sum() >= _ROWS_PER_TERM)]
-        if self.lags == "auto":
-            orders = range(_MOST_LAGS + 1)
-            orders = [p for p in orders if has_lags(typical, p).sum() >= p * _ROWS_PER_TERM]
-        unscored = dict.fromkeys(orders, 0.0)
-        if len(orders) > 1:
-            densities = _step_densities(y, X, scales)
-            unscored = {p: np.where(has_lags(y, p), 0.0, densities) for p in orders}
-        forms = [(trend, lags, _WIDE) for trend in trends for lags in orders]
-        if len(trends) > 1 and len(orders) > 1:
-            # The richest form stands in for those just below it, which would double the cost.
-            forms = [form for form in forms[:-1] if form[0] + form[1] <= 1] + forms[-1:]
-        if forms[0][:2] == (False, 0) and self.prior.level_scale is None:
-            forms.insert(0, (False, 0, _NARROW))
+        scales, forms = scales_of(typical, unexplained(typical, X)), self._forms(typical)
+        densities = _step_densities(y, X, scales) if self.lags == "auto" else 0.0
         candidates = []
-        for trend, lags, width in forms:
-            prior = self._completed(scales, X[~np.isnan(typical)], len(y), trend, lags, width)
-            make = partial(NormalSegments, y, X, prior, trend, lags)
-            candidates.append(Candidate(prior, make, trend, lags, unscored[lags]))
+        for trend, lags in forms:
+            unscored = np.where(has_lags(y, lags), 0.0, densities) if lags else 0.0
+            # Lags carry most of the level, and leave less to the intercept.
+            widths = [_NARROW] if lags else [_WIDE] if trend else [_NARROW, _WIDE]
+            widths = widths[:1] if self.prior.level_scale else widths
+            for width in widths:
+                prior = self._completed(scales, X[~np.isnan(typical)], len(y), trend, lags, width)
+                make = partial(NormalSegments, y, X, prior, trend, lags)
+                weight = 1 / (len(forms) * len(widths))
+                candidates.append(Candidate(prior, make, weight, trend, lags, unscored))
         return candidates
 
     def _completed(
@@ -110,7 +125,7 @@ class Grid:
         if trend:
             defaults["slope_scale"] = _RISE * scales.sd / min(n_steps, _LONGEST_RISE)
         if lags:
-            defaults["lag_scale"] = 0.35
+            defaults["lag_scale"] = _LAG_SCALE
             defaults["jump_scale"] = 0.0 if self.prior.lag_scale else _NARROW * scales.sd
         if X.size:
             defaults["coef_scale"] = width / 2 * scales.sd / spreads(X)
@@ -128,5 +143,9 @@ def _step_densities(y: Floats, X: Floats, scales: Scales) -> Floats:
     spans, values = np.diff(rows), unexplained(y, X)[rows]
     errors = np.r_[y[rows[0]] - scales.mean, np.diff(values) - scales.drift * spans]
     widths = np.r_[scales.sd, scales.noise * np.sqrt(1 + spans)]
-    densities[rows] = -3 * np.log(np.hypot(np.sqrt(2), errors / widths)) - np.log(widths)
+    densities[rows] = _log_student(errors, widths)
     return densities
+
+
+def _log_student(errors: Floats, widths: Floats) -> Floats:
+    return -3 * np.log(np.hypot(np.sqrt(2), errors / widths)) - np.log(widths)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_regimes._typing import Floats
+from pymc_regimes._typing import Floats, Ints
 
 
 class Layers:
@@ -21,6 +21,10 @@ class Layers:
     entries : the layers in which the first segment lies
     """
 
+    following: Ints
+    log_odds: Floats
+    entries: Ints
+
     def __init__(
         self, hazards: Mapping[float, float], n_steps: int, min_length: int, max_breaks: int | None
     ) -> None:
@@ -29,10 +33,15 @@ class Layers:
         self._hazard_odds = np.log(self.hazards) - np.log1p(-self.hazards)
         room = n_steps // min_length - 1
         self.most_breaks = room if max_breaks is None else min(max_breaks, room)
-        self.is_counting = self.most_breaks < room
+        # The filter has room for one more, since its last segment may be unfinished.
+        self.is_counting = max_breaks is not None and max_breaks < (n_steps - 1) // min_length
         if self.is_counting:
             counts = np.arange(self.most_breaks + 1)
-            self.following, self.log_odds, self.entries = counts + 1, 0.0 * counts, counts[:1]
+            self.following, self.log_odds, self.entries = (
+                counts + 1,
+                np.zeros(len(counts)),
+                counts[:1],
+            )
             self._pairing = self._hazard_odds[:, None] * counts
         else:
             self.following = self.entries = np.arange(len(hazards))

@@ -6,33 +6,53 @@ from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.segmentation.scales import UPPER_QUARTILE_OF_A_STEP, spreads
 
 _NEIGHBOURS = 2  # on each side; so many outliers in a row are found
-_WINDOW = 25  # steps over which the drift and the noise are measured
+_WINDOW = 25  # steps in a rough measure of drift or noise
+_REACH = 50  # steps on each side in a fine one
 _FEWEST = 10  # points from which noise can be judged
+_SUSPECT = 2.5  # rough sds, beyond which a point is left out of the fine measure
 _TIED = 1e-9  # relative differences that may be rounding
 
 
 def find_outliers(values: Floats, threshold: float, least_noise: float = 0.0) -> Bools:
-    """Mark values far from the median of the five around them, which follows shifts and slopes.
-
-    The noise is the larger of that before and after a point, so a rise in variance is kept.
-    """
-    from scipy import ndimage  # slow to import
+    """Mark values far from the median of the five around them, which follows shifts and slopes."""
+    from scipy.ndimage import median_filter  # slow to import
 
     is_outlier, rows = np.zeros(len(values), bool), np.flatnonzero(~np.isnan(values))
     if len(rows) < _FEWEST or threshold == np.inf:
         return is_outlier
-    unit = float(spreads(values[rows]))
-    steps, spans = np.diff(values[rows]) / unit, np.diff(rows)
-    window = min(_WINDOW, (len(steps) - 1) | 1)
-    steps = steps - spans * ndimage.median_filter(steps / spans, window, mode="mirror")
+    unit, spans = float(spreads(values[rows])), np.diff(rows)
+    steps, window = np.diff(values[rows]) / unit, min(_WINDOW, (len(rows) - 2) | 1)
+    steps -= spans * median_filter(steps / spans, window, mode="mirror")
     level = np.r_[0.0, np.cumsum(steps)]
-    distance = abs(level - ndimage.median_filter(level, 2 * _NEIGHBOURS + 1, mode="mirror"))
-    sizes = ndimage.percentile_filter(abs(steps), 75, window, mode="mirror")
-    places, reach = np.arange(len(rows)), window // 2 + _NEIGHBOURS
-    before, after = (sizes.take(places + shift, mode="clip") for shift in (-reach - 1, reach))
-    noise = np.maximum(before, after) / UPPER_QUARTILE_OF_A_STEP
-    # Among tied values, a point stands out only if the whole series has few like it.
-    usual = np.sort(abs(steps))[: -2 * _NEIGHBOURS]
-    noise[noise <= _TIED * usual[-1]] = np.sqrt(np.mean(usual**2) / 2)
-    is_outlier[rows] = distance > threshold * np.maximum(noise, least_noise / unit) + _TIED
+    distance = abs(level - median_filter(level, 2 * _NEIGHBOURS + 1, mode="mirror"))
+    sizes, least = abs(steps), least_noise / unit
+    # Among many tied values, a point stands out only if the whole series has few like it.
+    usual = np.sort(sizes)[: -2 * _NEIGHBOURS]
+    if usual[len(usual) // 4] <= _TIED * usual[-1]:
+        least = max(least, np.sqrt(np.mean(usual**2) / 2))
+    rough = _rough_noise(sizes, window)
+    noise = np.maximum(_fine_noise(sizes, rough, distance > _SUSPECT * rough), rough / 1.5)
+    is_outlier[rows] = distance > threshold * np.maximum(noise, least) + _TIED
     return is_outlier
+
+
+def _rough_noise(sizes: Floats, window: int) -> Floats:
+    """Measure noise by a quartile of the steps before or after each point, whichever is larger."""
+    from scipy.ndimage import percentile_filter
+
+    quartiles = percentile_filter(sizes, 75, window)[window // 2 : -(window // 2)]
+    places, shifts = np.arange(len(sizes) + 1), (-window - _NEIGHBOURS, _NEIGHBOURS)
+    before, after = (quartiles.take(places + shift, mode="clip") for shift in shifts)
+    return np.maximum(before, after) / UPPER_QUARTILE_OF_A_STEP
+
+
+def _fine_noise(sizes: Floats, rough: Floats, is_suspect: Bools) -> Floats:
+    """Measure it by the mean square of the ordinary steps around each point."""
+    is_used = ~(is_suspect[1:] | is_suspect[:-1]) & (sizes <= 2 * _SUSPECT * rough[1:])
+    padded = np.pad([is_used * sizes**2 / 2, is_used], [(0, 0), (_REACH, _REACH)])
+    squares, counts = (np.convolve(x, np.ones(_REACH), "valid") for x in padded)
+    before, after = slice(-_REACH), slice(_REACH, None)
+    pooled = (squares[before] + squares[after]) / np.maximum(counts[before] + counts[after], 1)
+    # Where the variance changes, the noisier side counts.
+    sides = squares / np.maximum(counts, _REACH / 4)
+    return np.sqrt(np.maximum(pooled, np.maximum(sides[before], sides[after]) / 1.3))

@@ -28,16 +28,16 @@ class BreakPrior:
     coef_scale, origin : float or one for each column of ``X``, optional
         ``origin`` is by default the columns' means, but zero if ``coef_scale`` is given.
     jump_scale : float, optional
-        Lags reach back over a break, so the series may jump there: the first ``lags`` rows that
-        a segment scores have the variance ``v * (1 + jump_scale**2 / sigma**2)``. By default
+        Lags reach back over a break, so the series may jump there: the first ``lags`` rows scored
+        after a break have the variance ``v * (1 + jump_scale**2 / sigma**2)``. By default
         like the series' own jumps, but zero if ``lag_scale`` is given.
     rate : (shape, rate), optional
         The Gamma prior of a Poisson segment's mean.
     probability : (a, b), optional
         The Beta prior of a Bernoulli segment's mean.
     outlier : float, optional
-        One or two points this many robust sds from their neighbours are made gaps. By default 4,
-        but infinite if ``sigma`` or ``rate`` is given.
+        One or two points this many robust sds from their neighbours are made gaps. By default
+        4, but infinite if ``sigma`` or ``rate`` is given.
 
     Examples
     --------

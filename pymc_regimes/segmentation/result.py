@@ -100,7 +100,7 @@ class Breaks:
         for series, posterior in zip(self._panel, self._posteriors, strict=True):
             hazards = series.grid.hazards(len(series.y)).items()
             rows = [
-                (x.trend, x.lags, h, replace(x.prior, hazard=h), weight / len(series.candidates))
+                (x.trend, x.lags, h, replace(x.prior, hazard=h), weight * x.weight)
                 for x in series.candidates
                 for h, weight in hazards
             ]

@@ -59,12 +59,12 @@ def scales_of(y: Floats, residuals: Floats) -> Scales:
     values, spans = (residuals[rows] - mean) / sd, np.diff(rows)
     drift = float(np.median(np.diff(values) / spans))
     steps = np.diff(values) - drift * spans
-    noise = np.quantile(abs(steps), 0.75) / UPPER_QUARTILE_OF_A_STEP
+    noise = float(np.quantile(abs(steps), 0.75)) / UPPER_QUARTILE_OF_A_STEP
     if noise < _FINEST:  # most values are tied
         noise = max(steps.std() / np.sqrt(2), _FINEST)
     calm = np.r_[0.0, np.cumsum(steps.clip(-_LARGEST_STEP * noise, _LARGEST_STEP * noise))]
     wander = min(_sd_about_a_line(rows - rows.mean(), x) for x in (calm, values))
-    return Scales(mean, sd, sd * drift, sd * float(noise), sd * wander)
+    return Scales(mean, sd, sd * drift, sd * noise, sd * wander)
 
 
 def _sd_about_a_line(centred_rows: Floats, values: Floats) -> float:

@@ -2,12 +2,13 @@
 
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.posterior.draws import track
-from pymc_regimes.segmentation.averaging import filter_breaks
+from pymc_regimes.segmentation.averaging import Posterior, average, filter_breaks
 from pymc_regimes.segmentation.forward import blocks
 from pymc_regimes.segmentation.grid import Grid
 from pymc_regimes.segmentation.layers import Layers
@@ -24,6 +25,11 @@ class Series:
         self.typical = np.where(self.is_outlier, np.nan, y)
         self.candidates = grid.candidates(self.typical, X, self.typical)
         self.layers = Layers(grid.hazards(len(y)), len(y), min_length, max_breaks)
+
+    def posterior(self, ticks: Iterator[int]) -> Posterior:
+        found, others = average(self.candidates, self.layers, ticks), ~np.isnan(self.typical)
+        of_outliers = self.grid.log_density_of(self.y[self.is_outlier], self.y[others])
+        return replace(found, log_evidence=found.log_evidence + of_outliers)
 
     def filtered(self, ticks: Iterator[int]) -> Floats:
         """Keep the outliers, since only later values tell one from a break."""

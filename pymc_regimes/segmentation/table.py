@@ -32,7 +32,7 @@ def tabulate_breaks(
 
 
 def _shortest(masses: Floats, inside: int, wanted: float) -> Ints:
-    """Find the ends of the shortest run that holds a row and the wanted mass; the fullest if tied."""
+    """Find the ends of the shortest run with a row and the wanted mass; the fullest if tied."""
     before = np.r_[0.0, np.cumsum(masses)]
     firsts = np.arange(inside + 1)
     stops = np.maximum(np.searchsorted(before, before[firsts] + wanted), inside + 1)

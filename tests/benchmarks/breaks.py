@@ -1,0 +1,70 @@
+"""`find_breaks` at its defaults: against ruptures, up to a million points, and on a first call."""
+
+import resource
+import tempfile
+import time
+
+import numpy as np
+
+import pymc_regimes as pr
+from tests.benchmarks.common import in_new_process, median_seconds, report
+
+
+def shifting(n_steps, length):
+    """Make unit noise about a mean that changes sign, and size, after each ``length`` rows."""
+    rng, count = np.random.default_rng(0), -(-n_steps // length)
+    levels = rng.uniform(0.5, 1.5, count) * (-1) ** np.arange(count)
+    return rng.normal(np.repeat(levels, length)[:n_steps])
+
+
+def against_ruptures(n_steps, length):
+    import ruptures
+
+    y, penalty = shifting(n_steps, length), 2 * np.log(n_steps)
+    ours, filtering, pelt, compiled = 1e3 * median_seconds(
+        lambda: pr.find_breaks(y, progressbar=False),
+        lambda: pr.find_breaks(y, progressbar=False).filtered,
+        lambda: ruptures.Pelt().fit_predict(y, penalty),
+        lambda: ruptures.KernelCPD().fit_predict(y, pen=penalty),
+        repeats=9 if n_steps <= 1000 else 5,
+    )
+    report(
+        f"T = {n_steps:,}, a break every {length}: times faster than Pelt",
+        pelt / ours,
+        at_least=1,
+        detail=f"{ours:.0f} ms, {filtering:.0f} with filtered; Pelt {pelt:.0f}, "
+        f"KernelCPD {compiled:.1f}",
+    )
+
+
+def measure(n_steps, length):
+    """Give the processor time and added memory of a call, after a short one to load the code."""
+    start = time.process_time()
+    pr.find_breaks(shifting(100, 50), progressbar=False)
+    first, y = time.process_time() - start, shifting(n_steps, length)
+    start, before = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    found = pr.find_breaks(y, progressbar=False)
+    added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    return {
+        "first": first,
+        "seconds": time.process_time() - start,
+        "detail": f"{added / 1024:,.0f} MB, {len(found.positions):,} breaks, "
+        f"dropped {found.dropped:.0e}",
+    }
+
+
+def run():
+    for n_steps in (1000, 10_000):
+        for length in (100, 250, 500):
+            against_ruptures(n_steps, length)
+    sizes = [(10**4, 250), (10**5, 250), (10**6, 250), (10**4, 10**4), (3 * 10**4, 3 * 10**4)]
+    for n_steps, length in sizes:
+        cost = in_new_process(__name__, "measure", n_steps, length)
+        breaks = f"a break every {length}" if length < n_steps else "no break"
+        report(f"T = {n_steps:,}, {breaks}: seconds", cost["seconds"], detail=cost["detail"])
+    with tempfile.TemporaryDirectory() as cache:
+        for title in ("with empty caches", "in a later process"):
+            cost = in_new_process(
+                __name__, "measure", 100, 50, environment={"NUMBA_CACHE_DIR": cache}
+            )
+            report(f"first call {title}: seconds", cost["first"])
