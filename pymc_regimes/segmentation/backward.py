@@ -81,9 +81,10 @@ def backward(
         table, means = segments.tabulate(starts, state, range(first, horizon), True)
         shares, weights = np.empty(table.shape), np.zeros(table.shape)
         for layer in used[::-1]:
-            prior = layers.min_length, float(layers.log_odds[layer])
-            ends = nodes[layer], nodes[following[layer]], choices[layer]
-            compiled.retreat(table, first, *prior, *ends, shares, weights)
+            odds, own, then = layers.log_odds[layer], nodes[layer], nodes[following[layer]]
+            compiled.retreat(
+                table, first, layers.min_length, odds, own, then, choices[layer], shares, weights
+            )
             if tallies:
                 tallies[layer].extend(shares, layers.min_length, reaches[number] - first + 1)
         means *= weights

@@ -1,6 +1,5 @@
 """`find_breaks`, and the checks of its arguments."""
 
-import warnings
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -17,6 +16,7 @@ from pymc_regimes.inputs import (
     require_count,
 )
 from pymc_regimes.segmentation.grid import Family, Grid
+from pymc_regimes.segmentation.misfit import warn_of_misfit
 from pymc_regimes.segmentation.normal import has_lags
 from pymc_regimes.segmentation.prior import BreakPrior
 from pymc_regimes.segmentation.result import Breaks
@@ -84,7 +84,7 @@ def find_breaks(
         _require_enough(values, name, min_length or 1, 0 if lags == "auto" else lags)
         shortest = min_length or min(_MIN_LENGTH, length)
         panel.append(Series(values, table[n, :length], grid, shortest, max_breaks))
-    _warn_of_misfit(panel, grid)
+    warn_of_misfit(panel, grid)
     with progress(panel, 2, "Breaks" if progressbar else None) as ticks:
         posteriors = [series.posterior(ticks) for series in panel]
     return Breaks(panel, posteriors, labels, _name_of(y), progressbar)
@@ -155,31 +155,3 @@ def _require_enough(values: Floats, name: str, min_length: int, lags: int) -> No
         raise ValueError(f"{name} has {len(values)} rows, fewer than min_length={min_length}.")
     if not has_lags(values, lags).any():
         raise ValueError(f"{name} never has the {lags + 1} values in a row that lags={lags} needs.")
-
-
-def _warn_of_misfit(panel: list[Series], grid: Grid) -> None:
-    if grid.lags not in ("auto", 0):
-        lags = int(grid.lags)
-        n_lost = sum(has_lags(x.y, 0).sum() - has_lags(x.y, lags).sum() - lags for x in panel)
-        if n_lost:
-            warnings.warn(
-                f"With lags={lags} a gap in y cannot be summed out. The {lags} point(s) after each "
-                f"are taken as given, which leaves out {n_lost} term(s) besides the gaps.",
-                stacklevel=3,
-            )
-    if grid.family == "poisson" and grid.prior.rate is None:
-        dispersion = max(_dispersion(x.typical[~np.isnan(x.typical)]) for x in panel)
-        if dispersion > 2:
-            warnings.warn(
-                f"The counts in y have about {dispersion:.0f} times a Poisson law's variance, and "
-                "the excess will be read as breaks. Use family='normal', on their square roots.",
-                stacklevel=3,
-            )
-
-
-def _dispersion(counts: Floats) -> float:
-    """Estimate variance over mean from the smaller steps, which are no breaks; one if unsure."""
-    sums = counts[1:] + counts[:-1]
-    ratios = np.sort(np.diff(counts)[sums > 0] ** 2 / sums[sums > 0])
-    # The lower nine tenths of a chi-squared law of one degree have this mean.
-    return float(ratios[: len(ratios) * 9 // 10].mean() / 0.623) if len(ratios) >= 40 else 1.0

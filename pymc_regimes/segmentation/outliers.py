@@ -10,7 +10,7 @@ _WINDOW = 25  # steps in a rough measure of drift or noise
 _REACH = 50  # steps on each side in a fine one
 _FEWEST = 10  # points from which noise can be judged
 _SUSPECT = 2.5  # rough sds, beyond which a point is left out of the fine measure
-_TIED = 1e-9  # relative differences that may be rounding
+_ROUNDING = 1e-14  # relative to the values
 
 
 def find_outliers(values: Floats, threshold: float, least_noise: float = 0.0) -> Bools:
@@ -21,18 +21,19 @@ def find_outliers(values: Floats, threshold: float, least_noise: float = 0.0) ->
     if len(rows) < _FEWEST or threshold == np.inf:
         return is_outlier
     unit, spans = float(spreads(values[rows])), np.diff(rows)
-    steps, window = np.diff(values[rows]) / unit, min(_WINDOW, (len(rows) - 2) | 1)
-    steps -= spans * median_filter(steps / spans, window, mode="mirror")
-    level = np.r_[0.0, np.cumsum(steps)]
+    scaled, window = values[rows] / unit, min(_WINDOW, (len(rows) - 2) | 1)
+    drift = spans * median_filter(np.diff(scaled) / spans, window, mode="mirror")
+    level = scaled - np.r_[0.0, np.cumsum(drift)]
     distance = abs(level - median_filter(level, 2 * _NEIGHBOURS + 1, mode="mirror"))
-    sizes, least = abs(steps), least_noise / unit
+    rounding = _ROUNDING * np.quantile(abs(scaled), 0.9, method="lower")
+    sizes, least = abs(np.diff(level)), max(least_noise / unit, rounding)
     # Among many tied values, a point stands out only if the whole series has few like it.
     usual = np.sort(sizes)[: -2 * _NEIGHBOURS]
-    if usual[len(usual) // 4] <= _TIED * usual[-1]:
+    if usual[len(usual) // 4] <= rounding:
         least = max(least, np.sqrt(np.mean(usual**2) / 2))
     rough = _rough_noise(sizes, window)
     noise = np.maximum(_fine_noise(sizes, rough, distance > _SUSPECT * rough), rough / 1.5)
-    is_outlier[rows] = distance > threshold * np.maximum(noise, least) + _TIED
+    is_outlier[rows] = distance > threshold * np.maximum(noise, least)
     return is_outlier
 
 

@@ -141,8 +141,12 @@ class Breaks:
         return dict(zip(self._names, parts, strict=True)) if self._names else parts[0]
 
     def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        keys = pd.Index(self._names, tupleize_cols=False)
-        return pd.concat(tables, keys=keys, names=["series"]) if self._names else tables[0]
+        if not self._names:
+            return tables[0]
+        names = pd.Index(self._names, name="series", tupleize_cols=False)
+        table = pd.concat(tables)
+        levels = names.repeat(list(map(len, tables))), table.index
+        return table.set_axis(pd.MultiIndex.from_arrays(levels))
 
     def _over_time(self, parts: list[Floats], name: str) -> xr.DataArray:
         return label(pad(parts, self._labels.shape), name, self._labels, {}, {})

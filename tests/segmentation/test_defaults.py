@@ -68,6 +68,13 @@ def test_an_outlier_is_no_break(size, rows, rho):
     assert abs(size) < 10 or set(rows) <= set(found.outliers)
 
 
+def test_a_code_for_missing_values_does_not_hide_other_outliers():
+    y = noise() + 8 * STEP
+    y[[30, 150]] = 9.97e36, 30
+    found = pr.find_breaks(y)
+    assert (found.positions.tolist(), found.outliers.tolist()) == ([120], [30, 150])
+
+
 def test_outliers_among_counts_and_ties_are_no_breaks():
     counts, flat = np.random.default_rng(0).poisson(3, 200), np.zeros(200)
     counts[70] = flat[70] = 40
@@ -119,6 +126,7 @@ def test_short_and_noiseless_series_have_no_break(y):
     found = pr.find_breaks(y)
     assert found.positions.size == 0
     assert found.count[0] > 0.95
+    assert found.outliers.size == 0
     assert np.isfinite([found.log_evidence, *found.fitted, *found.filtered]).all()
     assert "No break" in repr(found)
 

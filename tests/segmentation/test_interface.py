@@ -70,6 +70,7 @@ def test_each_series_of_a_panel_is_on_its_own():
             assert not own[len(wanted) :].fillna(0).any()
     assert found.summary().index.tolist() == [("long", 1)]
     assert "1 break in 2 series" in repr(found)
+    assert pr.find_breaks({("a", 1): Y, ("b", 2): Y}).summary().index[1] == (("b", 2), 1)
     assert list(pr.find_breaks(np.stack([Y, -Y])).positions) == [0, 1]
 
 
@@ -140,9 +141,11 @@ def test_a_bad_prior_is_named(field):
         pr.BreakPrior(**field)
 
 
-def test_terms_lost_to_gaps_and_excess_variance_are_warned_of():
+def test_terms_lost_to_gaps_and_the_wrong_family_are_warned_of():
     with pytest.warns(UserWarning, match="leaves out 4 term"):
         pr.find_breaks(Y.mask(Y.index.isin(MONTHS[[10, 40]])), lags=2)
+    with pytest.warns(UserWarning, match="small counts"):
+        pr.find_breaks(np.random.default_rng(0).random(100) < 0.3)
     with pytest.warns(UserWarning, match="times a Poisson law's variance"):
         pr.find_breaks(np.random.default_rng(0).negative_binomial(5, 0.1, 200), family="poisson")
 
