@@ -53,7 +53,7 @@ def find_breaks(
     trend : bool or "auto"
         Whether each segment has a slope.
     lags : int or "auto"
-        The order of each segment's autoregression; "auto" weighs 0, 1 and 2.
+        The order of each segment's autoregression; "auto" weighs orders up to 2.
     min_length : int, optional
         The fewest rows in a segment, gaps included; by default 2.
     max_breaks : int, optional

@@ -1,13 +1,15 @@
 """`find_breaks` at its defaults: against ruptures, up to a million points, and on a first call."""
 
-import resource
+import re
 import tempfile
 import time
+from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 
 import pymc_regimes as pr
-from tests.benchmarks.common import in_new_process, median_seconds, report
+from tests.benchmarks.common import in_new_process, report
 
 
 def shifting(n_steps, length):
@@ -17,16 +19,30 @@ def shifting(n_steps, length):
     return rng.normal(np.repeat(levels, length)[:n_steps])
 
 
+def processor_seconds(*functions, repeats):
+    """Time functions in turn, after a round to warm up, and give their medians."""
+    rounds = [
+        [timeit(function, timer=time.process_time, number=1) for function in functions]
+        for _ in range(repeats + 1)
+    ]
+    return np.median(rounds[1:], axis=0)
+
+
+def peak_megabytes():
+    """Read Linux's own record, since ``getrusage`` starts from the parent's peak."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
 def against_ruptures(n_steps, length):
     import ruptures
 
     y, penalty = shifting(n_steps, length), 2 * np.log(n_steps)
-    ours, filtering, pelt, compiled = 1e3 * median_seconds(
+    ours, filtering, pelt, compiled = 1e3 * processor_seconds(
         lambda: pr.find_breaks(y, progressbar=False),
         lambda: pr.find_breaks(y, progressbar=False).filtered,
         lambda: ruptures.Pelt().fit_predict(y, penalty),
         lambda: ruptures.KernelCPD().fit_predict(y, pen=penalty),
-        repeats=9 if n_steps <= 1000 else 5,
+        repeats=9 if n_steps <= 1000 else 3,
     )
     report(
         f"T = {n_steps:,}, a break every {length}: times faster than Pelt",
@@ -42,14 +58,13 @@ def measure(n_steps, length):
     start = time.process_time()
     pr.find_breaks(shifting(100, 50), progressbar=False)
     first, y = time.process_time() - start, shifting(n_steps, length)
-    start, before = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    start, before = time.process_time(), peak_megabytes()
     found = pr.find_breaks(y, progressbar=False)
-    added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    added = peak_megabytes() - before
     return {
         "first": first,
         "seconds": time.process_time() - start,
-        "detail": f"{added / 1024:,.0f} MB, {len(found.positions):,} breaks, "
-        f"dropped {found.dropped:.0e}",
+        "detail": f"{added:,.0f} MB, {len(found.positions):,} breaks, dropped {found.dropped:.0e}",
     }
 
 
@@ -57,7 +72,7 @@ def run():
     for n_steps in (1000, 10_000):
         for length in (100, 250, 500):
             against_ruptures(n_steps, length)
-    sizes = [(10**4, 250), (10**5, 250), (10**6, 250), (10**4, 10**4), (3 * 10**4, 3 * 10**4)]
+    sizes = [(10**4, 250), (10**5, 250), (10**6, 250), (5000, 5000), (10**4, 10**4)]
     for n_steps, length in sizes:
         cost = in_new_process(__name__, "measure", n_steps, length)
         breaks = f"a break every {length}" if length < n_steps else "no break"
