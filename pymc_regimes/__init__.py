@@ -54,6 +54,7 @@ from pymc_regimes.likelihoods.quantile import (
     sandwich_intervals,
 )
 from pymc_regimes.likelihoods.regression import RegressionPrior, SwitchingRegression
+from pymc_regimes.plots.breaks import plot_breaks
 from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences, plot_runs
 from pymc_regimes.plots.forecasts import plot_forecast, plot_residuals
 from pymc_regimes.plots.models import plot_inclusion, plot_n_states, plot_transitions
@@ -87,11 +88,14 @@ from pymc_regimes.posterior.states.transitions import (
     transition_probabilities,
 )
 from pymc_regimes.sampling import PolyaGammaLogit, RegimeGibbs, SplitMerge
+from pymc_regimes.segmentation import BreakPrior, Breaks, find_breaks
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BreakChain",
+    "BreakPrior",
+    "Breaks",
     "CategoricalPrior",
     "Chain",
     "ChangePoints",
@@ -131,6 +135,7 @@ __all__ = [
     "efficiency",
     "expected_durations",
     "extreme_quantile",
+    "find_breaks",
     "forecast",
     "implied_moments",
     "inclusion_probabilities",
@@ -141,6 +146,7 @@ __all__ = [
     "one_step_forecasts",
     "panel",
     "plot_autocorrelation",
+    "plot_breaks",
     "plot_changepoints",
     "plot_forecast",
     "plot_inclusion",

@@ -1,12 +1,11 @@
-"""``python -m tests.studies [simulation] [volatility] [returns] [coverage] [rates] [defaults]``."""
+"""``python -m tests.studies [study ...]``; by default all."""
 
 import logging
 import sys
 from importlib import import_module
 from unittest import SkipTest
 
-logging.disable(logging.WARNING)
-for name in sys.argv[1:] or [
+STUDIES = [
     "simulation",
     "volatility",
     "returns",
@@ -14,7 +13,11 @@ for name in sys.argv[1:] or [
     "rates",
     "defaults",
     "counting",
-]:
+    "breaks",
+]
+
+logging.disable(logging.WARNING)
+for name in sys.argv[1:] or STUDIES:
     print(f"\n== {name}\n")
     try:
         import_module(f"tests.studies.{name}").run()
