@@ -10,6 +10,7 @@ import pymc as pm
 
 import pymc_regimes as pr
 from tests.helpers import shared_table
+from tests.studies import counts
 
 SEEDS, LIMIT = range(3), 1.03
 
@@ -132,6 +133,7 @@ MODELS = {
     "Inflation, drifting 90% quantile": lambda: pr.DynamicQuantile(
         "y", 0.9, observed=series(*INFLATION)
     ),
+    **counts.MODELS,
 }
 
 
