@@ -130,10 +130,11 @@ def test_compare_weighs_the_observations_that_all_models_score(regressions):
     assert "log_evidence" not in pr.compare(fits)
 
 
-def test_a_small_break_model_matches_quadrature():
+@pytest.mark.parametrize("stay", [(3, 2), (10, 0.05)], ids=["inside", "rounds to one"])
+def test_a_small_break_model_matches_quadrature(stay):
     with pm.Model():
-        pr.SwitchingRegression("y", pr.BreakChain("c", 2, stay=(3, 2)), prior=PRIOR, observed=Y)
-        assert_near(pr.log_evidence(sample(1000, 50), random_seed=0), log_breaks(Y, 2, (3, 2)))
+        pr.SwitchingRegression("y", pr.BreakChain("c", 2, stay=stay), prior=PRIOR, observed=Y)
+        assert_near(pr.log_evidence(sample(1000, 50), random_seed=0), log_breaks(Y, 2, stay))
 
 
 def fixed_count(count, seed):

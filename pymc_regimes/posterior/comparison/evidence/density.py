@@ -28,6 +28,7 @@ from pymc_regimes.posterior.comparison.evidence.normalisation import (
 #: As `NUMPY_MODE`, but invalid parameters have no density instead of raising an error.
 _MODE = NUMPY_MODE.register((in2out(local_check_parameter_to_ninf_switch), 49.5))
 _CELLS_PER_BATCH = 10**6
+_RESOLVED = {"logodds": (1e-290, 1 - 1e-13), "simplex": (1e-290, np.inf), "log": (1e-90, np.inf)}
 
 
 def series_of(model: pm.Model) -> list[Tensor]:
@@ -67,6 +68,20 @@ def _transform(model: pm.Model, rv: Tensor) -> Any:
     found = Chain(parts) if parts[1:] else parts[0] if parts else None
     found = found or _default_transform(prior.owner.op, prior)
     return None if isinstance(found, CircularTransform) else found
+
+
+def are_resolved(model: pm.Model, points: Values) -> Bools:
+    """Mark the points, of one model, that are not so near an edge that rounding has moved them.
+
+    A prior that piles up at an edge, as that of staying before a break does, has mass there.
+    """
+    masks = _entries_in_use(model, {name: x[0, ...] for name, x in points.items()})
+    is_resolved = np.ones(len(next(iter(points.values()))), bool)
+    for rv in model.free_RVs:
+        if limits := _RESOLVED.get(getattr(_transform(model, rv), "name", "")):
+            x = points[rv.name][:, masks[rv.name]]
+            is_resolved &= ((limits[0] < x) & (x < limits[1])).all(1)
+    return is_resolved
 
 
 def _sum_in_use(terms: Tensor, mask: Bools) -> Tensor:

@@ -19,7 +19,7 @@ from pymc_regimes.posterior.comparison.evidence.copies import (
     require_numbered_components,
     take,
 )
-from pymc_regimes.posterior.comparison.evidence.density import Density, series_of
+from pymc_regimes.posterior.comparison.evidence.density import Density, are_resolved, series_of
 from pymc_regimes.posterior.comparison.evidence.normalisation import (
     log_prior_mass,
     require_normalised,
@@ -35,7 +35,6 @@ from pymc_regimes.posterior.states.renumbering import NotExchangeableError, Renu
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 20_000
 _CELLS, _FEWEST_PROPOSED, _MOST_PROPOSED = 3 * 10**7, 2000, 30_000
 _LEAST_ESS, _LEAST_OVERLAP, _LARGEST_ERROR = 30, 5.0, 0.5
-_EDGE = 36.0  # the log odds at which a probability rounds to one
 _MOST_COPIES, _NEGLIGIBLE = 720, 9.0  # in log mass
 
 
@@ -65,17 +64,17 @@ class Evidence(float):
         return f"{self:.3f} ± {self.mcse:.3f}"
 
 
-def _commonest_model(draws: Draws) -> tuple[Bools, Evidence]:
-    """Mark the draws whose discrete variables have their commonest values, and give their share."""
+def _usable(model: pm.Model, draws: Draws) -> Bools:
+    """Mark the draws whose discrete variables have their commonest values, and that are resolved.
+
+    The bridge gives the mass of that part of the posterior, and their share does the rest.
+    """
     discrete = [x.reshape(len(x), -1) for x in draws.values.values() if x.dtype.kind != "f"]
-    if not discrete:
-        return np.ones(len(draws), bool), Evidence(0.0)
-    _, which, counts = np.unique(
-        np.hstack(discrete), axis=0, return_inverse=True, return_counts=True
-    )
+    choices = np.hstack([np.zeros((len(draws), 1)), *discrete])
+    _, which, counts = np.unique(choices, axis=0, return_inverse=True, return_counts=True)
     is_kept = which.ravel() == counts.argmax()
-    [error] = standard_error(is_kept.reshape(*draws.shape, 1).astype(np.float64))
-    return is_kept, Evidence(np.log(is_kept.mean()), error / is_kept.mean())
+    is_kept[is_kept] = are_resolved(model, take(draws.values, is_kept))
+    return is_kept
 
 
 def _chains(
@@ -117,7 +116,7 @@ class _Estimator:
         points, orders = self.copies.canonical(draws.values)
         given = get_posterior(idata).attrs.get(CONDITIONED_VARIABLES, "").split(",")
         self.density, self._rng = Density(model, take(points, (0, ...)), given), rng
-        self._points, self._is_early = points, is_early
+        self._model, self._points, self._is_early = model, points, is_early
         self._orders = [order for order, early in zip(orders, is_early, strict=True) if not early]
 
     def estimate(self) -> Evidence:
@@ -125,12 +124,13 @@ class _Estimator:
         if not density.n_axes:
             first = take(self._points, slice(1))
             return Evidence((density.likelihood(first) + density.beliefs(first))[0])
-        rows = np.nan_to_num(density.coordinates(self._points), posinf=_EDGE, neginf=-_EDGE)
+        rows = density.coordinates(self._points)
         proposal, drawn = Proposal(rows[self._is_early], self._rng), rows[~self._is_early]
         n_proposed = int(np.clip(_CELLS // density.n_cells, _FEWEST_PROPOSED, _MOST_PROPOSED))
         rows = np.vstack([drawn, proposal.draw(n_proposed, self._rng)])
         points, log_jacobian = density.points(rows)
-        is_inside = copies.are_canonical(points) & np.isfinite(log_jacobian)
+        is_inside = copies.are_canonical(points) & are_resolved(self._model, points)
+        is_inside &= np.isfinite(log_jacobian)
         is_inside[: len(drawn)] = True
         points = take(points, is_inside)
         common = density.likelihood(points) + (log_jacobian - proposal.log_density(rows))[is_inside]
@@ -163,7 +163,7 @@ class _Estimator:
         """
         copies, beliefs, few = self.copies, self.density.beliefs, take(points, slice(20))
         swaps = (beliefs(copies.apply(few, x)) for x in copies.neighbours(copies.identity))
-        if all(np.allclose(x, beliefs(few), 1e-9) for x in swaps):
+        if np.isfinite(own := beliefs(few)).all() and all(np.allclose(x, own, 1e-9) for x in swaps):
             ratios = common + beliefs(points)
             return {copies.identity: ratios}, ratios, copies.log_count
         visited: dict[Any, Floats] = {}
@@ -230,8 +230,8 @@ def log_evidence(
     ...     y = pr.SwitchingNormal("flow", pr.BreakChain("era", 1), observed=flow)
     ...     idata = pm.sample(200, tune=100, cores=1, progressbar=False, random_seed=1)
     ...     evidence = pr.log_evidence(idata, random_seed=1)
-    >>> round(evidence), evidence.mcse < 0.1
-    (-642, True)
+    >>> -641 < evidence < -639, evidence.mcse < 0.1
+    (True, True)
     """
     model, rng = find_model(idata, model).root, np.random.default_rng(random_seed)
     if not model.observed_RVs:
@@ -244,7 +244,7 @@ def log_evidence(
         return Evidence((density.likelihood(empty) + density.beliefs(empty))[0])
     _vet(idata, model, draws)
     draws = draws.thinned(_MOST_DRAWS)
-    is_kept, share = _commonest_model(draws)
+    is_kept = _usable(model, draws)
     if is_kept.sum() < _FEWEST_DRAWS:
         which = "" if is_kept.all() else " of its most probable model"
         raise ValueError(
@@ -254,13 +254,14 @@ def log_evidence(
     mass, mass_error = log_prior_mass(model, rng)
     chains = np.flatnonzero(is_kept) // draws.shape[1]
     found = _Estimator(idata, model, draws.where(is_kept), chains, rng).estimate()
-    error = float(np.linalg.norm([found.mcse, share.mcse, mass_error]))
+    [share_error] = standard_error(is_kept.reshape(*draws.shape, 1) / is_kept.mean())
+    error = float(np.linalg.norm([found.mcse, share_error, mass_error]))
     if error > _LARGEST_ERROR:
         warn_user(
             f"The log evidence has a standard error of {error:.1f}, and one so large is itself "
             "unsure. Sample more draws."
         )
-    return Evidence(found - share - mass, error)
+    return Evidence(found - np.log(is_kept.mean()) - mass, error)
 
 
 def _vet(idata: InferenceData, model: pm.Model, draws: Draws) -> None:
