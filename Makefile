@@ -9,8 +9,9 @@ PEERS := $(ENVS)/peers/bin
 demo: $(ENVS)/demo.installed
 	$(MAIN)/python -m pymc_regimes.demo
 
+# Under PyMC 5 much of the time goes to compiling C that then runs for a moment.
 test: lint
-	$(MAIN)/python -m pytest $(ARGS)
+	PYTENSOR_FLAGS="gcc__cxxflags=-O0,$$PYTENSOR_FLAGS" $(MAIN)/python -m pytest $(ARGS)
 
 test-slow: $(ENVS)/test.installed
 	$(MAIN)/python -m pytest -m slow $(ARGS)
