@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.inputs.labels import Data, Labels
+from pymc_regimes.inputs.matching import is_positions
 from pymc_regimes.inputs.predictors import Predictors
 from pymc_regimes.inputs.read import read_data
 
@@ -17,13 +18,16 @@ EXPOSURE = "exposure"
 def read_exposure(data: Any, like: Labels, shape: tuple[int, ...]) -> Predictors:
     """Read exposures as observations are read, into a table of one column.
 
-    ``like`` is as for `read_data`, and a single number fills ``shape``.
+    ``like`` is as for `read_data`, and a single number, or one for each series, fills ``shape``.
     """
     data = np.full(shape, data) if np.isscalar(data) else data
     read = read_data(data, EXPOSURE, like=replace(like, categories=None), sort_numbers=True)
     require_exposures(read)
-    labels = replace(read.labels, columns=pd.Index([EXPOSURE]))
-    return Predictors(read.values[..., None], labels, EXPOSURE, (EXPOSURE,))
+    values, labels = read.values, replace(read.labels, columns=pd.Index([EXPOSURE]))
+    if labels.shape[1:] == (1,) and all(map(is_positions, labels.times)):
+        values = values.repeat(shape[-1], 1)
+        labels = replace(labels, shape=values.shape, times=(), rows=())
+    return Predictors(values[..., None], labels, EXPOSURE, (EXPOSURE,))
 
 
 def require_exposures(exposure: Data) -> None:

@@ -17,7 +17,8 @@ class Codebook:
     """Numbers symbols: those that it is given, or else any that it meets."""
 
     def __init__(self, symbols: pd.Index | None = None) -> None:
-        self._symbols, self._codes = symbols, {}
+        self._symbols = symbols
+        self._codes: dict[Any, int] = {}
         if symbols is not None:  # results may show a symbol as text, and that can come back
             for names in (plain_symbols(symbols).tolist(), symbols.tolist()):
                 self._codes |= {name: code for code, name in enumerate(names)}

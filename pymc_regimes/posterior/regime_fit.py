@@ -1,6 +1,5 @@
 """A model with regimes and its draws, read as one trellis per draw and series."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -21,6 +20,7 @@ from pymc_regimes._typing import Bools, Floats, InferenceData, Ints, Tensor
 from pymc_regimes.distributions.emission import Part
 from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.inputs import Data
+from pymc_regimes.posterior.checking.agreement import warn_user
 from pymc_regimes.posterior.components import Predictive, read_laws
 from pymc_regimes.posterior.draws import find_variable, track
 from pymc_regimes.posterior.new_data.moving import NewData
@@ -272,10 +272,10 @@ class Fit(SeriesFit):
         if not (streams := self.emission.columns):
             return found[None]
         if lacking := [name for i, name in enumerate(streams) if i not in found]:
-            warnings.warn(
+            warn_user(
                 f"PyMC has no distribution function for the streams {lacking} of {self.name!r}, so "
                 "their residuals are NaN.",
-                stacklevel=2,
+                UserWarning,
             )
         blank = [pt.full_like(next(iter(found.values()))[0], np.nan)]
         bounds = [found.get(i, blank) for i in range(len(streams))]

@@ -174,7 +174,7 @@ def test_relocating_breaks_alone_finds_the_exact_law_of_the_partition(variant):
     engine.paths[:], engine.power[()] = [0, 0, 1, 1, 2, 2, 2], power
     engine.tabulate()
     update, visits = engine.program("update", engine.emissions), []
-    for _ in range(40_000):
+    for _ in range(15_000):
         update()
         visits.append(np.searchsorted(engine.paths, [1, 2]))
     found = (np.array(visits)[:, None] == partitions).all(-1)[None].astype(float)
@@ -346,6 +346,15 @@ def test_every_form_of_a_panels_exposure_gives_the_same():
     means = pr.forecast(FIT, model=model, exposure={"b": 0.0, "a": 1.0}).summary()["mean"]
     assert means["b"].item() == 0
     assert means["a"].item() == pr.forecast(FIT, model=model, exposure=1).summary()["mean"].iloc[0]
+
+
+def test_each_series_may_have_one_exposure_for_all_times():
+    counts, sizes = {"a": Y, "b": Y[2:5]}, {"b": 3.0, "a": 0.5}
+    expected = sum(enumerated(y, exposure=sizes[x]).log_likelihood for x, y in counts.items())
+    for form in (sizes, pd.Series(sizes), [[0.5], [3.0]]):
+        assert log_likelihood(model := build(counts, exposure=form)) == pytest.approx(expected)
+    medians = pr.forecast(FIT, 2, model=model, exposure={"b": 0.0, "a": 100.0}).quantiles(0.5)
+    assert (medians > 0).values.tolist() == [[True, True], [False, False]]
 
 
 def test_an_exposure_in_pm_data_can_be_set():

@@ -28,7 +28,7 @@ from pymc_regimes.likelihoods.poisson.lines import (
 from pymc_regimes.likelihoods.poisson.relocation import relocate
 from pymc_regimes.likelihoods.poisson.update import write_moments
 
-_N_PROPOSALS, _N_RELOCATIONS = 2, 4
+_N_PROPOSALS, _N_RELOCATIONS = 2, 16
 _SLICE_WIDTH = 8.0  # in log dispersion
 
 

@@ -102,7 +102,7 @@ class LogLinearBlock(LinearBlock):
 
     @property
     def work(self) -> int:
-        return 6 * self.linear.mean.size + 20 * ("dispersion" in self.variables)
+        return 10 * self.linear.mean.size + 100 * ("dispersion" in self.variables)
 
     def kernels(self) -> Kernels:
         from pymc_regimes.likelihoods.poisson import log_linear
@@ -179,7 +179,7 @@ def SwitchingPoisson(
     chain : Chain, or a transition matrix
     X : array or data frame, optional
         Row ``t`` drives count ``t``. Leading rows with NaN make those counts gaps.
-    exposure : float, or values in any form that ``observed`` takes, optional
+    exposure : float, one per series, or values in any form that ``observed`` takes, optional
         The time, area or population behind each count; not its logarithm. Where it is zero,
         the count must be zero or NaN, and is a gap. Forecasts then need ``exposure=`` too.
     overdispersed : bool

@@ -122,4 +122,5 @@ def regime_coefficients(fit: Fit) -> dict[str, Floats]:
         return others
     coef = block.coefficients(held).reshape(len(fit.draws), -1, len(linear.names))
     coef = np.broadcast_to(coef[:, : fit.n_regimes], (len(coef), fit.n_regimes, coef.shape[-1]))
-    return dict(zip(linear.names, np.moveaxis(coef, -1, 0), strict=True)) | others
+    names = [f"coef[{name}]" if name in others else name for name in linear.names]
+    return dict(zip(names, np.moveaxis(coef, -1, 0), strict=True)) | others
