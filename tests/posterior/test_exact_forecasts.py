@@ -224,7 +224,7 @@ def test_many_normals_add_up_however_they_are_scattered(scatter, is_condensed):
         emission = pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("sd"), shape=1)
         pr.HiddenMarkov("y", [[1.0]], emission, observed=Y)
         outlook = pr.forecast(fit_of(mu=mu, sd=law.std()))
-    assert (outlook._law._clusters is not None) == is_condensed
+    assert (outlook._laws[0][0]._condensed is not None) == is_condensed
     levels = np.array([1e-14, 1e-8, 0.01, 0.5, 0.9])
     found = law.cdf(outlook.quantiles(levels).values).mean(1)
     np.testing.assert_allclose(found, levels, rtol=1e-7)
