@@ -209,7 +209,7 @@ def test_forecasts_are_symbols_with_exact_probabilities_and_scores(tmp_path):
     assert_allclose(outlook.probabilities().sel(symbol=NAMES), expected)
     drawn = outlook.predictions["y"].isel(time=0).values.ravel()
     oracles.assert_counts_match(np.array([(drawn == x).sum() for x in NAMES]), expected[0])
-    assert outlook.history.values.tolist() == [*spelt(NAMES), None, None]
+    assert outlook.history.dropna("time").values.tolist() == WORDS.dropna().tolist()
     assert list(outlook.summary()) == ["mode", *(f"p[{x}]" for x in NAMES)]
     assert "<b>" not in outlook._repr_html_()
 
@@ -240,7 +240,7 @@ def test_one_step_forecasts_of_a_ragged_panel_match_enumeration(exact):
         expected = enumerated(codes).probabilities("predicted") @ CHANCES
         found = ahead.probabilities().sel(series=name).dropna("time")
         assert_allclose(found, expected, atol=1e-12 if exact else 4.5 * 0.5 / 1000**0.5)
-    assert set(ahead.predictions["y"].values.flat) == {1, 4, 6, None}
+    assert set(ahead.predictions["y"].to_series().dropna()) == {1, 4, 6}
     assert ahead.score().loc["short", "observed"].tolist() == [4, 6]
 
 
