@@ -41,6 +41,18 @@ KINDS = {
     ),
     "mixture": lambda: pr.SwitchingMixture("y", pr.DirichletChain("c", 2), 2, observed=Y),
     "quantile_breaks": lambda: pr.SwitchingQuantile("y", pr.BreakChain("c", 1), 0.2, observed=Y),
+    "unknown_breaks": lambda: pr.SwitchingNormal(
+        "y", pr.BreakChain("c", max_breaks=2), switching="sigma", tails="student", observed=Y
+    ),
+    "hamilton": lambda: pr.SwitchingRegression(
+        "y",
+        pr.DirichletChain("c", 2),
+        lags=1,
+        form="mean",
+        switching="mean",
+        tails="student",
+        observed=Y,
+    ),
     "poisson": lambda: pr.SwitchingPoisson("y", pr.BreakChain("c", 1), observed=Y.round()),
     "negative_binomial": lambda: pr.SwitchingPoisson(
         "y", pr.DirichletChain("c", 2), X, exposure=Y**0.5, overdispersed=True, observed=Y.round()

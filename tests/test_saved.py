@@ -37,6 +37,14 @@ def test_fits_from_every_release_give_the_same_results(kind, version):
     assert_same_results(path, ["states", "log_score"])
 
 
+def test_a_fit_is_refused_by_a_model_in_which_something_else_switches():
+    with pm.Model():
+        options = {"lags": 1, "form": "mean", "tails": "student", "observed": Y}
+        pr.SwitchingRegression("y", pr.DirichletChain("c", 2), switching="lags", **options)
+        with pytest.raises(ValueError, match="another kind of 'y'"):
+            pr.viterbi(az.from_netcdf(SAVED / "v1" / "hamilton.nc"))
+
+
 @pytest.mark.parametrize(
     "kinds", [["selection", "quantile_breaks"], pytest.param(list(KINDS), marks=pytest.mark.slow)]
 )

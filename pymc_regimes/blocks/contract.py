@@ -129,6 +129,11 @@ class Block:
         return None
 
     @property
+    def fingerprint(self) -> str:
+        """Say what its variables mean, where their names and shapes do not. Fits record it."""
+        return ""
+
+    @property
     def uses_chain(self) -> bool:
         """Whether a likelihood's prior depends on the transition matrix."""
         return False

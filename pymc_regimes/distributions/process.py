@@ -90,7 +90,9 @@ class Process:
     @property
     def fingerprint(self) -> str:
         """Describe what two models with the same variables could still differ in."""
-        return f"{self.structure.emission.fingerprint(self.inputs)} end={self.structure.end}"
+        structure = self.structure
+        parts = [structure.emission.fingerprint(self.inputs), f"end={structure.end}"]
+        return " ".join(parts + [x.fingerprint for x in structure.blocks if x and x.fingerprint])
 
     @property
     def labels(self) -> Labels | None:

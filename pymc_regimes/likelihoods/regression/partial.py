@@ -35,6 +35,10 @@ class PartialBlock(LinearBlock):
     regime_axes: ClassVar = {"own_coef": (0,), "sigma": (0,)}
 
     @property
+    def fingerprint(self) -> str:
+        return f"switching {np.flatnonzero(self.switches).tolist()}"
+
+    @property
     def orders(self) -> list[str]:
         differs = self.switches[: 1 + len(self.linear.columns) if self.is_mean_form else None].any()
         flags = [differs, "sigma" in self.variables, *self.switches[1:]]
