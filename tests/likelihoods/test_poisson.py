@@ -352,7 +352,8 @@ def test_each_series_may_have_one_exposure_for_all_times():
     counts, sizes = {"a": Y, "b": Y[2:5]}, {"b": 3.0, "a": 0.5}
     expected = sum(enumerated(y, exposure=sizes[x]).log_likelihood for x, y in counts.items())
     for form in (sizes, pd.Series(sizes), [[0.5], [3.0]]):
-        assert log_likelihood(model := build(counts, exposure=form)) == pytest.approx(expected)
+        model = build(counts, exposure=form)
+        assert log_likelihood(model) == pytest.approx(expected)
     medians = pr.forecast(FIT, 2, model=model, exposure={"b": 0.0, "a": 100.0}).quantiles(0.5)
     assert (medians > 0).values.tolist() == [[True, True], [False, False]]
 
