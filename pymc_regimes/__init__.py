@@ -29,8 +29,8 @@ Arguments after the fit:
     Keep ``chain`` and ``draw`` instead of averaging over the posterior.
 ``**new``
     Apply the fit to new data without refitting: ``later=`` appends observations to the sample,
-    and ``observed=`` replaces it with another series. Their predictors go in ``X=`` and ``Z=``,
-    and other time-varying ``pm.Data`` in ``data={name: values}``.
+    and ``observed=`` replaces it with another series. Their predictors go in ``X=``, ``Z=``
+    and ``exposure=``, and other time-varying ``pm.Data`` in ``data={name: values}``.
 """
 
 from pymc_regimes import datasets

@@ -15,6 +15,7 @@ from pymc_regimes.sampling.trace import Trace
 _FIRST_SWEEPS, _SECOND_SWEEPS, _RUN_SWEEPS = 8, 16, 40
 _FEWEST_STARTS, _MOST_STARTS, _CELLS_FOR_STARTS = 16, 48, 120_000
 _RUNS_PER_ROUND, _MOST_RUNS = 8, 20
+_TIED_STARTS, _UPDATES_TO_COLLAPSE = 3, 20
 _HOPELESS = 25.0  # in log likelihood below the best state
 _DISTINCT = 2.0  # in posterior sds of some feature
 
@@ -84,6 +85,22 @@ class Search:
             path[(path == parent) & (guess_path(self.rng, members, 2, False) == 1)] = child
         return self._restart(count)
 
+    def isolate_ties(self, count: int) -> list[Floats]:
+        """Start with a regime that holds only the commonest value, if that is tied often.
+
+        Such a mode can outweigh all others, yet be too narrow for any other start to reach.
+        """
+        engine, y = self.engine, self.engine.streams[0].series.y
+        values, repeats = np.unique(y[~np.isnan(y)], return_counts=True)
+        if engine.is_ordered or count == 1 or repeats.max(initial=0) < max(5, y.size / 100):
+            return []
+        self.scatter(count)
+        path = guess_path(self.rng, engine.streams[0].series, count - 1, False)
+        engine.streams[0].arrays.paths[:] = np.where(y == values[repeats.argmax()], count - 1, path)
+        for _ in range(_UPDATES_TO_COLLAPSE):  # what the regimes share must follow it down
+            self._update()
+        return [self.values.copy()]
+
     def melt(self, state: Floats) -> Floats:
         """Let a state wander under a weakened likelihood, and cool it again."""
         self.values[:] = state
@@ -139,7 +156,8 @@ class Search:
             self.divide(self._pick(smaller), count) for _ in range(n_starts if smaller else 0)
         ]
         given = [self._default] if self._default[0] == count else []  # the user's initial values
-        return self.runs_from(states + given, [])
+        tied = [state for _ in range(_TIED_STARTS) for state in self.isolate_ties(count)]
+        return self.runs_from(states + given + tied, [])
 
     def deepen(self, runs: list[Trace], effort: int) -> list[Trace]:
         """Look harder, and near the runs already found."""

@@ -23,3 +23,13 @@ def test_chains_agree(name, seed):
     with pm.Model():
         MODELS.get(name, six_late_breaks)()
         assert diagnose(pm.sample(chains=4, random_seed=seed, progressbar=False))[0] < LIMIT
+
+
+@pytest.mark.slow
+def test_every_chain_finds_a_regime_of_ties_that_a_shared_mean_hides():
+    """The holidays' zeros outweigh the other modes by about 39 in log mass."""
+    with pm.Model():
+        MODELS["DAX, 3 Student variances"]()
+        fit = pm.sample(100, chains=4, random_seed=0, progressbar=False)
+        assert (fit.posterior["y_sigma"].min("c_state") < 0.05).all()
+        assert "collapsed on ties" in " ".join(pr.summary(fit).problems)
