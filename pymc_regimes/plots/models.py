@@ -1,8 +1,10 @@
 """Plots of the posterior over models, and of what drives the moves."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_regimes._typing import InferenceData
@@ -32,6 +34,22 @@ from pymc_regimes.posterior.states.transitions import regime_transitions
 _BAND_DRAWS = 400
 #: None of them stands for a regime.
 _COUNT_COLOURS = {"in the model": "#c3cad3", "occupied": "#7d8da1", "distinct": "#2f4259"}
+
+
+def _draw_counts(ax: Any, models: Models, table: pd.DataFrame, what: str) -> None:
+    shown, note = {"in the model": table}, None
+    with suppress(ValueError):  # a fit may have kept the count alone
+        shown |= {of: count_table(models, of) for of in ("occupied", "distinct")}
+        note = spare_regimes(*(x["probability"] for x in shown.values()))
+    if what == "breaks":
+        shown.pop("occupied", None)  # every regime is
+    width, entries = 0.8 / len(shown), []
+    for i, (name, x) in enumerate(shown.items()):
+        places = x.index + (i + 0.5) * width - 0.4
+        style = {"yerr": 2 * x["mcse"], "color": _COUNT_COLOURS[name], "ecolor": INK}
+        entries.append((ax.bar(places, x["probability"], width, **style), name))
+    ax.set(xlabel="\n".join(filter(None, [f"number of {what}", note])), ylabel="probability")
+    legend(ax, entries)
 
 
 def plot_n_states(
@@ -66,21 +84,9 @@ def plot_n_states(
             "The model has no chain with max_states or max_breaks; see pr.plot_inclusion."
         )
     table, counts = model_probabilities(idata, model=model, var_name=var_name), models.counts
-    others = {of: count_table(models, of) for of in ("occupied", "distinct")}
     what = "breaks" if table.index.name == "n_breaks" else "regimes"
-    shown = {"in the model": table} | others
-    if what == "breaks":
-        del shown["occupied"]  # every regime is
     bars, trace = axes = make_axes(ax, (2.8,), columns=2)
-    width, entries = 0.8 / len(shown), []
-    for i, (name, x) in enumerate(shown.items()):
-        style = {"yerr": 2 * x["mcse"], "color": _COUNT_COLOURS[name], "ecolor": INK}
-        entries.append(
-            (bars.bar(x.index + (i + 0.5) * width - 0.4, x["probability"], width, **style), name)
-        )
-    note = spare_regimes(*(x["probability"] for x in (table, *others.values())))
-    bars.set(xlabel="\n".join(filter(None, [f"number of {what}", note])), ylabel="probability")
-    legend(bars, entries)
+    _draw_counts(bars, models, table, what)
     for i, row in enumerate(counts):
         offset = 0.5 * ((i + 0.5) / len(counts) - 0.5)
         trace.plot(

@@ -162,9 +162,12 @@ class Exploration:
                 np.clip(max(slowness // 4, 2 * thin * is_stranded), thin, self._most_sweeps // 8)
             )
         # Where the proposal is thin, a chain waits as long as plain sweeps would.
-        slowness = max(slowness, plain_slowness / 2)
+        self._finish_plan(max(slowness, plain_slowness / 2), heavy, is_stranded)
+
+    def _finish_plan(self, slowness: float, heavy: list[Trace], is_stranded: bool) -> None:
+        """Set the sweeps of a draw, and add tempering if the jumps fail."""
+        engine, most = self.engine, self._most_sweeps
         # Two draws to an autocorrelation time if that is cheap, and otherwise four.
-        most = self._most_sweeps
         self.plan.n_sweeps = ceil(np.clip(max(min(slowness / 2, most), slowness / 4), 4, 2 * most))
         is_failing = is_stranded or slowness > 4 * most
         if engine.is_closed and self._local_moves is None and is_failing:

@@ -199,6 +199,8 @@ def test_the_summary_and_the_plot_say_that_the_extra_regimes_of_noise_are_copies
         pr.SwitchingNormal("y", pr.DirichletChain("c", max_states=3), observed=noise)
         fit = sample(100, 50)
         notes, (bars, _) = " ".join(pr.summary(fit).notes), pr.plot_n_states(fit)
+        alone, _ = pr.plot_n_states(fit_of(c_n_states=fit.posterior["c_n_states"][0].to_numpy()))
+    assert (len(bars.patches), len(alone.patches)) == (9, 3)
     assert "occupied: 1: " in notes
     assert all("beyond 1 are mostly near copies" in text for text in (notes, bars.get_xlabel()))
 
