@@ -8,14 +8,15 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.distributions import multivariate
 from pytensor.graph.op import Op
 
 from pymc_regimes._typing import InferenceData, Tensor
 
 IS_PYMC_6 = int(pytensor.__version__.split(".")[0]) >= 3
 _PYMC = tuple(int(x) for x in pm.__version__.split(".")[:2] if x.isdigit())
-#: Distributions whose density has a wrong constant.
-MISNORMALISED = () if _PYMC >= (6, 5) else (pm.LKJCorr, pm.LKJCholeskyCov)
+#: The Ops of distributions whose density has a wrong constant.
+MISNORMALISED = () if _PYMC >= (6, 5) else (multivariate.LKJCorrRV, multivariate._LKJCholeskyCovRV)
 
 
 class CompatibleOp(Op):

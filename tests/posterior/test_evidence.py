@@ -174,7 +174,7 @@ def test_a_model_without_regimes_or_without_parameters():
     ("message", "prior"),
     [
         ("potential 'order'", lambda: pm.Potential("order", -(pm.Normal("x", shape=2) ** 2))),
-        ("flat, in 'x', does not integrate", lambda: pm.Flat("x", shape=2)),
+        ("Flat, in 'x', does not integrate", lambda: pm.Flat("x", shape=2)),
         (
             "components of the mixture in 'z'",
             lambda: pm.NormalMixture("z", [0.5, 0.5], pm.Normal("x", shape=2), 1, observed=Y),

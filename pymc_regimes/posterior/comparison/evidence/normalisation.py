@@ -32,7 +32,7 @@ def require_normalised(model: pm.Model) -> None:
         for x in ancestors([rv], blockers=[y for y in model.basic_RVs if y is not rv]):
             if is_distribution(x) and isinstance(x.owner.op, _UNNORMALISED):
                 raise ValueError(
-                    f"PyMC's density of {x.owner.op.name}, in {x.name or rv.name!r}, does not "
+                    f"PyMC's density of {x.owner.op._print_name[0]}, in {rv.name!r}, does not "
                     "integrate to one, so the model has no evidence. Give it another, proper prior."
                 )
 
