@@ -19,7 +19,9 @@ CHAINS = {
 }
 
 
-@pytest.mark.parametrize("chain", CHAINS)
+@pytest.mark.parametrize(
+    "chain", ["dirichlet", "logit", "count", pytest.param("duration", marks=pytest.mark.slow)]
+)
 def test_order_says_what_rises_with_the_number(chain):
     for order, expected in {"mean": [0, 5], "sigma": [5, 0]}.items():
         with pm.Model():
