@@ -143,8 +143,9 @@ class SplitMerge(BlockStep):
 
     @classmethod
     def claims(cls, group: Group) -> list[str]:
-        if not group.has_unknown_count:
-            return []
+        terms = (x for found in group.dependants.values() for x in found)
+        if not group.has_unknown_count or any(x in group.likelihoods for x in terms):
+            return []  # a likelihood among the other terms would be counted twice
         count, *others = (name for block in group.blocks for name in block.variables.values())
         return [count] if any(map(group.dependants.get, others)) else [count, *others]
 

@@ -168,6 +168,15 @@ def test_an_unknown_number_of_breaks_with_priors_of_ones_own():
     )
 
 
+def test_an_emission_that_uses_the_count_is_left_to_pymc():
+    with pm.Model() as model:
+        chain = breaks()
+        sigma = 1 + model["c_n_breaks"]
+        pr.HiddenMarkov("y", chain, pm.Normal.dist([0, 1, 2], sigma), observed=Y)
+        with pytest.raises(ValueError, match="no block that SplitMerge can sample"):
+            pr.SplitMerge()
+
+
 def test_occupied_regimes_match_enumeration():
     P, means = oracles.sticky(3), np.array([-1.0, 1.0, 4.0])
     paths = np.array(list(np.ndindex((3,) * 5)))

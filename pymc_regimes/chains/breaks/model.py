@@ -135,7 +135,7 @@ class BreakChain(Chain):
     def line_up(self, observed: Data) -> Data:
         if self.has_unknown_count and (length := observed.labels.lengths.min()) < self.n_states:
             raise ValueError(
-                f"max_breaks={self.n_states - 1} needs more than as many points in every series, "
+                f"max_breaks={self.n_states - 1} needs {self.n_states} points in every series, "
                 f"but observed has one of {length}. Lower max_breaks."
             )
         return observed

@@ -180,10 +180,8 @@ def SwitchingNormal(
     builder = LikelihoodBuilder(name, chain, sampler, observed)
     emission = Independent(is_stacked=True, title="SwitchingNormal")
     data, size, dim = builder.data, builder.size, builder.dim
-    prior, ([mean_switches], sigma_switches) = (
-        read_prior(prior, NormalPrior),
-        read_switching(switching),
-    )
+    [mean_switches], sigma_switches = read_switching(switching)
+    prior = read_prior(prior, NormalPrior)
     numbers = _complete(prior, data)
     center, shape, f, h, q, r, floor = floats(*numbers)
     levels, sd = spread_starts(data, size, float(center), float(np.sqrt(f / h / shape)))
