@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Ordered
 from pymc.logprob.basic import conditional_logp
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
@@ -83,6 +84,23 @@ def log_terms(model: pm.Model) -> dict[Tensor, Tensor]:
     terms = [found[x] for x in (values | data).values()]
     terms = substitute(terms, {x: rv for rv, x in values.items()})
     return dict(zip(values | data, terms, strict=True))
+
+
+def transforms_of(model: pm.Model, rv: Tensor) -> list[Any]:
+    """List a variable's transforms, with any chain of them taken apart."""
+    own = model.rvs_to_transforms[rv]
+    return [] if own is None else getattr(own, "transform_list", [own])
+
+
+def is_any_ordered(model: pm.Model, variables: Sequence[Tensor]) -> bool:
+    """Tell whether any of some variables has an ordered transform."""
+    return any(isinstance(x, Ordered) for rv in variables for x in transforms_of(model, rv))
+
+
+def distributions_within(model: pm.Model, rv: Tensor) -> list[Tensor]:
+    """List a variable and the unnamed distributions that it is built from."""
+    others = [x for x in model.basic_RVs if x is not rv]
+    return [x for x in ancestors([rv], blockers=others) if is_distribution(x) and x not in others]
 
 
 def copy_shared(outputs: Sequence[Tensor]) -> dict[Tensor, Tensor]:

@@ -16,6 +16,7 @@ from pymc_regimes.kernels.densities import log_gamma
 from pymc_regimes.kernels.jit import kernel
 from pymc_regimes.kernels.random import gamma_draw
 from tests.helpers import sample
+from tests.likelihoods.discrete import CHAINS, Z
 from tests.mcmc import assert_keeps_the_joint_law, assert_same_law, stack
 
 SHAPE, RATE = 1.5, 0.5
@@ -78,15 +79,6 @@ def waiting_times(name, chain, observed, kind=WaitingBlock):
 
 
 Y = np.random.default_rng(0).exponential(np.repeat([0.05, 20.0], [30, 30]))
-Z = np.cos(np.arange(61.0))
-CHAINS = {
-    "dirichlet": lambda: pr.DirichletChain("c", 2),
-    "unknown count": lambda: pr.DirichletChain("c", max_states=2),
-    "logit": lambda: pr.LogitChain("c", Z[:60]),
-    "breaks": lambda: pr.BreakChain("c", 1),
-    "duration": lambda: pr.DurationChain("c", 2, max_duration=3, pmf=[[0.02] * 3] * 2),
-    "matrix": lambda: [[0.95, 0.05], [0.05, 0.95]],
-}
 
 
 @pytest.mark.parametrize("chain", CHAINS)

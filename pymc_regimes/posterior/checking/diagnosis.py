@@ -6,11 +6,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.transforms import Ordered
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_regimes._graph import parents
+from pymc_regimes._graph import is_any_ordered, parents
 from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
 from pymc_regimes.blocks.contract import Values, slots_in_use
 from pymc_regimes.posterior.checking.agreement import FEWEST_DRAWS, Agreement, judge
@@ -78,12 +77,6 @@ def _judged(fit: SeriesFit, values: Values) -> Diagnosis:
     return Diagnosis(judge(arrays), arrays)
 
 
-def _is_ordered(model: pm.Model, draws: Draws) -> bool:
-    transforms = [model.rvs_to_transforms[model[name]] for name in draws.values]
-    parts = (y for x in transforms for y in getattr(x, "transform_list", [x]))
-    return any(isinstance(x, Ordered) for x in parts)
-
-
 def _emitted(fit: Fit, orders: Ints | None = None) -> Values:
     """Describe what the regimes emit, whichever variables say so."""
 
@@ -139,7 +132,8 @@ def _with_labels(
 ) -> Diagnosis:
     """Align the draws where their numbers mean nothing, or where that alone reconciles them."""
     agrees, is_asked = raw.agreement.problem is None, regimes.order is not None
-    is_numbered = regimes.come_aligned or (_is_ordered(regimes.model, draws) and not is_asked)
+    is_ordered = is_any_ordered(regimes.model, [regimes.model[name] for name in draws.values])
+    is_numbered = regimes.come_aligned or (is_ordered and not is_asked)
     is_ours = not is_numbered and (regimes.are_exchangeable_blocks or is_asked)
     if not is_ours:
         if not is_run or (is_numbered and agrees):

@@ -12,10 +12,8 @@ from math import lgamma
 import numpy as np
 import pymc as pm
 import scipy
-from pymc.distributions.transforms import Ordered
-from pytensor.graph.traversal import ancestors
 
-from pymc_regimes._graph import Evaluator, is_distribution, parents
+from pymc_regimes._graph import Evaluator, distributions_within, is_any_ordered, parents
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.posterior.comparison.evidence.density import blocks_of
@@ -118,22 +116,21 @@ class Copies:
     def __init__(
         self, model: pm.Model, renumberings: Sequence[Renumbering], points: Values
     ) -> None:
-        self._blocks = blocks_of(model)
-        points, self.log_tidy_orders = self._tidied(points, model)
-        self._model = model
+        self._model, self._blocks = model, blocks_of(model)
+        points, self.log_tidy_orders = self._tidied(points)
         self._numberings = [_Numbering(x, points) for x in renumberings]
         sizes = [x.movable.size for x in self._numberings]
         self._spans = [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for i in range(len(sizes))]
         self.identity = tuple(i for size in sizes for i in range(size))
         self.log_count = sum(lgamma(size + 1) for size in sizes)
 
-    def _tidied(self, points: Values, model: pm.Model) -> tuple[Values, float]:
+    def _tidied(self, points: Values) -> tuple[Values, float]:
         """Sort what is exchangeable within regimes, and count the orders that it can have."""
         total = 0.0
         for block in self._blocks:
             own, log_orders = block.tidied({r: points[x] for r, x in block.variables.items()})
             points = points | {name: own[role] for role, name in block.variables.items()}
-            total += log_orders * _regimes_in_use(model, block, points) if log_orders else 0.0
+            total += log_orders * _regimes_in_use(self._model, block, points) if log_orders else 0.0
         return points, total
 
     def apply(self, points: Values, order: Sequence[int]) -> Values:
@@ -144,7 +141,7 @@ class Copies:
 
     def canonical(self, points: Values) -> tuple[Values, list[tuple[int, ...]]]:
         """Make points canonical; also give the order that takes each back."""
-        points = {name: x.copy() for name, x in self._tidied(points, self._model)[0].items()}
+        points = {name: x.copy() for name, x in self._tidied(points)[0].items()}
         back = [np.empty((len(next(iter(points.values()))), 0), int)]
         for numbering in self._numberings:
             orders = numbering.nearest(points)
@@ -156,7 +153,7 @@ class Copies:
         return points, list(map(tuple, np.hstack(back).tolist()))
 
     def are_canonical(self, points: Values) -> Bools:
-        tidied = self._tidied(points, self._model)[0]
+        tidied = self._tidied(points)[0]
         are_kept = [
             np.isclose(x, tidied[name], 1e-6, 1e-9 * abs(x[0]).max()).reshape(len(x), -1).all(1)
             for name, x in points.items()
@@ -186,14 +183,12 @@ def require_numbered_components(model: pm.Model) -> None:
     for rv in model.basic_RVs:
         if getattr(getattr(rv.owner.op, "structure", None), "blocks", (None, None))[1]:
             continue
-        for x in ancestors([rv], blockers=[y for y in model.basic_RVs if y is not rv]):
-            if is_distribution(x) and isinstance(x.owner.op, pm.Mixture):
+        for x in distributions_within(model, rv):
+            if isinstance(x.owner.op, pm.Mixture):
                 members = [y for y in x.owner.inputs[2:] if parents(model, y.owner.inputs)]
                 kinds = {type(y.owner.op) for y in members}
                 is_stacked = len(x.owner.inputs) == 3 and members
-                transforms = (model.rvs_to_transforms[y] for y in parents(model, members))
-                parts = (y for own in transforms for y in getattr(own, "transform_list", [own]))
-                is_ordered = any(isinstance(y, Ordered) for y in parts)
+                is_ordered = is_any_ordered(model, parents(model, members))
                 if (is_stacked or len(kinds) < len(members)) and not is_ordered:
                     raise ValueError(
                         f"The components of the mixture in {rv.name!r} can change places, and the "

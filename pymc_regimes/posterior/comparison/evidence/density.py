@@ -15,7 +15,14 @@ from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.rewriting.basic import in2out
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, log_terms, shape_of, substitute
+from pymc_regimes._graph import (
+    NUMPY_MODE,
+    Evaluator,
+    log_terms,
+    shape_of,
+    substitute,
+    transforms_of,
+)
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks.builder import BlockRV
 from pymc_regimes.blocks.contract import Block, Values, slots_in_use
@@ -62,8 +69,7 @@ def _entries_in_use(model: pm.Model, point: Values) -> dict[str, Bools]:
 
 def _transform(model: pm.Model, rv: Tensor) -> Any:
     """Give a one-to-one transform that orders nothing, so that it reaches every numbering."""
-    own = model.rvs_to_transforms[rv]
-    parts = [x for x in getattr(own, "transform_list", [own]) if x and not isinstance(x, Ordered)]
+    parts = [x for x in transforms_of(model, rv) if not isinstance(x, Ordered)]
     prior = rv.owner.inputs[0] if isinstance(rv.owner.op, BlockRV) else rv
     found = Chain(parts) if parts[1:] else parts[0] if parts else None
     found = found or _default_transform(prior.owner.op, prior)

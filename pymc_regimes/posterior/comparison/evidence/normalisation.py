@@ -8,10 +8,9 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform
-from pytensor.graph.traversal import ancestors
 
 from pymc_regimes._compat import MISNORMALISED
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, is_distribution, log_terms, parents
+from pymc_regimes._graph import NUMPY_MODE, Evaluator, distributions_within, log_terms, parents
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.builder import BlockRV
 from pymc_regimes.blocks.contract import Values
@@ -29,8 +28,8 @@ def require_normalised(model: pm.Model) -> None:
             "distribution, or as an ordered transform if it orders the regimes."
         )
     for rv in model.basic_RVs:
-        for x in ancestors([rv], blockers=[y for y in model.basic_RVs if y is not rv]):
-            if is_distribution(x) and isinstance(x.owner.op, _UNNORMALISED):
+        for x in distributions_within(model, rv):
+            if isinstance(x.owner.op, _UNNORMALISED):
                 raise ValueError(
                     f"PyMC's density of {x.owner.op._print_name[0]}, in {rv.name!r}, does not "
                     "integrate to one, so the model has no evidence. Give it another, proper prior."
