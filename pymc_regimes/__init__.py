@@ -54,11 +54,13 @@ from pymc_regimes.likelihoods.quantile import (
     sandwich_intervals,
 )
 from pymc_regimes.likelihoods.regression import RegressionPrior, SwitchingRegression
+from pymc_regimes.likelihoods.var import SwitchingVAR, VARPrior, impulse_responses
 from pymc_regimes.plots.breaks import plot_breaks
 from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences, plot_runs
 from pymc_regimes.plots.forecasts import plot_forecast, plot_residuals
 from pymc_regimes.plots.models import plot_inclusion, plot_n_states, plot_transitions
 from pymc_regimes.plots.regimes import plot_regimes
+from pymc_regimes.plots.responses import plot_impulse_responses
 from pymc_regimes.plots.tails import plot_autocorrelation, plot_quantiles
 from pymc_regimes.posterior.backtesting.backtest import backtest
 from pymc_regimes.posterior.changes.changepoints import ChangePoints, changepoints
@@ -125,6 +127,8 @@ __all__ = [
     "SwitchingPoisson",
     "SwitchingQuantile",
     "SwitchingRegression",
+    "SwitchingVAR",
+    "VARPrior",
     "backtest",
     "changepoints",
     "compare",
@@ -138,6 +142,7 @@ __all__ = [
     "find_breaks",
     "forecast",
     "implied_moments",
+    "impulse_responses",
     "inclusion_probabilities",
     "leave_future_out",
     "log_evidence",
@@ -149,6 +154,7 @@ __all__ = [
     "plot_breaks",
     "plot_changepoints",
     "plot_forecast",
+    "plot_impulse_responses",
     "plot_inclusion",
     "plot_n_states",
     "plot_occurrences",

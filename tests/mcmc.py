@@ -50,7 +50,9 @@ def _set_data(step, values):
             record.rows[-lags:] = np.nan_to_num(regressors(values, None, lags)[1:])
 
 
-def assert_keeps_the_joint_law(model, steps, n_iterations, seed=0, is_label_free=False):
+def assert_keeps_the_joint_law(
+    model, steps, n_iterations, seed=0, is_label_free=False, set_data=_set_data
+):
     """Geweke's (2004) test: alternating the steps with new data must leave the prior intact."""
     names, [observed] = [rv.name for rv in model.free_RVs], model.observed_RVs
     prior = pm.draw(model.free_RVs, 3000, random_seed=seed, mode=NUMPY_MODE)
@@ -70,7 +72,7 @@ def assert_keeps_the_joint_law(model, steps, n_iterations, seed=0, is_label_free
     for _ in range(n_iterations):
         [y] = simulate(current)
         for step in steps:
-            _set_data(step, y)
+            set_data(step, y)
             point = step.step(point)[0]
         for block, codec in codecs:
             for role, value in codec.read(point).items():

@@ -1,6 +1,7 @@
 """The set-up that every likelihood block shares."""
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ from pymc_regimes.blocks.linear import add_table, read_table
 from pymc_regimes.distributions.assembly import register
 from pymc_regimes.distributions.chain import as_chain
 from pymc_regimes.distributions.emission import Emission
-from pymc_regimes.inputs import Predictors, line_up, read_data, require_choice
+from pymc_regimes.inputs import Data, Predictors, line_up, read_data, require_choice
 
 Prior = TypeVar("Prior")
 
@@ -34,7 +35,14 @@ class LikelihoodBuilder(Builder):
     """
 
     def __init__(
-        self, name: str, chain: Any, sampler: Sampler, observed: Any, X: Any = None, lags: int = 0
+        self,
+        name: str,
+        chain: Any,
+        sampler: Sampler,
+        observed: Any,
+        X: Any = None,
+        lags: int = 0,
+        read: Callable[[Any], Data] = lambda x: read_data(x, "observed"),
     ) -> None:
         super().__init__(name, sampler)
         if observed is None:
@@ -47,10 +55,7 @@ class LikelihoodBuilder(Builder):
                 "To apply the fit to other data, pass observed= to the functions after the fit."
             )
         self.chain, self.predictors = as_chain(chain), read_table(X, "X", lags)
-        self.size, self.data = (
-            self.chain.n_states,
-            self.chain.line_up(read_data(observed, "observed")),
-        )
+        self.size, self.data = self.chain.n_states, self.chain.line_up(read(observed))
         if self.predictors is not None:
             self.predictors = self.predictors.matched_to(self.data.labels)
             self.data = line_up(self.data, [self.predictors])

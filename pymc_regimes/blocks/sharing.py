@@ -20,9 +20,9 @@ _WORDS = ("mean", "sigma", "lags")
 
 
 def read_switching(
-    switching: Any, columns: Sequence[str] = (), lags: int = 0
+    switching: Any, columns: Sequence[str] = (), lags: int = 0, noise: str = "sigma"
 ) -> tuple[Bools, bool]:
-    """Tell whether each coefficient switches, and whether sigma does."""
+    """Tell whether each coefficient switches, and whether sigma does, which is also ``noise``."""
     names = coefficient_names(columns, lags)
     if switching is None:
         return np.ones(len(names), bool), True
@@ -31,7 +31,7 @@ def read_switching(
     choices = [
         "mean",
         INTERCEPT,
-        "sigma",
+        *dict.fromkeys([noise, "sigma"]),
         *columns,
         *["lags"] * bool(lags),
         *names[1 + len(columns) :],
@@ -42,12 +42,12 @@ def read_switching(
         )
     for i, name in enumerate(chosen):
         require_choice(f"switching[{i}]", name, choices)
-        if name in _WORDS and name in columns:
+        if name in (*_WORDS, noise) and name in columns:
             raise ValueError(
                 f"switching[{i}] is {name!r}, which is also a column of X. Rename the column."
             )
     chosen += [INTERCEPT] * ("mean" in chosen) + names[1 + len(columns) :] * ("lags" in chosen)
-    return np.isin(names, chosen), "sigma" in chosen
+    return np.isin(names, chosen), "sigma" in chosen or noise in chosen
 
 
 def add_sigma(builder: LikelihoodBuilder, a: Any, b: Any, start: Any, switches: bool) -> Tensor:

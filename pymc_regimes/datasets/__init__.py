@@ -38,6 +38,13 @@ _CATALOGUE = {
         "Quarterly growth of US real GNP, 100 times the log change.",
         "Hamilton (1989), Econometrica 57; US Department of Commerce. From statsmodels.",
     ),
+    "us_macro": (
+        "Q",
+        "US real GDP growth, 100 times the log change; inflation and the Treasury bill rate, % a "
+        "year; unemployment, %.",
+        "US Bureau of Economic Analysis, Bureau of Labor Statistics and Federal Reserve, through "
+        "FRED. From statsmodels; public domain.",
+    ),
     "us_real_interest": (
         "Q",
         "US three-month Treasury bill rate less CPI inflation, % a year.",
@@ -58,7 +65,7 @@ def load(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name : str
-        One of "coal_disasters", "fedfunds", "filardo", "nile", "us_gnp",
+        One of "coal_disasters", "fedfunds", "filardo", "nile", "us_gnp", "us_macro",
         "us_real_interest" and "us_treasury_monthly".
 
     Returns

@@ -189,7 +189,7 @@ def register(
 
 
 def _warn_of_lost_terms(name: str, emission: Emission, data: Data) -> None:
-    if not emission.lags or not data.is_gap.any():
+    if not emission.lags or not np.isnan(data.values).any():
         return
     is_lost = ~data.is_gap & ~emission.is_scored(pt.constant(data.values)).eval(mode=NUMPY_MODE)
     after_start = np.cumsum(~data.is_gap, axis=-1) > emission.lags

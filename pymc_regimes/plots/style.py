@@ -60,6 +60,17 @@ def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
         text.set_text(name)
 
 
+def figure_legend(ax: Any, entries: Sequence[tuple[Any, ...]], is_ours: bool) -> None:
+    """Do as `legend` for a grid whose axes have titles: above it all, or else within one."""
+    handles, names = zip(*entries, strict=True)
+    place = {"loc": "outside upper right", "ncols": min(len(names), 6)} if is_ours else {}
+    made = (ax.figure if is_ours else ax).legend(
+        handles, ["name"] * len(names), frameon=False, **place
+    )
+    for text, name in zip(made.get_texts(), names, strict=True):
+        text.set_text(name)
+
+
 def whole_ticks(axis: Any) -> None:
     if hasattr(locator := axis.get_major_locator(), "default_params"):  # not on a log scale
         locator.set_params(integer=True, min_n_ticks=1)

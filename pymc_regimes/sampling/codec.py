@@ -8,6 +8,7 @@ import pymc as pm
 
 from pymc_regimes import kernels
 from pymc_regimes.blocks.contract import Block, Values
+from pymc_regimes.blocks.matrices import from_coordinates, to_coordinates
 
 Point = dict[str, np.ndarray]
 
@@ -31,9 +32,13 @@ def _from_odds(log_odds: np.ndarray) -> np.ndarray:
 # For each support, and the transform that the model has for it: how to read, and how to write.
 # Log odds stay as they are: near one, a probability would round away what they hold.
 _CODES: dict[tuple[str | None, str | None], tuple[Callable[..., np.ndarray], ...]] = {
-    **{(support, None): (np.array, np.array) for support in (None, "whole", "log", "simplex")},
+    **{
+        (support, None): (np.array, np.array)
+        for support in (None, "whole", "log", "simplex", "covariance")
+    },
     ("log", "log"): (np.exp, np.log),
     ("simplex", "simplex"): (_from_simplex, _to_simplex),
+    ("covariance", "covariance"): (from_coordinates, to_coordinates),
     ("logodds", "logodds"): (np.array, np.array),
     ("logodds", None): (_to_odds, _from_odds),
 }

@@ -151,6 +151,11 @@ class Regimes:
             name: x for other in self.fits[::-1] for name, x in regime_coefficients(other).items()
         }
         keys |= {"mean": means[..., 0], "sigma": sds[..., 0]}
+        for i, name in enumerate(fit.variable_axis.get("variable", ())):
+            keys |= {f"mean[{name}]": means[..., i], f"sigma[{name}]": sds[..., i]}
+        if fit.variable_axis and self._blocks[1]:  # as its kernels do, whatever the columns' order
+            spreads = np.nanstd(fit.data.values.reshape(-1, means.shape[-1]), 0)
+            keys |= {"mean": (means / spreads).mean(-1), "sigma": np.log(sds).mean(-1)}
         if self.order is not None:
             require_choice("The chain's order", self.order, list(keys))
         counts = fit.counts

@@ -1,0 +1,7 @@
+"""Vector autoregressions whose coefficients and covariance switch."""
+
+from pymc_regimes.likelihoods.var.model import SwitchingVAR
+from pymc_regimes.likelihoods.var.prior import VARPrior
+from pymc_regimes.likelihoods.var.responses import impulse_responses
+
+__all__ = ["SwitchingVAR", "VARPrior", "impulse_responses"]
