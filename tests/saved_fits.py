@@ -66,6 +66,9 @@ KINDS = {
         {"rate": pm.Gamma.dist(8, [1, 0.6]), "whole": pm.Poisson.dist([8, 14])},
         observed={"rate": Y.shift(), "whole": Y.round()},
     ),
+    "var": lambda: pr.SwitchingVAR(
+        "y", pr.DirichletChain("c", 2), observed=DATA[["fedfunds", "inflation"]]
+    ),
     "dynamic_quantile": lambda: pr.DynamicQuantile("y", 0.8, observed=Y),
     "state_space": lambda: pr.StateSpace(
         "y", 1, 1, pm.HalfNormal("q"), 1, init_mean=10, init_cov=9, observed=Y

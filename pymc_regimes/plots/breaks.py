@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from pymc_regimes.plots.style import (
-    INK,
     cell_edges,
     colour,
+    draw_series,
     legend,
     literal,
     make_axes,
+    name_series,
     one_series,
+    time_axis,
 )
 from pymc_regimes.segmentation import Breaks
 
@@ -48,10 +50,7 @@ def plot_breaks(breaks: Breaks, *, series: Any = None, ax: Any = None) -> Any:
 
     axes = make_axes(ax, (3.0, 1.3) if ax is None or np.size(ax) > 1 else (3.0,))
     top, edges = axes[0], cell_edges(times)
-    top.plot(times, observed, color=INK, linewidth=0.8 if len(times) < 1000 else 0.3, alpha=0.7)
-    beside = np.isnan(np.pad(observed, 1, constant_values=np.nan))
-    is_alone = beside[:-2] & beside[2:]  # which a line would not show
-    top.plot(times[is_alone], observed[is_alone], ".", color=INK, markersize=2)
+    draw_series(top, times, observed.astype(float))
     entries = [(top.plot(times, fitted, color=colour(0), linewidth=1.6)[0], "fitted")]
     if len(positions):
         style = {"color": colour(5), "linewidth": 1.2, "transform": top.get_xaxis_transform()}
@@ -59,10 +58,13 @@ def plot_breaks(breaks: Breaks, *, series: Any = None, ax: Any = None) -> Any:
     if len(outliers):
         style = {"color": colour(1), "fillstyle": "none"}
         entries.append((top.plot(times[outliers], observed[outliers], "o", **style)[0], "outlier"))
-    top.set(ylabel=literal(breaks.observed.name), xlim=edges[[0, -1]])
+    top.set_ylabel(literal(breaks.observed.name))
+    name_series(top, probability)
     legend(top, entries)
     if len(axes) > 1:
         heights = np.append(probability.to_numpy()[is_inside], 0)
         axes[1].fill_between(edges, 0, heights, step="post", color=colour(5), linewidth=0.8)
-        axes[1].set(ylabel="probability\nof a break", ylim=(0, 1), xlim=edges[[0, -1]])
+        axes[1].set(ylabel="probability\nof a break", ylim=(0, 1))
+    for one in axes:
+        time_axis(one, edges)
     return np.array(axes)

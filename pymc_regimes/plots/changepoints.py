@@ -5,13 +5,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_regimes.inputs import require_choice
-from pymc_regimes.plots.style import cell_edges, colour, legend, make_axes, one_series, whole_ticks
+from pymc_regimes.inputs import plain_symbols, require_choice
+from pymc_regimes.plots.style import (
+    DARK,
+    MEDIUM,
+    cell_edges,
+    draw_series,
+    legend,
+    literal,
+    make_axes,
+    name_series,
+    one_series,
+    one_variable,
+    shade,
+    time_axis,
+    whole_ticks,
+)
 from pymc_regimes.posterior.changes.changepoints import ChangePoints, Side
 from pymc_regimes.posterior.changes.runs import SIDES
+from pymc_regimes.posterior.regime_fit import Fit
 
 _SMALLEST_SHOWN = 0.05  # occurrences less probable than this get no row
 _MOST_ROWS = 15
+_COLOURS = {"start": DARK, "end": "#b5533c"}  # neither stands for a regime
 
 
 def _averaged(result: xr.DataArray, series: Any) -> tuple[np.ndarray, xr.DataArray]:
@@ -20,24 +36,42 @@ def _averaged(result: xr.DataArray, series: Any) -> tuple[np.ndarray, xr.DataArr
 
 def _fill(ax: Any, times: np.ndarray, heights: Any, base: float, side: str) -> Any:
     tops = base + np.append(heights, 0)
-    style = {"step": "post", "color": colour(SIDES.index(side)), "alpha": 0.8, "linewidth": 0.3}
+    style = {"step": "post", "color": _COLOURS[side], "alpha": 0.85, "linewidth": 0.3}
     return ax.fill_between(cell_edges(times), base, tops, **style)
 
 
-def plot_changepoints(changes: ChangePoints, *, series: Any = None, ax: Any = None) -> Any:
-    """Plot the probability of a start (upwards) and of an end (downwards) at each time.
+def _draw_observed(ax: Any, fit: Fit, series: Any, variable: Any) -> None:
+    values = fit.label(fit.data.values, fit.name, per_draw=False, **fit.variable_axis)
+    if fit.variable_axis and variable is None:
+        variable = values.indexes["variable"][0]
+    times, shown = one_series(one_variable(values, variable), series)
+    symbols = None if fit.symbols is None else plain_symbols(fit.symbols).tolist()
+    draw_series(ax, times, shown.to_numpy(), symbols, fit.is_whole)
+    ax.set_ylabel(literal(variable if fit.variable_axis else fit.name))
+
+
+def plot_changepoints(
+    changes: ChangePoints, *, series: Any = None, variable: Any = None, ax: Any = None
+) -> Any:
+    """Plot the series, and below it the probability of a start (upwards) or an end (downwards).
+
+    An episode under way at the first observation is no change, and has no bar. Episodes of one
+    regime are shaded as firmly as they are probable. If every change of regime counts, each end
+    is followed by a start, and only those are drawn.
 
     Parameters
     ----------
     changes : ChangePoints
         From `changepoints`.
-    series : label, optional
-        Which series, if there are several.
-    ax : Axes, optional
+    series, variable : label, optional
+        Which, if there are several. By default the first variable.
+    ax : Axes, or a pair of them, optional
+        A single Axes gets the probabilities alone.
 
     Returns
     -------
     Axes
+        That of the probabilities.
 
     Examples
     --------
@@ -46,15 +80,26 @@ def plot_changepoints(changes: ChangePoints, *, series: Any = None, ax: Any = No
     ...     y = pr.HiddenMarkov("y", [[0.9, 0.1], [0.1, 0.9]], emission, observed=[0, 3, 2, 0])
     ...     ax = pr.plot_changepoints(pr.changepoints(state=1))
     """
-    [ax] = make_axes(ax)
-    entries = []
-    for side, sign in zip(SIDES, (1, -1), strict=True):
-        times, values = _averaged(getattr(changes, side), series)
-        entries.append((_fill(ax, times, sign * values, 0, side), side))
-    ax.set(ylabel="probability", ylim=(-1, 1))
-    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-    legend(ax, entries)
-    return ax
+    (times, start), (_, end) = (_averaged(getattr(changes, side), series) for side in SIDES)
+    starts, ends, edges = start.fillna(0).to_numpy(), end.fillna(0).to_numpy(), cell_edges(times)
+    *above, below = axes = make_axes(ax, (2.2, 2.0) if ax is None or np.size(ax) > 1 else (2.0,))
+    fit, later = changes._fit, np.r_[0, starts[1:]]
+    for top in above:
+        _draw_observed(top, fit, series, variable)
+        if changes.state is not None:
+            regime = np.full(len(times), fit.find_regime(changes.state))
+            shade(top, edges, regime, np.cumsum(starts - ends) + ends)
+    entries, reach = [(_fill(below, times, later, 0, "start"), "start")], max(*later, *ends, 0.01)
+    if changes.state is None and changes.min_run == 1:
+        below.set(ylabel="probability\nof a change", ylim=(0, 1.05 * reach))
+    else:
+        below.set(ylabel="probability", ylim=(-1.05 * reach, 1.05 * reach))
+        below.yaxis.set_major_formatter(lambda value, _: f"{abs(round(value, 9)):g}")
+        legend(below, [*entries, (_fill(below, times, -ends, 0, "end"), "end")])
+    name_series(axes[0], start)
+    for one in axes:
+        time_axis(one, edges)
+    return below
 
 
 def plot_occurrences(
@@ -64,10 +109,11 @@ def plot_occurrences(
 
     Parameters
     ----------
-    changes, series, ax
+    changes, series
         As for `plot_changepoints`.
     of : {"start", "end"}, optional
         By default both. A row's full height is probability one.
+    ax : Axes, optional
 
     Returns
     -------
@@ -91,6 +137,8 @@ def plot_occurrences(
         rows = [_fill(ax, times, -row, i + 1, side) for i, row in enumerate(table[:n_rows])]
         entries.append((rows[0], side))
     ax.set(ylabel="episode", yticks=range(1, n_rows + 1), ylim=(n_rows + 0.2, 0))
+    name_series(ax, starts)
+    time_axis(ax)
     legend(ax, entries)
     return ax
 
@@ -121,7 +169,8 @@ def plot_runs(changes: ChangePoints, *, series: Any = None, ax: Any = None) -> A
         masses = _averaged(result, series)[1].to_numpy()
         shown = np.flatnonzero(masses >= masses.max() / 500)
         values = np.arange(shown[0], shown[-1] + 1)
-        one.bar(values, masses[values], width=0.8 if len(values) < 60 else 1, color=colour(0))
+        one.bar(values, masses[values], width=0.8 if len(values) < 60 else 1, color=MEDIUM)
         one.set(xlabel=title, ylabel="probability")
         whole_ticks(one.xaxis)
+    name_series(axes[0], _averaged(changes.count, series)[1])
     return np.array(axes)

@@ -15,10 +15,12 @@ from pymc_regimes.plots.style import (
     literal,
     make_axes,
     mark_symbols,
+    name_series,
     one_series,
     one_variable,
     sample_autocorrelation,
     symbol_ticks,
+    time_axis,
     whole_ticks,
 )
 from pymc_regimes.posterior.forecasting.forecast import Forecast
@@ -68,12 +70,14 @@ def plot_forecast(
         max(5 * n_ahead, 20) if history is None else require_count("history", history, 0)
     )
     ax.set_ylabel(literal(variable if "variable" in forecast.history.dims else forecast.name))
+    name_series(ax, observed)
     if forecast.symbols is not None:
         chances = one_series(forecast.probabilities(), series)[1]
         _shade_symbols(ax, cell_edges(times)[-n_ahead - 1 :], chances)
         codes = chances.indexes["symbol"].astype(object).get_indexer(observed.to_numpy()[-shown:])
         marks = mark_symbols(ax, times[-shown:], np.where(codes < 0, np.nan, codes))
         legend(ax, [(marks, "observed")])
+        time_axis(ax)
         return ax
     levels = np.r_[(1 - probs) / 2, (1 + probs) / 2, 0.5]
     _, bounds = one_series(one_variable(forecast.quantiles(levels), variable), series)
@@ -95,6 +99,7 @@ def plot_forecast(
             (ax.fill_between(ahead, bounds[i], bounds[i + len(probs)], **style), f"{prob:.0%}")
         )
     legend(ax, entries)
+    time_axis(ax)
     return ax
 
 
@@ -148,7 +153,8 @@ def plot_residuals(
     over_time.plot(times, values, **dots)
     over_time.axhspan(-1.96, 1.96, color=INK, alpha=0.08, linewidth=0)
     over_time.set_ylabel("pseudo-residual")
-    over_time.tick_params(axis="x", labelrotation=90)
+    name_series(over_time, chosen)
+    time_axis(over_time)
     quantiles.plot(
         scipy.special.ndtri((np.arange(ordered.size) + 0.5) / ordered.size), ordered, **dots
     )

@@ -11,14 +11,19 @@ from pymc_regimes._typing import InferenceData
 from pymc_regimes.blocks.linear import table_values
 from pymc_regimes.inputs import require_between, require_choice
 from pymc_regimes.plots.style import (
+    DARK,
     INK,
+    LIGHT,
+    MEDIUM,
     band,
     colour,
     legend,
     literal,
     make_axes,
+    name_series,
     one_series,
     regime_label,
+    time_axis,
     whole_ticks,
 )
 from pymc_regimes.posterior.comparison.models import (
@@ -32,8 +37,7 @@ from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.states.transitions import regime_transitions
 
 _BAND_DRAWS = 400
-#: None of them stands for a regime.
-_COUNT_COLOURS = {"in the model": "#c3cad3", "occupied": "#7d8da1", "distinct": "#2f4259"}
+_COUNT_COLOURS = {"in the model": LIGHT, "occupied": MEDIUM, "distinct": DARK}
 
 
 def _draw_counts(ax: Any, models: Models, table: pd.DataFrame, what: str) -> None:
@@ -205,5 +209,7 @@ def plot_transitions(
         )
         entries.append((line, regime_label(regime)))
     ax.set(xlabel=literal(against or ""), ylabel="probability of staying", ylim=(0, 1.02))
+    name_series(ax, matrices)
+    time_axis(ax)
     legend(ax, entries)
     return ax

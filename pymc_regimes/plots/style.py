@@ -12,6 +12,9 @@ from pymc_regimes.inputs import plain_index, require_choice
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
 INK = "#222222"
+#: For what must not be taken for a regime.
+DARK, MEDIUM, LIGHT = "#2f4259", "#7d8da1", "#c3cad3"
+_SHADES, _FIRMEST = 12, 0.36
 
 
 def colour(i: int) -> str:
@@ -87,6 +90,59 @@ def mark_symbols(ax: Any, times: np.ndarray, codes: np.ndarray) -> Any:
     """Mark observed symbols on their rows; a line would suggest values between them."""
     style = {"marker": "|", "markeredgewidth": 0.5} if len(times) > 300 else {"marker": "."}
     return ax.plot(times, codes, linestyle="", color=INK, **style)[0]
+
+
+def draw_series(
+    ax: Any, times: np.ndarray, values: np.ndarray, symbols: Any = None, is_whole: bool = False
+) -> None:
+    """Draw observations, or the codes of ``symbols``."""
+    if symbols is not None:
+        mark_symbols(ax, times, values)
+        symbol_ticks(ax, symbols)
+        return
+    ax.plot(times, values, color=INK, linewidth=0.9 if len(times) < 1000 else 0.4)
+    if values.ndim == 1:
+        beside = np.isnan(np.pad(values, 1, constant_values=np.nan))
+        if (is_alone := beside[:-2] & beside[2:] & ~beside[1:-1]).any():  # a line would miss it
+            ax.plot(times[is_alone], values[is_alone], ".", color=INK, markersize=2)
+    if is_whole:
+        whole_ticks(ax.yaxis)
+
+
+def shade(ax: Any, edges: np.ndarray, regimes: np.ndarray, strength: np.ndarray) -> None:
+    """Colour each step behind what is drawn, as firmly as its ``strength`` from 0 to 1 says."""
+    from matplotlib.collections import PolyCollection  # slow, and needed only here
+    from matplotlib.colors import to_rgba
+
+    steps = np.round(np.clip(strength, 0, 1) * _SHADES)
+    starts = np.flatnonzero(np.r_[True, (np.diff(regimes) != 0) | (np.diff(steps) != 0)])
+    x = np.asarray(ax.convert_xunits(edges), float)[np.r_[starts, -1]]
+    corners = np.broadcast_arrays(np.c_[x[:-1], x[:-1], x[1:], x[1:]], [0, 1, 1, 0])
+    colours = [to_rgba(colour(regimes[t]), _FIRMEST * steps[t] / _SHADES) for t in starts]
+    style = {"linewidth": 0, "snap": False, "zorder": 0, "transform": ax.get_xaxis_transform()}
+    boxes = PolyCollection(np.stack(corners, -1), facecolors=colours, **style)
+    ax.add_collection(boxes, autolim=False)
+
+
+def time_axis(ax: Any, edges: np.ndarray | None = None) -> None:
+    """Write dates briefly, after they have been plotted, and end the axis at the ``edges``."""
+    from matplotlib.dates import DAILY, AutoDateFormatter, AutoDateLocator, ConciseDateFormatter
+
+    if edges is not None:
+        ax.set_xlim(edges[[0, -1]])
+    if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):  # and not the user's own
+        zone = getattr(ax.xaxis.get_major_locator(), "tz", None)
+        most = max(int(ax.bbox.width / ax.figure.dpi * 1.6), 6)
+        locator = AutoDateLocator(zone, minticks=3 if most > 8 else 2, maxticks=most)
+        locator.intervald[DAILY] = [1, 7, 14]  # other steps end a month next to the next one's tick
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))
+
+
+def name_series(ax: Any, chosen: xr.DataArray) -> None:
+    """Title a plot of one series from a panel, as `one_series` gives it."""
+    if "series" in chosen.coords:
+        ax.set_title(literal(chosen["series"].item()), loc="left", fontsize="medium")
 
 
 def time_values(index: pd.Index) -> np.ndarray:

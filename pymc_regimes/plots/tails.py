@@ -16,8 +16,10 @@ from pymc_regimes.plots.style import (
     legend,
     literal,
     make_axes,
+    name_series,
     one_series,
     sample_autocorrelation,
+    time_axis,
     whole_ticks,
 )
 from pymc_regimes.posterior.regime_fit import Fit
@@ -58,6 +60,8 @@ def plot_quantiles(curves: Any, *, series: Any = None, ax: Any = None) -> Any:
         ax.fill_between(times, lower, upper, color=colour(i), alpha=0.25, linewidth=0)
         entries.append((*ax.plot(times, mean, color=colour(i)), f"tau = {curve.attrs['tau']:g}"))
     ax.set_ylabel(literal(curves[0].attrs["name"]))
+    name_series(ax, mean)
+    time_axis(ax)
     legend(ax, entries)
     return ax
 

@@ -68,7 +68,9 @@ class Sampler:
         self.typical: dict[int, Typical] = {}
         self.load(point, np.random.default_rng(0))
         if self.key is not None:
-            _log.info(f"The regimes of {group.likelihoods[0].name} are in order of {self.key}.")
+            # A quantity such as "sigma[gdp]" is no slope.
+            key = self.key.removeprefix("slope on ") if self.key.endswith("]") else self.key
+            _log.info(f"The regimes of {group.likelihoods[0].name} are in order of {key}.")
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_engine": None, "programs": None}

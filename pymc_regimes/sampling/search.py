@@ -23,6 +23,10 @@ _DISTINCT = 2.0  # in posterior sds of some feature
 def guess_path(rng: Generator, series: Series, n_regimes: int, is_ordered: bool) -> Ints:
     """Cut the data into regimes at random: by time, by local level or by local spread."""
     y, is_seen, n_steps = series.y, ~np.isnan(series.y), series.y.shape[1]
+    if (size := series.observed.size // y.size) > 1:  # any variable may tell the regimes apart
+        column = series.observed[..., rng.integers(size)].reshape(y.shape)
+        is_seen = is_seen & ~np.isnan(column)
+        y = np.where(is_seen, column, np.nan)
     cuts = np.cumsum(rng.dirichlet(np.full(n_regimes, 1 + 2 * rng.integers(2))))[:-1]
     if is_ordered or not is_seen.any() or rng.random() < 0.15:
         path = np.searchsorted(cuts, np.arange(n_steps) / series.lengths[:, None])

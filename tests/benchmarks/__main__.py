@@ -11,6 +11,7 @@ SECTIONS = {
     "waits": "sampling.waits",
     "counting": "counting.run",
     "counts": "counts.run",
+    "var": "var.run",
     "breaks": "breaks.run",
     "scaling": "scaling.run",
 }

@@ -227,6 +227,9 @@ PAIRS = {
     "SwitchingAR": lambda chain: pr.SwitchingAR("y", chain, [0, 2], [0.3], 1, observed=DATA),
     "SwitchingNormal": lambda chain: pr.SwitchingNormal("y", chain, observed=DATA),
     "SwitchingRegression": lambda chain: pr.SwitchingRegression("y", chain, lags=1, observed=DATA),
+    "SwitchingVAR": lambda chain: pr.SwitchingVAR(
+        "y", chain, lags=0, observed=[np.c_[y, np.cos(np.arange(len(y)))] for y in DATA]
+    ),
     "SwitchingMixture": lambda chain: pr.SwitchingMixture("y", chain, 2, observed=DATA),
     "SwitchingQuantile": lambda chain: pr.SwitchingQuantile("y", chain, 0.3, observed=DATA),
 }

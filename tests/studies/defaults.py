@@ -133,6 +133,12 @@ MODELS = {
     "Inflation, drifting 90% quantile": lambda: pr.DynamicQuantile(
         "y", 0.9, observed=series(*INFLATION)
     ),
+    "US economy, VAR, 2 regimes, 2 lags": lambda: pr.SwitchingVAR(
+        "y", regimes(2), lags=2, observed=table("us_macro")
+    ),
+    "Four indexes, 3 covariances": lambda: pr.SwitchingVAR(
+        "y", regimes(3), lags=0, observed=table("eu_stocks")[["DAX", "SMI", "CAC", "FTSE"]]
+    ),
     **counts.MODELS,
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_regimes._typing import Floats
 from pymc_regimes.posterior.checking.agreement import can_be_judged
 from pymc_regimes.posterior.checking.diagnosis import Diagnosis
 from pymc_regimes.posterior.checking.profile import Profile
@@ -69,21 +70,29 @@ def _are_alike(profile: Profile, i: int, j: int) -> bool:
 def _collapses(profile: Profile) -> Iterator[tuple[int, str]]:
     """Find the regimes of small variance that mostly hold one value, or a value that repeats."""
     fit = profile.fit
-    if fit.variable_axis or "int" in fit.emission.dtype(fit.process.inputs):
-        return
-    y = np.concatenate(fit.by_series(np.where(fit.is_scored, fit.data.values, np.nan)))
-    sigmas = np.median(profile.parameters["sigma"], 0)
-    for values in (y, np.diff(y, prepend=np.nan))[: 1 + bool(fit.lags)]:
-        is_seen = ~np.isnan(values)
-        levels, which = np.unique(values[is_seen], return_inverse=True)
-        for k, weights in enumerate(profile.probabilities[is_seen].T if len(levels) else ()):
-            held = np.bincount(which, weights)
-            if held.max() > max(weights.sum() / 2, 3) and sigmas[k] < 0.2 * values[is_seen].std():
-                what = "equal" if values is y else "change by"
-                yield (
-                    k,
-                    f"about {held.max():.0f} observations that {what} {levels[held.argmax()]:g}",
-                )
+    table = fit.data.values.reshape(*fit.is_scored.shape, -1)
+    for i, name in enumerate(fit.variable_axis.get("variable", [None])):
+        part = fit.parts[i if fit.emission.columns else 0]
+        if "int" in part.emission.dtype(part.inputs):
+            continue
+        y = np.concatenate(fit.by_series(np.where(fit.is_scored, table[..., i], np.nan)))
+        key, whose = (f"sigma[{name}]", f" of {name!r}") if fit.variable_axis else ("sigma", "")
+        sigmas = np.median(profile.parameters[key], 0)
+        for what, values in (("equal", y), ("change by", np.diff(y, prepend=np.nan))):
+            if values is y or fit.lags:
+                for k, count, level in _ties(values, profile.probabilities, sigmas):
+                    yield k, f"about {count:.0f} observations{whose} that {what} {level:g}"
+
+
+def _ties(
+    values: Floats, probabilities: Floats, sigmas: Floats
+) -> Iterator[tuple[int, float, float]]:
+    is_seen = ~np.isnan(values)
+    levels, which = np.unique(values[is_seen], return_inverse=True)
+    for k, weights in enumerate(probabilities[is_seen].T if len(levels) else ()):
+        held = np.bincount(which, weights)
+        if held.max() > max(weights.sum() / 2, 3) and sigmas[k] < 0.2 * values[is_seen].std():
+            yield k, held.max(), levels[held.argmax()]
 
 
 def of_regimes(profile: Profile) -> Iterator[str]:

@@ -76,7 +76,8 @@ class Summary:
         if len(self.regimes):
             cells = _cells(self.regimes.round({f"share{x}": 4 for x in ("", "_lower", "_upper")}))
             n_own = list(cells.columns).index("duration") + 1
-            own, rest = cells.iloc[:, :n_own], cells.iloc[:, n_own:]
+            own = cells.iloc[:, :n_own] if n_own <= 4 else cells[["share", "duration"]]
+            rest = cells.drop(columns=own.columns)  # several variables would make long rows
             tables += [own.loc[:, (own != "-").any()], rest[(rest != "-").any(axis=1)].T]
         return [table for table in tables if not table.empty]
 

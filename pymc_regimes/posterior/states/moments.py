@@ -38,7 +38,7 @@ _MOMENTS: dict[Any, Callable[..., tuple[Tensor, Tensor]]] = {
 }
 
 
-def _moments(law: Tensor) -> tuple[Tensor, Tensor]:
+def law_moments(law: Tensor) -> tuple[Tensor, Tensor]:
     """Give a law's level and variance, not spread over time; NaN for what is not known."""
     op, unknown = law.owner.op, pt.constant(np.nan)
     for kind, formula in _MOMENTS.items():
@@ -48,7 +48,7 @@ def _moments(law: Tensor) -> tuple[Tensor, Tensor]:
         _, shares, *members = law.owner.inputs
         means, variances = (
             x[0] if len(x) == 1 else pt.stack(pt.broadcast_arrays(*x), -1)
-            for x in zip(*map(_moments, members), strict=True)
+            for x in zip(*map(law_moments, members), strict=True)
         )
         mean = (shares * means).sum(-1)
         return mean, (shares * (variances + (means - mean[..., None]) ** 2)).sum(-1)
@@ -80,7 +80,7 @@ def _moments_of_part(fit: Fit, part: Part) -> tuple[Floats, Floats]:
         pairs, is_stacked = [(own["mu"][0], own["sigma"][0] ** 2)], True
     else:
         laws = emission.laws(inputs, value, dense_layout(size))
-        moments = _moments if fit.symbols is None else _moments_of_codes
+        moments = law_moments if fit.symbols is None else _moments_of_codes
         pairs, is_stacked = [moments(law) for law in laws], laws[0].ndim > value.ndim
     n_axes, n_variables = fit.is_scored.ndim, value.data.size // fit.is_scored.size
     tensors = [pt.atleast_Nd(x, n=value.ndim + is_stacked) for pair in pairs for x in pair]

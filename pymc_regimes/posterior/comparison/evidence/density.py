@@ -181,4 +181,6 @@ class Density:
 
 
 def _cut_to(mask: Bools, x: np.ndarray) -> Bools:
+    if mask.ndim > x.ndim:  # a covariance matrix has one row of coordinates
+        return np.broadcast_to(mask.any((-2, -1))[..., None], x.shape)
     return mask[tuple(map(slice, x.shape))]  # a row of probabilities has one coordinate fewer
