@@ -6,8 +6,9 @@ PEERS := $(ENVS)/peers/bin
 
 .PHONY: demo test test-slow lint bench studies docs notebooks clean
 
+# Importing PyMC 5 makes ArviZ announce its next version, before any code of ours runs.
 demo: $(ENVS)/demo.installed
-	$(MAIN)/python -m pymc_regimes.demo
+	$(MAIN)/python -W ignore::FutureWarning:arviz -m pymc_regimes.demo
 
 # Under PyMC 5 much of the time goes to compiling C that then runs for a moment.
 test: lint

@@ -4,7 +4,6 @@ import argparse
 import warnings
 from pathlib import Path
 
-import arviz as az
 import pandas as pd
 import pymc as pm
 from matplotlib.figure import Figure
@@ -58,14 +57,9 @@ def main() -> None:
 
     with hamilton_model(pr.datasets.load("us_gnp")["growth"]) as model:
         idata = pm.sample(chains=4, random_seed=1989)
+        print(f"\n{pr.summary(idata)}")
         recessions = pr.changepoints(idata, state="recession", min_run=2)
 
-    print("\nEstimates\n")
-    print(az.summary(idata, round_to=3)[["mean", "sd", "ess_bulk", "r_hat"]].to_string())
-    largest = max(float(x.max()) for x in az.rhat(idata).data_vars.values())
-    print(
-        f"\nLargest R-hat {largest:.4f}; {int(idata.sample_stats['diverging'].sum())} divergences"
-    )
     table = recessions.summary().drop(columns="state").round({"probability": 2})
     table[DATE_COLUMNS] = table[DATE_COLUMNS].apply(lambda dates: dates.dt.to_period("Q"))
     print("\nRecessions: most probable dates, with 90% intervals\n")
