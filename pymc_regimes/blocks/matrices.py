@@ -1,5 +1,6 @@
 """Conjugate priors on matrices, with a leading axis of regimes, which PyMC's own lack."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -29,13 +30,18 @@ def _side(n_entries: int) -> int:
     return int(np.sqrt(2 * n_entries))
 
 
+@cache
+def _below(size: int) -> tuple[np.ndarray, ...]:
+    return np.tril_indices(size, -1)
+
+
 def to_coordinates(cov: Floats) -> Floats:
     """Give the logs of a Cholesky factor's pivots, then its other entries over their row's pivot.
 
     A change of a variable's units then only shifts its pivot's.
     """
     root = np.linalg.cholesky(cov)
-    pivots, (rows, columns) = root.diagonal(0, -2, -1), np.tril_indices(cov.shape[-1], -1)
+    pivots, (rows, columns) = root.diagonal(0, -2, -1), _below(cov.shape[-1])
     return np.concatenate([np.log(pivots), root[..., rows, columns] / pivots[..., rows]], -1)
 
 
@@ -43,7 +49,7 @@ def from_coordinates(x: Floats) -> Floats:
     """Undo `to_coordinates`."""
     size = _side(x.shape[-1])
     root = np.broadcast_to(np.eye(size), (*x.shape[:-1], size, size)).copy()
-    root[..., *np.tril_indices(size, -1)] = x[..., size:]
+    root[..., *_below(size)] = x[..., size:]
     root *= np.exp(x[..., :size, None])
     return root @ root.mT
 
@@ -54,7 +60,7 @@ class CovarianceTransform(Transform):
     name = "covariance"
 
     def __init__(self, size: int) -> None:
-        self.size, self._below = size, np.tril_indices(size, -1)
+        self.size, self._below = size, _below(size)
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root, (rows, columns) = pt.linalg.cholesky(value), self._below

@@ -120,7 +120,7 @@ def shade(ax: Any, edges: np.ndarray, regimes: np.ndarray, strength: np.ndarray)
     corners = np.broadcast_arrays(np.c_[x[:-1], x[:-1], x[1:], x[1:]], [0, 1, 1, 0])
     colours = [to_rgba(colour(regimes[t]), _FIRMEST * steps[t] / _SHADES) for t in starts]
     style = {"linewidth": 0, "snap": False, "zorder": 0, "transform": ax.get_xaxis_transform()}
-    boxes = PolyCollection(np.stack(corners, -1), facecolors=colours, **style)
+    boxes = PolyCollection(list(np.stack(corners, -1)), facecolors=colours, **style)
     ax.add_collection(boxes, autolim=False)
 
 

@@ -170,10 +170,11 @@ def test_the_engines_density_is_the_models(name):
 
 
 def _give_data(model, holes):
+    series = read_series(model, model["y"])
+
     def give(step, y):
         for worker in step.workers:
             engine, [block] = worker.engine, worker.engine.emissions
-            series = read_series(model, model["y"])
             series.observed[...] = np.where(holes, np.nan, y)
             fields = block.fields(model, [series], engine.state.views[block])
             for name in ("rows", "partial_rows"):

@@ -81,7 +81,7 @@ def test_means_are_drawn_where_their_regime_is_likeliest():
             return [line.get_ydata() for line in pr.plot_regimes()[0].lines[-2:]]
 
     P, y, t = oracles.sticky(2), np.array([0.5, 1, 12, 13, 4]), np.arange(5)[:, None]
-    nan, trends = np.nan, pm.Normal.dist([0, 10] + t)
+    nan, trends = np.nan, pm.Normal.dist(t + np.array([0, 10]))
     found = means(lambda: pr.HiddenMarkov("y", P, trends, observed=y))
     np.testing.assert_array_equal(found, [[0, 1, nan, nan, 4], [nan, nan, 12, 13, nan]])
     found = means(lambda: pr.SwitchingAR("y", P, [1, 12], [0.1], 1, observed=y))

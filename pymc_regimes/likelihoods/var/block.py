@@ -85,7 +85,8 @@ class VARBlock(Block):
 
     def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
         [data], prior, size = series, self.prior, len(self.names)
-        x = regressors(data.observed, self.data and table_values(model[self.data]), self.lags)
+        table = table_values(model[self.data]) if self.data else None
+        x = regressors(data.observed, table, self.lags)
         y = data.observed.reshape(-1, size)
         is_seen = ~np.isnan(y)
         is_scored = (is_seen.all(1) if self.lags else is_seen.any(1)) & ~np.isnan(x).any(1)
@@ -112,7 +113,7 @@ class VARBlock(Block):
             "mean": prior.mean,
             "basis": basis,
             "slopes": self._slopes,
-            "levels": x[is_scored].sum(0) / max(is_scored.sum(), 1),
+            "levels": x[is_scored].sum(0) / max(int(is_scored.sum()), 1),
             "centres": masked.mean(0).filled(0),
             "spreads": np.where(sds := masked.std(0).filled(0), sds, 1.0),
         }

@@ -107,7 +107,7 @@ def fit_pooled(
 ) -> Pooled:
     """Fit all regimes at once, or say why the data cannot be fitted."""
     y = data.values.reshape(-1, len(names))
-    x = regressors(data.values, predictors and predictors.values, lags)
+    x = regressors(data.values, predictors.values if predictors else None, lags)
     is_usable = ~np.isnan(x).any(1) & ~np.isnan(y).all(1)
     is_whole, needed = is_usable & ~np.isnan(y).any(1), x.shape[1] + len(names) + 1
     if len(y) >= needed:
@@ -135,7 +135,7 @@ def fit_pooled(
     standard, y = (x - levels)[:, 1:] / units, y - mean
     coef = np.linalg.lstsq(standard, y)[0]
     errors = y - standard @ coef
-    for i in np.flatnonzero(errors.std(0) < _EXACT * sds):
+    for i in np.flatnonzero(errors.std(0) < _EXACT * sds).tolist():
         raise ValueError(
             f"Column {names[i]!r} of observed follows exactly from the lags and X, as a trend or a "
             "lagged copy does, so it has no noise. Drop it, or move it to X."

@@ -7,7 +7,7 @@ which; ``partial_rows`` has their values, with NaN.
 
 import numpy as np
 
-from pymc_regimes._typing import Fields, Floats
+from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.densities import HALF_LOG_TWO_PI
 from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.linear import cross_products, scored_path, solve_upper
@@ -201,7 +201,7 @@ def _draw_own(law: Fields, k: int, products: Floats) -> None:
 
 
 @kernel
-def _products(law: Fields, groups: Floats, n_groups: int) -> tuple[Floats, Floats]:
+def _products(law: Fields, groups: Ints, n_groups: int) -> tuple[Floats, Floats]:
     """Give each group's products of the rows, and its count, both times the power."""
     groups, counts = scored_path(law.y, groups), np.zeros(n_groups + 1)
     for g in groups:

@@ -45,7 +45,7 @@ def _levels_of_part(fit: Fit, part: Part, probabilities: Floats) -> Floats:
     draws = np.array([x for [x] in fit.draws.evaluate(fit.evaluator([level]))], np.float64)
     draws = np.broadcast_to(draws, (*draws.shape[:-2], fit.layout.n_regimes, draws.shape[-1]))
     medians = np.full((*draws.shape[1:-2], fit.n_regimes, draws.shape[-1]), np.nan)
-    for k in range(min(fit.counts.max(), fit.n_regimes)):
+    for k in range(min(int(fit.counts.max()), fit.n_regimes)):
         medians[..., k, :] = np.median(draws[fit.counts > k, ..., k, :], 0)
     return medians
 
