@@ -41,6 +41,7 @@ from pymc_regimes.chains.logit import LogitChain
 from pymc_regimes.distributions import Chain, HiddenMarkov, StateSpace, SwitchingAR
 from pymc_regimes.inputs import panel
 from pymc_regimes.likelihoods.categorical import CategoricalPrior, SwitchingCategorical
+from pymc_regimes.likelihoods.garch import GARCHPrior, SwitchingGARCH, volatility
 from pymc_regimes.likelihoods.mixture import MixturePrior, SwitchingMixture, implied_moments
 from pymc_regimes.likelihoods.normal import NormalPrior, SwitchingNormal
 from pymc_regimes.likelihoods.poisson import PoissonPrior, SwitchingPoisson
@@ -59,6 +60,7 @@ from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences,
 from pymc_regimes.plots.forecasts import plot_forecast, plot_residuals
 from pymc_regimes.plots.models import plot_inclusion, plot_n_states, plot_transitions
 from pymc_regimes.plots.regimes import plot_regimes
+from pymc_regimes.plots.risk import plot_exceedances, plot_volatility
 from pymc_regimes.plots.tails import plot_autocorrelation, plot_quantiles
 from pymc_regimes.posterior.backtesting.backtest import backtest
 from pymc_regimes.posterior.changes.changepoints import ChangePoints, changepoints
@@ -76,6 +78,7 @@ from pymc_regimes.posterior.comparison.criteria import (
 from pymc_regimes.posterior.comparison.evidence.estimate import Evidence, log_evidence
 from pymc_regimes.posterior.comparison.models import inclusion_probabilities, model_probabilities
 from pymc_regimes.posterior.comparison.ranking import compare
+from pymc_regimes.posterior.forecasting.exceedances import exceedance_tests
 from pymc_regimes.posterior.forecasting.forecast import Forecast, forecast, one_step_forecasts
 from pymc_regimes.posterior.forecasting.scores import crps
 from pymc_regimes.posterior.netcdf import to_netcdf
@@ -106,6 +109,7 @@ __all__ = [
     "Evidence",
     "ExtremeQuantile",
     "Forecast",
+    "GARCHPrior",
     "HiddenMarkov",
     "LogitChain",
     "MixturePrior",
@@ -120,6 +124,7 @@ __all__ = [
     "Summary",
     "SwitchingAR",
     "SwitchingCategorical",
+    "SwitchingGARCH",
     "SwitchingMixture",
     "SwitchingNormal",
     "SwitchingPoisson",
@@ -133,6 +138,7 @@ __all__ = [
     "datasets",
     "dic",
     "efficiency",
+    "exceedance_tests",
     "expected_durations",
     "extreme_quantile",
     "find_breaks",
@@ -148,6 +154,7 @@ __all__ = [
     "plot_autocorrelation",
     "plot_breaks",
     "plot_changepoints",
+    "plot_exceedances",
     "plot_forecast",
     "plot_inclusion",
     "plot_n_states",
@@ -157,6 +164,7 @@ __all__ = [
     "plot_residuals",
     "plot_runs",
     "plot_transitions",
+    "plot_volatility",
     "quantile_curve",
     "relabel",
     "residuals",
@@ -169,4 +177,5 @@ __all__ = [
     "to_netcdf",
     "transition_probabilities",
     "viterbi",
+    "volatility",
 ]

@@ -72,7 +72,7 @@ def varying_over_time(
 ) -> list[str]:
     """Name the user's own parameters that have a value for each time."""
     own = {"P": (chain.P, 1)} if chain.predictors is None else {}
-    own |= {} if is_block else emission.parameters(inputs)
+    own |= {} if is_block and not emission.takes_own_parameters else emission.parameters(inputs)
     return [
         argument
         for argument, (x, extra_axes) in own.items()

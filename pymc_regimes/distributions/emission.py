@@ -33,10 +33,12 @@ class Emission(ABC):
     title: str
     #: The axes of one observation.
     event_ndim: int = 0
-    #: How many earlier observations the law depends on.
+    #: How many earlier observations the law takes as given. It may depend on all before them too.
     lags: int = 0
     #: How many earlier regimes the law depends on.
     memory: int = 0
+    #: Whether some parameters may be the user's own, even though it belongs to a block.
+    takes_own_parameters: bool = False
 
     @property
     def columns(self) -> tuple[Hashable, ...]:

@@ -111,8 +111,9 @@ class Process:
         init = function(self.init) if self.init.ndim == 2 else self.init
         weights = function(self.weights) if self.weights.ndim == 3 else self.weights
         inputs: Sequence[Tensor] = self.inputs
-        if self.structure.blocks[1] is None:  # a block's series share all their parameters
-            inputs = self.structure.emission.map_series(inputs, function)
+        emission = self.structure.emission
+        if self.structure.blocks[1] is None or emission.takes_own_parameters:
+            inputs = emission.map_series(inputs, function)  # a block's own are shared by all series
         return [self.is_valid, init, weights, *inputs]
 
     def moved_to(

@@ -1,6 +1,7 @@
 """The Ops under JAX.
 
-The forward algorithm and the stationary law are written in JAX; the rest call back to numba.
+Those that JAX differentiates are written in it, but for the Kalman filter; the rest call back to
+numba.
 """
 
 from functools import partial
@@ -12,6 +13,7 @@ from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_regimes.ops.forward import Forward, ForwardBackward
 from pymc_regimes.ops.kernel_op import KernelOp, LikelihoodOp
+from pymc_regimes.ops.recurrence import Recurrence
 from pymc_regimes.ops.stationary import Stationary
 
 _LARGEST_LOG_DERIVATIVE = 600.0
@@ -108,6 +110,18 @@ def _forward(op: Forward, **kwargs: Any) -> Any:
 
     differentiable = _with_own_gradients(passes)
     return differentiable if isinstance(op, ForwardBackward) else lambda *x: differentiable(*x)[0]
+
+
+@jax_funcify.register(Recurrence)
+def _recurrence(op: Recurrence, **kwargs: Any) -> Any:
+    def step(before: Any, terms: Any) -> Any:
+        value = terms[0] + terms[1] * before
+        return value, value
+
+    def one_series(drive: Any, carry: Any) -> Any:
+        return jax.lax.scan(step, jnp.zeros(drive.shape[1]), (drive, carry))[1]
+
+    return jax.vmap(one_series)
 
 
 @jax_funcify.register(Stationary)

@@ -24,11 +24,13 @@ class KernelOp(CompatibleOp):
     """An Op that calls a kernel, under every backend.
 
     A subclass names its ``kernel`` and gives a ``gufunc_signature``, from which the
-    output shapes follow. Its ``__props__`` are passed to the kernel after the inputs.
+    output shapes follow. Its ``__props__`` are passed to the kernel after the inputs. A family's
+    Op also names the ``package`` that holds the kernel's module.
     """
 
     __props__: tuple[str, ...] = ()
     kernel: ClassVar[str]
+    package: ClassVar[str] = kernels.__name__
     gufunc_signature: str
     integer_inputs: ClassVar[tuple[int, ...]] = ()
     output_dtype: ClassVar[str] = "float64"
@@ -45,7 +47,8 @@ class KernelOp(CompatibleOp):
 
     def load_kernel(self) -> Any:
         module, name = self.kernel.split(".")
-        return getattr(getattr(kernels, module), name)
+        kernels.require_compiler()
+        return getattr(import_module(f"{self.package}.{module}"), name)
 
     @property
     def constants(self) -> tuple[Any, ...]:

@@ -2,6 +2,7 @@
 
 import hashlib
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -70,10 +71,10 @@ def _call_by_symbol(op: KernelOp, types: tuple[Any, ...], version: str) -> Any:
 
 
 @cache
-def _version(kernel: str) -> str:
+def _version(module: str) -> str:
     # PyTensor's cache key ignores the kernel's source, and this file's.
-    module = getattr(kernels, kernel.split(".")[0])
-    return "".join(kernels.jit.source_hash(Path(file)) for file in (module.__file__, __file__))
+    files = str(import_module(module).__file__), __file__
+    return "".join(kernels.jit.source_hash(Path(file)) for file in files)
 
 
 @register_funcify_default_op_cache_key(KernelOp)
@@ -81,5 +82,5 @@ def _funcify(op: KernelOp, node: Any, **kwargs: Any) -> tuple[Any, int]:
     types = tuple(
         numba.types.Array(getattr(numba.types, x.type.dtype), x.type.ndim, "C") for x in node.inputs
     )
-    version = _version(op.kernel)
+    version = _version(op.load_kernel().__module__)
     return _call_by_symbol(op, types, version), int(version, 16)

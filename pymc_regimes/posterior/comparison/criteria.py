@@ -25,8 +25,9 @@ def kept_terms(fit: SeriesFit, kind: str, kept: Bools) -> Floats:
     """Give the terms of the kept observations: chain by draw by observation."""
     if kind == "loo" and fit.lags:
         raise ValueError(
-            f"{fit.name!r} is an autoregression: each observation also enters later densities, "
-            'so it cannot simply be left out. Use pr.leave_future_out, or kind="one_step".'
+            f"{fit.name!r} depends on its own past, as an autoregression does: each observation "
+            "also enters later densities, so it cannot simply be left out. Use "
+            'pr.leave_future_out, or kind="one_step".'
         )
     return fit.combine((terms[kept] for terms in fit.terms(kind)), per_draw=True)
 
@@ -59,8 +60,8 @@ def log_likelihood(
     ----------
     kind : {"loo", "one_step"}
         The density of each observation given all the others, which is what PSIS-LOO needs,
-        or given those before it, which sums to the log-likelihood. Autoregressions have
-        only the second.
+        or given those before it, which sums to the log-likelihood. Autoregressions and
+        GARCH have only the second.
 
     Returns
     -------
