@@ -49,7 +49,10 @@ class GARCHBlock(Block):
 
     @property
     def fingerprint(self) -> str:
-        return " ".join(free_parts(self.given))
+        units = () if "mu" in self.given else ("center", "scale")
+        units += () if "omega" in self.given else ("floor", "scale")
+        numbers = [f"{name}={getattr(self.prior, name):.6g}" for name in sorted(set(units))]
+        return " ".join([*numbers, "given", *sorted(self.given)])
 
     @property
     def is_exchangeable(self) -> bool:

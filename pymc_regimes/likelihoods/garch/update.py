@@ -103,7 +103,7 @@ def tabulate(law: Fields) -> None:
 def _gather(law: Fields, k: int) -> int:
     """Fill the rows of ``room`` at the times that the path spends in a regime, and count those.
 
-    They are the variance's derivatives in omega, alpha, gamma and beta, the variance, and the error.
+    They hold the variance's slopes in omega, alpha, gamma and beta, the variance, and the error.
     """
     y, path, room, mu, count = law.y, law.path, law.room, _mu(law), np.uint64(0)
     omega, alpha, gamma, beta = _recursion(law, k)

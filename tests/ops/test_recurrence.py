@@ -1,0 +1,56 @@
+"""The linear recursion under each backend, and the logarithm that vectorises."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numba import njit
+
+import pymc_regimes as pr
+from pymc_regimes import ops
+from pymc_regimes.kernels.plain_log import plain_log
+from tests.helpers import draw
+from tests.likelihoods.garch import STUDENT, P
+from tests.ops.test_backends import C_MODE
+from tests.oracles import central_differences
+
+
+def plainly(drive, carry):
+    values = drive.copy()
+    for t in range(1, values.shape[1]):
+        values[:, t] += carry[:, t] * values[:, t - 1]
+    return values
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", C_MODE, "JAX"], ids=["numba", "c", "jax"])
+def test_the_values_and_gradients_are_those_of_a_plain_loop(mode):
+    drive, carry, weights = np.random.default_rng(0).random((3, 2, 5, 3))
+    inputs = pt.tensor3(), pt.tensor3()
+    values = ops.recurrence(*inputs)
+    outputs = [values, *pt.grad(None, inputs, known_grads={values: pt.constant(weights)})]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Numba will use object mode")
+        found = pytensor.function(inputs, outputs, mode=mode)(drive, carry)
+    expected = [
+        plainly(drive, carry),
+        central_differences(lambda x: (weights * plainly(x, carry)).sum(), drive),
+        central_differences(lambda x: (weights * plainly(drive, x)).sum(), carry),
+    ]
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_familys_own_op_runs_under_numba():
+    with pm.Model():
+        y = pr.SwitchingGARCH("y", P, **STUDENT | {"nu": None}, observed=[[1.0, 2, 3]] * 2)
+    np.testing.assert_allclose(pm.draw(y, 2, random_seed=0, mode="NUMBA"), draw(y, 2))
+
+
+def test_the_plain_logarithm_is_numpys():
+    rng = np.random.default_rng(0)
+    x = np.r_[np.exp(rng.uniform(-700, 700, 1000)), rng.uniform(0.5, 2, 1000), 1, 1 + 1e-12]
+    log = njit(lambda x: plain_log(x))
+    np.testing.assert_allclose([log(one) for one in x], np.log(x), rtol=1e-15)
