@@ -47,7 +47,8 @@ class Group:
     @property
     def order(self) -> str | None:
         chain = self.chain or self.passenger
-        return chain.order if chain else None
+        choices = self.emissions[0].orders if self.emissions[0] else []
+        return (chain and chain.order) or (choices[0] if len(choices) == 1 else None)
 
     @property
     def has_unknown_count(self) -> bool:
