@@ -1,4 +1,4 @@
-"""The linear recursion under each backend, and the logarithm that vectorises."""
+"""The linear recursion under each backend."""
 
 import warnings
 
@@ -7,11 +7,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from numba import njit
 
 import pymc_regimes as pr
 from pymc_regimes import ops
-from pymc_regimes.kernels.plain_log import plain_log
 from tests.helpers import draw
 from tests.likelihoods.garch import STUDENT, P
 from tests.ops.test_backends import C_MODE
@@ -47,10 +45,3 @@ def test_a_familys_own_op_runs_under_numba():
     with pm.Model():
         y = pr.SwitchingGARCH("y", P, **STUDENT | {"nu": None}, observed=[[1.0, 2, 3]] * 2)
     np.testing.assert_allclose(pm.draw(y, 2, random_seed=0, mode="NUMBA"), draw(y, 2))
-
-
-def test_the_plain_logarithm_is_numpys():
-    rng = np.random.default_rng(0)
-    x = np.r_[np.exp(rng.uniform(-700, 700, 1000)), rng.uniform(0.5, 2, 1000), 1, 1 + 1e-12]
-    log = njit(lambda x: plain_log(x))
-    np.testing.assert_allclose([log(one) for one in x], np.log(x), rtol=1e-15)

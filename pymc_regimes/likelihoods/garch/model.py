@@ -125,7 +125,7 @@ def _describe_series(series: Series) -> dict[str, Any]:
         "firsts": observed[rows, firsts],
         "spans": spans.astype(np.int64),
         "variance": float(seen.var()) if seen.size else 0.0,
-        "room": np.ones((6, observed.size)),
+        "room": np.ones((7, observed.size)),
     }
 
 

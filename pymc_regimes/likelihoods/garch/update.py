@@ -14,7 +14,7 @@ from numpy.random import Generator
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.densities import HALF_LOG_TWO_PI, log_gamma, log_normal
 from pymc_regimes.kernels.jit import exact_kernel, inlined, kernel
-from pymc_regimes.kernels.plain_log import plain_log
+from pymc_regimes.kernels.logarithm import log_in_place
 from pymc_regimes.kernels.random import accepts
 from pymc_regimes.likelihoods.garch.ahead import next_variance
 
@@ -74,9 +74,18 @@ def _log_peak(nu: float) -> float:
     return math.lgamma((nu + 1.0) / 2) - math.lgamma(nu / 2) - 0.5 * np.log(np.pi * (nu - 2.0))
 
 
+@inlined
+def _log_falls(squares: Floats, thinness: float) -> None:
+    """Turn squared standard errors into the logarithm in Student's density."""
+    for t in range(squares.size):
+        squares[t] = 1.0 + thinness * squares[t]
+    log_in_place(squares)
+
+
 @exact_kernel
 def tabulate(law: Fields) -> None:
-    y, column, table, mu, power = law.y, law.room[0], law.table, _mu(law), law.power
+    y, table, mu, power = law.y, law.table, _mu(law), law.power
+    column, falls = law.room[0], law.room[1]
     for k in range(law.count):
         (omega, alpha, gamma, beta), nu = _recursion(law, k), _nu(law, k)
         for n in range(len(law.spans)):
@@ -84,17 +93,15 @@ def tabulate(law: Fields) -> None:
             for t in range(np.uint64(law.spans[n, 0]), np.uint64(law.spans[n, 1])):
                 variance = next_variance(variance, error, omega, alpha, gamma, beta)
                 column[t], error = variance, y[t] - mu
-        peak = _log_peak(nu)
-        if nu:
-            for t in range(y.size):
-                fall = (nu + 1.0) * plain_log(1.0 + (y[t] - mu) ** 2 / ((nu - 2.0) * column[t]))
-                column[t] = power * (peak - 0.5 * (plain_log(column[t]) + fall))
-        else:
-            for t in range(y.size):
-                fall = (y[t] - mu) ** 2 / column[t]
-                column[t] = power * (peak - 0.5 * (plain_log(column[t]) + fall))
+        peak, weight = _log_peak(nu), nu + 1.0
         for t in range(y.size):
-            table[t, k] = 0.0 if np.isnan(y[t]) else column[t]
+            falls[t] = (y[t] - mu) ** 2 / column[t]
+        if nu:
+            _log_falls(falls, 1.0 / (nu - 2.0))
+        log_in_place(column)
+        for t in range(y.size):
+            density = peak - 0.5 * (column[t] + weight * falls[t])
+            table[t, k] = 0.0 if np.isnan(y[t]) else power * density
         for n in range(len(law.spans)):
             table[law.spans[n, 0] - 1, k] = 0.0
 
@@ -124,6 +131,14 @@ def _gather(law: Fields, k: int) -> int:
 
 
 @kernel
+def _total(x: Floats) -> float:
+    total = 0.0
+    for t in range(x.size):
+        total += x[t]
+    return total
+
+
+@kernel
 def _dot(x: Floats, y: Floats) -> float:
     total = 0.0
     for t in range(x.size):
@@ -140,21 +155,23 @@ def _add_up(law: Fields, k: int, sums: Floats, is_whole: bool) -> None:
     """
     count, nu, room, rest = _gather(law, k), _nu(law, k), law.room, sums[_REST]
     inverses, errors = room[4, :count], room[5, :count]
-    thinness, log_variances, log_falls = 1.0 / (nu - 2.0) if nu else 0.0, 0.0, 0.0
+    thinness, logs = 1.0 / (nu - 2.0) if nu else 0.0, room[6, :count]
     for t in range(count):
-        log_variances += plain_log(inverses[t])
-        inverses[t] = 1.0 / inverses[t]
-    for t in range(count if nu else 0):
-        log_falls += plain_log(1.0 + thinness * errors[t] ** 2 * inverses[t])
+        logs[t], inverses[t] = inverses[t], 1.0 / inverses[t]
+    log_in_place(logs)
+    log_variances, log_falls = _total(logs), 0.0
+    if nu:
+        for t in range(count):
+            logs[t] = errors[t] ** 2 * inverses[t]
+        _log_falls(logs, thinness)
+        log_falls = _total(logs)
     pull = precision = squares = 0.0
     heaviest = (nu + 1.0) * thinness if nu else 1.0
     for t in range(count):
         slope = heaviest * errors[t] * inverses[t] / (1.0 + thinness * errors[t] ** 2 * inverses[t])
-        pull, precision, squares = (
-            pull + slope,
-            precision + inverses[t],
-            squares + slope * errors[t],
-        )
+        pull += slope
+        precision += inverses[t]
+        squares += slope * errors[t]
         errors[t] = slope * errors[t] - 1.0  # twice the slope in the log variance
     falls, efficiency = ((nu + 1.0) * log_falls, nu / (nu + 3.0)) if nu else (squares, 1.0)
     rest[_FIT], rest[_COUNT] = count * _log_peak(nu) - (log_variances + falls) / 2, count
