@@ -251,16 +251,34 @@ def test_a_backtest_scores_each_origin_as_a_plain_filter_does():
     np.testing.assert_allclose(table["log_score"], garch.filtered(y, P, **TRUTH)[2][28:], 1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "column", "has_crash"),
-    [("smi_daily", "log_return", False), ("eu_stocks", "DAX", True)],
-)
-def test_the_defaults_converge_on_real_returns_in_fractions(name, column, has_crash):
-    y = shared_table(name)[column].to_numpy() / 100
-    y[900] = -20 * y.std() if has_crash else y[900]
+def returns_of(index):
+    is_long = index == "smi_daily"
+    column = shared_table(index)["log_return"] if is_long else shared_table("eu_stocks")[index]
+    return column.to_numpy(copy=True)
+
+
+def fit_at_the_defaults(y, seed):
+    """Check that it converges in order of variance, and give its predicted volatility."""
     with model_of(y):
-        fit = sample(1000, tune=200, chains=4)
+        fit = pm.sample(chains=4, cores=1, random_seed=seed, progressbar=False)
         rhat, size = diagnose(fit)
-        assert (rhat < 1.01, size > 400) == (True, True)
+        assert rhat < 1.01
+        assert size > 400
         assert pr.summary(fit).regimes["sigma"].is_monotonic_increasing
+        return pr.volatility(fit, kind="predicted").to_numpy()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "unit"), [(0, 1.0), (1, 0.01), (2, 0.01)])
+@pytest.mark.parametrize("index", ["smi_daily", "DAX", "SMI", "CAC", "FTSE"])
+def test_the_defaults_converge_on_real_returns(index, seed, unit):
+    fit_at_the_defaults(unit * returns_of(index), seed)
+
+
+@pytest.mark.slow
+def test_a_crash_of_twenty_sds_leaves_the_volatility_before_it_much_as_it_was():
+    y = returns_of("DAX")
+    plain = fit_at_the_defaults(y, 0)
+    y[900] = -20 * y.std()
+    ratios = (fit_at_the_defaults(y, 0) / plain)[:900]
+    assert 0.8 < np.median(ratios) < 1.25
