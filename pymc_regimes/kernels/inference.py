@@ -11,7 +11,7 @@ Every function takes one series as
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints, Width
-from pymc_regimes.kernels.jit import inlined, kernel
+from pymc_regimes.kernels.jit import fallback, inlined, kernel
 from pymc_regimes.kernels.logspace import condition_chain
 from pymc_regimes.kernels.logspace import forward as log_forward
 from pymc_regimes.kernels.logspace import gradient as log_gradient
@@ -65,6 +65,19 @@ def scaled_gradient(
     return np.nan
 
 
+@fallback
+def _safe_gradient(
+    init: Floats,
+    weights: Floats,
+    table: Floats,
+    edges: Ints,
+    d_init: Floats,
+    d_weights: Floats,
+    d_table: Floats,
+) -> float:
+    return log_gradient(init, weights, table, edges, d_init, d_weights, d_table)
+
+
 @kernel
 def gradient(
     init: Floats,
@@ -87,7 +100,15 @@ def gradient(
     )
     if np.isfinite(value):
         return value
-    return log_gradient(init, weights, table, edges, d_init, d_weights, d_table)
+    return _safe_gradient(init, weights, table, edges, d_init, d_weights, d_table)
+
+
+@fallback
+def _are_floors_harmless(
+    init: Floats, weights: Floats, densities: Floats, edges: Ints, width: Width, messages: Floats
+) -> bool:
+    d_init, d_weights = np.empty(init.size), np.empty((0, 0))
+    return backward(init, weights, densities, edges, width, True, messages, d_init, d_weights)
 
 
 @kernel
@@ -97,13 +118,15 @@ def _verified_forward(
     """Run the fast forward pass, and the backward pass only if floors need checking."""
     densities = np.empty(table.shape)
     value, floored = scaled_forward(init, weights, table, edges, width, densities, messages)
-    if floored and np.isfinite(value) and touches_floor(messages):
-        d_init, d_weights = np.empty(init.size), np.empty((0, 0))
-        if not backward(
-            init, weights, densities, edges, width, floored, messages, d_init, d_weights
-        ):
-            return np.nan
+    is_in_doubt = floored and np.isfinite(value) and touches_floor(messages)
+    if is_in_doubt and not _are_floors_harmless(init, weights, densities, edges, width, messages):
+        return np.nan
     return value
+
+
+@fallback
+def _safe_likelihood(init: Floats, weights: Floats, table: Floats, edges: Ints) -> float:
+    return log_forward(init, weights, table, edges)[2].sum()
 
 
 @kernel
@@ -112,7 +135,7 @@ def log_likelihood(
 ) -> float:
     """Return the log density of the data with the path summed out."""
     value = _verified_forward(init, weights, table, edges, width, np.empty(table.shape))
-    return value if np.isfinite(value) else log_forward(init, weights, table, edges)[2].sum()
+    return value if np.isfinite(value) else _safe_likelihood(init, weights, table, edges)
 
 
 @inlined
@@ -141,6 +164,16 @@ def _walk(start: Floats, weights: Floats, edges: Ints, uniforms: Floats, path: I
         for i in range(count):
             masses[i] = weights[t * stride, order[first + i]]
         path[t] = targets[first + pick(masses, count, uniforms[t])]
+
+
+@fallback
+def _sample_safely(
+    init: Floats, weights: Floats, table: Floats, edges: Ints, uniforms: Floats, path: Ints
+) -> None:
+    start, moves = condition_chain(init, weights, table, edges)
+    if not start.sum() > 0.0:
+        raise ValueError("No path of regimes is possible at these parameter values.")
+    _walk(start, moves, edges, uniforms, path)
 
 
 @kernel
@@ -185,8 +218,5 @@ def sample_path(
     messages = np.empty(table.shape)
     if np.isfinite(_verified_forward(init, weights, table, edges, width, messages)):
         _sample_backwards(messages, weights, edges, width, uniforms, path)
-        return
-    start, moves = condition_chain(init, weights, table, edges)
-    if not start.sum() > 0.0:
-        raise ValueError("No path of regimes is possible at these parameter values.")
-    _walk(start, moves, edges, uniforms, path)
+    else:
+        _sample_safely(init, weights, table, edges, uniforms, path)

@@ -7,8 +7,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
-from numba.core.caching import IndexDataCacheFile
+from pymc_regimes.kernels.compiler.dispatcher import Kernel
+from pymc_regimes.kernels.compiler.on_demand import on_demand
+from pymc_regimes.kernels.compiler.pieces import Effort
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -35,39 +36,19 @@ def source_hash(path: Path) -> str:
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources_of(path)))).hexdigest()[:10]
 
 
-class _FilePerSignature(IndexDataCacheFile):
-    """Names each cache file by what it holds, and keeps no index.
-
-    Numba numbers them as they come, so two processes that fill a cache at once can take the
-    same number, and a later one then runs the code for another count of regimes.
-    """
-
-    def _name(self, key: Any) -> str:
-        digest = hashlib.sha256(f"{key} {numba.__version__}".encode()).hexdigest()
-        return self._data_name(int(digest[:15], 16))
-
-    def save(self, key: Any, data: Any) -> None:
-        self._save_data(self._name(key), data)
-
-    def load(self, key: Any) -> Any:
-        try:
-            return self._load_data(self._name(key))
-        except OSError:
-            return None
-
-
-def _compile(function: F, is_cached: bool, **options: Any) -> F:
+def _compile(function: F, is_cached: bool, effort: Effort = Effort.TUNED, **options: Any) -> F:
+    options |= {"nopython": True, "error_model": "numpy"}
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     path = Path(function.__code__.co_filename)
-    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, **options}
-    if not path.is_file():  # typed into a notebook
-        return numba.njit(**options)(function)
-    # Numba names a cache file after the function and watches only that function's own
-    # file, so without the hash a change to a callee would leave stale code running.
-    function.__qualname__ += "_" + source_hash(path)
-    compiled = numba.njit(cache=is_cached, **options)(function)
-    if is_cached:
-        compiled._cache._cache_file.__class__ = _FilePerSignature
-    return compiled
+    if is_saved := path.is_file():  # and not typed into a notebook
+        # Numba names a cache file after the function and watches only that function's own
+        # file, so without the hash a change to a callee would leave stale code running.
+        function.__qualname__ += "_" + source_hash(path)
+    compiled: Any = Kernel(function, targetoptions=options)
+    compiled.effort = effort
+    if is_cached and is_saved:
+        compiled.enable_caching()
+    return compiled  # type: ignore[no-any-return]
 
 
 def kernel(function: F) -> F:
@@ -83,10 +64,25 @@ def exact_kernel(function: F) -> F:
     return _compile(function, True, fastmath={"contract"})
 
 
+def plain_kernel(function: F) -> F:
+    """Do as `exact_kernel` in half the time, for work on regimes and not on each observation.
+
+    Its loops are neither unrolled nor vectorised, which would not speed up such short ones.
+    """
+    return _compile(function, True, Effort.PLAIN, fastmath={"contract"})
+
+
+def fallback(function: F) -> F:
+    """Compile a function only when a kernel first reaches a call to it; Python cannot call it.
+
+    Its annotation must say that it returns a float, a bool or None.
+    """
+    return on_demand(kernel(function))  # type: ignore[no-any-return]
+
+
 def inlined(function: F) -> F:
     """Compile a small helper into each kernel that calls it; Python cannot call it.
 
     It may not allocate: counting references to arrays would cost more than its work.
     """
-    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return _compile(function, False, fastmath={"contract"}, **options)
+    return _compile(function, False, fastmath={"contract"}, forceinline=True, _nrt=False)

@@ -6,8 +6,8 @@ their records, runs without Python and without compiling anything for the combin
 """
 
 import hashlib
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Iterable, Iterator
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from numba.extending import NativeValue, intrinsic, models, register_model, type
 from numba.np.arrayobj import populate_array
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.jit import plain_kernel
 
 _WORD = ir.IntType(64)
 _GENERATOR_FIELDS = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
@@ -41,12 +41,20 @@ class Randomness:
 
 
 class Program:
-    """Kernels to run in turn, each with its record. A kernel returns a float or nothing."""
+    """Kernels to run in turn, each with its record. A kernel returns a float or nothing.
+
+    They are compiled when it, or a record that holds it, is first used.
+    """
 
     def __init__(self, calls: Iterable[tuple[Any, "Record"]] = ()) -> None:
         self.calls = [(function, record) for function, record in calls if function is not None]
-        rows = [(_address(function, x._numba_type_), x.address) for function, x in self.calls]
-        self.addresses = np.array(rows, np.int64).reshape(-1, 2)
+        self._rows = np.zeros((len(self.calls), 2), np.int64)
+
+    @cached_property
+    def addresses(self) -> Ints:
+        for row, (function, record) in zip(self._rows, self.calls, strict=True):
+            row[:] = _address(function, record._numba_type_), record.address
+        return self._rows
 
     def __add__(self, other: "Program") -> "Program":
         return Program(self.calls + other.calls)
@@ -55,13 +63,23 @@ class Program:
         return run(self.addresses)
 
 
+def jobs_of(*holders: "Program | Record") -> Iterator[tuple[Any, tuple[Any, ...]]]:
+    """List the kernels that programs and records can reach, each with its types of argument."""
+    for holder in holders:
+        if isinstance(holder, Record):
+            yield from jobs_of(*holder._holders)
+        else:
+            for function, record in holder.calls:
+                yield from jobs_of(record)
+                yield function, (record._numba_type_,)
+
+
 @cache
 def _address(function: Any, kind: "_RecordType") -> int:
-    function.compile(signature := (kind,))
-    compiled = function.overloads[signature]
-    if compiled.signature.return_type not in (types.float64, types.none):
+    address = function.address(kind)
+    if function.overloads[kind,].signature.return_type not in (types.float64, types.none):
         raise TypeError(f"{function.__name__} must return a float, or nothing.")
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return int(address)
 
 
 class Record:
@@ -82,7 +100,14 @@ class Record:
             words += contents
             setattr(self, name, value)
         self._words = np.array(words, np.int64)
-        self.address, self._numba_type_ = self._words.ctypes.data, _RecordType(layout)
+        self._holders = [x for x in fields.values() if isinstance(x, Program | Record)]
+        self._numba_type_ = _RecordType(layout)
+
+    @cached_property
+    def address(self) -> int:
+        for holder in self._holders:
+            _ = holder.addresses if isinstance(holder, Program) else holder.address
+        return int(self._words.ctypes.data)
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"The record has no field {name!r}.")
@@ -96,10 +121,10 @@ def _describe(value: Any) -> tuple[Any, Any, list[int]]:
     if isinstance(value, tuple):
         return typeof(value), None, []
     if isinstance(value, Record):
-        return value._numba_type_, None, [value.address]
+        return value._numba_type_, None, [value._words.ctypes.data]
     if isinstance(value, Randomness):
         return types.npy_rng, None, [value.address.ctypes.data]
-    array = value.addresses if isinstance(value, Program) else value
+    array = value._rows if isinstance(value, Program) else value
     if not array.flags.c_contiguous:
         raise ValueError("A record's arrays must be contiguous.")
     item, words = from_dtype(array.dtype), [array.ctypes.data, *array.shape]
@@ -121,9 +146,11 @@ typeof_impl.register(Record)(lambda record, _: record._numba_type_)
 @unbox(_RecordType)
 def _unbox(kind: _RecordType, record: Any, c: Any) -> NativeValue:
     address = c.pyapi.object_getattr_string(record, "address")
-    value = c.unbox(types.int64, address).value
-    c.pyapi.decref(address)
-    return NativeValue(value)
+    value, has_failed = cgutils.alloca_once(c.builder, _WORD), cgutils.is_null(c.builder, address)
+    with c.builder.if_then(c.builder.not_(has_failed)):
+        c.builder.store(c.unbox(types.int64, address).value, value)
+        c.pyapi.decref(address)
+    return NativeValue(c.builder.load(value), is_error=has_failed)
 
 
 @infer_getattr
@@ -190,7 +217,7 @@ def _call(_: Any, code: Any, record: Any) -> Any:
     return types.float64(types.int64, types.int64), codegen
 
 
-@kernel
+@plain_kernel
 def run(program: Ints) -> float:
     """Run a program, and add up what its kernels return."""
     total = 0.0
@@ -199,7 +226,7 @@ def run(program: Ints) -> float:
     return total
 
 
-@kernel
+@plain_kernel
 def repeat(program: Ints, times: int, means: Floats) -> None:
     """Run a program several times, and add the mean of what each kernel returns."""
     for _ in range(times):

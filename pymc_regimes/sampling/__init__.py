@@ -2,9 +2,11 @@
 
 from pymc.step_methods import STEP_METHODS
 
+from pymc_regimes.sampling import recording
 from pymc_regimes.sampling.steps import PolyaGammaLogit, RegimeGibbs, SplitMerge
 
 __all__ = ["PolyaGammaLogit", "RegimeGibbs", "SplitMerge"]
 
 # Ties in competence go to the earlier entry, and some built-in steps call themselves ideal.
 STEP_METHODS[:0] = [RegimeGibbs, PolyaGammaLogit, SplitMerge]
+recording.install()

@@ -13,6 +13,7 @@ from pymc_regimes.sampling import counts, moves
 from pymc_regimes.sampling.codec import Point
 from pymc_regimes.sampling.discovery import Group
 from pymc_regimes.sampling.exploration import Exploration, Plan
+from pymc_regimes.sampling.preparation import any_jump
 from pymc_regimes.sampling.sampler import Sampler
 
 
@@ -36,6 +37,10 @@ class CountSampler(Sampler):
             Program([(split, Record(shared=shared, **halves))]),
             Program([(counts.birth_or_death, shared)]),
         ]
+
+    def _needed(self) -> list[Program]:
+        jumps = [any_jump(self.engine)] if self.engine.holds_all else []
+        return super()._needed() + self._local_moves() + jumps
 
     def explore(self) -> Exploration | None:
         if not self.engine.holds_all:

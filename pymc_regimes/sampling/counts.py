@@ -4,13 +4,13 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.inference import pick
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.jit import plain_kernel
 from pymc_regimes.kernels.random import shuffled
 from pymc_regimes.kernels.record import run
 from pymc_regimes.sampling.moves import decide, permute
 
 
-@kernel
+@plain_kernel
 def birth_or_death(shared: Fields) -> float:
     """Propose a new regime from the prior, or to drop one; only the likelihood decides.
 
@@ -35,18 +35,23 @@ def birth_or_death(shared: Fields) -> float:
     return 1.0 if decide(shared, saved, before - run(shared.log_ending)) else 0.0
 
 
-@kernel
+@plain_kernel
 def _merge_chances(shared: Fields) -> Floats:
     """Give the probability of proposing to merge each ordered pair, favouring similar ones."""
     run(shared.describe)
-    (level, log_sd), chances = shared.features[:2], np.zeros((shared.count, shared.count))
-    for i, j in np.ndindex(chances.shape):
+    level, log_sd, size = shared.features[0], shared.features[1], shared.count
+    chances, total = np.empty(size * size), 0.0
+    for pair in range(chances.size):
+        i, j = pair // size, pair % size
         apart = (level[i] - level[j]) ** 2 / (np.exp(2 * log_sd[i]) + np.exp(2 * log_sd[j]))
-        chances[i, j] = (i != j) / (0.1 + apart + (log_sd[i] - log_sd[j]) ** 2)
-    return chances / chances.sum()
+        chances[pair] = (i != j) / (0.1 + apart + (log_sd[i] - log_sd[j]) ** 2)
+        total += chances[pair]
+    for pair in range(chances.size):
+        chances[pair] /= total
+    return chances
 
 
-@kernel
+@plain_kernel
 def split_or_merge(own: Fields) -> float:
     """Propose to split a regime or to merge two, each half of the time."""
     shared, size = own.shared, own.shared.count
@@ -55,16 +60,18 @@ def split_or_merge(own: Fields) -> float:
         return 0.0
     saved, log_ratio, order = shared.values.copy(), -run(shared.prior), shuffled(shared.rng, size)
     if change < 0:
-        chances = _merge_chances(shared).ravel()
+        chances = _merge_chances(shared)
         chosen = pick(chances.copy(), chances.size, shared.rng.random())
         for place, regime in ((0, chosen // size), (size - 1, chosen % size)):
-            order[np.argmax(order == regime)], order[place] = order[place], regime
+            for i in range(size):
+                if order[i] == regime:
+                    order[i], order[place] = order[place], regime
         log_ratio -= np.log(chances[chosen])
     permute(shared, order)
     log_ratio += run(own.split if change > 0 else own.merge)
     shared.count += change
     if change > 0:
-        log_ratio += np.log(_merge_chances(shared)[0, size])
+        log_ratio += np.log(_merge_chances(shared)[size])
     # The larger model's regimes can be numbered in more ways, and a split picks one regime.
     log_ratio += change * np.log(size * (size + change)) + run(shared.prior)
     return 1.0 if decide(shared, saved, log_ratio) else 0.0

@@ -17,9 +17,12 @@ from pymc_regimes.sampling import moves, partitions
 from pymc_regimes.sampling.codec import Codec, Point
 from pymc_regimes.sampling.discovery import Group
 from pymc_regimes.sampling.passes import count_moves
+from pymc_regimes.sampling.progress import Progress
 from pymc_regimes.sampling.state import State
 from pymc_regimes.sampling.stream import Stream, read_series
 from pymc_regimes.sampling.trace import Trace
+
+_WORK_BETWEEN_TICKS = 5_000_000  # in cells of a table
 
 
 class Engine:
@@ -49,6 +52,7 @@ class Engine:
         even = np.full((size, size), 1 / size)
         self.state = State({x: x.pack(self.codecs[x].starts, even) for x in self.blocks}, size)
         self.randomness, self.power, self.n_leaps = Randomness(), np.array(1.0), np.array(0)
+        self.progress = Progress()
         self.features = np.zeros((sum(len(block.features) for block in self.blocks), size))
         self.paths = np.zeros(sum(data.y.size for data in series), np.int64)
         self._make_records(model, group, series, given, point)
@@ -195,7 +199,11 @@ class Engine:
         """Run a program repeatedly, keeping the state after every ``thin`` runs."""
         shapes = self.state.values.shape, self.features.shape, (), ()
         trace = Trace(*(np.empty((n_draws, *shape)) for shape in shapes))
-        moves.collect(self.shared, np.tile(program.addresses, (thin, 1)), *vars(trace).values())
+        calls = np.tile(program.addresses, (thin, 1))
+        batch = max(_WORK_BETWEEN_TICKS // (self.work * thin), 1)
+        for start in range(0, n_draws, batch):
+            moves.collect(self.shared, calls, *vars(trace[start : start + batch]).values())
+            self.progress.tick()
         return trace
 
 

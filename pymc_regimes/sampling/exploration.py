@@ -107,6 +107,7 @@ class Exploration:
         if not (can_jump and (expected or len(self.runs) > 1 or slowness > _QUICK)):
             self.plan.is_bold = bool(engine.n_leaps > n_leaps)
             return
+        engine.progress.stage = "searching harder"
         effort = int(np.clip(slowness // 4, 3, self._most_sweeps // 5))
         self.runs = self.search.deepen(self.search.deepen(self.runs, effort // 3), effort)
         for _ in range(_EXTRA_SEARCHES):
@@ -129,6 +130,7 @@ class Exploration:
         found: list[Trace] = []
         self.runs, best = [], []
         for count in range(1, self.engine.n_regimes + 1):
+            self.engine.progress.stage = f"at {count} of at most {self.engine.n_regimes} regimes"
             found = self.search.survey(count, found)
             found = self.search.deepen(found, 1)[:4] if len(found) > 1 else found
             weighed += (new := self._weigh(found, 2))
@@ -149,6 +151,7 @@ class Exploration:
         heavy = [pool for pool, share in zip(pools, shares, strict=True) if share > 0.02]
         self.trace, self.heavy, thin = pools[0], [pool.typical for pool in heavy], 1
         for n_rounds in range(1, _N_ROUNDS + 1):
+            engine.progress.stage = f"tuning jumps, round {n_rounds} of at most {_N_ROUNDS}"
             state, chances = self.trace.values[-1].copy(), np.sqrt(shares / shares.sum()) + 0.05
             self.plan = Plan([fit_mode(engine, pool) for pool in pools], chances / chances.sum())
             slowness = self._try_plan(state, thin)
@@ -171,6 +174,7 @@ class Exploration:
         self.plan.n_sweeps = ceil(np.clip(max(min(slowness / 2, most), slowness / 4), 4, 2 * most))
         is_failing = is_stranded or slowness > 4 * most
         if engine.is_closed and self._local_moves is None and is_failing:
+            engine.progress.stage = "adding tempering, the last stage"
             engine.state.values[:] = self.trace.values[-1]
             self.plan.ladder = ladder = tune_ladder(engine, [x.values[-1] for x in heavy])
             self.plan.n_sweeps = ceil(2 * most / ladder.powers.size)

@@ -13,7 +13,9 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.inference import pick
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.jit import kernel, plain_kernel
+from pymc_regimes.kernels.logspace import log_add
+from pymc_regimes.kernels.random import gamma_draw, normal_draw
 from pymc_regimes.kernels.record import run
 from pymc_regimes.sampling.labels import numbering
 from pymc_regimes.sampling.moves import decide, source_of
@@ -23,7 +25,7 @@ DEGREES_OF_FREEDOM = 10.0
 _LARGEST_LOG = 200.0
 
 
-@kernel
+@plain_kernel
 def coordinates(values: Floats, kinds: Ints) -> Floats:
     """Map rows of values to where they are nearly normal."""
     mapped = values.copy()
@@ -45,7 +47,7 @@ def log_proposal(library: Fields) -> float:
         for i in range(values.size):
             term = -np.inf if kinds[i] == WHOLE and values[i] != library.template[m, i] else term
         if term > -np.inf:
-            order = np.arange(0)
+            order = library.sizes[:0]  # no renumbering
             if shared.is_symmetric:
                 order = numbering(shared, library.typical[m], library.spread[m])
                 term -= math.lgamma(order.size + 1.0)
@@ -58,7 +60,7 @@ def log_proposal(library: Fields) -> float:
                     whitened += whiten[a, b] * offsets[b]
                 squares += whitened**2
             term -= (nu + size) / 2 * np.log1p(squares / nu)
-        library.terms[m], total = term, np.logaddexp(total, term)
+        library.terms[m], total = term, log_add(total, term)
     return total
 
 
@@ -67,12 +69,12 @@ def propose(library: Fields, m: int) -> bool:
     """Draw the state from a mode, and tell whether it is one that the mode can propose."""
     shared, size, root = library.shared, library.sizes[m], library.root[m]
     values, kinds, rng, noise = shared.values, shared.kinds, shared.rng, np.empty(size)
-    reach = np.sqrt(DEGREES_OF_FREEDOM / (2.0 * rng.standard_gamma(DEGREES_OF_FREEDOM / 2)))
+    reach = 1.0 / np.sqrt(gamma_draw(rng, DEGREES_OF_FREEDOM / 2, DEGREES_OF_FREEDOM / 2))
     for i in range(values.size):
         if kinds[i] == WHOLE or kinds[i] == REST:
             values[i] = 1.0 if kinds[i] == REST else library.template[m, i]
     for a in range(size):
-        i, x, noise[a] = library.used[m, a], library.mean[m, a], reach * rng.standard_normal()
+        i, x, noise[a] = library.used[m, a], library.mean[m, a], reach * normal_draw(rng)
         for b in range(a + 1):
             x += root[a, b] * noise[b]
         values[i] = np.exp(x) if kinds[i] == POSITIVE else x**3 if kinds[i] == SHARE else x
@@ -91,7 +93,7 @@ def propose(library: Fields, m: int) -> bool:
     return True
 
 
-@kernel
+@plain_kernel
 def jump(library: Fields) -> float:
     """Try ``n_tries`` jumps, and return the share accepted."""
     shared, n_accepted = library.shared, 0.0

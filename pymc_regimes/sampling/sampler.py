@@ -1,6 +1,7 @@
 """One step method's work on one chain with its likelihoods."""
 
 import logging
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Block
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import require_choice
+from pymc_regimes.kernels.record import Program
 from pymc_regimes.sampling import labels
 from pymc_regimes.sampling.codec import Codec, Point
 from pymc_regimes.sampling.discovery import Group
 from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.exploration import Exploration, Plan
+from pymc_regimes.sampling.preparation import prepare
 from pymc_regimes.sampling.search import Search
 from pymc_regimes.sampling.trace import Trace, Typical
 
@@ -98,10 +101,20 @@ class Sampler:
         )
         if is_new or self._engine is None:
             self._engine, self._seen = Engine(self.model, self.group, self._given, point), data
+            prepare(self.engine, self._needed(), explores=self.leads)
             if is_new:
-                self._pilot(point)
+                with self._exploring("A pilot run"):
+                    self._pilot(point)
             self.follow(self.plan)
         self.engine.load(point, rng)
+
+    def _needed(self) -> list[Program]:
+        """List the programs that it will run whatever its plan."""
+        return [self.engine.sweep(None if self.leads else self.owned, is_bold=self.leads)]
+
+    def _exploring(self, who: str) -> AbstractContextManager[None]:
+        name = self.group.likelihoods[0].name
+        return self.engine.progress.following(f"{who} is looking for the modes of {name}")
 
     def follow(self, plan: Plan) -> None:
         """Make the programs that carry out a plan."""
@@ -154,7 +167,9 @@ class Sampler:
         """Give a new chain a start, and a plan, of its own."""
         engine, given = self.engine, self.engine.state.values.copy()
         is_chosen = any(codec.moved(point) for codec in engine.codecs.values())
-        if found := self.explore():
+        with self._exploring("Before its first draw, a chain"):
+            found = self.explore()
+        if found:
             self.follow(found.plan)
         elif engine.blocks[0] in self.owned:
             search = Search(engine)

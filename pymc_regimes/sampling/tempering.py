@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.jit import plain_kernel
 from pymc_regimes.kernels.random import accepts
-from pymc_regimes.kernels.record import Program, Record, repeat, run
+from pymc_regimes.kernels.record import Program, Record, run
 from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.moves import copy
 
@@ -21,7 +21,7 @@ _POINTS_AT_THE_TOP = 8.0  # what the data are worth at the lowest power
 _FIRST_RUNGS, _MOST_RUNGS, _TRIALS = 10, 24, (40, 80, 160)
 
 
-@kernel
+@plain_kernel
 def temper(own: Fields) -> None:
     """Sweep every heated replica, and propose one round of trades."""
     shared, powers, replicas, gains = (
@@ -73,7 +73,9 @@ def tune_ladder(engine: Engine, states: list[Floats]) -> Ladder:
     for n_trials in _TRIALS:
         ladder = Ladder(powers, replicas, np.zeros(powers.size - 1))
         program = ladder.program(engine) + engine.sweep(is_bold=True)
-        repeat(program.addresses, n_trials, np.zeros(len(program.calls)))
+        for _ in range(n_trials):
+            program()
+            engine.progress.tick()
         barrier = np.r_[0, np.cumsum(2 * ladder.refusals / n_trials + 0.01)]
         places = np.linspace(0, barrier[-1], min(ceil(2 * barrier[-1]) + 1, _MOST_RUNGS))
         powers = np.exp(np.interp(places, barrier, np.log(powers)))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numba.core.caching import IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
 import pymc_regimes as pr
@@ -58,7 +59,7 @@ def test_a_change_to_an_imported_file_is_compiled(load, tmp_path):
 def test_processes_that_fill_an_empty_cache_at_once_leave_it_sound(load, tmp_path, monkeypatch):
     # The worst order: each reads the empty cache before any has written to it.
     with monkeypatch.context() as racing:
-        racing.setattr(jit.IndexDataCacheFile, "_load_index", lambda _: {})
+        racing.setattr(IndexDataCacheFile, "_load_index", lambda _: {})
         for size in (1, 2, 3):
             load()((0,) * size)
     later = load()
