@@ -28,6 +28,12 @@ class CompatibleOp(Op):
             return self.pullback(inputs, outputs, output_grads)
 
 
+def inline_inner_graph(node: Any) -> list[Tensor]:
+    """Give the outputs of an ``OpFromGraph`` as its inner graph computes them."""
+    module = "pytensor.compile.rewriting" if IS_PYMC_6 else "pytensor.tensor.rewriting.ofg"
+    return list(import_module(module).inline_ofg_node(node))
+
+
 def new_rng() -> Tensor:
     """Make a shared random generator for a new random variable."""
     if IS_PYMC_6:

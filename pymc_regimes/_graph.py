@@ -12,7 +12,8 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Ordered
 from pymc.logprob.basic import conditional_logp
 from pymc.pytensorf import constant_fold
-from pytensor.compile.mode import Mode
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode, optdb
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import vectorize_graph
@@ -22,6 +23,7 @@ from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.rewriting.math import local_pow_specialize
 from pytensor.tensor.shape import Shape
 
+from pymc_regimes._compat import inline_inner_graph
 from pymc_regimes._typing import Tensor
 
 
@@ -40,6 +42,15 @@ def _draw_categories_at_once(_: Any, node: Apply) -> Any:
         return _WholeArrayCategorical().make_node(*node.inputs).outputs
     return None
 
+
+@node_rewriter([OpFromGraph])
+def _inline_for_numpy(_: Any, node: Apply) -> Any:
+    return inline_inner_graph(node) if type(node.op).perform is OpFromGraph.perform else None
+
+
+# An inner graph, such as softmax's, goes to the C compiler even if the graph around it runs in
+# Python. That costs seconds, here and where PyMC works out an initial point.
+optdb["py_only"].register("pymc_regimes_inline_for_numpy", _inline_for_numpy, "fast_compile")
 
 #: Runs a graph with NumPy, which needs no compiler and so starts at once.
 NUMPY_MODE = Mode(linker="py", optimizer="fast_compile").register(

@@ -7,6 +7,7 @@ import tempfile
 import numpy as np
 
 from tests.benchmarks.common import ROOT, in_new_process, report
+from tests.benchmarks.released import empty_caches
 
 REPEATS = 3
 _IMPORTS = """
@@ -18,11 +19,7 @@ print(middle - start, now() - middle)
 
 def fit(name, *arguments, is_cold=False):
     with tempfile.TemporaryDirectory() as folder:
-        empty = {
-            "NUMBA_CACHE_DIR": f"{folder}/numba",
-            "PYTENSOR_FLAGS": f"base_compiledir={folder}",
-        }
-        caches = empty if is_cold else None
+        caches = empty_caches(folder) if is_cold else None
         return in_new_process("tests.benchmarks.fits", name, *arguments, environment=caches)
 
 

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -163,34 +164,27 @@ class Kernel(CPUDispatcher):
             return result.metadata["callable"]
 
     def _wrap(self, kinds: Any, result: Any) -> Any:
-        description = result.fndesc
+        """Give the function by which Python calls one version."""
         if result.metadata.get("wrapper") is None:
             result.metadata["wrapper"] = self._make_wrapper(result)
             self._cache.save_overload(kinds, result)
-        wrapper = result.metadata["wrapper"]
+        wrapper, description = result.metadata["wrapper"], result.fndesc
         address = wrapper.address(description.llvm_cpython_wrapper_name)
-        [environment] = (
-            x for x in wrapper.environments.values() if x.env_name == description.env_name
-        )
+        environment = wrapper.environments[description.env_name]
         module = description.lookup_module()
         return _dynfunc.make_function(module, self.__name__, "", address, environment, (wrapper,))
 
+    @_without_collections()
     def _make_wrapper(self, result: Any) -> Piece:
         self.targetctx.refresh()
-        description, environment = result.fndesc, Environment.from_fndesc(result.fndesc)
-        context = self.targetctx.subtarget(
-            enable_nrt=True, environment=environment, fndesc=description
-        )
-        library = Library(context.codegen(), self.__name__)
-        with _without_collections(), context.push_code_library(library):
-            context.create_cpython_wrapper(
-                library, description, environment, None, release_gil=True
-            )
-        callee = result.library.piece
+        description, callee = result.fndesc, result.library.piece
+        own = {"fndesc": description, "environment": Environment.from_fndesc(description)}
+        context = self.targetctx.subtarget(enable_nrt=True, **own)
+        library = Library(context.codegen(), self.__name__, Effort.NONE)
+        with context.push_code_library(library):
+            context.create_cpython_wrapper(library, *own.values(), None, release_gil=True)
         callee.assemble()
-        apart = copy(callee)
-        apart.is_short = False
+        apart = replace(callee, is_short=False)  # so that it keeps its own optimisation
         library.add_linking_library(Library.holding(apart, context.codegen()))
-        library.effort = Effort.NONE
         library.piece.assemble()
         return library.piece

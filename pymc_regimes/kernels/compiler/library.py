@@ -23,9 +23,9 @@ class Library(JITCodeLibrary):
     functions. For those it acts as an ordinary library.
     """
 
-    def __init__(self, codegen: Any, name: str) -> None:
+    def __init__(self, codegen: Any, name: str, effort: Effort = Effort.TUNED) -> None:
         super().__init__(codegen, name)
-        self.effort = Effort.TUNED
+        self.effort = effort
         self.is_deferred = True
         self._environments: dict[str, Any] = {}
         self._piece: Piece | None = None
