@@ -20,6 +20,7 @@ from numba.extending import NativeValue, intrinsic, models, register_model, type
 from numba.np.arrayobj import populate_array
 
 from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.kernels.compiler.plain import address_of
 from pymc_regimes.kernels.jit import plain_kernel
 
 _WORD = ir.IntType(64)
@@ -76,10 +77,10 @@ def jobs_of(*holders: "Program | Record") -> Iterator[tuple[Any, tuple[Any, ...]
 
 @cache
 def _address(function: Any, kind: "_RecordType") -> int:
-    address = function.address(kind)
+    address = address_of(function, (kind,))
     if function.overloads[kind,].signature.return_type not in (types.float64, types.none):
         raise TypeError(f"{function.__name__} must return a float, or nothing.")
-    return int(address)
+    return address
 
 
 class Record:

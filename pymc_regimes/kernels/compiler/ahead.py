@@ -6,7 +6,6 @@ compiled there and then, which is also where any error is raised.
 
 import os
 import signal
-import sys
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,7 +13,7 @@ from typing import Any
 
 from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_regimes.kernels.compiler.dispatcher import announce
+from pymc_regimes.kernels.compiler.plain import address_of, announce
 
 #: A kernel, and the types of its arguments.
 Job = tuple[Any, tuple[Any, ...]]
@@ -29,25 +28,29 @@ def _fork_helper(jobs: list[Job]) -> int:
             return process
         try:
             for kernel, kinds in jobs:
-                kernel.address(*kinds)
+                address_of(kernel, kinds)
         finally:
             os._exit(0)
 
 
 def compile_all(jobs: Iterable[Job], n_cores: int) -> None:
-    """Compile or load some kernels. Neighbours in the list should share their callees."""
-    missing = [job for job in dict.fromkeys(jobs) if not job[0].is_ready(*job[1])]
+    """Compile the kernels that our compiler has yet to cache. Neighbours should share callees."""
+    missing = [
+        (kernel, kinds)
+        for kernel, kinds in dict.fromkeys(jobs)
+        if hasattr(kernel, "awaits_caching") and kernel.awaits_caching(kinds)
+    ]
     n_processes = min(n_cores, _MOST_PROCESSES, len(missing) // _JOBS_PER_PROCESS)
     helpers = []
     try:
-        if n_processes > 1 and sys.platform == "linux":  # elsewhere, forking is unsafe or absent
+        if n_processes > 1:  # so it is Linux, where PyMC forks too
             announce()
             missing[0][0].targetctx.refresh()
             with suppress(OSError):
                 for i in range(n_processes, 1, -1):
                     helpers.append(_fork_helper(missing[: len(missing) * i // n_processes][::-1]))
         for kernel, kinds in missing:
-            kernel.address(*kinds)
+            address_of(kernel, kinds)
     finally:
         for process in helpers:
             with suppress(ChildProcessError, ProcessLookupError):

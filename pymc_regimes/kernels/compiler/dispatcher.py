@@ -1,63 +1,26 @@
 """A kernel as Python and other kernels call it, and its cache on disk."""
 
 import gc
-import hashlib
-import logging
-import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
-from dataclasses import replace
-from functools import cache
+from functools import wraps
 from typing import Any
 
-import llvmlite
-import numba
 from numba import _dynfunc, types
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.compiler import CR_FIELDS, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.environment import Environment
+from numba.core.errors import NumbaError
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
 from pymc_regimes.kernels.compiler.library import Library, making
 from pymc_regimes.kernels.compiler.pieces import Effort, Piece
+from pymc_regimes.kernels.compiler.plain import cache_on_disk, report_failure
 
 _CONSTANTS = types.IntegerLiteral, types.BooleanLiteral
-
-
-@cache
-def announce() -> None:
-    """Say, once in a process, why the user is waiting."""
-    logging.getLogger("pymc").info(
-        "Compiling pymc_regimes' kernels for this kind of model. Later runs will find them cached."
-    )
-
-
-class _FilePerSignature(IndexDataCacheFile):
-    """Names each cache file by what it holds, and keeps no index.
-
-    Numba numbers them as they come, so two processes that fill a cache at once can take the
-    same number, and a later one then runs the code for another count of regimes.
-    """
-
-    def _name(self, key: Any) -> str:
-        versions = numba.__version__, llvmlite.__version__
-        digest = hashlib.sha256(f"{key} {versions}".encode()).hexdigest()
-        return self._data_name(int(digest[:15], 16))
-
-    def holds(self, key: Any) -> bool:
-        return os.path.exists(self._data_path(self._name(key)))
-
-    def save(self, key: Any, data: Any) -> None:
-        self._save_data(self._name(key), data)
-
-    def load(self, key: Any) -> Any:
-        try:
-            return self._load_data(self._name(key))
-        except OSError:
-            return None
 
 
 class _StoredPieces(FunctionCache._impl_class):
@@ -88,10 +51,7 @@ class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Load without importing numba's NumPy, which is slow and needed only to compile."""
         with self._guard_against_spurious_io_errors():
-            if (result := self._load_overload(signature, context)) is not None:
-                return result
-        announce()
-        return None
+            return self._load_overload(signature, context)
 
     def holds(self, signature: Any, context: Any) -> bool:
         return bool(self._cache_file.holds(self._index_key(signature, context.codegen())))
@@ -114,54 +74,101 @@ def _without_collections() -> Iterator[None]:
             gc.enable()
 
 
+def _or_plainly(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Guard a way into the compiler: after any fault, each kernel becomes one of numba's own."""
+
+    @wraps(method)
+    def guarded(kernel: "Kernel", *args: Any, **kws: Any) -> Any:
+        with global_compiler_lock:
+            if not Kernel.has_failed:
+                is_nested, Kernel.is_busy = Kernel.is_busy, True
+                try:
+                    return method(kernel, *args, **kws)
+                except Exception as error:
+                    if is_nested or isinstance(error, NumbaError):  # the latter is the function's
+                        raise
+                    Kernel.has_failed = True
+                    report_failure(error)
+                finally:
+                    Kernel.is_busy = is_nested
+            if isinstance(kernel, Kernel):
+                kernel.become_plain()
+            plain = getattr(kernel, method.__name__, None)
+            return plain and plain(*args, **kws)
+
+    return guarded
+
+
 class Kernel(CPUDispatcher):
     """A function that numba compiles to pieces, and wraps for Python only when Python calls it."""
 
-    effort = Effort.TUNED
+    has_failed = is_busy = False  # of all kernels at once, under the compiler's lock
+    is_tuned = True
+
+    @classmethod
+    def of(cls, function: Any, is_tuned: bool, options: dict[str, Any]) -> "Kernel":
+        kernel = cls(function, targetoptions=options | {"no_cpython_wrapper": True})
+        kernel.is_tuned = is_tuned
+        return kernel
+
+    def become_plain(self) -> None:
+        """Forget what was compiled, which stays loaded for whatever is running it."""
+        self._reset_overloads()
+        self.targetoptions["no_cpython_wrapper"] = self._is_inlined
+        was_cached, self._cache = isinstance(self._cache, _Cache), NullCache()
+        self.__class__ = CPUDispatcher
+        if was_cached:
+            cache_on_disk(self)
+
+    @property
+    def _is_inlined(self) -> bool:
+        return bool(self.targetoptions.get("forceinline"))
 
     def enable_caching(self) -> None:
         self._cache = _Cache(self.py_func)
-        self._cache._cache_file.__class__ = _FilePerSignature
 
+    @_or_plainly
     def compile(self, signature: Any) -> Any:
-        with global_compiler_lock, _without_collections():
-            rtsys.initialize(self.targetctx)
-            with making(Library, self.targetctx.codegen()):
-                return super().compile(signature)
+        rtsys.initialize(self.targetctx)
+        with _without_collections(), making(Library, self.targetctx.codegen()):
+            return super().compile(signature)
 
     def add_overload(self, result: Any) -> None:
-        result.library.effort = self.effort
+        if not self._is_inlined:
+            result.library.effort = Effort.TUNED if self.is_tuned else Effort.PLAIN
         self.overloads[tuple(result.signature.args)] = result
 
+    @_or_plainly
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """Compile one version for all constants of a type, and not one for each."""
-        if not self.targetoptions.get("forceinline"):
+        if not self._is_inlined:
             args = [types.unliteral(x) if isinstance(x, _CONSTANTS) else x for x in args]
         return super().get_call_template(args, kws)
 
-    def is_ready(self, *kinds: Any) -> bool:
-        """Tell whether another process could not help, as it is compiled or is never cached."""
-        is_cached = isinstance(self._cache, _Cache)
-        return kinds in self.overloads or not is_cached or self._cache.holds(kinds, self.targetctx)
+    @_or_plainly
+    def awaits_caching(self, kinds: Any) -> bool:
+        """Tell whether another process could help, by compiling a version into the cache."""
+        is_wanted = isinstance(self._cache, _Cache) and kinds not in self.overloads
+        return is_wanted and not self._cache.holds(kinds, self.targetctx)
 
-    def address(self, *kinds: Any) -> int:
+    @_or_plainly
+    def address(self, kinds: Any) -> int:
         """Say where the machine code for these types of argument begins."""
-        with global_compiler_lock:
-            self.compile(kinds)
-            result = self.overloads[kinds]
-            if (piece := result.library.piece).code is None:
-                piece.assemble()
-                self._cache.save_overload(kinds, result)
-            return int(piece.address(result.fndesc.llvm_func_name))
+        self.compile(kinds)
+        result = self.overloads[kinds]
+        if (piece := result.library.piece).code is None:
+            piece.assemble()
+            self._cache.save_overload(kinds, result)
+        return int(piece.address(result.fndesc.llvm_func_name))
 
+    @_or_plainly
     def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
-        with global_compiler_lock:
-            key = super()._compile_for_args(*args, **kws)
-            [(kinds, result)] = [x for x in self.overloads.items() if x[1].entry_point is key]
-            if "callable" not in result.metadata:
-                result.metadata["callable"] = self._wrap(kinds, result)
-                self._insert([kind._code for kind in kinds], result.metadata["callable"], False)
-            return result.metadata["callable"]
+        key = super()._compile_for_args(*args, **kws)
+        [(kinds, result)] = [x for x in self.overloads.items() if x[1].entry_point is key]
+        if "callable" not in result.metadata:
+            result.metadata["callable"] = self._wrap(kinds, result)
+            self._insert([kind._code for kind in kinds], result.metadata["callable"], False)
+        return result.metadata["callable"]
 
     def _wrap(self, kinds: Any, result: Any) -> Any:
         """Give the function by which Python calls one version."""
@@ -177,14 +184,12 @@ class Kernel(CPUDispatcher):
     @_without_collections()
     def _make_wrapper(self, result: Any) -> Piece:
         self.targetctx.refresh()
-        description, callee = result.fndesc, result.library.piece
+        description = result.fndesc
         own = {"fndesc": description, "environment": Environment.from_fndesc(description)}
         context = self.targetctx.subtarget(enable_nrt=True, **own)
         library = Library(context.codegen(), self.__name__, Effort.NONE)
         with context.push_code_library(library):
             context.create_cpython_wrapper(library, *own.values(), None, release_gil=True)
-        callee.assemble()
-        apart = replace(callee, is_short=False)  # so that it keeps its own optimisation
-        library.add_linking_library(Library.holding(apart, context.codegen()))
+        library.add_linking_library(result.library)
         library.piece.assemble()
         return library.piece

@@ -23,7 +23,7 @@ class Library(JITCodeLibrary):
     functions. For those it acts as an ordinary library.
     """
 
-    def __init__(self, codegen: Any, name: str, effort: Effort = Effort.TUNED) -> None:
+    def __init__(self, codegen: Any, name: str, effort: Effort | None = None) -> None:
         super().__init__(codegen, name)
         self.effort = effort
         self.is_deferred = True

@@ -12,6 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pymc_regimes.kernels.compiler.plain import address_of
+
 _RESULTS = {float: types.float64, bool: types.boolean, None: types.none}
 _SYMBOL = "pymc_regimes_find_kernel"
 
@@ -21,13 +23,13 @@ def _find_kernel(request: int, length: int) -> int | None:
     try:
         module, name, kinds, result = pickle.loads(ctypes.string_at(request, length))
         kernel = getattr(import_module(module), name).kernel
-        address = kernel.address(*kinds)
+        address = address_of(kernel, kinds)
         if (found := kernel.overloads[kinds].signature.return_type) != result:
             raise TypeError(f"{name} returns {found}, and its annotation says {result}.")
     except BaseException:  # nothing can be raised through compiled code
         traceback.print_exc()
         return None
-    return int(address)
+    return address
 
 
 llvm.add_symbol(_SYMBOL, ctypes.cast(_find_kernel, ctypes.c_void_p).value)

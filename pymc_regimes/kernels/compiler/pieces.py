@@ -67,7 +67,8 @@ class Piece:
     ----------
     symbols : for each of numba's names, one made from the code itself, so that pieces which
         different processes have cached can never be taken for one another
-    needs : the long callees
+    effort : None for a helper, which takes its caller's if it is short, and else the highest
+    needs : the callees that were not copied
     environments : by symbol, the Python objects that it uses, if it boxes or prints
     holds_addresses : whether it is good for this process only
     code : the object file, once there is one
@@ -76,14 +77,16 @@ class Piece:
     bitcode: bytes
     symbols: dict[str, str]
     is_short: bool
-    effort: Effort
+    effort: Effort | None
     needs: list["Piece"]
     environments: dict[str, Any]
     holds_addresses: bool
     code: bytes | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, module: Any, callees: list["Piece"], effort: Effort, environments: Any) -> "Piece":
+    def of(
+        cls, module: Any, callees: list["Piece"], effort: Effort | None, environments: Any
+    ) -> "Piece":
         """Join a function's module, which this consumes, to its callees."""
         exports = [x for x in definitions(module) if x.linkage == llvm.Linkage.external]
         declared = {x.name: x for x in module.functions if x.is_declaration}
@@ -91,10 +94,10 @@ class Piece:
         for callee in callees:
             for name in declared.keys() & callee.symbols.keys():
                 declared.pop(name).name = callee.symbols[name]
-            needs += callee.needs if callee.is_short else [callee]
+            needs += callee.needs if callee.is_copied(effort) else [callee]
             environments = environments | callee.environments
         for callee in callees:
-            if callee.is_short:
+            if callee.is_copied(effort):
                 module.link_in(callee.module())
         tidy(module)
         text = str(module)
@@ -108,6 +111,10 @@ class Piece:
         needs = list({x.name: x for x in needs}.values())
         is_local = "numba.dynamic.globals" in text or any(x.holds_addresses for x in needs)
         return cls(module.as_bitcode(), symbols, is_short, effort, needs, environments, is_local)
+
+    def is_copied(self, effort: Effort | None) -> bool:
+        """Tell whether it goes into a caller, which must never cost it its own optimisation."""
+        return self.is_short and (self.effort is None or effort is None or self.effort <= effort)
 
     @property
     def name(self) -> str:
@@ -134,16 +141,16 @@ class Piece:
             piece.assemble()
         if self.code is not None:
             return
-        module = self.module()
+        module, effort = self.module(), Effort.TUNED if self.effort is None else self.effort
         for function in definitions(module):
             function.linkage = "external" if function.name in self.symbols.values() else "internal"
-        if self.effort > Effort.NONE:
+        if effort > Effort.NONE:
             module.link_in(rtsys.library._get_module_for_linking(), preserve=True)
-            builder = _pass_builder(self.effort)
+            builder = _pass_builder(effort)
             passes = builder.getModulePassManager()
             passes.add_refprune_pass(_parse_refprune_flags())
             passes.run(module, builder)
-        self.code = _machine(self.effort).emit_object(module)
+        self.code = _machine(effort).emit_object(module)
 
     def _load(self) -> None:
         if self.name in _loaded:
