@@ -12,6 +12,7 @@ from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_regimes import kernels
+from pymc_regimes.kernels.compiler.plain import address_of
 from pymc_regimes.ops.kernel_op import KernelOp
 
 
@@ -23,11 +24,9 @@ def _call_by_symbol(op: KernelOp, types: tuple[Any, ...], version: str) -> Any:
     """
     function = op.load_kernel()
     argument_types = (*types, *map(numba.typeof, op.constants))
-    function.compile(argument_types)
-    compiled = function.overloads[argument_types]
-    result_type = compiled.signature.return_type
+    address = address_of(function, argument_types)
+    result_type = function.overloads[argument_types].signature.return_type
     symbol = "pymc_regimes_" + hashlib.sha256(f"{op}{version}".encode()).hexdigest()[:16]
-    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     llvm.add_symbol(symbol, address)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
