@@ -15,6 +15,8 @@ from pymc_regimes._typing import InferenceData, Tensor
 
 IS_PYMC_6 = int(pytensor.__version__.split(".")[0]) >= 3
 _PYMC = tuple(int(x) for x in pm.__version__.split(".")[:2] if x.isdigit())
+#: Whether short cuts through PyMC's and PyTensor's internals are known to work.
+IS_TESTED_PYMC = _PYMC <= (6, 5)
 #: The Ops of distributions whose density has a wrong constant.
 MISNORMALISED = () if _PYMC >= (6, 5) else (multivariate.LKJCorrRV, multivariate._LKJCholeskyCovRV)
 

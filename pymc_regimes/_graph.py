@@ -23,7 +23,7 @@ from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.rewriting.math import local_pow_specialize
 from pytensor.tensor.shape import Shape
 
-from pymc_regimes._compat import inline_inner_graph
+from pymc_regimes._compat import IS_TESTED_PYMC, inline_inner_graph
 from pymc_regimes._typing import Tensor
 
 
@@ -50,7 +50,8 @@ def _inline_for_numpy(_: Any, node: Apply) -> Any:
 
 # An inner graph, such as softmax's, goes to the C compiler even if the graph around it runs in
 # Python. That costs seconds, here and where PyMC works out an initial point.
-optdb["py_only"].register("pymc_regimes_inline_for_numpy", _inline_for_numpy, "fast_compile")
+if IS_TESTED_PYMC:
+    optdb["py_only"].register("pymc_regimes_inline_for_numpy", _inline_for_numpy, "fast_compile")
 
 #: Runs a graph with NumPy, which needs no compiler and so starts at once.
 NUMPY_MODE = Mode(linker="py", optimizer="fast_compile").register(

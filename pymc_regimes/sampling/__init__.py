@@ -2,6 +2,7 @@
 
 from pymc.step_methods import STEP_METHODS
 
+from pymc_regimes._compat import IS_TESTED_PYMC
 from pymc_regimes.sampling import recording
 from pymc_regimes.sampling.steps import PolyaGammaLogit, RegimeGibbs, SplitMerge
 
@@ -9,4 +10,5 @@ __all__ = ["PolyaGammaLogit", "RegimeGibbs", "SplitMerge"]
 
 # Ties in competence go to the earlier entry, and some built-in steps call themselves ideal.
 STEP_METHODS[:0] = [RegimeGibbs, PolyaGammaLogit, SplitMerge]
-recording.install()
+if IS_TESTED_PYMC:
+    recording.install()

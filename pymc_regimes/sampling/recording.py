@@ -84,10 +84,10 @@ class BatchedTrace(NDArray):
         super().close()
 
 
-def _is_light(x: Tensor) -> bool:
-    """Tell whether a part of a graph is neither a loop nor large data."""
+def _suits_batches(x: Tensor) -> bool:
+    """Tell whether a part of a graph is neither a loop, nor large, nor free to change meanwhile."""
     if isinstance(x, Constant | SharedVariable):
-        return np.size(x.data if isinstance(x, Constant) else x.get_value(True)) <= _LARGEST_ARRAY
+        return isinstance(x, Constant) and np.size(x.data) <= _LARGEST_ARRAY
     return x.owner is None or not isinstance(x.owner.op, HasInnerGraph)
 
 
@@ -97,9 +97,12 @@ def _trace_for(
     if not any(isinstance(x, BlockStep) for x in getattr(step, "methods", [step])):
         return None
     outputs = model.unobserved_value_vars if trace_vars is None else trace_vars
-    if not all(map(_is_light, ancestors(outputs))):
+    if not all(map(_suits_batches, ancestors(outputs))):
         return None
-    trace = BatchedTrace(None, model, outputs, initial_point, fn=_Outputs(model, outputs))
+    try:
+        trace = BatchedTrace(None, model, outputs, initial_point, fn=_Outputs(model, outputs))
+    except Exception:  # an Op that NumPy cannot run; a real fault recurs in PyMC's own trace
+        return None
     largest = max(map(np.prod, trace.var_shapes.values()), default=0)
     return trace if largest <= _LARGEST_ARRAY else None
 

@@ -112,7 +112,8 @@ class Kernel(CPUDispatcher):
         return kernel
 
     def become_plain(self) -> None:
-        """Forget what was compiled, which stays loaded for whatever is running it."""
+        """Turn into one of numba's own dispatchers, with nothing compiled."""
+        self._retired = dict(self.overloads)  # another thread may be running them
         self._reset_overloads()
         self.targetoptions["no_cpython_wrapper"] = self._is_inlined
         was_cached, self._cache = isinstance(self._cache, _Cache), NullCache()
