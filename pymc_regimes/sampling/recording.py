@@ -40,6 +40,8 @@ class _Outputs:
 class BatchedTrace(NDArray):
     """PyMC's trace in memory, which lets points wait until there are many or one is read."""
 
+    draw_idx: int
+    _samples: dict[str, np.ndarray]
     _n_waiting = 0
 
     def setup(self, *args: Any, **kwargs: Any) -> None:

@@ -6,6 +6,7 @@ import os
 import sys
 from pathlib import Path
 
+import cloudpickle
 import llvmlite
 import numba
 import numpy as np
@@ -116,7 +117,7 @@ def test_numba_works_alone_wherever_ours_is_untested(place, monkeypatch):
 
 
 @ours_only
-def test_numba_alone_gives_the_answers_beside_our_cache(load, monkeypatch, caplog):
+def test_numba_alone_gives_the_answers_beside_our_cache(load, monkeypatch):
     assert_works(load())
     with monkeypatch.context() as broken:
         broken.setitem(sys.modules, Kernel.__module__, None)
@@ -169,6 +170,15 @@ def test_a_function_of_ones_own_can_call_a_kernel(load):
     norm = load().norm
     twice = numba.njit(lambda x: 2 * norm(x.copy()))
     assert [twice(SIDES), twice(1e200 * SIDES)] == pytest.approx([10, 1e201])
+
+
+def test_a_kernel_typed_into_a_notebook_runs_and_travels_by_pickle():
+    exec(compile("def last(x): return x[-1]", "<cell>", "exec"), namespace := {"__name__": "cell"})
+    last = jit.kernel(namespace["last"])
+    pickled = cloudpickle.dumps(last)
+    del last._memo[last._uuid]  # as in another process
+    assert (copy := cloudpickle.loads(pickled)) is not last
+    assert last(SIDES) == copy(SIDES) == 4
 
 
 def test_a_damaged_cache_is_compiled_again(load):

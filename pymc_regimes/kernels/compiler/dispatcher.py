@@ -104,6 +104,7 @@ class Kernel(CPUDispatcher):
 
     has_failed = is_busy = False  # of all kernels at once, under the compiler's lock
     is_tuned = True
+    _cache: Any
 
     @classmethod
     def of(cls, function: Any, is_tuned: bool, options: dict[str, Any]) -> "Kernel":

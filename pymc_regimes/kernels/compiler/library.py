@@ -23,6 +23,8 @@ class Library(JITCodeLibrary):
     functions. For those it acts as an ordinary library.
     """
 
+    _shared_module: Any
+
     def __init__(self, codegen: Any, name: str, effort: Effort | None = None) -> None:
         super().__init__(codegen, name)
         self.effort = effort
