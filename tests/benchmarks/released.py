@@ -39,6 +39,11 @@ def run(script: str, released: bool, cold: bool = False):
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "script.py")).write_text(script, encoding="utf-8")
         own = {"PYTHONPATH": os.pathsep.join(map(str, trees)), "MPLBACKEND": "agg"}
+        # As after ``pip install``: without bytecode, imports would be most of a warm run.
+        own |= {
+            "PYTHONDONTWRITEBYTECODE": "",
+            "PYTHONPYCACHEPREFIX": f"{_exported().name}/bytecode",
+        }
         done = subprocess.run(
             [sys.executable, path],
             cwd=folder,
