@@ -15,6 +15,8 @@ from pymc_regimes._typing import InferenceData, Tensor
 
 IS_PYMC_6 = int(pytensor.__version__.split(".")[0]) >= 3
 _PYMC = tuple(int(x) for x in pm.__version__.split(".")[:2] if x.isdigit())
+#: Whether short cuts through PyMC's and PyTensor's internals are known to work.
+IS_TESTED_PYMC = _PYMC <= (6, 5)
 #: The Ops of distributions whose density has a wrong constant.
 MISNORMALISED = () if _PYMC >= (6, 5) else (multivariate.LKJCorrRV, multivariate._LKJCholeskyCovRV)
 
@@ -26,6 +28,12 @@ class CompatibleOp(Op):
 
         def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
             return self.pullback(inputs, outputs, output_grads)
+
+
+def inline_inner_graph(node: Any) -> list[Tensor]:
+    """Give the outputs of an ``OpFromGraph`` as its inner graph computes them."""
+    module = "pytensor.compile.rewriting" if IS_PYMC_6 else "pytensor.tensor.rewriting.ofg"
+    return list(import_module(module).inline_ofg_node(node))
 
 
 def new_rng() -> Tensor:

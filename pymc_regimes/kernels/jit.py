@@ -1,14 +1,20 @@
 """How every kernel is compiled and cached."""
 
 import hashlib
+import os
+import platform
 import re
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite
 import numba
-from numba.core.caching import IndexDataCacheFile
+
+from pymc_regimes.kernels.compiler.on_demand import on_demand
+from pymc_regimes.kernels.compiler.plain import cache_on_disk, report_failure
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,11 +22,38 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FAST_MATH = {"contract", "reassoc", "nsz"}
 _IMPORT = re.compile(r"^from pymc_regimes\.([\w.]+) import", re.MULTILINE)
 _PACKAGE = Path(__file__).parents[1]
+_SHAPE_ALL = [
+    Path(__file__),
+    Path(__file__).with_name("record.py"),
+    *sorted(Path(__file__).with_name("compiler").glob("*.py")),
+]
+# Our compiler leans on numba's internals, and a fault in machine code cannot be caught. So it runs
+# only where the tests have: numba, llvmlite, system and processor.
+_TESTED = {("0.68", "0.50", "linux", "x86_64")}
+
+
+def is_tested_here() -> bool:
+    """Tell whether our own compiler is known to work with this numba on this kind of machine."""
+    releases = (re.sub(r"\.\d+$", "", x.__version__) for x in (numba, llvmlite))
+    return (*releases, sys.platform, platform.machine()) in _TESTED
+
+
+@cache
+def _own_compiler() -> Any:
+    """Give the class of our own compiler's kernels, or None if numba is to work alone."""
+    if os.environ.get("PYMC_REGIMES_PLAIN_NUMBA", "0") not in ("", "0") or not is_tested_here():
+        return None
+    try:
+        from pymc_regimes.kernels.compiler.dispatcher import Kernel
+    except Exception as error:
+        report_failure(error)
+        return None
+    return Kernel
 
 
 def sources_of(path: Path) -> list[Path]:
     """List the files that shape a module's compiled code: itself, its imports, and theirs."""
-    found = [path, Path(__file__), Path(__file__).with_name("record.py")]
+    found = [path, *_SHAPE_ALL]
     for file in found:
         for name in _IMPORT.findall(file.read_text(encoding="utf-8")):
             module = _PACKAGE / f"{name.replace('.', '/')}.py"
@@ -35,39 +68,18 @@ def source_hash(path: Path) -> str:
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources_of(path)))).hexdigest()[:10]
 
 
-class _FilePerSignature(IndexDataCacheFile):
-    """Names each cache file by what it holds, and keeps no index.
-
-    Numba numbers them as they come, so two processes that fill a cache at once can take the
-    same number, and a later one then runs the code for another count of regimes.
-    """
-
-    def _name(self, key: Any) -> str:
-        digest = hashlib.sha256(f"{key} {numba.__version__}".encode()).hexdigest()
-        return self._data_name(int(digest[:15], 16))
-
-    def save(self, key: Any, data: Any) -> None:
-        self._save_data(self._name(key), data)
-
-    def load(self, key: Any) -> Any:
-        try:
-            return self._load_data(self._name(key))
-        except OSError:
-            return None
-
-
-def _compile(function: F, is_cached: bool, **options: Any) -> F:
+def _compile(function: F, is_cached: bool, is_tuned: bool = True, **options: Any) -> F:
+    options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     path = Path(function.__code__.co_filename)
-    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, **options}
-    if not path.is_file():  # typed into a notebook
-        return numba.njit(**options)(function)
-    # Numba names a cache file after the function and watches only that function's own
-    # file, so without the hash a change to a callee would leave stale code running.
-    function.__qualname__ += "_" + source_hash(path)
-    compiled = numba.njit(cache=is_cached, **options)(function)
-    if is_cached:
-        compiled._cache._cache_file.__class__ = _FilePerSignature
-    return compiled
+    if is_saved := path.is_file():  # and not typed into a notebook
+        # Numba names a cache file after the function and watches only that function's own
+        # file, so without the hash a change to a callee would leave stale code running.
+        function.__qualname__ += "_" + source_hash(path)
+    own = _own_compiler()
+    compiled = own.of(function, is_tuned, options) if own else numba.jit(**options)(function)
+    if is_cached and is_saved:
+        cache_on_disk(compiled)
+    return compiled  # type: ignore[no-any-return]
 
 
 def kernel(function: F) -> F:
@@ -81,6 +93,22 @@ def exact_kernel(function: F) -> F:
     Besides accuracy, that keeps a division made before a loop from being moved into it.
     """
     return _compile(function, True, fastmath={"contract"})
+
+
+def plain_kernel(function: F) -> F:
+    """Do as `exact_kernel` in half the time, for work on regimes and not on each observation.
+
+    Its loops are neither unrolled nor vectorised, which would not speed up such short ones.
+    """
+    return _compile(function, True, is_tuned=False, fastmath={"contract"})
+
+
+def fallback(function: F) -> F:
+    """Compile a function only when a kernel first reaches a call to it; Python cannot call it.
+
+    Its annotation must say that it returns a float, a bool or None.
+    """
+    return on_demand(kernel(function))  # type: ignore[no-any-return]
 
 
 def inlined(function: F) -> F:
