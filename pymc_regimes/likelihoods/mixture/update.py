@@ -1,4 +1,4 @@
-"""The kernels of `SwitchingMixture`: the sampler of Geweke and Amisano.
+"""The kernels of `SwitchingMixture`: the sampler of Geweke and Amisano, after a `trajectory`.
 
 Parameters are regime by component. In place of the regimes' contrasts they hold each regime's
 ``level``, intercept included, so that a new transition matrix moves no mean and only the
@@ -23,8 +23,10 @@ from pymc_regimes.kernels.linear import (
     scored_path,
     standardise,
 )
+from pymc_regimes.kernels.logarithm import log_in_place
 from pymc_regimes.kernels.random import accepts, dirichlet_draw, gamma_draw, shuffled, slice_scale
 from pymc_regimes.kernels.stationary import stationary
+from pymc_regimes.likelihoods.mixture.trajectory import LOG_SD, LOG_WEIGHT, MEAN, read_weights, travel
 
 _CHUNK = 512  # keeps the working arrays in the fastest cache
 
@@ -100,6 +102,19 @@ def _component_masses(
 
 
 @kernel
+def _log_densities(masses: Floats, largest: Floats) -> Floats:
+    """Sum the components out of `_component_masses`."""
+    totals = np.zeros(largest.size)
+    for j in range(len(masses)):
+        for t in range(totals.size):
+            totals[t] += masses[j, t]
+    log_in_place(totals)
+    for t in range(totals.size):
+        totals[t] += largest[t]
+    return totals
+
+
+@kernel
 def tabulate(law: Fields) -> None:
     """Sum the components out. It is their densities that are raised to the power."""
     (standard, means, sigma), weights, table = _cells(law), law.weights, law.table
@@ -108,26 +123,72 @@ def tabulate(law: Fields) -> None:
         chunk, rows = y[start : start + _CHUNK], table[start : start + _CHUNK]
         for i in range(law.count):
             masses, largest = _component_masses(chunk, weights[i], means[i], sigma[i], law.power)
-            for j in range(1, weights.shape[1]):
-                for t in range(chunk.size):
-                    masses[0, t] += masses[j, t]
+            densities = _log_densities(masses, largest)
             for t in range(chunk.size):
-                rows[t, i] = 0.0 if np.isnan(chunk[t]) else largest[t] + np.log(masses[0, t])
+                rows[t, i] = 0.0 if np.isnan(chunk[t]) else densities[t]
+
+
+@kernel
+def _weigh_components(
+    law: Fields, i: int, points: Floats, means: Floats, sigma: Floats
+) -> tuple[Floats, float]:
+    """Give a regime's masses at its points, and its log posterior per unit of a position."""
+    masses, largest = _component_masses(points, law.weights[i], means, sigma, law.power)
+    total = _log_prior_of_means(law, i) + _log_densities(masses, largest).sum()
+    for j in range(means.size):
+        total += law.concentration[j] * np.log(law.weights[i, j])
+        total += np.log(law.component_precision[i, j])
+    return masses, total
+
+
+@kernel
+def _move_components(law: Fields, i: int, points: Floats, means: Floats, sigma: Floats) -> Floats:
+    """Try one trajectory for a regime's components, and give their masses where they end up.
+
+    ``means`` and ``sigma`` are where they start, and are overwritten.
+    """
+    masses, current = _weigh_components(law, i, points, means, sigma)
+    if means.size == 1 or points.size == 0:
+        return masses
+    weights, h_ij, contrasts = law.weights[i], law.component_precision[i], law.component_contrasts[i]
+    level = law.level[i : i + 1]
+    kept = weights.copy(), h_ij.copy(), contrasts.copy(), level.copy()
+    position, old_centre = np.empty((3, means.size)), 0.0
+    for j in range(means.size):
+        position[MEAN, j], position[LOG_SD, j] = means[j], np.log(sigma[j])
+        position[LOG_WEIGHT, j] = np.log(weights[j])
+        old_centre += weights[j] * means[j]
+
+    log_ratio = travel(law, i, points, position) - current
+    centre = read_weights(position, weights)
+    for j in range(means.size):
+        means[j] = position[MEAN, j] - (0.0 if level.size else centre)
+        sigma[j] = np.exp(position[LOG_SD, j])
+        h_ij[j] = 1.0 / (law.precision * law.regime_precision[i] * sigma[j] ** 2)
+        position[MEAN, j] -= old_centre
+    _set_means(law, i, position[MEAN])
+    new_masses, proposed = _weigh_components(law, i, points, means, sigma)
+    if accepts(law.rng, log_ratio + proposed):
+        return new_masses
+    for k, values in enumerate((weights, h_ij, contrasts, level)):
+        for j in range(values.size):
+            values[j] = kept[k][j]
+    return masses
 
 
 @kernel
 def _draw_components(law: Fields) -> Ints:
-    """Draw each time's component, numbered through all regimes; -1 at a gap."""
-    (standard, means, sigma), weights, rng = _cells(law), law.weights, law.rng
+    """Move the components, then draw each time's, numbered through all regimes; -1 at a gap."""
+    (standard, means, sigma), width, rng = _cells(law), law.weights.shape[1], law.rng
     y, regimes = law.y - predict(law.design, standard)[0], scored_path(law.y, law.path)
-    cells, width = np.full(y.size, -1), weights.shape[1]
+    cells = np.full(y.size, -1)
     members, values, work = np.empty(y.size + 1, np.int64), np.empty(y.size + 1), np.empty(width)
     for i in range(law.count):
         count = 0
         for t in range(y.size):
             members[count], values[count] = t, y[t]
             count += regimes[t] == i
-        masses, _ = _component_masses(values[:count], weights[i], means[i], sigma[i], law.power)
+        masses = _move_components(law, i, values[:count], means[i], sigma[i])
         for n in range(count):
             for j in range(width):
                 work[j] = masses[j, n]
