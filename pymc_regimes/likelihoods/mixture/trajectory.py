@@ -84,7 +84,7 @@ def travel(law: Fields, i: int, data: Floats, position: Floats) -> float:
         for j in range(width):
             velocity[a, j] = rng.standard_normal() / np.sqrt(inertia[a])
             lost += 0.5 * inertia[a] * velocity[a, j] ** 2
-    step = np.exp(-rng.random() ** 2)
+    step = np.exp(-(rng.random() ** 2))
     n_steps = min(int((0.5 + rng.random()) * np.sqrt(count) / step), _MOST_STEPS)
 
     for n in range(n_steps + 1):

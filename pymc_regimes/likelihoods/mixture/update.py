@@ -13,7 +13,7 @@ from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.densities import log_dirichlet, log_gamma, log_normal
 from pymc_regimes.kernels.exponential import exp_in_place
 from pymc_regimes.kernels.inference import pick
-from pymc_regimes.kernels.jit import exact_kernel, kernel
+from pymc_regimes.kernels.jit import exact_kernel, inlined, kernel
 from pymc_regimes.kernels.linear import (
     cross_products,
     draw,
@@ -25,10 +25,24 @@ from pymc_regimes.kernels.linear import (
 )
 from pymc_regimes.kernels.logarithm import log_in_place
 from pymc_regimes.kernels.random import accepts, dirichlet_draw, gamma_draw, shuffled, slice_scale
+from pymc_regimes.kernels.record import run
 from pymc_regimes.kernels.stationary import stationary
-from pymc_regimes.likelihoods.mixture.trajectory import LOG_SD, LOG_WEIGHT, MEAN, read_weights, travel
+from pymc_regimes.likelihoods.mixture.trajectory import (
+    LOG_SD,
+    LOG_WEIGHT,
+    MEAN,
+    read_weights,
+    travel,
+)
 
 _CHUNK = 512  # keeps the working arrays in the fastest cache
+_STRETCHES, _RISE_OF_THE_LOWEST = 2, 0.3
+
+
+@inlined
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(min(source.size, target.size)):
+        target[i] = source[i]
 
 
 @kernel
@@ -71,7 +85,8 @@ def _centred(law: Fields) -> tuple[Floats, Floats]:
 @kernel
 def _cells(law: Fields) -> tuple[Floats, Floats, Floats]:
     """Give the standard coefficients, and each component's mean about their line and its sd."""
-    (coef, by_regime), (means, sigma) = _centred(law), np.empty((2, *law.weights.shape))
+    coef, by_regime = _centred(law)
+    means, sigma = np.empty(law.weights.shape), np.empty(law.weights.shape)
     for i in range(law.count):
         within = _zero_mean(law.weights[i], law.component_contrasts[i])
         for j in range(within.size):
@@ -85,8 +100,8 @@ def _cells(law: Fields) -> tuple[Floats, Floats, Floats]:
 @exact_kernel
 def _component_masses(
     y: Floats, weights: Floats, means: Floats, sigma: Floats, power: float
-) -> tuple[Floats, Floats]:
-    """Give one regime's weighted densities, component by time, over the largest; and its log."""
+) -> Floats:
+    """Give one regime's weighted densities, component by time, over the largest."""
     masses, largest = np.empty((weights.size, y.size)), np.full(y.size, -np.inf)
     for j in range(weights.size):
         mean, factor = means[j], -0.5 * power / sigma[j] ** 2
@@ -98,20 +113,34 @@ def _component_masses(
         for t in range(y.size):
             masses[j, t] -= largest[t]
     exp_in_place(masses.ravel(), -690.0)
-    return masses, largest
+    return masses
 
 
-@kernel
-def _log_densities(masses: Floats, largest: Floats) -> Floats:
-    """Sum the components out of `_component_masses`."""
-    totals = np.zeros(largest.size)
-    for j in range(len(masses)):
-        for t in range(totals.size):
-            totals[t] += masses[j, t]
+@exact_kernel
+def _log_densities(
+    y: Floats, weights: Floats, means: Floats, sigma: Floats, power: float
+) -> Floats:
+    """Give one regime's log densities. The largest term at each time needs no exponential."""
+    others, largest = np.empty((weights.size, y.size)), np.full(y.size, -np.inf)
+    for j in range(weights.size):
+        mean, factor = means[j], -0.5 * power / sigma[j] ** 2
+        constant = np.log(weights[j]) + power * log_normal(0.0, 0.0, sigma[j])
+        for t in range(y.size):
+            term, before = factor * (y[t] - mean) ** 2 + constant, largest[t]
+            others[j, t], largest[t] = (term, before) if term < before else (before, term)
+    totals = others[0]
+    totals.fill(1.0)
+    for j in range(1, weights.size):
+        row = others[j]
+        for t in range(y.size):
+            row[t] -= largest[t]
+        exp_in_place(row, -690.0)
+        for t in range(y.size):
+            totals[t] += row[t]
     log_in_place(totals)
-    for t in range(totals.size):
-        totals[t] += largest[t]
-    return totals
+    for t in range(y.size):
+        largest[t] += totals[t]
+    return largest
 
 
 @kernel
@@ -122,44 +151,36 @@ def tabulate(law: Fields) -> None:
     for start in range(0, y.size, _CHUNK):
         chunk, rows = y[start : start + _CHUNK], table[start : start + _CHUNK]
         for i in range(law.count):
-            masses, largest = _component_masses(chunk, weights[i], means[i], sigma[i], law.power)
-            densities = _log_densities(masses, largest)
+            densities = _log_densities(chunk, weights[i], means[i], sigma[i], law.power)
             for t in range(chunk.size):
                 rows[t, i] = 0.0 if np.isnan(chunk[t]) else densities[t]
 
 
 @kernel
-def _weigh_components(
-    law: Fields, i: int, points: Floats, means: Floats, sigma: Floats
-) -> tuple[Floats, float]:
-    """Give a regime's masses at its points, and its log posterior per unit of a position."""
-    masses, largest = _component_masses(points, law.weights[i], means, sigma, law.power)
-    total = _log_prior_of_means(law, i) + _log_densities(masses, largest).sum()
+def _log_posterior(law: Fields, i: int, points: Floats, means: Floats, sigma: Floats) -> float:
+    """Give that of a regime's components given its points, per unit of a position."""
+    total = _log_densities(points, law.weights[i], means, sigma, law.power).sum()
+    total += _log_prior_of_means(law, i)
     for j in range(means.size):
         total += law.concentration[j] * np.log(law.weights[i, j])
         total += np.log(law.component_precision[i, j])
-    return masses, total
+    return total
 
 
 @kernel
-def _move_components(law: Fields, i: int, points: Floats, means: Floats, sigma: Floats) -> Floats:
-    """Try one trajectory for a regime's components, and give their masses where they end up.
-
-    ``means`` and ``sigma`` are where they start, and are overwritten.
-    """
-    masses, current = _weigh_components(law, i, points, means, sigma)
-    if means.size == 1 or points.size == 0:
-        return masses
-    weights, h_ij, contrasts = law.weights[i], law.component_precision[i], law.component_contrasts[i]
-    level = law.level[i : i + 1]
-    kept = weights.copy(), h_ij.copy(), contrasts.copy(), level.copy()
-    position, old_centre = np.empty((3, means.size)), 0.0
+def _move_components(law: Fields, i: int, points: Floats, means: Floats, sigma: Floats) -> None:
+    """Try one trajectory for a regime's components; ``means`` and ``sigma`` follow them."""
+    weights, h_ij, level = law.weights[i], law.component_precision[i], law.level[i : i + 1]
+    moving = weights, h_ij, level, law.component_contrasts[i], means, sigma
+    kept, position, old_centre = np.empty((len(moving), means.size)), np.empty((3, means.size)), 0.0
+    for k in range(len(moving)):
+        _copy(moving[k], kept[k])
     for j in range(means.size):
         position[MEAN, j], position[LOG_SD, j] = means[j], np.log(sigma[j])
         position[LOG_WEIGHT, j] = np.log(weights[j])
         old_centre += weights[j] * means[j]
 
-    log_ratio = travel(law, i, points, position) - current
+    log_ratio = travel(law, i, points, position) - _log_posterior(law, i, points, means, sigma)
     centre = read_weights(position, weights)
     for j in range(means.size):
         means[j] = position[MEAN, j] - (0.0 if level.size else centre)
@@ -167,13 +188,9 @@ def _move_components(law: Fields, i: int, points: Floats, means: Floats, sigma: 
         h_ij[j] = 1.0 / (law.precision * law.regime_precision[i] * sigma[j] ** 2)
         position[MEAN, j] -= old_centre
     _set_means(law, i, position[MEAN])
-    new_masses, proposed = _weigh_components(law, i, points, means, sigma)
-    if accepts(law.rng, log_ratio + proposed):
-        return new_masses
-    for k, values in enumerate((weights, h_ij, contrasts, level)):
-        for j in range(values.size):
-            values[j] = kept[k][j]
-    return masses
+    if not accepts(law.rng, log_ratio + _log_posterior(law, i, points, means, sigma)):
+        for k in range(len(moving)):
+            _copy(kept[k], moving[k])
 
 
 @kernel
@@ -188,7 +205,9 @@ def _draw_components(law: Fields) -> Ints:
         for t in range(y.size):
             members[count], values[count] = t, y[t]
             count += regimes[t] == i
-        masses = _move_components(law, i, values[:count], means[i], sigma[i])
+        if count and width > 1:
+            _move_components(law, i, values[:count], means[i], sigma[i])
+        masses = _component_masses(values[:count], law.weights[i], means[i], sigma[i], law.power)
         for n in range(count):
             for j in range(width):
                 work[j] = masses[j, n]
@@ -437,3 +456,37 @@ def describe(law: Fields) -> None:
             variance += law.weights[i, j] * (sigma[i, j] ** 2 + (means[i, j] - levels[i]) ** 2)
         law.features[0, i] = law.level[i] if law.level.size else 0.0
         law.features[1, i] = 0.5 * np.log(variance)
+
+
+@kernel
+def explore(law: Fields) -> None:
+    """Stretch the gaps between the regimes' log sds by Metropolis, with the path summed out.
+
+    Where regimes are grades of volatility, the borders between them can shift all together.
+    Given the path they hardly move.
+    """
+    size, rng, h_i, contrasts = law.count, law.rng, law.regime_precision, law.component_contrasts
+    if size == 1:
+        return
+    current, reach = run(law.likelihood) + log_prior(law), min(7.0 / np.sqrt(law.y.size), 0.5)
+    for _ in range(_STRETCHES):
+        describe(law)
+        stretch, log_sd = reach * rng.standard_normal(), law.features[1]
+        kept, lowest = (h_i.copy(), contrasts.ravel().copy(), law.table.ravel().copy()), np.inf
+        for i in range(size):
+            lowest = min(lowest, log_sd[i])
+        log_jacobian = (size - 1) * stretch
+        for i in range(size):
+            rise = np.expm1(stretch) * (log_sd[i] - lowest) + _RISE_OF_THE_LOWEST * stretch
+            h_i[i] *= np.exp(-2.0 * rise)
+            for c in range(contrasts.shape[1]):
+                contrasts[i, c] *= np.exp(rise)
+            log_jacobian += (contrasts.shape[1] - 2) * rise
+        tabulate(law)
+        proposed = run(law.likelihood) + log_prior(law)
+        if accepts(rng, proposed - current + log_jacobian):
+            current = proposed
+        else:
+            _copy(kept[0], h_i)
+            _copy(kept[1], contrasts.ravel())
+            _copy(kept[2], law.table.ravel())
