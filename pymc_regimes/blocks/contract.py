@@ -67,7 +67,8 @@ class Kernels:
     recount : makes the values fit a new ``count``
     split, merge : part regime 0 into itself and the first spare one, with ``share`` of its
         time, or join it with the last; they return the log Jacobian over the proposal density
-    explore : any further move, with the path summed out by the program ``likelihood``
+    explore : any further move, with the path summed out by the program ``likelihood``. A
+        chain's gets a record of that and ``chain``, and runs only if plain sweeps are too slow
     weigh_segments : writes ``segments.evidence[i, j]``, the log density of the data from
         ``segments.cuts[i]`` to ``cuts[j]`` with one regime's parameters integrated out, for
         ``segments.n_pieces`` pieces and up to a sum over the observations; ``update`` must
@@ -172,6 +173,10 @@ class Block:
         None keeps a value out of the record, so that variants of a family compile only once.
         """
         return {}
+
+    def drivers(self, record: Any) -> Floats:
+        """Of a chain: the series that drive its moves, one to a row. Some starts follow them."""
+        return np.empty((0, 0))
 
     def reader(self) -> Any:
         """Give the class that reads a fit, if the hidden state is not the regime."""

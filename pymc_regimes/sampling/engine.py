@@ -172,15 +172,27 @@ class Engine:
             update = Program([(moves.vet, Record(shared=self.shared, move=update, judge=prior))])
         return program + self._of_streams("count_moves") + update
 
+    @property
+    def explore_chain(self) -> Program:
+        """The chain's moves with the paths summed out, once all is tabulated."""
+        if self.chain is None:
+            return Program()
+        likelihood = self._of_streams("lift") + self._of_streams("likelihood")
+        own = Record(chain=self.records[self.chain], likelihood=likelihood)
+        return Program([(self.kernels[self.chain].explore, own)])
+
     def sweep(
         self, blocks: Collection[Block] | None = None, is_bold: bool = False, recounts: bool = False
     ) -> "Sweep":
         """Give a whole Gibbs sweep over some blocks, by default all.
 
-        A bold one redraws all the breaks, and if it ``recounts`` also their number.
+        A bold one redraws all the breaks, and if it ``recounts`` also their number. It also
+        lets the chain explore.
         """
         blocks = self.blocks if blocks is None else blocks
-        before = self.tabulate + self.program("explore", blocks) + self._of_streams("complete")
+        before = self.tabulate + self.program("explore", set(blocks) - {self.chain})
+        before += self.explore_chain if is_bold and self.chain in blocks else Program()
+        before += self._of_streams("complete")
         bold = [own for block, own in self._partitions.items() if is_bold and block in blocks]
         most = self.n_regimes if recounts and len(self.streams) == 1 else 0
         chain = {"dynamics": self._dynamics, "log_ending": self.program("log_ending"), "most": most}

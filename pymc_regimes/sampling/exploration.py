@@ -19,7 +19,7 @@ from pymc_regimes.sampling.tuning import FEWEST_SWEEPS, autocorrelation_times
 
 _QUICK = 8.0  # an autocorrelation time, in sweeps, that needs no help
 _RUN, _ROUND, _N_ROUNDS, _POOL = 150, 400, 4, 2000  # in draws
-_EXTRA_SEARCHES = 4
+_EXTRA_SEARCHES, _LONG_ROUNDS = 4, 2
 _NEGLIGIBLE = 12.0  # in log evidence below the best mode
 _MOST_MODES, _MOST_VALUES = 16, 500  # no short run can fit a law to more values
 _WORK_PER_DRAW, _WORK_PER_CALL = 6e5, 1500  # in cells of a table
@@ -148,19 +148,24 @@ class Exploration:
         shares = np.exp(np.nan_to_num(evidence - evidence[0]))
         heavy = [pool for pool, share in zip(pools, shares, strict=True) if share > 0.02]
         self.trace, self.heavy, thin = pools[0], [pool.typical for pool in heavy], 1
-        for n_rounds in range(1, _N_ROUNDS + 1):
+        most, may_temper = self._most_sweeps, engine.is_closed and self._local_moves is None
+        for n_rounds in range(1, _N_ROUNDS + _LONG_ROUNDS + 1):
             state, chances = self.trace.values[-1].copy(), np.sqrt(shares / shares.sum()) + 0.05
             self.plan = Plan([fit_mode(engine, pool) for pool in pools], chances / chances.sum())
             slowness = self._try_plan(state, thin)
             is_stranded = self._strands(heavy)
-            if n_rounds == _N_ROUNDS or (
+            is_in_doubt = may_temper and (is_stranded or slowness > 4 * most)
+            if n_rounds > 1 and not is_stranded and slowness < 4 * most and self._never_jumps():
+                self.plan = Plan(is_bold=True)
+                break
+            if n_rounds >= _N_ROUNDS + _LONG_ROUNDS * is_in_doubt or (
                 n_rounds > 1 and slowness < _QUICK / 2 and not is_stranded
             ):
                 break
             pools, shares = self._regroup(pools, shares / shares.sum(), is_stranded)
-            thin = int(
-                np.clip(max(slowness // 4, 2 * thin * is_stranded), thin, self._most_sweeps // 8)
-            )
+            thin = int(np.clip(max(slowness // 4, 2 * thin * is_stranded), thin, most // 8))
+            if n_rounds >= _N_ROUNDS:  # replicas share a draw's sweeps, so be sure of the need
+                thin = most // 2
         # Where the proposal is thin, a chain waits as long as plain sweeps would.
         self._finish_plan(max(slowness, plain_slowness / 2), heavy, is_stranded)
 
@@ -169,7 +174,7 @@ class Exploration:
         engine, most = self.engine, self._most_sweeps
         # Two draws to an autocorrelation time if that is cheap, and otherwise four.
         self.plan.n_sweeps = ceil(np.clip(max(min(slowness / 2, most), slowness / 4), 4, 2 * most))
-        is_failing = is_stranded or slowness > 4 * most
+        is_failing = is_stranded or slowness > 16 * most
         if engine.is_closed and self._local_moves is None and is_failing:
             engine.state.values[:] = self.trace.values[-1]
             self.plan.ladder = ladder = tune_ladder(engine, [x.values[-1] for x in heavy])
@@ -183,6 +188,17 @@ class Exploration:
             self.plan.sweep(self.engine, self._local_moves), _ROUND, thin
         )
         return thin * _slowness(self.engine, self.trace)
+
+    def _never_jumps(self) -> bool:
+        """Tell whether jumps from the last draws are too seldom accepted to have helped them."""
+        engine, accepted = self.engine, 0.0
+        if self._local_moves is not None:
+            return False
+        program = Program([(moves.measure, engine.shared)]) + self.plan.jumps(engine)
+        for engine.state.values[:] in self.trace.values:
+            if (accepted := accepted + program()) > 1:
+                return False
+        return True
 
     def _strands(self, heavy: list[Trace]) -> bool:
         """Tell whether the last draws came near any of these runs less than three times."""

@@ -101,6 +101,26 @@ class Search:
             self._update()
         return [self.values.copy()]
 
+    def follow_drivers(self, count: int) -> list[Floats]:
+        """Start with regimes that each of the chain's drivers decides, with help from another.
+
+        Regimes that differ little can be held apart by their drivers alone, and no cut of the
+        data leads there.
+        """
+        engine, rng, states = self.engine, self.rng, []
+        drivers = engine.chain.drivers(engine.records[engine.chain]) if engine.chain else []
+        drivers = [x / x.std() for x in drivers if x.std() > 0 and count > 1]
+        for i in rng.permutation(len(drivers))[: self.n_starts]:
+            helper = drivers[rng.integers(len(drivers))] + rng.standard_normal(drivers[i].size)
+            score = np.resize(drivers[i] + rng.normal(0, 0.3) * helper, engine.paths.size)
+            cuts = np.quantile(score, np.cumsum(rng.dirichlet(np.full(count, 4)))[:-1])
+            self.values[:], engine.paths[:] = self._default, np.searchsorted(cuts, score)
+            self._restart(count)
+            for _ in range(_UPDATES_TO_COLLAPSE):
+                self._update()
+            states.append(self.values.copy())
+        return states
+
     def melt(self, state: Floats) -> Floats:
         """Let a state wander under a weakened likelihood, and cool it again."""
         self.values[:] = state
@@ -157,7 +177,7 @@ class Search:
         ]
         given = [self._default] if self._default[0] == count else []  # the user's initial values
         tied = [state for _ in range(_TIED_STARTS) for state in self.isolate_ties(count)]
-        return self.runs_from(states + given + tied, [])
+        return self.runs_from(states + given + tied + self.follow_drivers(count), [])
 
     def deepen(self, runs: list[Trace], effort: int) -> list[Trace]:
         """Look harder, and near the runs already found."""
@@ -166,7 +186,7 @@ class Search:
             states += [self.scatter(count), self.melt(self._pick(runs))]
             if not self.engine.is_ordered:
                 states.append(self.divide(self._pick(runs), count))
-        return self.runs_from(states, runs, effort)
+        return self.runs_from(states + self.follow_drivers(count), runs, effort)
 
     def _pick(self, runs: list[Trace]) -> Floats:
         return runs[int(len(runs) * self.rng.random() ** 2)].values[-1]

@@ -58,9 +58,7 @@ def test_row_t_drives_time_t_and_leading_nan_makes_a_gap():
     np.testing.assert_allclose(pr.state_probabilities(model=fixed), exact.probabilities())
 
 
-@pytest.mark.parametrize("size", SIZES)
-@pytest.mark.parametrize("n_states", [2, 3])
-def test_the_joint_law_is_kept(n_states, size):
+def small_model(n_states):
     Z = X[:5] * [1, 0.5] + [0.5, -1]
     prior = pr.RegressionPrior(
         (4, 3), [1, 0.5, 0.8], inclusion=[0.3, 0.6], coef_mean=[0.5, -0.4, 0.2]
@@ -70,7 +68,27 @@ def test_the_joint_law_is_kept(n_states, size):
             "c", Z, n_states, select=True, scale=[1, 1.5, 2], mean=[-0.5, 0.6, 0], inclusion=0.4
         )
         pr.SwitchingRegression("y", chain, Z, select=True, prior=prior, observed=np.zeros(5))
+    return model
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("n_states", [2, 3])
+def test_the_joint_law_is_kept(n_states, size):
+    with small_model(n_states) as model:
         assert_keeps_the_joint_law(model, [pr.RegimeGibbs(), pr.PolyaGammaLogit()], size)
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("n_states", [2, 3])
+def test_moves_with_the_path_summed_out_keep_the_joint_law(n_states, size):
+    with small_model(n_states) as model:
+        step = pr.RegimeGibbs(sweeps=1)
+    [worker] = step.workers
+    engine = worker.engine
+    # Without Pólya-Gamma updates, which would hide an error, only these move the chain.
+    program = (engine.tabulate + engine.explore_chain) + engine.sweep(engine.emissions)
+    worker.programs.run = lambda _: program()
+    assert_keeps_the_joint_law(model, [step], size)
 
 
 def reference_model(table=X, **options):

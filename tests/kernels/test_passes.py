@@ -210,6 +210,13 @@ def test_vectorised_exponential_is_accurate():
     np.testing.assert_allclose(result, np.exp(x), rtol=5e-16)
 
 
+def test_vectorised_logarithm_is_accurate():
+    x = np.r_[np.geomspace(1e-300, 1e300, 50_001), np.linspace(0.5, 4, 50_001), 1.0, np.nan]
+    result = x.copy()
+    kernels.logarithm.log_in_place(result)
+    np.testing.assert_allclose(result, np.log(x), rtol=1e-15)
+
+
 @given(st.integers(0, 10**6), st.integers(1, 5))
 def test_stationary_law_and_its_gradient(seed, n_states):
     rng = np.random.default_rng(seed)

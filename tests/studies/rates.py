@@ -6,24 +6,24 @@ import pymc as pm
 
 import pymc_regimes as pr
 from pymc_regimes.inputs import format_time
+from tests.studies.defaults import diagnose
 
 SERIES = {
     "real rate": pr.datasets.load("us_real_interest")["real_rate"],
     "1-year Treasury": pr.datasets.load("us_treasury_monthly")["tcm1y"],
 }
 CHAINS = {"regimes": (pr.DirichletChain, range(1, 6)), "breaks": (pr.BreakChain, range(5))}
-QUICK = {
-    "draws": 400,
-    "tune": 240,
-    "chains": 2,
-    "cores": 1,
-    "progressbar": False,
-    "compute_convergence_checks": False,
-    "random_seed": 0,
+FORECASTERS = {
+    "3 regimes": (pr.DirichletChain, 3),
+    "2 breaks": (pr.BreakChain, 2),
+    "drifting": (None, 0),
 }
+LARGEST_RHAT, SMALLEST_ESS, LENGTHS = 1.01, 400, (1000, 4000, 16_000)
 
 
 def fit(y, tau, chain, size):
+    """Sample at the defaults, and for longer if need be. No table may rest on a worse fit."""
+    title = f"{y.name}, {chain.__name__ if chain else 'drifting'} {size}, tau = {tau}"
     with pm.Model() as model:
         if chain is None:
             pr.DynamicQuantile("y", tau, observed=y)
@@ -31,7 +31,15 @@ def fit(y, tau, chain, size):
             pr.SwitchingNormal("y", chain("c", size), observed=y)
         else:
             pr.SwitchingQuantile("y", chain("c", size), tau, observed=y)
-        return model, pm.sample(**QUICK, regime_gibbs={"sweeps": 3})
+        for draws in LENGTHS:
+            idata = pm.sample(
+                draws, chains=2, random_seed=0, progressbar=False, compute_convergence_checks=False
+            )
+            rhat, ess = diagnose(idata)
+            print(f"{title}: {draws} draws, R-hat {rhat:.3f}, smallest ESS {ess:.0f}", flush=True)
+            if rhat <= LARGEST_RHAT and ess >= SMALLEST_ESS:
+                return model, idata
+    raise RuntimeError(f"{title} has not converged.")
 
 
 def break_dates(y, model, idata, n_breaks):
@@ -44,11 +52,12 @@ def break_dates(y, model, idata, n_breaks):
     return "; ".join("{} ({} to {})".format(*(labels[t] for t in span)) for span in spans)
 
 
-def choose(name, y, tau):
-    row = {"series": name, "likelihood": "normal" if tau is None else f"tau = {tau}"}
+def choose(y):
+    row = {}
     for kind, (chain, sizes) in CHAINS.items():
-        fits = {size: fit(y, tau, chain, size) for size in sizes}
+        fits = {size: fit(y, None, chain, size) for size in sizes}
         table = pr.compare(fits)
+        print(table.round(1).to_string())
         row |= {f"{kind} by DIC": table["dic"].idxmin(), f"{kind} by LOO": table.index[0]}
     return row | {"breaks after": break_dates(y, *fits[table.index[0]], table.index[0])}
 
@@ -62,19 +71,10 @@ def share_below(y, tau, chain, size):
 
 
 def run():
-    print(
-        pd.DataFrame(
-            [choose(*item, tau) for item in SERIES.items() for tau in (None, 0.001, 0.999)]
-        ).to_string()
-    )
-    models = {
-        "3 regimes": (pr.DirichletChain, 3),
-        "2 breaks": (pr.BreakChain, 2),
-        "drifting": (None, 0),
-    }
+    print(pd.DataFrame({name: choose(y) for name, y in SERIES.items()}).T.to_string())
     shares = {
         (name, title): {tau: share_below(y, tau, *model) for tau in (0.1, 0.5, 0.9)}
         for name, y in SERIES.items()
-        for title, model in models.items()
+        for title, model in FORECASTERS.items()
     }
     print(pd.DataFrame(shares).T.round(2).to_string())

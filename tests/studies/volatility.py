@@ -12,6 +12,7 @@ import pymc_regimes as pr
 from tests.helpers import shared_table
 
 N_HELD_OUT = 96
+PAST, LATER = slice(-N_HELD_OUT), slice(-N_HELD_OUT, None)
 PRIOR = pr.RegressionPrior(variance=(0.15, 0.15), coef_scale=10.0)
 MODELS = {
     "logit, 1 lag": (lambda Z: pr.LogitChain("moves", Z, select=True, scale=10.0), 1),
@@ -30,19 +31,26 @@ def least_squares_crps(y, X):
     return (sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)).mean()
 
 
-def run():
+def read():
     data = shared_table("realized_volatility", index_col=0, parse_dates=True)
     y, X = data.pop("log_rv"), data.shift()
-    past, later = slice(-N_HELD_OUT), slice(-N_HELD_OUT, None)
-    X = (X - X[past].mean()) / X[past].std()
-    inclusion, scores = {}, {}
-    for name, (chain, lags) in MODELS.items():
+    return y, (X - X[PAST].mean()) / X[PAST].std()
+
+
+def add_model(name, y, X):
+    chain, lags = MODELS[name]
+    options = {"lags": lags, "select": True, "prior": PRIOR, "observed": y[PAST]}
+    pr.SwitchingRegression("mean", chain(X[PAST]), X[PAST], **options)
+
+
+def run():
+    (y, X), inclusion, scores = read(), {}, {}
+    for name in MODELS:
         with pm.Model():
-            options = {"lags": lags, "select": True, "prior": PRIOR, "observed": y[past]}
-            pr.SwitchingRegression("mean", chain(X[past]), X[past], **options)
+            add_model(name, y, X)
             fit = pm.sample(2500, tune=1000, chains=2, random_seed=0, progressbar=False)
             table = pr.inclusion_probabilities(fit)
-            new = {"later": y[later], "X": X[later], "Z": X[later] if "logit" in name else None}
+            new = {"later": y[LATER], "X": X[LATER], "Z": X[LATER] if "logit" in name else None}
             found = pr.one_step_forecasts(fit, random_seed=0, **new).score()
         inclusion[name] = table["probability"].unstack("block").loc[X.columns]
         scores[name] = found[["crps", "mafe_draws", "msfe_draws", "mafe", "msfe"]].mean()

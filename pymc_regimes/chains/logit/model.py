@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_regimes._typing import Floats
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import MOVES, Kernels, Series, Values
@@ -33,11 +34,12 @@ class LogitBlock(LinearBlock):
 
     def kernels(self) -> Kernels:
         from pymc_regimes.chains.logit import update
+        from pymc_regimes.chains.logit.exploration import explore
 
         is_optional = self.linear.inclusion is not None and (self.linear.inclusion < 1).any()
         if is_optional and len(self.starts[self.linear.role]) > 2:
-            return Kernels.of(update, update=update.select_and_update)
-        return Kernels.of(update)
+            return Kernels.of(update, update=update.select_and_update, explore=explore)
+        return Kernels.of(update, explore=explore)
 
     def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
         table, coef = self.linear.table(model), values[self.linear.role]
@@ -54,6 +56,9 @@ class LogitBlock(LinearBlock):
             "init": np.full((1, size), 1 / size),
             "weights": np.empty((every.shape[1] // steps.size, steps.size, size**2)),
         }
+
+    def drivers(self, record: Any) -> Floats:
+        return record.every.matrix[1:]
 
 
 class LogitChain(Chain):
