@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.kernels.jit import inlined, kernel
+from pymc_regimes.kernels.lanes import GROUP, mix
 
 #: Mass below this is dropped from a recursion, at most twice per step.
 NEGLIGIBLE = 1e-19
@@ -77,77 +78,87 @@ def starts_and_ends(
     return result
 
 
-@kernel
-def imbed(
-    first: Floats,
+@inlined
+def _add_lanes(out: Floats, factor: float, mass: Floats, source: int, low: int, high: int) -> None:
+    for i in range(np.uint64(low), np.uint64(max(min(high, out.size), low))):
+        out[i] += factor * mass[np.uint64(source) + i]
+
+
+@inlined
+def _lanes_total(mass: Floats, start: int, stop: int, stride: int, n_lanes: int) -> float:
+    total = 0.0
+    for row in range(start, stop, stride):
+        for lane in range(np.uint64(row), np.uint64(row + n_lanes)):
+            total += mass[lane]
+    return total
+
+
+@inlined
+def _imbed(
+    mass: Floats,
+    stride: int,
     moves: Floats,
-    edges: Ints,
-    regimes: Ints,
-    counted: Bools,
-    min_run: int,
+    links: Ints,
+    full: int,
     rules: Ints,
     by_occurrence: Floats,
     is_counting: bool,
-) -> Floats:
-    """Follow the state, the present run's length and the number of runs through time.
+) -> tuple[int, int]:
+    size, low, high = mass.size // 2, 0, GROUP
+    for t in range(1, moves.shape[1]):
+        # A run is known to have started only once it has lasted, ``full`` steps later.
+        start_rule, end_rule = rules[0, t - full] if t >= full else FREE, rules[1, t - 1]
+        now, before = (t & 1) * size + GROUP, (~t & 1) * size + GROUP
+        if (
+            is_counting
+            and _lanes_total(mass, before + high - 1, before + size, stride, 1) > NEGLIGIBLE
+        ):
+            high += GROUP
+        for n in range(len(links)):
+            move, starts, ends = moves[np.uint64(links[n, 0]), t], links[n, 3], links[n, 4]
+            is_barred = (start_rule == REQUIRED - starts) | (end_rule == REQUIRED - ends)
+            source, to = before + links[n, 1] * stride, now + links[n, 2] * stride + low
+            adds, shift = n > 0 and links[n, 2] == links[n - 1, 2], starts * is_counting
+            mix(mass, to, adds, 0.0 if is_barred else move, mass, source + low - shift, high - low)
+            if starts and by_occurrence.size and t >= full:
+                _add_lanes(by_occurrence[0, t - full], move, mass, source, low, high)
+            if ends and by_occurrence.size:
+                _add_lanes(
+                    by_occurrence[1, t - 1], move, mass, source + 1, max(low - 1, 0), high - 1
+                )
+        if t == 1:  # no link leads to some of the rows in which the chain starts
+            for row in range(before, before + size, stride):
+                mix(mass, row, False, 0.0, mass, row, GROUP)
+        is_due = t % GROUP == 0 and high - low > GROUP
+        if is_due and _lanes_total(mass, now + low, now + size, stride, GROUP) < NEGLIGIBLE:
+            for row in range(GROUP + low, 2 * size, stride):
+                mix(mass, row, False, 0.0, mass, row, GROUP)
+            low += GROUP
+    return low, high
+
+
+@kernel
+def imbed(
+    mass: Floats,
+    stride: int,
+    moves: Floats,
+    links: Ints,
+    full: int,
+    rules: Ints,
+    by_occurrence: Floats,
+    is_counting: bool,
+) -> tuple[int, int]:
+    """Follow the state, the present run's age up to ``full`` and the number of runs through time.
+
+    ``mass`` is (parity of the step, row, lane), flat, with rows ``stride`` apart. A row stands for
+    a state and an age; after one empty group, its lanes count runs if ``is_counting``. ``links``
+    lists, by target, an edge, its source and target rows, and whether it starts and ends a run.
 
     ``rules[0, t]`` and ``rules[1, t]`` forbid or require a start and an end at ``t``. The
     probabilities of the i-th start and end are added to ``by_occurrence[0 or 1, t, i]`` as
-    far as it reaches. Returns the probability of obeying the rules, by number of runs if
-    ``is_counting``.
+    far as it reaches. Returns the range of counts that have mass at the last step.
     """
-    n_steps, n_states, full = moves.shape[1], first.size, min_run - 1
-    n_lanes = n_steps // min_run + 2 if is_counting else 1
-    n_kept = by_occurrence.shape[2]
-    mass = np.zeros((min_run, n_states, n_lanes))
-    following = np.zeros_like(mass)
-    low, high = 0, min(2, n_lanes)
-    for j in range(n_states):
-        starts = counted[j] and min_run == 1
-        if min_run > 1 or rules[0, 0] != (FORBIDDEN if starts else REQUIRED):
-            mass[0, j, int(starts and is_counting)] = first[j]
-        if starts and n_kept > 0:
-            by_occurrence[0, 0, 0] += first[j]
-
-    for t in range(1, n_steps):
-        # A run is known to have started only once it has lasted, ``full`` steps later.
-        start_rule = rules[0, t - full] if t >= full else FREE
-        end_rule, top = rules[1, t - 1], min(high + 1, n_lanes)
-        for age in range(min_run):
-            for j in range(n_states):
-                following[age, j, low:top] = 0.0
-        for e in range(edges.shape[1]):
-            i, j, move = edges[0, e], edges[1, e], moves[e, t]
-            stays = regimes[i] == regimes[j]
-            for age in range(min(min_run, t) if counted[i] else 1):
-                new_age = min(age + 1, full) if stays and counted[i] else 0
-                starts = counted[j] and new_age == full and not (stays and age == full)
-                ends = counted[i] and age == full and not stays
-                if start_rule == (FORBIDDEN if starts else REQUIRED):
-                    continue
-                if end_rule == (FORBIDDEN if ends else REQUIRED):
-                    continue
-                lanes, shift = mass[age, i], int(starts and is_counting)
-                _add_multiple(
-                    following[new_age, j], shift, move, lanes, low, min(high, top - shift)
-                )
-                if starts and n_kept > 0:
-                    _add_multiple(
-                        by_occurrence[0, t - full], 0, move, lanes, low, min(high, n_kept)
-                    )
-                if ends and n_kept > 0:
-                    row = by_occurrence[1, t - 1]
-                    _add_multiple(row, 0, move, lanes[1:], max(low - 1, 0), min(high - 1, n_kept))
-        mass, following, high = following, mass, top
-        while high - low > 1 and mass[:, :, high - 1].sum() < NEGLIGIBLE:
-            high -= 1
-        while high - low > 1 and mass[:, :, low].sum() < NEGLIGIBLE:
-            low += 1
-
-    totals = np.zeros(high)
-    for lane in range(low, high):
-        totals[lane] = mass[:, :, lane].sum()
-    return totals
+    return _imbed(mass, stride, moves, links, full, rules, by_occurrence, is_counting)
 
 
 @kernel
@@ -267,43 +278,46 @@ def longest_run(
     return shorter_than[:-1]
 
 
+@inlined
+def _reach(
+    smoothed: Floats, moves: Floats, stays: Ints, anchor: int, side: int, held: Floats, out: Floats
+) -> int:
+    """Backwards, ``held[0]`` is the chance of holding on until the anchor; forwards, its mass."""
+    n_steps, n_states = smoothed.shape
+    remaining = 0.0
+    for j in range(n_states):
+        remaining += held[0, j] * smoothed[anchor, j]
+        held[0, j] *= smoothed[anchor, j] if side else 1.0
+    n_distances = n_steps - 1 - anchor if side else anchor + 1
+    for distance in range(n_distances):
+        t = np.uint64(anchor + 1 + distance if side else anchor - distance)
+        now, following, continuing = np.uint64(distance & 1), np.uint64(~distance & 1), 0.0
+        for j in range(n_states):
+            held[following, j] = 0.0
+        for n in range(len(stays) if t > 0 else 0):
+            i, j = np.uint64(stays[n, 1]), np.uint64(stays[n, 2])
+            flow = moves[np.uint64(stays[n, 0]), t] * held[now, i if side else j]
+            held[following, j if side else i] += flow
+            continuing += flow if side else flow * smoothed[t - np.uint64(1), i]
+        out[distance], remaining = max(remaining - continuing, 0.0), continuing
+        if remaining < 1e-13:
+            return distance + 1
+    return n_distances
+
+
 @kernel
 def run_through(
-    smoothed: Floats,
-    moves: Floats,
-    edges: Ints,
-    regimes: Ints,
-    regime: int,
-    anchor: int,
-    out: Floats,
+    smoothed: Floats, moves: Floats, stays: Ints, states: Floats, anchor: int, out: Floats
 ) -> tuple[int, int]:
-    """Write when the run of ``regime`` that covers ``anchor`` starts and ends, whatever its length.
+    """Write when the run of a regime that covers ``anchor`` starts and ends, whatever its length.
 
+    ``states`` is one for the regime's states, and ``stays`` lists (edge, source, target) within it.
     ``out[0, d]`` is for a start ``d`` steps before, ``out[1, d]`` for an end ``d`` steps after.
     Returns how many entries of each were written.
     """
-    n_steps, n_states = smoothed.shape
-    lengths = np.zeros(2, np.int64)
+    held, lengths = np.empty((2, states.size)), np.empty(2, np.int64)
     for side in range(2):
-        # Backwards, the chance of holding on until the anchor; forwards, the mass that has.
-        held, following = np.zeros(n_states), np.zeros(n_states)
-        remaining = 0.0
-        for j in range(n_states):
-            if regimes[j] == regime:
-                held[j] = smoothed[anchor, j] if side else 1.0
-                remaining += smoothed[anchor, j]
-        for t in range(anchor + 1, n_steps) if side else range(anchor, -1, -1):
-            following.fill(0.0)
-            continuing = 0.0
-            for e in range(edges.shape[1] if t > 0 else 0):
-                i, j = edges[0, e], edges[1, e]
-                if regimes[i] == regime == regimes[j]:
-                    flow = moves[e, t] * held[i if side else j]
-                    following[j if side else i] += flow
-                    continuing += flow if side else flow * smoothed[t - 1, i]
-            out[side, lengths[side]] = max(remaining - continuing, 0.0)
-            lengths[side] += 1
-            held, following, remaining = following, held, continuing
-            if remaining < 1e-13:
-                break
+        for j in range(states.size):
+            held[0, j] = states[j]
+        lengths[side] = _reach(smoothed, moves, stays, anchor, side, held, out[side])
     return lengths[0], lengths[1]

@@ -1,10 +1,13 @@
 """The chain of regimes given the data, and the questions about runs that it answers."""
 
+from functools import lru_cache
+from math import prod
+
 import numpy as np
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats, Ints
-from pymc_regimes.trellis import Trellis
+from pymc_regimes.trellis import MAX_REGIMES, Layout, Trellis
 
 SIDES = ("start", "end")
 _STEPS_PER_PIECE = 2000
@@ -47,15 +50,28 @@ class Runs:
             result[..., start : start + size] = found[..., start - piece.start :][..., :size]
         return result.T
 
-    def _imbed(self, rules: Ints, table: Floats, is_counting: bool) -> Floats:
-        return kernels.runs.imbed(
-            self.smoothed[0], *self._chain, self._counted, self.min_run, rules, table, is_counting
+    def _imbed(self, steps: slice, rules: Ints, table: Floats, is_counting: bool) -> Floats:
+        """Give the probability of obeying the rules, by number of runs if ``is_counting``."""
+        moves, group = self._chain_within(steps)[0], kernels.lanes.GROUP
+        first, n_steps = self.smoothed[steps][0], moves.shape[1]
+        n_lanes = n_steps // self.min_run + 2 if is_counting else 0
+        mass = _aligned_zeros(2, self.min_run * first.size, (n_lanes // group + 3) * group)
+        starts = self._counted & (self.min_run == 1)
+        is_allowed = (rules[0, 0] != kernels.runs.REQUIRED - starts) | (self.min_run > 1)
+        mass[0, np.arange(first.size), group + starts * is_counting] = first * is_allowed
+        table[0, :1, :1] += first @ starts
+        links = _links(self.layout, self._regime, self.min_run)
+        low, high = kernels.runs.imbed(
+            mass.ravel(), mass.shape[-1], moves, links, self.min_run - 1, rules, table, is_counting
         )
+        totals = np.zeros(high)
+        totals[low:] = mass[(n_steps - 1) % 2, :, group + low : group + high].sum(0)
+        return totals[: np.flatnonzero(totals >= kernels.runs.NEGLIGIBLE).max(initial=0) + 1]
 
     def count(self, by_occurrence: Floats | None = None) -> Floats:
         """Give the distribution of the number of runs; add to a (side, time, occurrence) table."""
         table = np.empty((2, 0, 0)) if by_occurrence is None else by_occurrence
-        return self._imbed(np.zeros((2, self.n_steps), np.int64), table, True)
+        return self._imbed(slice(None), np.zeros((2, self.n_steps), np.int64), table, True)
 
     def probability(self, side: str, forbidden: slice, required: list[int]) -> float:
         """Give the probability of changes at the required steps, and at no forbidden one."""
@@ -65,25 +81,91 @@ class Runs:
         rules = np.zeros((2, self.n_steps), np.int64)
         rules[SIDES.index(side), forbidden] = kernels.runs.FORBIDDEN
         rules[SIDES.index(side), required] = kernels.runs.REQUIRED
-        return float(self._imbed(rules, np.empty((2, 0, 0)), False)[0])
+        ruled = np.flatnonzero(rules[SIDES.index(side)])
+        if not ruled.size:
+            return 1.0
+        # Whether a step is a start or an end depends on none further than `min_run` from it.
+        near = slice(max(ruled[0] - self.min_run, 0), ruled[-1] + self.min_run + 1)
+        return float(self._imbed(near, rules[:, near].copy(), np.empty((2, 0, 0)), False)[0])
 
     def longest(self) -> Floats:
         """Give the distribution of the longest run's length."""
+        sources, targets = self.layout.edges
+        if self.layout.n_states == self.layout.n_regimes == np.sum(sources == targets):
+            return self._longest_of_single_states()
         return kernels.runs.longest_run(self.smoothed, *self._chain, self._counted)
+
+    def _longest_of_single_states(self) -> Floats:
+        (moves, edges, _), counted, own = self._chain, self._counted, kernels.longest
+        order = np.lexsort((edges[0] == edges[1], edges[1]))
+        arrivals, size = np.column_stack([order, *edges[:, order]]), counted.size
+        held, bounds = np.empty((size, self.n_steps)), np.empty((size, 3, self.n_steps), np.int64)
+        for edge, source, j in arrivals:
+            if source == j and counted[j]:
+                own.follow_stays(self.smoothed[:, j].copy(), moves[edge], held[j], bounds[j])
+        latest = bounds[counted, own.LATEST].max(0)
+        reach = latest + 1 - np.arange(self.n_steps)
+        top, width = int(reach.max()), own.N_LENGTHS
+        shorter_than = np.zeros(top + width + 1)
+        shorter_than[top + 1] = 1.0
+        room = _aligned_zeros(size * width << (top + width).bit_length())
+        for longest in range(-(-top // width) * width, 0, -width):
+            starts = np.flatnonzero(reach > longest - width)
+            steps = int(starts[0]), int(latest[starts[-1]]) + 1
+            mass = _aligned_zeros(2, size, width)
+            mass[:] = self.smoothed[max(steps[0] - 1, 0), :, None]
+            rings = room[: size * width << (longest - 1).bit_length()].reshape(size, -1)
+            own.no_run_reaches(
+                steps, longest, moves, arrivals, counted, held, bounds, mass.ravel(), rings
+            )
+            shorter_than[longest : longest - width : -1] = mass[(steps[1] - 1) % 2].sum(0)
+            if shorter_than[longest - width + 1] < 1e-14:
+                break
+        return np.maximum(np.diff(shorter_than[: top + 2]), 0.0)
 
     def through(self, anchors: list[tuple[int, int]]) -> list[Floats]:
         """For each (step, regime), say how far before and after it a run that covers it reaches."""
-        marginals, work = self.starts_and_ends(), np.empty((2, self.n_steps))
-        chain, distances = self._chain, []
+        moves, work, distances = self._chain[0], np.empty((2, self.n_steps)), []
+        marginals = self.starts_and_ends() if self.min_run > 1 else None
         for step, regime in anchors:
-            sizes = kernels.runs.run_through(self.smoothed, *chain, regime, step, work)
+            stays = _stays(self.layout, regime)
+            sizes = kernels.runs.run_through(self.smoothed, moves, *stays, step, work)
             for side, direction in enumerate((-1, 1)):
-                found = work[side, : sizes[side]].copy()
-                # Any long enough run that starts or ends this near must cover the anchor.
-                near = np.arange(min(self.min_run - 1, found.size))
-                found[near] = marginals[step + direction * near, regime, side]
-                distances.append(found)
+                distances.append(found := work[side, : sizes[side]].copy())
+                if marginals is not None:
+                    # Any long enough run that starts or ends this near must cover the anchor.
+                    near = found[: self.min_run - 1]
+                    near[:] = marginals[step::direction, regime, side][: near.size]
         return distances
+
+
+def _aligned_zeros(*shape: int) -> Floats:
+    """Start on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(prod(shape) + 8)
+    return memory[-(memory.ctypes.data // 8) % 8 :][: prod(shape)].reshape(shape)
+
+
+@lru_cache(MAX_REGIMES)
+def _stays(layout: Layout, regime: int) -> tuple[Ints, Floats]:
+    """List the (edge, source, target) within a regime, and mark its states with ones."""
+    is_own = layout.regimes == regime
+    within = np.flatnonzero(is_own[layout.edges].all(0))
+    return np.column_stack([within, *layout.edges[:, within]]), is_own.astype(np.float64)
+
+
+@lru_cache(4)
+def _links(layout: Layout, regime: int | None, min_run: int) -> Ints:
+    """List the moves between pairs of a state and its run's age, as `kernels.runs.imbed` asks."""
+    counted, full = (layout.regimes == regime) | (regime is None), min_run - 1
+    edge, age = np.nonzero(np.arange(min_run) <= full * counted[layout.edges[0], None])
+    i, j = layout.edges[:, edge]
+    stays = layout.regimes[i] == layout.regimes[j]
+    new_age = np.minimum(age + 1, full) * (stays & counted[i])
+    starts = counted[j] & (new_age == full) & ~(stays & (age == full))
+    ends = counted[i] & (age == full) & ~stays
+    sources, targets = age * layout.n_states + i, new_age * layout.n_states + j
+    links = np.column_stack([edge, sources, targets, starts, ends])
+    return links[np.argsort(targets, kind="stable")]
 
 
 def add_padded(total: Floats, part: Floats) -> Floats:
