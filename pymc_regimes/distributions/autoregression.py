@@ -13,7 +13,7 @@ from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.assembly import make_dist, read_observed, register
 from pymc_regimes.distributions.chain import as_chain, as_float_tensor
-from pymc_regimes.distributions.emission import Emission
+from pymc_regimes.distributions.emission import Emission, steps_from
 from pymc_regimes.distributions.process import RegimeRV, series_shape
 from pymc_regimes.inputs import Data, require_choice
 from pymc_regimes.trellis import Layout
@@ -42,6 +42,10 @@ class Autoregressive(Emission):
 
     def map_series(self, inputs: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> list:
         return [function(x) if x.ndim == 3 else x for x in inputs]
+
+    def from_step(self, inputs: Sequence[Tensor], start: int) -> list | None:
+        mu, rho, sigma, *others = inputs
+        return [steps_from(mu, start, 1), rho, steps_from(sigma, start, 1), *others]
 
     def _lagged(self, x: Tensor, axis: int, before: Any = 0.0) -> Tensor:
         """Follow the time axis with one of lags 1 to p."""

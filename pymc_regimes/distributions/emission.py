@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_regimes._graph import without_random_shapes
+from pymc_regimes._graph import shape_of, without_random_shapes
 from pymc_regimes._typing import Tensor
 from pymc_regimes.inputs import Data
 from pymc_regimes.trellis import Layout
@@ -71,6 +71,13 @@ class Emission(ABC):
         """Prepare the inputs for drawing series of the given (series, time) shape."""
         return list(inputs)
 
+    def from_step(self, inputs: Sequence[Tensor], start: int) -> list | None:
+        """Give the inputs of the series from ``start`` on, so that a forecast can skip the rest.
+
+        That needs a law which forgets all but its `lags`. With None, all of it is simulated.
+        """
+        return None
+
     def map_series(self, inputs: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> list:
         """Apply a function to each parameter of a panel whose first axis is for the series."""
         return list(inputs)
@@ -127,6 +134,12 @@ class Emission(ABC):
         else:
             table = pt.stack([function(law, value) for law in laws], state_axis)
         return without_random_shapes(table)
+
+
+def steps_from(x: Tensor, start: int, n_later_axes: int) -> Tensor:
+    """Drop the first steps of a parameter, if it varies along the axis before the last few."""
+    axis = x.ndim - 1 - n_later_axes
+    return x if axis < 0 or shape_of(x)[axis] == 1 else x[*[slice(None)] * axis, start:]
 
 
 def _marginal_logcdf(law: Tensor, value: Tensor) -> Tensor:

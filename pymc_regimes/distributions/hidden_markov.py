@@ -16,7 +16,7 @@ from pymc_regimes._graph import is_distribution, shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.assembly import make_dist, register
 from pymc_regimes.distributions.chain import Chain, as_chain
-from pymc_regimes.distributions.emission import Emission
+from pymc_regimes.distributions.emission import Emission, steps_from
 from pymc_regimes.distributions.process import RegimeRV, series_shape
 from pymc_regimes.distributions.streams import Streams
 from pymc_regimes.trellis import Layout
@@ -45,6 +45,10 @@ class Independent(Emission):
 
     def map_series(self, inputs: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> list:
         return [_map_leading_axis(law, function) for law in inputs]
+
+    def from_step(self, inputs: Sequence[Tensor], start: int) -> list | None:
+        laws = [_law_from(law, start, int(self.is_stacked)) for law in inputs]
+        return None if None in laws else laws
 
     def event_shape(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return (inputs[0].shape[-1],) if self.event_ndim else ()
@@ -138,6 +142,24 @@ def _map_leading_axis(law: Tensor, function: Callable[[Tensor], Tensor]) -> Tens
             "them. Give observed every fitted series, with NaN for those that have no new data."
         )
     return op.make_node(law.owner.inputs[0], None, *new).outputs[1]
+
+
+def _law_from(law: Tensor, start: int, n_later_axes: int) -> Tensor | None:
+    """Rebuild a law, with no size, for the steps from ``start``; None if its kind is not known."""
+    op, node = law.owner.op, law.owner
+    if isinstance(op, RandomVariable):
+        pairs = zip(op.dist_params(node), op.ndims_params, strict=True)
+        parameters = [steps_from(x, start, n_later_axes + n_own) for x, n_own in pairs]
+        return op.make_node(node.inputs[0], None, *parameters).outputs[1]
+    if type(op) is pm.Mixture.rv_type:
+        _, shares, *members = node.inputs
+        is_stacked = len(members) == 1
+        members = [_law_from(x, start, n_later_axes + is_stacked) for x in members]
+        if None in members:
+            return None
+        shares = steps_from(shares, start, n_later_axes + 1)
+        return pm.Mixture.dist(shares, members[0] if is_stacked else members)
+    return None
 
 
 def _has_partial_rows(values: np.ndarray) -> bool:

@@ -55,6 +55,10 @@ class Streams(Emission):
     def map_series(self, inputs: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> list:
         return [x for part, own in self._each(inputs) for x in part.map_series(own, function)]
 
+    def from_step(self, inputs: Sequence[Tensor], start: int) -> list | None:
+        found = [part.from_step(own, start) for part, own in self._each(inputs)]
+        return None if None in found else [x for own in found for x in own or ()]
+
     def event_shape(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return (pt.constant(len(self.streams), dtype="int64"),)
 

@@ -3,8 +3,10 @@
 A loop whose length numba does not know spends longer getting ready than working on so few.
 """
 
+from math import prod
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -15,6 +17,12 @@ from pymc_regimes.kernels.jit import inlined
 #: Lanes come in groups of this many.
 GROUP = 16
 _LANES = ir.VectorType(ir.DoubleType(), GROUP)
+
+
+def zeros(*shape: int) -> Floats:
+    """Make room, from Python, that starts on a cache line, so that no load straddles two."""
+    memory = np.zeros(prod(shape) + 8)
+    return memory[-(memory.ctypes.data // 8) % 8 :][: prod(shape)].reshape(shape)
 
 
 @intrinsic

@@ -13,7 +13,9 @@ from pymc_regimes.kernels.runs import NEGLIGIBLE
 
 #: How many lengths are followed at once.
 N_LENGTHS = 4 * GROUP
-_RESCALED, _EARLIEST, LATEST = range(3)
+#: Steps are crossed this many at once where no run is long enough to matter. It is odd.
+LEAP = 31
+_RESCALED, EARLIEST, LATEST = range(3)
 _RESCALE_BELOW, _LEAST_STAY = 2.0**-256, 1e-30
 
 
@@ -36,7 +38,7 @@ def follow_stays(present: Floats, stays: Floats, held: Floats, bounds: Ints) -> 
                 break
             bounds[LATEST, start] = t - 1
             start += 1
-        bounds[_EARLIEST, t] = start
+        bounds[EARLIEST, t] = start
 
 
 @inlined
@@ -74,8 +76,8 @@ def _follow(
                 mix(rings[own], (t & wrap) * N_LENGTHS, False, factor, mass, to, N_LENGTHS)
             mix(mass, to, adds, move, mass, before + i * N_LENGTHS, N_LENGTHS)
             adds = i != j or t == 0
-            if is_counted and bounds[own, _EARLIEST, t] < first + N_LENGTHS:
-                low = max(bounds[own, _EARLIEST, t] - first, 0)
+            if is_counted and bounds[own, EARLIEST, t] < first + N_LENGTHS:
+                low = max(bounds[own, EARLIEST, t] - first, 0)
                 at, ring = (first & wrap) * N_LENGTHS, rings[own]
                 cut = min(max(bounds[own, _RESCALED, t] - first, low), N_LENGTHS)
                 _remove(mass, to, held[own, t] * _RESCALE_BELOW, ring, at, low, cut)
@@ -83,22 +85,51 @@ def _follow(
 
 
 @exact_kernel
+def leaps(moves: Floats, edges: Ints, n_regimes: int) -> Floats:
+    """Multiply up the moves within each whole `LEAP`: (leap, target, source)."""
+    found = np.zeros((moves.shape[1] // LEAP, n_regimes, n_regimes))
+    product = np.empty((2, n_regimes, n_regimes))
+    for n in range(len(found)):
+        for i in range(n_regimes):
+            for j in range(n_regimes):
+                product[0, i, j] = i == j
+        for step in range(LEAP):
+            before, now = product[step & 1], found[n] if step == LEAP - 1 else product[~step & 1]
+            now.fill(0.0)
+            for e in range(edges.shape[1]):
+                move, source, target = moves[e, n * LEAP + step], edges[0, e], edges[1, e]
+                for i in range(n_regimes):
+                    now[np.uint64(target), i] += move * before[np.uint64(source), i]
+    return found
+
+
+@exact_kernel
 def no_run_reaches(
-    steps: tuple[int, int],
     longest: int,
     moves: Floats,
     arrivals: Ints,
     counted: Bools,
     held: Floats,
     bounds: Ints,
+    crossings: Floats,
+    is_busy: Bools,
     mass: Floats,
     rings: Floats,
 ) -> None:
-    """Follow the mass in which no run has reached ``longest - lane`` steps, over some ``steps``.
+    """Follow the mass in which no run has reached ``longest - lane`` steps.
 
     ``mass`` is (parity of the step, regime, lane), flat. Each lane removes a run's mass at the
     step when it gets too long: what entered then, which each regime's ring of a power of two
     rows recalls, times the chance of having held on since. ``arrivals`` lists (edge, source,
-    target) by target, with staying last.
+    target) by target, with staying last. A leap that is not busy is crossed by its `leaps`.
     """
-    _follow(steps, longest, moves, arrivals, counted, held, bounds, mass, rings)
+    size = counted.size
+    for n in range(is_busy.size):
+        if is_busy[n]:
+            steps = n * LEAP, min(n * LEAP + LEAP, moves.shape[1])
+            _follow(steps, longest, moves, arrivals, counted, held, bounds, mass, rings)
+            continue
+        for j in range(size):
+            for i in range(size):
+                to, source = ((n & 1) * size + j) * N_LENGTHS, ((~n & 1) * size + i) * N_LENGTHS
+                mix(mass, to, i > 0, crossings[n, j, i], mass, source, N_LENGTHS)

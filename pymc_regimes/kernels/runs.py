@@ -10,11 +10,12 @@ import numpy as np
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.lanes import GROUP, mix
+from pymc_regimes.kernels.simd import prefetch
 
 #: Mass below this is dropped from a recursion, at most twice per step.
 NEGLIGIBLE = 1e-19
 FREE, FORBIDDEN, REQUIRED = 0, 1, 2
-_BLOCK = 256
+_BLOCK, _LOOK_AHEAD = 256, 2
 
 
 @kernel
@@ -126,6 +127,11 @@ def _imbed(
                 _add_lanes(
                     by_occurrence[1, t - 1], move, mass, source + 1, max(low - 1, 0), high - 1
                 )
+        if by_occurrence.size and t + _LOOK_AHEAD < moves.shape[1]:
+            # The table is far larger than the cache, and its rows are too short to be foreseen.
+            for lane in range(low, min(high, by_occurrence.shape[2]), 8):
+                prefetch(by_occurrence[0, max(t + _LOOK_AHEAD - full, 0)], lane, (0,))
+                prefetch(by_occurrence[1, t + _LOOK_AHEAD], lane, (0,))
         if t == 1:  # no link leads to some of the rows in which the chain starts
             for row in range(before, before + size, stride):
                 mix(mass, row, False, 0.0, mass, row, GROUP)

@@ -5,7 +5,7 @@ and a distribution function of those, which then runs on many draws and points a
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,8 @@ from pytensor.tensor.shape import SpecifyShape
 from pymc_regimes import kernels
 from pymc_regimes._graph import NUMPY_MODE, without_random_shapes
 from pymc_regimes._typing import Bools, Floats, Tensor
+from pymc_regimes.posterior.draws import Draws
+from pymc_regimes.posterior.program import is_log_sum
 
 _VALUES_AT_ONCE = 2**18
 _LARGEST_COUNT = 1e15
@@ -165,16 +167,12 @@ def _like(x: Tensor, n_free: int) -> Tensor:
     return pt.tensor(dtype=x.dtype, shape=(None,) * n_free + x.type.shape[n_free:])
 
 
-def _is_log_sum(op: Any) -> bool:
-    return type(op).__name__ == "LogSumExp"  # PyTensor 2 has no such Op
-
-
 def _keeps_apart(node: Apply, n_axes: int) -> bool:
     """Tell whether a step treats each place along the first axes by itself."""
     op, ndim = node.op, node.outputs[0].ndim
     if isinstance(op, DimShuffle):
         return tuple(op.new_order[:n_axes]) == tuple(range(n_axes))
-    if isinstance(op, CAReduce) or _is_log_sum(op):
+    if isinstance(op, CAReduce) or is_log_sum(op):
         return op.axis is not None and min(op.axis, default=n_axes) >= n_axes
     if isinstance(op, Join):
         axis = op.axis if hasattr(op, "axis") else node.inputs[0].eval(mode=NUMPY_MODE)
@@ -208,7 +206,7 @@ def _cut(output: Tensor, x: Tensor, n_free: int) -> tuple[list[Tensor], list[Ten
             rebuilt[result] = rebuilt[inputs[0]] + stand_in(room)
         elif unusable.intersection(inputs) or not _keeps_apart(node, n_free):
             unusable.update(node.outputs)
-        elif _is_log_sum(op):
+        elif is_log_sum(op):
             rebuilt[result] = pt.logsumexp(stand_in(inputs[0]), op.axis)
         else:
             rebuilt.update(
@@ -219,7 +217,7 @@ def _cut(output: Tensor, x: Tensor, n_free: int) -> tuple[list[Tensor], list[Ten
     return list(fixed), list(fixed.values()), rebuilt[output]
 
 
-def _normal_parameters(law: Tensor) -> list[Tensor] | None:
+def normal_parameters(law: Tensor) -> list[Tensor] | None:
     """Give the shares, means and sds in a normal law or mixture; members are the last axis."""
     op, node = law.owner.op, law.owner
     if isinstance(op, pm.Normal):
@@ -244,7 +242,7 @@ def read_laws(laws: Sequence[Tensor], n_axes: int, event_ndim: int) -> list[Comp
     for i, law in enumerate(laws):
         has_states = law.ndim > n_axes + event_ndim
         states = slice(None) if has_states else slice(i, i + 1)
-        if (parameters := _normal_parameters(law)) is not None:
+        if (parameters := normal_parameters(law)) is not None:
             tensors = [pt.atleast_Nd(x, n=law.ndim + 1).astype("float64") for x in parameters]
             tensors = tensors if has_states else [pt.expand_dims(x, n_axes) for x in tensors]
             tensors = [
@@ -265,13 +263,13 @@ class Predictive:
 
     Attributes
     ----------
-    evaluate : gives the states' probabilities as (series, time, state), and the values of
-        each component's tensors
+    evaluate : gives, for each of some draws, the states' probabilities as (series, time, state)
+        and the values of each component's tensors
     is_known : the times at which this is the predictive law
     column : the one variable that it is for; None if it is for all
     """
 
     components: list[Component]
-    evaluate: Callable[[Any], tuple[Floats, list[list[np.ndarray]]]]
+    evaluate: Callable[[Draws], Iterator[tuple[Floats, list[list[np.ndarray]]]]]
     is_known: Bools
     column: int | None = None

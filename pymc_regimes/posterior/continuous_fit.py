@@ -35,6 +35,13 @@ class ContinuousFit(SeriesFit):
     def leave_one_out_terms(self, point: Point) -> Floats:
         """Give the log density of each observation given all the others."""
 
+    @abstractmethod
+    def one_step_cdf(self, point: Point) -> Floats:
+        """Give the probability of at most each observation, given those before it."""
+
+    def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        return ((cdf, cdf) for cdf in map(self.one_step_cdf, self.draws.points()))
+
     def terms(self, kind: str) -> Iterator[Floats]:
         at_point = self.leave_one_out_terms if kind == "loo" else self.one_step_terms
         return map(at_point, self.draws.points())
@@ -118,9 +125,9 @@ class KalmanFit(ContinuousFit):
         sds = [np.sqrt(cov.diagonal(axis1=1, axis2=2).clip(0)) for _, cov in predictions]
         return self._as_data([mean for mean, _ in predictions]), self._as_data(sds)
 
-    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
+    def one_step_cdf(self, point: Point) -> Floats:
         mean, sd = self._means_and_sds(point)
-        return (scipy.special.ndtr((self.data.values - mean) / sd),) * 2
+        return scipy.special.ndtr((self.data.values - mean) / sd)
 
     def predictive(self) -> Predictive:
         shape = self.data.labels.shape
@@ -130,7 +137,9 @@ class KalmanFit(ContinuousFit):
             sd = np.maximum(sd, _NO_SPREAD)
             return np.ones((*shape, 1)), [[np.ones((1,) * mean.ndim), mean, sd]]
 
-        return Predictive([Normals(slice(None))], evaluate, self.data.labels.inside)
+        return Predictive(
+            [Normals(slice(None))], lambda x: map(evaluate, x.points()), self.data.labels.inside
+        )
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         parts = [

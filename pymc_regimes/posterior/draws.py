@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from copy import copy
 from typing import Any
 
@@ -12,13 +12,16 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Constant
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import Progress as Bar
 
 from pymc_regimes._compat import get_group
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, are_close, shape_of
-from pymc_regimes._typing import Bools, InferenceData, Tensor
+from pymc_regimes._graph import NUMPY_MODE, are_close, shape_of
+from pymc_regimes._threads import map_in_order
+from pymc_regimes._typing import Bools, InferenceData, Ints, Tensor
 from pymc_regimes.distributions.registration import FORMAT_VERSION, format_stamp
 from pymc_regimes.inputs import Data, Labels, read_index, require_count
+from pymc_regimes.posterior.program import DrawEvaluator
+from pymc_regimes.posterior.progress import Progress
 
 #: The attribute by which `condition` marks draws that it has cut down to one count of regimes.
 CONDITIONED_ON = "n_states"
@@ -30,6 +33,7 @@ MAX_RESULT_BYTES = 8 * 2**30
 _SECONDS_BEFORE_PROGRESS = 1.0
 _DRAWS_AT_FIXED_PARAMETERS = 1000
 _CELLS_PER_BATCH, _SMALLEST_BATCH, _DRAWS_WORTH_BATCHING = 100_000, 4, 200
+_CELLS_PER_THREAD, _CELLS_AT_ONCE = 15_000, 10**7
 
 
 def find_model(idata: InferenceData | None, model: pm.Model | None) -> pm.Model:
@@ -122,6 +126,7 @@ class Draws:
         self.coords: dict[str, Any] = {"chain": [0], "draw": [0]}
         self.values: dict[str, np.ndarray] = {}
         self._is_sampled = idata is not None
+        self.progress = Progress(f"Results for {rv.name}")
         if idata is None:
             if variables:
                 raise ValueError(
@@ -179,25 +184,48 @@ class Draws:
 
     def points(self) -> Iterator[dict[str, np.ndarray]]:
         """Give every draw in turn."""
-        return map(self.point, range(len(self)))
+        return self.progress.over(map(self.point, range(len(self))), len(self))
 
-    def evaluate(self, evaluator: Evaluator) -> Iterator[list[np.ndarray]]:
-        """Evaluate a graph at every draw in turn, in batches where that spares Python's time."""
+    def evaluate(self, evaluator: DrawEvaluator) -> Iterator[list[np.ndarray]]:
+        """Evaluate a graph at every draw, giving the results in turn.
+
+        Short series go in batches, which spares Python's time, and large jobs share the cores.
+        """
+        return self.progress.over(self._evaluate(evaluator), len(self))
+
+    def _evaluate(self, evaluator: DrawEvaluator) -> Iterator[list[np.ndarray]]:
         yield (first := evaluator(self.point(0)))
-        size, start = _CELLS_PER_BATCH // sum(x.size for x in first), 1
-        is_batched = size >= _SMALLEST_BATCH and len(self) >= _DRAWS_WORTH_BATCHING
-        while is_batched and start < len(self):
+        cells = sum(x.size for x in first)
+        size, start = _CELLS_PER_BATCH // cells, 1
+
+        def at_once(start: int) -> list[list[np.ndarray]]:
             stop = min(start + size, len(self))
-            try:
-                batch = evaluator.at_once(self.point(slice(start, stop)), stop - start)
-            except Exception:  # not every graph vectorises, and a real fault recurs below
-                break
-            if start == 1 and not are_close(batch[-1], evaluator(self.point(stop - 1))):
-                break
+            with suppress(Exception):  # not every graph vectorises, and a real fault recurs singly
+                return evaluator.at_once(self.point(slice(start, stop)), stop - start)
+            return []
+
+        def evaluate_from(start: int) -> list[list[np.ndarray]]:
+            singly = (evaluator(self.point(i)) for i in range(start, len(self))[:size])
+            return (size > 1 and at_once(start)) or list(singly)
+
+        batch = size >= _SMALLEST_BATCH and len(self) >= _DRAWS_WORTH_BATCHING and at_once(start)
+        if batch and are_close(batch[-1], evaluator(self.point(len(batch)))):
             yield from batch
-            start = stop
-        for i in range(start, len(self)):
-            yield evaluator(self.point(i))
+            start += size
+        else:
+            size = 1
+        # NumPy lets go of the interpreter's lock only while it works through an array.
+        most_threads = min(size * cells // _CELLS_PER_THREAD, _CELLS_AT_ONCE // (size * cells))
+        batches = map_in_order(evaluate_from, range(start, len(self), size), most_threads)
+        with closing(batches):
+            for batch in batches:
+                yield from batch
+
+    def chosen(self, numbers: Ints) -> "Draws":
+        """Give some of the draws, by their numbers, as one chain."""
+        draws = self.replaced({name: x[numbers] for name, x in self.values.items()})
+        draws.coords = {"chain": [0], "draw": np.arange(len(numbers))}
+        return draws
 
     def spread(self, n_draws: int | None) -> None:
         """Repeat or thin each chain evenly to ``n_draws``, for simulating from it."""
@@ -218,9 +246,7 @@ class Draws:
 
     def where(self, is_kept: Bools) -> "Draws":
         """Give some of the draws, as one chain."""
-        draws = self.replaced({name: x[is_kept] for name, x in self.values.items()})
-        draws.coords = {"chain": [0], "draw": np.arange(is_kept.sum())}
-        return draws
+        return self.chosen(np.flatnonzero(is_kept))
 
     def replaced(self, values: Mapping[str, np.ndarray]) -> "Draws":
         """Give these draws with other values for some variables."""
@@ -259,7 +285,7 @@ def track(total: int, title: str | None) -> Iterator[int]:
     start = time.monotonic()
     for i in range(total):
         if title is not None and time.monotonic() - start > _SECONDS_BEFORE_PROGRESS:
-            with Progress(console=Console(stderr=True), transient=True) as bar:
+            with Bar(console=Console(stderr=True), transient=True) as bar:
                 yield from bar.track(range(i, total), total, completed=i, description=title)
             return
         yield i

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cached_property
+from hashlib import sha1
 from itertools import chain, islice, repeat, starmap
 from typing import Any, Unpack
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -14,21 +16,32 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from pytensor.graph.traversal import ancestors
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, shape_of
+from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._threads import map_in_order
 from pymc_regimes._typing import Bools, Floats, InferenceData, Ints, Tensor
 from pymc_regimes.distributions.emission import Part
 from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.inputs import Data
+from pymc_regimes.posterior.cdf_tables import cdf_table
 from pymc_regimes.posterior.checking.agreement import warn_user
 from pymc_regimes.posterior.components import Predictive, read_laws
-from pymc_regimes.posterior.draws import find_variable, track
+from pymc_regimes.posterior.draws import Draws, find_variable, track
 from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.program import DrawEvaluator
 from pymc_regimes.posterior.series_fit import Drawn, Point, SeriesFit, share_out
 from pymc_regimes.trellis import Trellis
 
 PATH_TYPE = np.int16
 _CELLS_AT_ONCE = 2 * 10**7  # steps times edges, over all threads; this bounds their memory
+#: By likelihood: a digest of its data, so that no entry can go stale, and the graphs built on that.
+_READY: WeakKeyDictionary[Tensor, tuple[str, dict[str, DrawEvaluator]]] = WeakKeyDictionary()
+
+
+def _digest(*arrays: np.ndarray) -> str:
+    digest = sha1(repr([x.shape for x in arrays]).encode())
+    for x in arrays:
+        digest.update(x.tobytes())
+    return digest.hexdigest()
 
 
 class Fit(SeriesFit):
@@ -53,7 +66,8 @@ class Fit(SeriesFit):
             self.draws.n_regimes or self.layout.n_regimes,
         )
         self.regime_names = list(structure.regime_names or range(self.n_regimes))[: self.n_regimes]
-        self._evaluators: dict[str, Evaluator] = {}
+        self._evaluators = {} if self.is_moved else self._shared_evaluators()
+        self._random: dict[str, DrawEvaluator] = {}
         self._fixed: list[Trellis] = []
 
     def _read_fitted(self) -> Data:
@@ -97,6 +111,43 @@ class Fit(SeriesFit):
             f"{self.regime_names}; give a name, or a number from 0 to {self.n_regimes - 1}."
         )
 
+    def _shared_evaluators(self) -> dict[str, DrawEvaluator]:
+        """Find the graphs that earlier results on the same data have prepared."""
+        digest = _digest(self.data.values, *(x.get_value(True) for x in self._frozen.values()))
+        if _READY.get(self.rv, (None,))[0] != digest:
+            _READY[self.rv] = digest, {}
+        return _READY[self.rv][1]
+
+    def _evaluator(
+        self,
+        build: Callable[..., Sequence[Tensor]],
+        point: Point,
+        *arrays: np.ndarray,
+        **options: Any,
+    ) -> DrawEvaluator:
+        """Prepare the graph that ``build`` makes from tensors like ``arrays``, once, and try it."""
+        inputs = [pt.tensor(dtype=x.dtype.name, shape=x.shape) for x in arrays]
+        try:
+            outputs = build(*inputs)
+            evaluator = self.evaluator(
+                outputs, self.layout.n_states, extra_inputs=inputs, **options
+            )
+            evaluator(point, *arrays)
+        except (ValueError, AssertionError, IndexError) as error:
+            if self.data.labels.shape != self.fitted.labels.shape:
+                raise ValueError(self.misfit()) from error
+            raise
+        return evaluator
+
+    def _ready(
+        self, build: Callable[..., Sequence[Tensor]], point: Point, *arrays: Any
+    ) -> DrawEvaluator:
+        """Give the evaluator of a graph that draws no random numbers."""
+        name = f"{build.__name__} {self._is_worth_compiling(self.layout.n_states)}"
+        if name not in self._evaluators:
+            self._evaluators[name] = self._evaluator(build, point, *arrays)
+        return self._evaluators[name]
+
     def _evaluate(
         self,
         build: Callable[..., Sequence[Tensor]],
@@ -104,20 +155,19 @@ class Fit(SeriesFit):
         *arrays: np.ndarray,
         rng: Generator | None = None,
     ) -> list[np.ndarray]:
-        """Evaluate the graph that ``build`` makes, once, from tensors like ``arrays``."""
-        is_new = build.__name__ not in self._evaluators
-        try:
-            if is_new:
-                inputs = [pt.tensor(dtype=x.dtype.name, shape=x.shape) for x in arrays]
-                seed = rng and int(rng.integers(2**30))
-                self._evaluators[build.__name__] = self.evaluator(
-                    build(*inputs), self.layout.n_states, extra_inputs=inputs, random_seed=seed
-                )
-            return self._evaluators[build.__name__](point, *arrays)
-        except (ValueError, AssertionError, IndexError) as error:
-            if is_new and self.data.labels.shape != self.fitted.labels.shape:
-                raise ValueError(self.misfit()) from error
-            raise
+        if rng is None:
+            return self._ready(build, point, *arrays)(point, *arrays)
+        if build.__name__ not in self._random:
+            seed = int(rng.integers(2**30))
+            self._random[build.__name__] = self._evaluator(build, point, *arrays, random_seed=seed)
+        return self._random[build.__name__](point, *arrays)
+
+    def _predict_and_evaluate(
+        self, build: Callable[[], Sequence[Tensor]], draws: Draws
+    ) -> Iterator[tuple[Floats, list[np.ndarray]]]:
+        """Give each draw's `predicted_states`, and what else a graph holds after `_trellis`."""
+        for arrays in draws.evaluate(self._ready(build, draws.point(0))):
+            yield self.padded([x.predict() for x in self._share_out(*arrays[:3])]), arrays[3:]
 
     @cached_property
     def _extents(self) -> list[tuple[int, int]]:
@@ -149,10 +199,11 @@ class Fit(SeriesFit):
         return trellises
 
     def _all_trellises(self) -> Iterator[list[Trellis]]:
-        self.trellises(self.draws.point(0))  # builds the graph, and explains any misfit
-        if self._fixed:
-            return repeat(self._fixed, len(self.draws))
-        return starmap(self._share_out, self.draws.evaluate(self._evaluators["_trellis"]))
+        if not (first := self.draws.point(0)):
+            return self.draws.progress.over(
+                repeat(self.trellises(first), len(self.draws)), len(self.draws)
+            )
+        return starmap(self._share_out, self.draws.evaluate(self._ready(self._trellis, first)))
 
     def each_draw(
         self,
@@ -164,7 +215,7 @@ class Fit(SeriesFit):
         """Apply a function of a series' number and its trellis; give each draw's results.
 
         The calls share the cores, unless they must run ``in_turn`` as random draws do. With a
-        ``title``, a slow job shows a progress bar.
+        ``title``, a slow job shows a progress bar; the draws' own `Progress` should then be silent.
         """
         cells = self.data.labels.n_steps * self.layout.edges.shape[1]
         jobs = chain.from_iterable(map(enumerate, self._all_trellises()))
@@ -225,12 +276,12 @@ class Fit(SeriesFit):
 
         trellis_and_laws.__name__ += str(part.column)
 
-        def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
-            arrays = iter(self._evaluate(trellis_and_laws, point))
-            weights = self.padded([x.predict() for x in self._share_out(*islice(arrays, 3))])
-            if n_laws != self.layout.n_states:  # states of one regime share a law
-                weights = self.layout.by_regime(weights)
-            return weights, [list(islice(arrays, len(x.tensors))) for x in components]
+        def evaluate(draws: Draws) -> Iterator[tuple[Floats, list[list[np.ndarray]]]]:
+            for weights, found in self._predict_and_evaluate(trellis_and_laws, draws):
+                if n_laws != self.layout.n_states:  # states of one regime share a law
+                    weights = self.layout.by_regime(weights)
+                arrays = iter(found)
+                yield weights, [list(islice(arrays, len(x.tensors))) for x in components]
 
         is_known = labels.inside
         if self.lags or value in set(ancestors(tensors)):
@@ -258,13 +309,17 @@ class Fit(SeriesFit):
 
         return self.predicted_states(point) @ self._evaluate(of_each_symbol, point)[0].T
 
-    def _log_cdf_bounds(self) -> list[Tensor]:
-        """Tabulate by state the log probability of less than, and of at most, each value."""
+    def _trellis_and_cdfs(self) -> list[Tensor]:
+        return [*self._trellis(), *self._cdf_bounds()]
+
+    def _cdf_bounds(self) -> list[Tensor]:
+        """Tabulate by state the probability of less than, and of at most, each value."""
         found: dict[int | None, list[Tensor]] = {}
-        for emission, inputs, value, column in self.parts:
-            values = [value - 1, value] if "int" in emission.dtype(inputs) else [value]
+        for part in self.parts:
+            is_whole = "int" in part.emission.dtype(part.inputs)
+            values = [part.value - 1, part.value] if is_whole else [part.value]
             with suppress(NotImplementedError):
-                found[column] = [emission.log_cdfs(inputs, x, self.layout) for x in values]
+                found[part.column] = [cdf_table(part, x, self.layout) for x in values]
         if not found:
             raise NotImplementedError(
                 f"PyMC has no distribution function for the emission of {self.name!r}."
@@ -281,11 +336,11 @@ class Fit(SeriesFit):
         bounds = [found.get(i, blank) for i in range(len(streams))]
         return [pt.stack([x[side] for x in bounds], -1) for side in (0, -1)]
 
-    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
-        tables = self._evaluate(self._log_cdf_bounds, point)
-        predicted, axis = self._predicted(point), len(self.data.labels.shape)
-        bounds = [(predicted * np.exp(table)).sum(axis) for table in tables]
-        return bounds[0], bounds[-1]
+    def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        sums = "...s,...sv->...v" if self.emission.event_ndim else "...s,...s->..."
+        for predicted, tables in self._predict_and_evaluate(self._trellis_and_cdfs, self.draws):
+            bounds = [np.einsum(sums, predicted, table) for table in tables]
+            yield bounds[0], bounds[-1]
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         def by_state() -> list[Tensor]:
@@ -306,14 +361,27 @@ class Fit(SeriesFit):
             values[~self.is_scored] = np.nan  # the lags may be missing
         return values, self.layout.regimes[states].astype(PATH_TYPE)
 
-    def draw_future(self, point: Point, rng: Generator) -> Drawn:
-        def simulate(regimes: Tensor, noise: Tensor) -> list[Tensor]:
-            inputs = self.emission.resize(
-                self.process.inputs, noise.type.shape, self.layout.n_regimes
-            )
-            return [self.emission.simulate(inputs, regimes, self.value, noise)]
+    @cached_property
+    def _recent(self) -> tuple[int, Sequence[Tensor]]:
+        """The step from which a forecast must simulate, and the emission's inputs from there."""
+        labels, lags = self.data.labels, self.lags
+        is_seen = ~np.isnan(self.data.values).reshape(labels.lengths.size, labels.n_steps, -1)
+        is_complete = is_seen.all((0, 2))
+        start = max(int(labels.lengths.min()) - self.steps - lags, 0)
+        while start and not is_complete[start : start + lags].all():
+            start -= 1  # a gap among the lags is drawn too, from the lags before it
+        inputs = self.emission.from_step(self.process.inputs, start) if start else None
+        return (0, self.process.inputs) if inputs is None else (start, inputs)
 
-        regimes = self._apply(lambda trellis: trellis.sample(rng), point, fill=0)
+    def draw_future(self, point: Point, rng: Generator) -> Drawn:
+        start, inputs = self._recent
+
+        def simulate(regimes: Tensor, noise: Tensor) -> list[Tensor]:
+            resized = self.emission.resize(inputs, noise.type.shape, self.layout.n_regimes)
+            given = self.data.values[*[slice(None)] * (noise.ndim - 1), start:]
+            return [self.emission.simulate(resized, regimes, pt.constant(given), noise)]
+
+        regimes = self._apply(lambda trellis: trellis.sample(rng), point, fill=0)[..., start:]
         [values] = self._evaluate(
             simulate, point, regimes, rng.standard_normal(regimes.shape), rng=rng
         )
@@ -327,6 +395,7 @@ class Fit(SeriesFit):
             )
             return [table, self.process.table(history)] if self.lags else [table]
 
+        tables.__name__ += _digest(actual[self.data.labels.is_last(self.steps)])  # it holds those
         table, *with_drawn = self._evaluate(tables, point, drawn if self.lags else actual)
         trellises = self.trellises(point)
         is_future, terms = self.data.labels.is_last(self.steps), np.zeros(self.data.labels.shape)

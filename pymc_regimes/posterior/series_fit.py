@@ -14,13 +14,14 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, copy_shared, parents
+from pymc_regimes._graph import NUMPY_MODE, copy_shared, parents
 from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
 from pymc_regimes.inputs import Data, decode
 from pymc_regimes.posterior.components import Predictive
 from pymc_regimes.posterior.draws import Draws, observed_data
 from pymc_regimes.posterior.labelling import label, pad
 from pymc_regimes.posterior.new_data.moving import NewData, move
+from pymc_regimes.posterior.program import DrawEvaluator
 
 Point = Mapping[str, Any]
 #: Drawn values in the shape of the data, and the regimes they came from if the model has any.
@@ -74,7 +75,8 @@ class SeriesFit(ABC):
         self.data = self.fitted = self._read_fitted()
         self.draws = Draws(idata, model, rv, self._variables(), process.fingerprint)
         self.steps, self.continues = steps, True
-        if steps or any(value is not None for value in new.values()):
+        self.is_moved = bool(steps) or any(value is not None for value in new.values())
+        if self.is_moved:
             moved = move(model, process, self.fitted, steps, new, self.check_data)
             self.process, self.data, self.continues = moved
         # A forecast computes on demand, perhaps after the model has been given other data.
@@ -101,8 +103,8 @@ class SeriesFit(ABC):
         """Give each draw's log densities, given all other observations ("loo") or those before."""
 
     @abstractmethod
-    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
-        """Give the one-step predictive probability of less than, and of at most, each value."""
+    def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        """Give each draw's one-step probability of less than, and of at most, each value."""
 
     @abstractmethod
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
@@ -110,7 +112,10 @@ class SeriesFit(ABC):
 
     @abstractmethod
     def draw_future(self, point: Point, rng: Generator) -> Drawn:
-        """Draw the steps after the last observation, given all of them."""
+        """Draw the steps after the last observation, given all of them.
+
+        The result may leave out any number of the steps before.
+        """
 
     @abstractmethod
     def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
@@ -158,11 +163,14 @@ class SeriesFit(ABC):
         values = values if self.symbols is None else decode(values, self.symbols)
         return self.label(values, self.name, per_draw=False, **self.variable_axis)
 
-    def evaluator(self, outputs: Sequence[Tensor], width: int = 1, **options: Any) -> Evaluator:
+    def evaluator(self, outputs: Sequence[Tensor], width: int = 1, **options: Any) -> DrawEvaluator:
         """Prepare to evaluate tensors at every draw, compiling only if the job is large."""
+        mode = None if self._is_worth_compiling(width) else NUMPY_MODE
+        return DrawEvaluator(self.model, outputs, mode=mode, frozen=self._frozen, **options)
+
+    def _is_worth_compiling(self, width: int) -> bool:
         cells = (self.data.values.size * width + _OVERHEAD_IN_CELLS) * len(self.draws)
-        mode = None if cells > _CELLS_WORTH_COMPILING else NUMPY_MODE
-        return Evaluator(self.model, outputs, mode=mode, frozen=self._frozen, **options)
+        return cells > _CELLS_WORTH_COMPILING
 
     def misfit(self) -> str:
         """Explain why the parameters cannot follow the data to a new shape."""

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
+from scipy.integrate import quad
 
 import pymc_regimes as pr
 from tests import oracles
@@ -121,10 +122,16 @@ def test_forecasts_are_exact_for_each_stream_that_allows_it():
     assert_allclose(ahead["log_score"].iloc[-3:], table["log_score"])
 
 
+def test_a_stream_without_a_distribution_function_has_no_residuals():
+    model = build(emission=lambda: streams() | {"angle": pm.SkewNormal.dist(mu=[3.0, 0.0])})
+    with pytest.warns(UserWarning, match=r"streams \['angle'\].*NaN"):
+        found = pr.residuals(model=model).notnull().any("time")
+    assert found.values.tolist() == [True, False, True]
+
+
 def test_residuals_and_the_summary_are_by_stream():
     with build():
-        with pytest.warns(UserWarning, match=r"streams \['angle'\].*NaN"):
-            found = special.ndtr(pr.residuals()).to_pandas()
+        found = special.ndtr(pr.residuals()).to_pandas()
         table = pr.summary().regimes
     weights = enumerated().probabilities("predicted")
 
@@ -135,7 +142,9 @@ def test_residuals_and_the_summary_are_by_stream():
     assert_allclose(found["step"], cdf("step", TRACK["step"]), 1e-6)
     is_within = found["$calls$"].between(cdf("$calls$", calls - 1), cdf("$calls$", calls))
     assert_array_equal(is_within, calls.notna())
-    assert found["angle"].isna().all()
+    angles = TRACK["angle"]
+    areas = [[quad(law.pdf, -np.pi, x)[0] for law in LAWS["angle"]] for x in angles.fillna(0)]
+    assert_allclose(found["angle"], (weights * areas).sum(1) + 0 * angles, 1e-6)
     assert_allclose(
         table[["mean[step]", "mean[angle]", "sigma[$calls$]"]].T,
         [[0.25, 1.5], [3, 0], [2, 0.5**0.5]],

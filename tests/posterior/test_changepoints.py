@@ -321,3 +321,51 @@ def test_the_table_prints_within_a_terminal(freq, date):
     assert max(map(len, text.splitlines())) <= 80
     assert f" {date} " in text
     assert "..." not in text
+
+
+def by_age_and_count(first, moves, state, min_run, longest):
+    """Step through (regime, age, episodes) plainly, dropping runs longer than ``longest``."""
+    size, n_steps = first.size, len(moves) + 1
+    mass = np.zeros((size, longest + 1, n_steps // min_run + 2 if min_run else 1))
+    is_counted = np.array([state in (None, j) for j in range(size)])
+    for t in range(n_steps):
+        stays = moves[t - 1].diagonal() if t else np.zeros(size)
+        entering = (moves[t - 1] - np.diag(stays)).T @ mass.sum(1) if t else None
+        staying = stays[:, None, None] * mass
+        mass = np.zeros_like(mass)
+        mass[is_counted, 1:] = staying[is_counted, :-1]
+        mass[~is_counted] = staying[~is_counted]
+        mass[:, 1] += entering if t else first[:, None] * (np.arange(mass.shape[2]) == 0)
+        if min_run:
+            mass[is_counted, min_run] = np.roll(mass[is_counted, min_run], 1, -1)
+            mass[:, -2] += mass[:, -1]
+            mass[:, -1] = 0
+    return mass.sum((0, 1))
+
+
+@pytest.mark.parametrize("state", [0, 2, None])
+def test_a_long_series_matches_a_plain_recursion(state):
+    # Long enough for many groups of counts, several of lengths, leaps and rescaled products.
+    rng, mu = np.random.default_rng(0), np.array([-2.0, 0.0, 2.0])
+    P = np.array([[0.9, 0.07, 0.03], [0.2, 0.7, 0.1], [0.1, 0.2, 0.7]])
+    path = np.r_[rng.integers(3, size=500), [0] * 170, rng.integers(3, size=200), [2] * 90, 1, 0]
+    y = rng.normal(mu[path], 0.7)
+    with pm.Model():
+        pr.HiddenMarkov("y", pr.Chain(P, "uniform"), pm.Normal.dist(mu, 0.7), observed=y)
+        changes = pr.changepoints(state=state, min_run=2)
+    densities, later, moves = np.exp(-0.5 * ((y[:, None] - mu) / 0.7) ** 2), np.ones(3), []
+    for row in densities[:0:-1]:
+        later = (joint := P * row * later).sum(1)
+        moves.insert(0, joint / later[:, None])
+        later = later / later.sum()
+    chain = densities[0] * later / (densities[0] @ later), moves
+
+    counts = by_age_and_count(*chain, state, 2, 4)
+    starts = changes.start_by_occurrence
+    close(padded(changes.count, counts.size), counts)
+    close(starts.sum("time"), 1 - np.cumsum(counts)[: len(starts)])
+    close(starts.sum("occurrence"), changes.start)
+    close(changes.end_by_occurrence.sum("occurrence"), changes.end)
+    at_most = changes.longest_run.cumsum().to_numpy()
+    for length in {*np.searchsorted(at_most, [1e-6, 0.01, 0.3, 0.9, 1 - 1e-7]), 64, 65}:
+        close(at_most[length], by_age_and_count(*chain, state, 0, length))

@@ -283,3 +283,47 @@ def test_effective_sizes_of_a_known_process():
     # An AR(1) with coefficient 0.5 is worth a third of its length; 200 batches estimate it.
     assert abs(np.log(sizes["multivariate_ess"] * 3 / 40_000)) < LIMIT * np.sqrt(2 / 200 / 3)
     assert sizes["min_ess"] == pytest.approx(40_000 / 3, rel=0.15)
+
+
+def test_a_forecast_can_be_scored_against_one_outcome_and_then_another():
+    outlook = pr.forecast(model=normal_model())
+    shares = outlook.state_probabilities().to_numpy()[0]
+    for actual in (0.0, 3.0):
+        expected = np.log(shares @ stats.norm(MU, SIGMA).pdf(actual))
+        assert outlook.score([actual])["log_score"].item() == pytest.approx(expected)
+
+
+LEVELS = {
+    "stacked": lambda x, y: pr.HiddenMarkov("y", P, pm.Normal.dist(x[:, None] + MU), observed=y),
+    "listed": lambda x, y: pr.HiddenMarkov(
+        "y", P, [pm.Normal.dist(x), pm.Laplace.dist(x + 2, 1)], observed=y
+    ),
+    "mixture": lambda x, y: pr.HiddenMarkov(
+        "y", P, pm.NormalMixture.dist([0.3, 0.7], x[:, None, None] + np.outer(MU, MU)), observed=y
+    ),
+    "streams": lambda x, y: pr.HiddenMarkov(
+        "y", P, {"a": pm.Normal.dist(x[:, None] + MU)}, observed=pd.DataFrame({"a": y})
+    ),
+    "lags": lambda x, y: pr.SwitchingAR("y", P, x[:, None] + MU, [0.5, 0.3], 1.0, observed=y),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*gap")
+@pytest.mark.parametrize("name", LEVELS)
+def test_a_forecast_simulates_only_its_last_steps_to_the_same_effect(name, monkeypatch):
+    level = 3.0 * np.arange(12)
+    y = np.r_[level[:9] + 1, level[9] + 9, np.nan, level[11] + 1]
+    with pm.Model() as model:
+        LEVELS[name](pm.Data("x", level), y)
+
+    def simulate():
+        outlook = pr.forecast(model=model, steps=2, draws=400, data={"x": [50, -50]}, random_seed=0)
+        return outlook._fit._recent[0], outlook.predictions["y"].to_numpy().reshape(-1, 2)
+
+    start, short = simulate()
+    assert start == (8 if name == "lags" else 12)  # the last two lags without a gap
+    monkeypatch.setattr(type(model["y"].owner.op.structure.emission), "from_step", lambda *_: None)
+    start, whole = simulate()
+    assert start == 0
+    error = np.hypot(stats.sem(short), stats.sem(whole))
+    assert (abs(short.mean(0) - whole.mean(0)) < LIMIT * error).all()

@@ -9,10 +9,13 @@ from itertools import count
 import numpy as np
 import pymc as pm
 import pytest
+from pytensor.ifelse import ifelse
 
 import pymc_regimes as pr
 from pymc_regimes import _threads
-from pymc_regimes._graph import Evaluator
+from pymc_regimes._graph import Evaluator, are_close
+from pymc_regimes.posterior import program
+from pymc_regimes.posterior.regime_fit import Fit
 from tests.helpers import fit_of
 
 N_DRAWS = 230
@@ -85,6 +88,7 @@ def test_an_invalid_draw_within_a_batch_is_reported():
         probabilities(model, fit)
 
 
+@pytest.mark.usefixtures("small_batches")
 def test_threads_change_no_bit(monkeypatch):
     model, fit = model_and_fit("panel")
 
@@ -96,8 +100,66 @@ def test_threads_change_no_bit(monkeypatch):
             return [*found, pr.dic(fit), pr.sample_states(fit, random_seed=1)]
 
     monkeypatch.setattr(_threads, "_LOCKED_PER_CALL", 1e-9)
+    monkeypatch.setattr(_threads, "_TASK", 1e-9)
+    monkeypatch.setattr("pymc_regimes.posterior.draws._CELLS_PER_THREAD", 1)
     for threaded, plain in zip(results(3), results(1), strict=True):
         np.testing.assert_array_equal(threaded, plain)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_graphs_run_on_threads_and_give_what_pytensor_does(name, monkeypatch):
+    monkeypatch.setattr("pymc_regimes.posterior.program._SMALL_ARRAY", 2)
+    monkeypatch.setattr("pymc_regimes.posterior.draws._DRAWS_WORTH_BATCHING", np.inf)
+    monkeypatch.setattr("pymc_regimes.posterior.draws._CELLS_PER_THREAD", 1)
+    monkeypatch.setattr(_threads, "_LOCKED_PER_CALL", 1e-9)
+    monkeypatch.setattr(_threads, "thread_count", lambda: 3)
+    model, idata = model_and_fit(name)
+    fit, threads, run = Fit(idata, model, None), set(), program._Steps.__call__
+    monkeypatch.setattr(
+        program._Steps, "__call__", lambda *x: (threads.add(threading.get_ident()), run(*x))[1]
+    )
+    found = list(fit.draws.evaluate(fit.evaluator(fit._trellis())))
+    assert threads - {threading.get_ident()}
+    plain = Evaluator(model, fit._trellis())
+    assert all(map(are_close, found, map(plain, fit.draws.points())))
+
+
+def test_a_graph_that_only_pytensor_can_run_is_left_to_it():
+    with pm.Model() as model:
+        a = pm.Normal("a")
+        level = ifelse(a > 0, a, -a) * np.array([1.0, 2.0])
+        pr.HiddenMarkov("y", np.full((2, 2), 0.5), pm.Normal.dist(level), observed=[0.0])
+    found = probabilities(model, fit_of(a=[1.0, -2.0, 0.0]))[0, :, 0, 0]
+    np.testing.assert_allclose(found, 1 / (1 + np.exp(-1.5 * np.array([1, 4, 0]))))
+
+
+def test_results_share_a_graph_until_the_data_change(monkeypatch):
+    with pm.Model() as model:
+        emission = pm.Normal.dist(pm.Normal("a") * pm.Data("levels", [0.0, 1.0]))
+        pr.HiddenMarkov("y", np.full((2, 2), 0.5), emission, observed=[0.0])
+    fit, builds, build = fit_of(a=[1.0]), count(), Evaluator.__init__
+    first = probabilities(model, fit)
+    monkeypatch.setattr(Evaluator, "__init__", lambda *x, **y: (next(builds), build(*x, **y))[1])
+    np.testing.assert_array_equal(probabilities(model, fit), first)
+    assert next(builds) == 0
+    pm.set_data({"levels": [1.0, 0.0]}, model=model)
+    np.testing.assert_allclose(probabilities(model, fit), first[..., ::-1])
+
+
+def test_a_slow_result_says_how_far_it_is_and_ever_less_often(monkeypatch, caplog):
+    model, fit = model_and_fit("normal")
+    with caplog.at_level("INFO", "pymc"):
+        pr.residuals(fit, model=model)
+        assert not caplog.messages
+        ticks = count()
+        monkeypatch.setattr("pymc_regimes.posterior.progress.monotonic", lambda: next(ticks) / 8)
+        pr.changepoints(fit, model=model, progressbar=False).start  # noqa: B018
+        assert not caplog.messages
+        pr.residuals(fit, model=model)
+    assert caplog.messages == [
+        f"Results for y: {share}% of a pass over the draws ({seconds} s so far)."
+        for share, seconds in [(14, 4), (28, 8), (56, 16)]
+    ]
 
 
 @pytest.mark.parametrize("name", ["normal", "lags"])

@@ -110,8 +110,8 @@ class DriftFit(ContinuousFit):
     def leave_one_out_terms(self, point: Point) -> Floats:
         return self._log_density(point, self.data.values - self._sampled_level(point))
 
-    def cdf_bounds(self, point: Point) -> tuple[Floats, Floats]:
-        return (self._filter(point)[1],) * 2
+    def one_step_cdf(self, point: Point) -> Floats:
+        return self._filter(point)[1]
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         self._rng = rng

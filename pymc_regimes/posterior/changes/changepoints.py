@@ -1,7 +1,7 @@
 """Exact distributions of when regimes began and ended."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Literal, Unpack
 
@@ -32,6 +32,7 @@ from pymc_regimes.posterior.changes.table import COLUMNS, DATE_COLUMNS, EpisodeT
 from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.labelling import as_array, series_coords
 from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.progress import Progress
 from pymc_regimes.posterior.regime_fit import Fit
 
 Side = Literal["start", "end"]
@@ -67,6 +68,7 @@ class ChangePoints:
         per_draw: bool,
         progressbar: bool,
     ) -> None:
+        fit.draws.progress = Progress(None)  # these results have a bar, if one is wanted
         self._fit, self._labels = fit, fit.data.labels
         self._regime = None if state is None else fit.find_regime(state)
         self._max_count = None if max_count is None else require_count("max_count", max_count)
@@ -120,10 +122,10 @@ class ChangePoints:
         """The probability that an episode has its last step at each time."""
         return self._marginal("end")
 
-    def _distribution(self, title: str, function: Callable[[Runs], Floats]) -> Floats:
+    def _distribution(self, by_draw: Iterable[list[Floats]]) -> Floats:
         """Gather distributions on 0, 1, 2, ..., whose lengths differ from draw to draw."""
         rows: list[Floats] = []
-        for parts in self._each_draw(title, lambda _, runs: function(runs)):
+        for parts in by_draw:
             if self._per_draw or not rows:
                 rows += parts
             else:
@@ -138,7 +140,7 @@ class ChangePoints:
 
     @cached_property
     def _counts(self) -> Floats:
-        return self._distribution("Counts", Runs.count)
+        return self._distribution(self._each_draw("Counts", lambda _, runs: runs.count()))
 
     def _mass_beyond(self, count: int) -> float:
         """The probability of more episodes than ``count``, in the series where it is largest."""
@@ -155,22 +157,37 @@ class ChangePoints:
     @cached_property
     def longest_run(self) -> xr.DataArray:
         """The distribution of the longest run's length, from 0, whatever ``min_run`` is."""
-        values = self._distribution("Longest run", Runs.longest)
+        values = self._distribution(self._each_draw("Longest run", lambda _, runs: runs.longest()))
         return self._label_distribution(values, "longest_run", "length")
+
+    def _n_listed(self, limit: int) -> int:
+        """Count the occurrences that are possible at all, up to a limit."""
+        tails = np.cumsum(self._counts[..., ::-1], -1).reshape(-1, self._counts.shape[-1]).max(0)
+        return max(min(int((tails > _UNLISTED_MASS).sum()) - 1, limit), 1)
+
+    def _tabulate_occurrences(self) -> Floats:
+        """Give (draw or 1, series, side, time, occurrence), and learn `_counts` on the way."""
+        draws, shape = self._fit.draws, self._labels.shape
+        room = min(_MAX_OCCURRENCES, _MAX_OCCURRENCE_CELLS // int(np.prod(shape)))
+        limit = max(min(self._max_count or room, shape[-1] // self.min_run), 1)
+        # Spare columns cost less than another pass to count, unless they take much memory.
+        is_counted_first = self._per_draw or limit > room or "_counts" in vars(self)
+        width = self._n_listed(limit) if is_counted_first else limit
+        size = (int(np.prod(shape[:-1])), 2, shape[-1], width)
+        tables = draws.allocate(size) if self._per_draw else np.empty((1, *size))
+        tables.fill(0.0)
+        self._counts = self._distribution(
+            list(map(Runs.count, series, tables[i % len(tables)]))
+            for i, series in enumerate(self._each_draw("Occurrences", lambda _, runs: runs))
+        )
+        tables = np.ascontiguousarray(tables[..., : self._n_listed(limit)])
+        tables /= len(draws) // len(tables)
+        return tables
 
     @cached_property
     def _by_occurrence(self) -> tuple[xr.DataArray, ...]:
-        draws, shape = self._fit.draws, self._labels.shape
-        tails = np.cumsum(self._counts[..., ::-1], -1).reshape(-1, self._counts.shape[-1]).max(0)
-        room = min(_MAX_OCCURRENCES, _MAX_OCCURRENCE_CELLS // int(np.prod(shape)))
-        most = max(min(int((tails > _UNLISTED_MASS).sum()) - 1, self._max_count or room), 1)
-        size = (int(np.prod(shape[:-1])), 2, shape[-1], most)
-        tables = draws.allocate(size) if self._per_draw else np.empty((1, *size))
-        tables.fill(0.0)
-        for i, series in enumerate(self._each_draw("Occurrences", lambda _, runs: runs)):
-            for runs, table in zip(series, tables[i % len(tables)], strict=True):
-                runs.count(table)
-        tables /= len(draws) // len(tables)
+        draws, shape, tables = self._fit.draws, self._labels.shape, self._tabulate_occurrences()
+        most = tables.shape[-1]
         results = []
         for i, side in enumerate(SIDES):
             values = tables[:, :, i].reshape(*(draws.shape if self._per_draw else ()), *shape, most)

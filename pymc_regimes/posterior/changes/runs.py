@@ -1,12 +1,12 @@
 """The chain of regimes given the data, and the questions about runs that it answers."""
 
 from functools import lru_cache
-from math import prod
 
 import numpy as np
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats, Ints
+from pymc_regimes.posterior.changes.longest import longest_of_single_states
 from pymc_regimes.trellis import MAX_REGIMES, Layout, Trellis
 
 SIDES = ("start", "end")
@@ -55,7 +55,7 @@ class Runs:
         moves, group = self._chain_within(steps)[0], kernels.lanes.GROUP
         first, n_steps = self.smoothed[steps][0], moves.shape[1]
         n_lanes = n_steps // self.min_run + 2 if is_counting else 0
-        mass = _aligned_zeros(2, self.min_run * first.size, (n_lanes // group + 3) * group)
+        mass = kernels.lanes.zeros(2, self.min_run * first.size, (n_lanes // group + 3) * group)
         starts = self._counted & (self.min_run == 1)
         is_allowed = (rules[0, 0] != kernels.runs.REQUIRED - starts) | (self.min_run > 1)
         mass[0, np.arange(first.size), group + starts * is_counting] = first * is_allowed
@@ -92,36 +92,8 @@ class Runs:
         """Give the distribution of the longest run's length."""
         sources, targets = self.layout.edges
         if self.layout.n_states == self.layout.n_regimes == np.sum(sources == targets):
-            return self._longest_of_single_states()
+            return longest_of_single_states(self.smoothed, *self._chain[:2], self._counted)
         return kernels.runs.longest_run(self.smoothed, *self._chain, self._counted)
-
-    def _longest_of_single_states(self) -> Floats:
-        (moves, edges, _), counted, own = self._chain, self._counted, kernels.longest
-        order = np.lexsort((edges[0] == edges[1], edges[1]))
-        arrivals, size = np.column_stack([order, *edges[:, order]]), counted.size
-        held, bounds = np.empty((size, self.n_steps)), np.empty((size, 3, self.n_steps), np.int64)
-        for edge, source, j in arrivals:
-            if source == j and counted[j]:
-                own.follow_stays(self.smoothed[:, j].copy(), moves[edge], held[j], bounds[j])
-        latest = bounds[counted, own.LATEST].max(0)
-        reach = latest + 1 - np.arange(self.n_steps)
-        top, width = int(reach.max()), own.N_LENGTHS
-        shorter_than = np.zeros(top + width + 1)
-        shorter_than[top + 1] = 1.0
-        room = _aligned_zeros(size * width << (top + width).bit_length())
-        for longest in range(-(-top // width) * width, 0, -width):
-            starts = np.flatnonzero(reach > longest - width)
-            steps = int(starts[0]), int(latest[starts[-1]]) + 1
-            mass = _aligned_zeros(2, size, width)
-            mass[:] = self.smoothed[max(steps[0] - 1, 0), :, None]
-            rings = room[: size * width << (longest - 1).bit_length()].reshape(size, -1)
-            own.no_run_reaches(
-                steps, longest, moves, arrivals, counted, held, bounds, mass.ravel(), rings
-            )
-            shorter_than[longest : longest - width : -1] = mass[(steps[1] - 1) % 2].sum(0)
-            if shorter_than[longest - width + 1] < 1e-14:
-                break
-        return np.maximum(np.diff(shorter_than[: top + 2]), 0.0)
 
     def through(self, anchors: list[tuple[int, int]]) -> list[Floats]:
         """For each (step, regime), say how far before and after it a run that covers it reaches."""
@@ -137,12 +109,6 @@ class Runs:
                     near = found[: self.min_run - 1]
                     near[:] = marginals[step::direction, regime, side][: near.size]
         return distances
-
-
-def _aligned_zeros(*shape: int) -> Floats:
-    """Start on a cache line, so that no vector load straddles two."""
-    memory = np.zeros(prod(shape) + 8)
-    return memory[-(memory.ctypes.data // 8) % 8 :][: prod(shape)].reshape(shape)
 
 
 @lru_cache(MAX_REGIMES)

@@ -49,8 +49,8 @@ def residuals(
     """
     fit = read_fit(idata, model, var_name, **new)
     share = get_random_generator(random_seed, copy=False).random(fit.data.values.shape)
-    bounds = map(fit.cdf_bounds, fit.draws.points())
-    cdf = fit.combine((low + share * (high - low) for low, high in bounds), per_draw=per_draw)
+    placed = (low if low is high else low + share * (high - low) for low, high in fit.cdf_bounds())
+    cdf = fit.combine(placed, per_draw=per_draw)
     is_scored = fit.is_scored[..., None] if fit.variable_axis else fit.is_scored
     scores = np.where(
         is_scored & ~np.isnan(fit.data.values),

@@ -20,7 +20,7 @@ def count_occupied(fits: Sequence[Fit]) -> Ints:
     rng = np.random.default_rng(0)
     is_visited = np.zeros((len(fits[0].draws), fits[0].layout.n_regimes), bool)
     for fit in fits:
-        paths = fit.each_draw(lambda _, x: x.sample(rng), title="Paths", in_turn=True)
+        paths = fit.each_draw(lambda _, x: x.sample(rng), in_turn=True)
         for row, parts in zip(is_visited, paths, strict=True):
             row[np.concatenate(parts)] = True
     return is_visited.sum(1).reshape(fits[0].draws.shape)
@@ -73,7 +73,7 @@ def count_distinct(fits: Sequence[Fit], most_draws: int = 1000) -> Ints:
     )
     most = int(np.clip(_CELLS // (cells * fits[0].n_regimes), _FEWEST_DRAWS, most_draws))
     fits = [fit.with_draws(fit.draws.thinned(most)) for fit in fits]
-    draws = (fit.each_draw(lambda _, x: x, title="Pooling", in_turn=True) for fit in fits)
+    draws = (fit.each_draw(lambda _, x: x, in_turn=True) for fit in fits)
     counts = [
         _distinct([x for part in parts for x in part], most_loss)
         for parts in zip(*draws, strict=True)

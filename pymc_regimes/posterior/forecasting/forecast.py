@@ -111,7 +111,8 @@ class Forecast:
     @cached_property
     def _simulated(self) -> tuple[Floats, np.ndarray]:
         """Draw the values and the regimes."""
-        fit, cells = self._fit, self._window.cells
+        fit, (*series, steps) = self._fit, self._window.cells
+        cells = *series, steps - fit.data.labels.n_steps  # from the end, as a draw may start late
         draw = fit.draw_future if fit.steps else fit.draw_one_step
         values = fit.draws.allocate(self._shape)
         states = fit.draws.allocate(self._window.labels.shape, np.int16)
@@ -241,7 +242,7 @@ class Forecast:
         if fit.symbols is None or not isinstance(fit, Fit):
             raise TypeError(f"{self.name!r} holds numbers, not symbols. Use quantiles().")
         if self._is_exact.any():
-            points = map(self._posterior.point, self._distinct)
+            points = self._posterior.chosen(self._distinct).points()
             total = sum(fit.symbol_probabilities(point)[cells] for point in points)
             chances = np.divide(total, len(self._distinct))
         else:
@@ -260,8 +261,10 @@ class Forecast:
         fit, window = self._fit, self._window
         if not isinstance(fit, Fit):
             raise ValueError(f"{self.name!r} has a continuous state, and no regimes.")
-        points = map(self._posterior.point, self._distinct)
-        total = sum(fit.predicted_states(point)[window.cells] for point in points)
+        each = fit.with_draws(self._posterior.chosen(self._distinct)).each_draw(
+            lambda _, trellis: trellis.predict()
+        )
+        total = sum(fit.padded(parts)[window.cells] for parts in each)
         values = fit.by_regime(np.divide(total, len(self._distinct)))
         values[~window.labels.inside] = np.nan
         return label(values, "probability", window.labels, {}, {"state": fit.regime_names})

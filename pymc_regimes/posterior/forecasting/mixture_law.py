@@ -1,7 +1,8 @@
 """A predictive law that is a known mixture over posterior draws and hidden states."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -69,10 +70,12 @@ class MixtureLaw:
         index = tuple(i if n > 1 else 0 for i, n in zip(self._cells, array.shape, strict=False))
         return _take(array, index)
 
-    def _read(self, chosen: Ints) -> Chunk:
+    def _evaluate(self, chosen: Ints) -> Iterator[tuple[Floats, list[list[np.ndarray]]]]:
+        return self._predictive.evaluate(self._draws.chosen(chosen))
+
+    def _read(self, evaluated: Iterable[tuple[Floats, list[list[np.ndarray]]]]) -> Chunk:
         by_draw = []
-        for i in chosen:
-            weights, parameters = self._predictive.evaluate(self._draws.point(i))
+        for weights, parameters in evaluated:
             picked = [[self._pick(array) for array in own] for own in parameters]
             by_draw.append((_take(weights, self._cells[:-1]) / len(self._chosen), picked))
         weights = _stack([own for own, _ in by_draw])
@@ -86,14 +89,15 @@ class MixtureLaw:
 
     @cached_property
     def _first(self) -> Chunk:
-        return self._read(self._chosen[:1])
+        return self._read(self._evaluate(self._chosen[:1]))
 
     def _chunks(self, keep: bool = True) -> Iterator[Chunk]:
         size = sum(x.size for weights, own in self._first for x in (weights, *own))
         step = max(_VALUES_PER_CHUNK // size, 1)
-        yield from self._kept
+        yield from self._draws.progress.over(self._kept, -(-len(self._chosen) // step))
+        evaluated = self._evaluate(self._chosen[len(self._kept) * step :])
         for start in range(len(self._kept) * step, len(self._chosen), step):
-            chunk = self._read(self._chosen[start : start + step])
+            chunk = self._read(islice(evaluated, step))
             if keep and (start + step) * size <= _VALUES_KEPT:
                 self._kept.append(chunk)
             yield chunk

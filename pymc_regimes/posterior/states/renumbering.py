@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_regimes._graph import Evaluator, parents
+from pymc_regimes._graph import Evaluator, log_terms, parents
 from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.posterior.draws import Draws
@@ -71,6 +72,10 @@ class Renumbering:
             "of regimes, as in axes={'P': (0, 1), 'mu': 0}."
         )
 
+    @cached_property
+    def _terms(self) -> dict[Tensor, Tensor]:
+        return log_terms(self.fits[0].model)
+
     def _guesses(self, point: Point) -> list[Axes]:
         choices = []
         for value in point.values():
@@ -87,7 +92,7 @@ class Renumbering:
         others = {name: value for name, value in point.items() if name not in settled}
         if not any(self.size in value.shape for value in others.values()):
             return {}
-        terms = [pm.logp(rv, rv).sum() for rv in model.free_RVs if parents(model, rv.owner.inputs)]
+        terms = [self._terms[rv].sum() for rv in model.free_RVs if parents(model, rv.owner.inputs)]
         terms = [x for x in terms if _uses(model, [x]) <= point.keys()]
         density, own = Evaluator(model, [pt.zeros(()), *terms]), self.axes
         before, order = sum(density(point)), np.roll(np.arange(self.size), 1)
@@ -134,7 +139,7 @@ class Renumbering:
         own = [rv for rv in model.free_RVs if rv.name in point and rv.name not in alike]
         others = [rv for rv in model.observed_RVs if rv not in series]
         others = [rv for rv in others if _uses(model, rv.owner.inputs) & point.keys()]
-        terms = [pm.logp(rv, rv) for rv in (*own, *others)]
+        terms = [self._terms[rv] for rv in (*own, *others)]
         terms += [x for x in model.potentials if _uses(model, [x]) & point.keys()]
         if not _uses(model, terms) <= point.keys():
             return None
