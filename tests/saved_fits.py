@@ -69,6 +69,9 @@ KINDS = {
     "var": lambda: pr.SwitchingVAR(
         "y", pr.DirichletChain("c", 2), observed=DATA[["fedfunds", "inflation"]]
     ),
+    "garch": lambda: pr.SwitchingGARCH(
+        "y", pr.DirichletChain("c", 2), tails="student", asymmetric=True, observed=Y.diff()[1:]
+    ),
     "dynamic_quantile": lambda: pr.DynamicQuantile("y", 0.8, observed=Y),
     "state_space": lambda: pr.StateSpace(
         "y", 1, 1, pm.HalfNormal("q"), 1, init_mean=10, init_cov=9, observed=Y

@@ -15,8 +15,10 @@ from pymc_regimes.plots.style import (
     legend,
     literal,
     make_axes,
+    name_series,
     one_series,
     one_variable,
+    time_axis,
 )
 from pymc_regimes.posterior.dispatch import read_fit
 from pymc_regimes.posterior.forecasting.exceedances import Tail, find_exceedances
@@ -83,6 +85,8 @@ def plot_volatility(
         line.set_marker("." if steps < 30 else "")
         entries.append((line, "forecast"))
     ax.set(ylabel="volatility", ylim=(0, None))
+    time_axis(ax)
+    name_series(ax, draws)
     legend(ax, entries)
     return ax
 
@@ -133,4 +137,6 @@ def plot_exceedances(
     count = f"{is_beyond.sum()} beyond it, {level * int(exceeds.count()):.1f} expected"
     legend(ax, [(dots, "observed"), (line, f"{100 * level:g}% value at risk"), (marks, count)])
     ax.set_ylabel(literal(variable if "variable" in found.dims else forecast.name))
+    time_axis(ax)
+    name_series(ax, observed)
     return ax

@@ -7,7 +7,6 @@ and a distribution function of those, which then runs on many draws and points a
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm

@@ -12,6 +12,10 @@ SECTIONS = {
     "counting": "counting.run",
     "counts": "counts.run",
     "var": "var.run",
+    "garch": "garch.run",
+    "first_run": "first_run.run",
+    "mixing": "mixing.run",
+    "results": "results.run",
     "breaks": "breaks.run",
     "scaling": "scaling.run",
 }

@@ -230,6 +230,7 @@ PAIRS = {
     "SwitchingVAR": lambda chain: pr.SwitchingVAR(
         "y", chain, lags=0, observed=[np.c_[y, np.cos(np.arange(len(y)))] for y in DATA]
     ),
+    "SwitchingGARCH": lambda chain: pr.SwitchingGARCH("y", chain, observed=DATA),
     "SwitchingMixture": lambda chain: pr.SwitchingMixture("y", chain, 2, observed=DATA),
     "SwitchingQuantile": lambda chain: pr.SwitchingQuantile("y", chain, 0.3, observed=DATA),
 }

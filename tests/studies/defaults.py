@@ -139,6 +139,10 @@ MODELS = {
     "Four indexes, 3 covariances": lambda: pr.SwitchingVAR(
         "y", regimes(3), lags=0, observed=table("eu_stocks")[["DAX", "SMI", "CAC", "FTSE"]]
     ),
+    "SMI, GARCH, 2 regimes": lambda: pr.SwitchingGARCH("y", regimes(2), observed=series(*SMI)),
+    "DAX, asymmetric Student GARCH, 2 regimes": lambda: pr.SwitchingGARCH(
+        "y", regimes(2), tails="student", asymmetric=True, observed=series(*DAX)
+    ),
     **counts.MODELS,
 }
 

@@ -11,7 +11,7 @@ _IMPOSSIBLE = 1e-14  # this probability of a shorter longest run ends the search
 def longest_of_single_states(
     smoothed: Floats, moves: Floats, edges: Ints, counted: Bools
 ) -> Floats:
-    """Give the distribution of the longest run's length, from 0. Every regime must be able to stay."""
+    """Give the law of the longest run's length, from 0. Every regime must be able to stay."""
     kernel, (n_steps, size) = kernels.longest, smoothed.shape
     order = np.lexsort((edges[0] == edges[1], edges[1]))
     arrivals = np.column_stack([order, *edges[:, order]])
