@@ -49,7 +49,8 @@ def from_coordinates(x: Floats) -> Floats:
     """Undo `to_coordinates`."""
     size = _side(x.shape[-1])
     root = np.broadcast_to(np.eye(size), (*x.shape[:-1], size, size)).copy()
-    root[..., *_below(size)] = x[..., size:]
+    rows, columns = _below(size)
+    root[..., rows, columns] = x[..., size:]
     root *= np.exp(x[..., :size, None])
     return root @ root.mT
 

@@ -301,10 +301,10 @@ def _reach(
         for j in range(n_states):
             held[following, j] = 0.0
         for n in range(len(stays) if t > 0 else 0):
-            i, j = np.uint64(stays[n, 1]), np.uint64(stays[n, 2])
-            flow = moves[np.uint64(stays[n, 0]), t] * held[now, i if side else j]
-            held[following, j if side else i] += flow
-            continuing += flow if side else flow * smoothed[t - np.uint64(1), i]
+            source, target = np.uint64(stays[n, 1]), np.uint64(stays[n, 2])
+            flow = moves[np.uint64(stays[n, 0]), t] * held[now, source if side else target]
+            held[following, target if side else source] += flow
+            continuing += flow if side else flow * smoothed[t - np.uint64(1), source]
         out[distance], remaining = max(remaining - continuing, 0.0), continuing
         if remaining < 1e-13:
             return distance + 1

@@ -112,8 +112,10 @@ class Search:
         data leads there.
         """
         engine, rng, states = self.engine, self.rng, []
-        drivers = engine.chain.drivers(engine.records[engine.chain]) if engine.chain else []
-        drivers = [x / x.std() for x in drivers if x.std() > 0 and count > 1]
+        if engine.chain is None or count < 2:
+            return []
+        table = engine.chain.drivers(engine.records[engine.chain])
+        drivers = [x / x.std() for x in table if x.std() > 0]
         for i in rng.permutation(len(drivers))[: self.n_starts]:
             helper = drivers[rng.integers(len(drivers))] + rng.standard_normal(drivers[i].size)
             score = np.resize(drivers[i] + rng.normal(0, 0.3) * helper, engine.paths.size)

@@ -35,12 +35,12 @@ def _ahead(
     from pymc_regimes.likelihoods.garch.ahead import expected_variances  # loads numba
 
     weights, layout, stop = trellis.without_end().weights, trellis.layout, len(chances)
-    rows = [
+    recursion, weights = [
         np.array(np.broadcast_to(x[:stop], (stop, *shape))[start:], order="C")
         for x, shape in ((recursion, (layout.n_regimes, 4)), (weights, weights.shape[1:]))
     ]
     firsts = chances[start].copy(), variances[start].copy()
-    return expected_variances(*firsts, *rows, layout.edges, layout.regimes)
+    return expected_variances(*firsts, recursion, weights, layout.edges, layout.regimes)
 
 
 def _each_draw(fit: Fit, emission: GARCH, kind: str) -> Iterator[Floats]:

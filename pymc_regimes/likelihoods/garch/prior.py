@@ -88,8 +88,8 @@ def complete(prior: GARCHPrior, data: Data) -> GARCHPrior:
     if prior.floor is not None:
         return prior
     share = (repeats.max(initial=1) - 1) / max(values.size, 1)
-    least = np.clip(_FLOOR_PER_TIED_SHARE * share, _LOWEST_FLOOR, _HIGHEST_FLOOR) * prior.scale
-    return replace(prior, floor=float(least**2))
+    least = np.clip(_FLOOR_PER_TIED_SHARE * share, _LOWEST_FLOOR, _HIGHEST_FLOOR)
+    return replace(prior, floor=float((least * np.float64(prior.scale)) ** 2))
 
 
 def free_parts(given: Collection[str]) -> list[str]:

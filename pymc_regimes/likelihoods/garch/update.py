@@ -127,7 +127,7 @@ def _gather(law: Fields, k: int) -> int:
             room[0, count], room[1, count], room[2, count], room[3, count] = w, a, g, b
             room[4, count], room[5, count] = h, error
             count += np.uint64((path[t] == k) & (error == error))  # a branch would be slower
-    return np.int64(count)
+    return np.int64(count)  # type: ignore[return-value]
 
 
 @kernel

@@ -45,7 +45,7 @@ def find_exceedances(forecast: Forecast, level: Any, tail: Tail) -> xr.Dataset:
     return xr.Dataset({"observed": observed, "limit": limit, "exceeds": exceeds})
 
 
-def _deviance(counts: Floats, expected: Floats) -> float:
+def _deviance(counts: np.ndarray, expected: Floats) -> float:
     """Give twice the log likelihood ratio of a table's own shares to those expected."""
     return max(2 * float(scipy.special.rel_entr(counts, expected).sum()), 0.0)
 
@@ -58,7 +58,7 @@ def _test(exceeds: Floats, level: float) -> dict[str, float]:
     if n_steps > 1:
         pairs = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
         independence = _deviance(pairs, np.outer(pairs.sum(1), pairs.sum(0)) / pairs.sum())
-    row = {"steps": n_steps, "exceedances": hits.sum(), "expected": level * n_steps}
+    row = {"steps": n_steps, "exceedances": int(hits.sum()), "expected": level * n_steps}
     row["rate"] = hits.mean() if n_steps else np.nan
     for name, statistic, freedom in (
         ("kupiec", coverage, 1),

@@ -111,8 +111,9 @@ class Forecast:
     @cached_property
     def _simulated(self) -> tuple[Floats, np.ndarray]:
         """Draw the values and the regimes."""
-        fit, (*series, steps) = self._fit, self._window.cells
-        cells = *series, steps - fit.data.labels.n_steps  # from the end, as a draw may start late
+        fit, window = self._fit, self._window.cells
+        # From the end, as a draw may start late.
+        cells = *window[:-1], window[-1] - fit.data.labels.n_steps
         draw = fit.draw_future if fit.steps else fit.draw_one_step
         values = fit.draws.allocate(self._shape)
         states = fit.draws.allocate(self._window.labels.shape, np.int16)
