@@ -3,6 +3,8 @@ PYTHON ?= python3
 ENVS := .venv/py$(shell $(PYTHON) -c "import sys; print(*sys.version_info[:2], sep='')")
 MAIN := $(ENVS)/main/bin
 PEERS := $(ENVS)/peers/bin
+# The tests of one file share fits, so they stay in one process.
+PARALLEL ?= -n auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow lint bench studies docs notebooks clean
 
@@ -12,7 +14,7 @@ demo: $(ENVS)/demo.installed
 
 # Under PyMC 5 much of the time goes to compiling C that then runs for a moment.
 test: lint
-	PYTENSOR_FLAGS="gcc__cxxflags=-O0,$$PYTENSOR_FLAGS" $(MAIN)/python -m pytest $(ARGS)
+	PYTENSOR_FLAGS="gcc__cxxflags=-O0,$$PYTENSOR_FLAGS" $(MAIN)/python -m pytest $(PARALLEL) $(ARGS)
 
 test-slow: $(ENVS)/test.installed
 	$(MAIN)/python -m pytest -m slow $(ARGS)

@@ -16,8 +16,8 @@ LAYERS = [
     {"blocks"},
     {"distributions"},
     {"ops", "inputs"},
-    {"trellis", "_graph", "_compat", "_threads"},
-    {"kernels"},
+    {"trellis", "_graph", "_threads"},
+    {"kernels", "_compat"},
     {"_typing"},
 ]
 

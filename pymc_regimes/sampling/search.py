@@ -190,7 +190,7 @@ class Search:
         count, states = int(runs[0].values[0, 0]), []
         for _ in range(self.n_starts // 2):
             states += [self.scatter(count), self.melt(self._pick(runs))]
-            if not self.engine.is_ordered:
+            if count > 1 and not self.engine.is_ordered:
                 states.append(self.divide(self._pick(runs), count))
         return self.runs_from(states + self.follow_drivers(count), runs, effort)
 

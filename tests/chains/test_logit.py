@@ -86,7 +86,7 @@ def test_moves_with_the_path_summed_out_keep_the_joint_law(n_states, size):
     [worker] = step.workers
     engine = worker.engine
     # Without Pólya-Gamma updates, which would hide an error, only these move the chain.
-    program = (engine.tabulate + engine.explore_chain) + engine.sweep(engine.emissions)
+    program = sum([engine.explore_chain] * 20, engine.tabulate) + engine.sweep(engine.emissions)
     worker.programs.run = lambda _: program()
     assert_keeps_the_joint_law(model, [step], size)
 

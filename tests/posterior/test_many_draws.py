@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 import pymc as pm
 import pytest
-from pytensor.ifelse import ifelse
+from pytensor import ifelse
 
 import pymc_regimes as pr
 from pymc_regimes import _threads

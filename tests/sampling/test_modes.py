@@ -56,7 +56,10 @@ def jumping(chain, likelihood):
     """Make a step in which jumps do most of the moving: twenty for each sweep."""
     model, step, worker = small(chain, likelihood)
     engine = worker.engine
-    plan = Exploration(engine, [Exploration(engine).trace.typical]).plan
+    with pytest.MonkeyPatch.context() as patch:  # keep the jumps, however few are accepted
+        patch.setattr(Exploration, "_never_jumps", lambda _: False)
+        plan = Exploration(engine, [Exploration(engine).trace.typical]).plan
+    assert plan.modes
     measure = Program([(moves.measure, engine.shared)])
     program = engine.sweep() + measure + plan.jumps(engine, 20)
     worker.programs.run = lambda _: program()

@@ -7,7 +7,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from pymc.backends import NDArray
 
 import pymc_regimes as pr
 from pymc_regimes._compat import IS_TESTED_PYMC
@@ -37,7 +36,8 @@ def test_draws_recorded_in_batches_are_those_that_pymc_records(cores, monkeypatc
     with two_regimes() as model:
         pm.Deterministic("ratio", pt.sort(model["y_sigma"])[::-1] / model["y_mu"].sum())
         ours = sample(30, tune=20, cores=cores, callback=look)
-        theirs = sample(30, tune=20, trace=NDArray())
+        monkeypatch.setattr(recording, "_trace_for", lambda **_: None)
+        theirs = sample(30, tune=20)
     assert kinds == {recording.BatchedTrace}
     xr.testing.assert_allclose(ours.posterior["ratio"], theirs.posterior["ratio"], rtol=1e-12)
     names = list(theirs.posterior.data_vars)

@@ -120,7 +120,7 @@ def _describe_series(series: Series) -> dict[str, Any]:
     observed = series.observed.reshape(series.y.shape)
     rows, is_seen = np.arange(len(observed)), ~np.isnan(observed)
     firsts, seen = is_seen.argmax(1), observed[is_seen]
-    spans = np.column_stack([firsts + 1, series.lengths]) + observed.shape[-1] * rows[:, None]
+    spans = np.column_stack([firsts + 1, series.lengths]) + series.y.shape[1] * rows[:, None]
     return {
         "firsts": observed[rows, firsts],
         "spans": spans.astype(np.int64),
