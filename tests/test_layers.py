@@ -16,7 +16,7 @@ LAYERS = [
     {"blocks"},
     {"distributions"},
     {"ops", "inputs"},
-    {"trellis", "_graph", "_threads"},
+    {"trellis", "_graph", "_threads", "_progress"},
     {"kernels", "_compat"},
     {"_typing"},
 ]

@@ -16,12 +16,12 @@ from rich.progress import Progress as Bar
 
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE, are_close, shape_of
+from pymc_regimes._progress import Progress
 from pymc_regimes._threads import map_in_order
 from pymc_regimes._typing import Bools, InferenceData, Ints, Tensor
 from pymc_regimes.distributions.registration import FORMAT_VERSION, format_stamp
 from pymc_regimes.inputs import Data, Labels, read_index, require_count
 from pymc_regimes.posterior.program import DrawEvaluator
-from pymc_regimes.posterior.progress import Progress
 
 #: The attribute by which `condition` marks draws that it has cut down to one count of regimes.
 CONDITIONED_ON = "n_states"

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 from numpy.random import Generator
 
+from pymc_regimes._progress import Progress
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Block, Series
 from pymc_regimes.kernels.record import Program, Randomness, Record, repeat
@@ -17,7 +18,6 @@ from pymc_regimes.sampling import moves, partitions
 from pymc_regimes.sampling.codec import Codec, Point
 from pymc_regimes.sampling.discovery import Group
 from pymc_regimes.sampling.passes import count_moves
-from pymc_regimes.sampling.progress import Progress
 from pymc_regimes.sampling.state import State
 from pymc_regimes.sampling.stream import Stream, read_series
 from pymc_regimes.sampling.trace import Trace

@@ -116,7 +116,8 @@ class Sampler:
 
     def _exploring(self, who: str) -> AbstractContextManager[None]:
         name = self.group.likelihoods[0].name
-        return self.engine.progress.following(f"{who} is looking for the modes of {name}")
+        task = f"{who} is looking for the modes of {name}"
+        return self.engine.progress.following(task, "trying scattered starts")
 
     def follow(self, plan: Plan) -> None:
         """Make the programs that carry out a plan."""

@@ -37,25 +37,6 @@ for name in {names!r}:
         seconds[name] = time.perf_counter() - start[0], time.process_time() - start[1]
 print(json.dumps(seconds))
 """
-README = """
-import json, time
-import pymc as pm, pymc_regimes as pr
-
-if __name__ == "__main__":
-    rate = pr.datasets.load("us_real_interest")["real_rate"]
-    with pm.Model():
-        regime = pr.DirichletChain("regime", max_states=5)
-        pr.SwitchingNormal("rate", regime, observed=rate)
-        idata = pm.sample(random_seed=1, progressbar=False)
-        start = time.perf_counter(), time.process_time()
-        counts = pr.model_probabilities(idata)
-        best = pr.condition(idata, n_states=counts["probability"].idxmax())
-        pr.changepoints(best).summary()
-        pr.plot_regimes(best)
-        pr.plot_forecast(pr.forecast(idata, steps=8))
-    seconds = time.perf_counter() - start[0], time.process_time() - start[1]
-    print("\\n" + json.dumps({"results and plots": seconds}))
-"""
 
 
 def daily_model_and_fit(n_days, n_draws, is_mixture):
@@ -78,9 +59,9 @@ def daily_model_and_fit(n_days, n_draws, is_mixture):
     return model, fit_of(P=P, mu=mu + sigma * shifts[0], sigma=sigma * np.exp(shifts[1]))
 
 
-def compare(script, setting, at_least, repeats, cold=False):
+def compare(script, setting, at_least, repeats):
     """Report each part of a script that prints, by name, its wall and its processor seconds."""
-    runs = [[released.run(script, x, cold) for x in (False, True)] for _ in range(repeats)]
+    runs = [[released.run(script, x) for x in (False, True)] for _ in range(repeats)]
     for name in runs[0][0]:
         now, then = np.median([[x[name] for x in pair] for pair in runs], axis=0)
         detail = (
@@ -102,15 +83,7 @@ def forecasts(repeats=REPEATS):
         compare(script, setting, 2, repeats)
 
 
-def readme(repeats=REPEATS):
-    for is_released in (False, True):
-        released.run(README, is_released)
-    compare(README, "README, warm", 2, repeats)
-    compare(README, "README, empty caches", 2, repeats, cold=True)
-
-
 def run():
     if (SHARED_DATA / "sp500_daily.csv").exists():
         changes()
         forecasts()
-    readme()

@@ -152,7 +152,7 @@ def test_a_slow_result_says_how_far_it_is_and_ever_less_often(monkeypatch, caplo
         pr.residuals(fit, model=model)
         assert not caplog.messages
         ticks = count()
-        monkeypatch.setattr("pymc_regimes.posterior.progress.monotonic", lambda: next(ticks) / 8)
+        monkeypatch.setattr("pymc_regimes._progress.monotonic", lambda: next(ticks) / 8)
         pr.changepoints(fit, model=model, progressbar=False).start  # noqa: B018
         assert not caplog.messages
         pr.residuals(fit, model=model)

@@ -10,7 +10,7 @@ import xarray as xr
 
 import pymc_regimes as pr
 from pymc_regimes._compat import IS_TESTED_PYMC
-from pymc_regimes.sampling import progress, recording
+from pymc_regimes.sampling import recording
 from tests.helpers import sample
 from tests.mcmc import stack
 from tests.sampling.test_pymc_tools import FLOW, run_script
@@ -69,7 +69,7 @@ def test_data_that_change_during_sampling_are_recorded_as_they_were():
 def test_only_a_long_search_reports_its_progress(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "pymc")
     for silence in (1e9, 0.0):
-        monkeypatch.setattr(progress, "_FIRST_SILENCE", silence)
+        monkeypatch.setattr("pymc_regimes._progress._FIRST_SILENCE", silence)
         with two_regimes():
             sample(5, tune=5, chains=1)
         assert ("a chain is looking for the modes of y: " in caplog.text) == (silence == 0)

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_regimes._progress import Progress
 from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.inputs import (
@@ -32,7 +33,6 @@ from pymc_regimes.posterior.changes.table import COLUMNS, DATE_COLUMNS, EpisodeT
 from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.labelling import as_array, series_coords
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.progress import Progress
 from pymc_regimes.posterior.regime_fit import Fit
 
 Side = Literal["start", "end"]
