@@ -23,6 +23,7 @@ from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.rewriting.math import local_pow_specialize
 from pytensor.tensor.shape import Shape
 
+from pymc_regimes._array_ops import take_whole_arrays
 from pymc_regimes._compat import IS_TESTED_PYMC, inline_inner_graph
 from pymc_regimes._typing import Tensor
 
@@ -55,7 +56,8 @@ if IS_TESTED_PYMC:
 
 #: Runs a graph with NumPy, which needs no compiler and so starts at once.
 NUMPY_MODE = Mode(linker="py", optimizer="fast_compile").register(
-    (in2out(_draw_categories_at_once, local_pow_specialize), 49)  # once mixtures are inlined
+    (in2out(_draw_categories_at_once, local_pow_specialize), 49),  # once mixtures are inlined
+    (in2out(take_whole_arrays), 99),
 )
 
 

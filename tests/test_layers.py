@@ -17,7 +17,7 @@ LAYERS = [
     {"distributions"},
     {"ops", "inputs"},
     {"trellis", "_graph", "_threads", "_progress"},
-    {"kernels", "_compat"},
+    {"kernels", "_compat", "_array_ops"},
     {"_typing"},
 ]
 

@@ -17,11 +17,12 @@ from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 
+from pymc_regimes._array_ops import WholeArray
 from pymc_regimes._graph import NUMPY_MODE, Evaluator, are_close, substitute
 from pymc_regimes._typing import Tensor
 
 _SHORT_AXIS, _SMALL_ARRAY = 12, 500
-_STATELESS = Elemwise, CAReduce, Join, Dot
+_STATELESS = Elemwise, CAReduce, Join, Dot, WholeArray
 #: PyTensor's functions keep their values in themselves, and so may any Op that is not stateless.
 _IN_TURN = threading.RLock()
 
