@@ -34,7 +34,7 @@ from pymc_regimes.distributions.registration import (
     unknown_length,
     without_column_axis,
 )
-from pymc_regimes.inputs import Data, Labels, Predictors, in_column_order, read_data
+from pymc_regimes.inputs import Data, Labels, Predictors, in_column_order, read_data, users_level
 from pymc_regimes.inputs.categories import all_categories
 from pymc_regimes.trellis import add_memory, check_size
 
@@ -192,11 +192,12 @@ def _warn_of_lost_terms(name: str, emission: Emission, data: Data) -> None:
     if not emission.lags or not np.isnan(data.values).any():
         return
     is_lost = ~data.is_gap & ~emission.is_scored(pt.constant(data.values)).eval(mode=NUMPY_MODE)
-    after_start = np.cumsum(~data.is_gap, axis=-1) > emission.lags
+    is_whole = ~np.isnan(data.values).reshape(*data.is_gap.shape, -1).any(-1)
+    after_start = np.cumsum(is_whole, axis=-1) > emission.lags
     if n_lost := int((is_lost & after_start).sum()):
         warnings.warn(
             f"{name!r} is an autoregression and cannot sum a gap out. It conditions on the "
             f"{emission.lags} point(s) after each gap, which leaves out {n_lost} likelihood "
             "term(s) besides the gaps themselves.",
-            stacklevel=4,
+            stacklevel=users_level(),
         )

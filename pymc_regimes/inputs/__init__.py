@@ -5,6 +5,7 @@ from pymc_regimes.inputs.arguments import (
     require_choice,
     require_count,
     require_pair,
+    users_level,
 )
 from pymc_regimes.inputs.calendars import format_time, plain_index
 from pymc_regimes.inputs.exposure import EXPOSURE, read_exposure, without_unexposed
@@ -59,6 +60,7 @@ __all__ = [
     "require_choice",
     "require_count",
     "require_pair",
+    "users_level",
     "warn_of_position",
     "without_unexposed",
 ]

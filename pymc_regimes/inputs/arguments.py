@@ -1,10 +1,22 @@
 """Checks of simple arguments, worded alike everywhere."""
 
+import inspect
 from collections.abc import Sequence
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+
+
+def users_level() -> int:
+    """Give the ``stacklevel`` at which a warning names the line that called into the package."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def require_choice(argument: str, value: Any, choices: Sequence[Any]) -> None:

@@ -48,12 +48,13 @@ def plot_forecast(
     history : int, optional
         How many observations to show before the forecast; by default five times its length.
     series, variable : label, optional
-        Which, if there are several.
+        Which, if there are several. By default each variable has a row.
     ax : Axes, optional
+        One for each row.
 
     Returns
     -------
-    Axes
+    Axes, or an array of them if there are several rows
 
     Examples
     --------
@@ -63,6 +64,16 @@ def plot_forecast(
     ...     ax = pr.plot_forecast(pr.forecast(steps=10, draws=200))
     """
     require_between("probs", probs, 0, 1)
+    if variable is None and "variable" in forecast.history.dims:
+        names = forecast.history.indexes["variable"]
+        axes = make_axes(ax, (2.2,) * len(names))
+        for name, row in zip(names, axes, strict=True):
+            plot_forecast(
+                forecast, probs=probs, history=history, series=series, variable=name, ax=row
+            )
+        for row in axes[1:]:
+            row.get_legend().remove()
+        return np.array(axes)
     [ax], probs = make_axes(ax), np.sort(np.atleast_1d(probs))[::-1]
     times, observed = one_series(one_variable(forecast.history, variable), series)
     n_ahead = one_series(forecast.exact, series)[1].sizes["time"]

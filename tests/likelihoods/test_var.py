@@ -401,9 +401,20 @@ def test_unusable_input_is_named(y, options, message):
 def test_a_missing_value_under_lags_is_counted_and_labelled_priors_are_matched():
     y, scale = THREE.copy(), pd.Series({"tbill": 3, "gdp_growth": 1, "inflation": 2})
     y.iloc[50, 1] = np.nan
-    with pm.Model() as model, pytest.warns(UserWarning, match="leaves out 3 likelihood"):
+    y.iloc[:4, 0] = np.nan  # a column that starts late, as after differencing, loses nothing more
+    with pm.Model() as model, pytest.warns(UserWarning, match="leaves out 3 likelihood") as caught:
         pr.SwitchingVAR("y", P, lags=2, prior=pr.VARPrior(cov=(5, scale)), observed=y)
+    assert caught[0].filename == __file__
     assert model["y"].owner.op.structure.blocks[1].prior.scale.diagonal().tolist() == [1, 2, 3]
+
+
+def test_a_forecast_is_drawn_with_a_row_for_each_variable():
+    with pm.Model():
+        emission = pm.MvNormal.dist([[0, 10, 20], [1, 11, 21]], np.eye(3))
+        pr.HiddenMarkov("y", np.full((2, 2), 0.5), emission, observed=THREE)
+        axes = pr.plot_forecast(pr.forecast(steps=2, draws=20))
+    assert [ax.get_ylabel() for ax in axes] == list(THREE)
+    np.testing.assert_allclose([ax.lines[1].get_ydata()[0] for ax in axes], [0.5, 10.5, 20.5])
 
 
 @pytest.fixture(scope="module")

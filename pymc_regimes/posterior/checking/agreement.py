@@ -1,14 +1,13 @@
 """Whether chains agree, and the warning that says they do not."""
 
-import inspect
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from pymc_regimes._typing import Floats
+from pymc_regimes.inputs import users_level
 from pymc_regimes.posterior.checking.efficiency import by_column
 
 #: Shorter chains are not compared: noise alone would part them.
@@ -16,7 +15,6 @@ FEWEST_DRAWS = 50
 _LIMIT, _LOOSEST_LIMIT = 1.025, 1.5
 _NOISE, _DEFAULT_LENGTH = 40, 1000
 _MOST_ENTRIES = 64  # of one variable, since ranking is the costly part
-_PACKAGE = str(Path(__file__).parents[2] / "_")[:-1]
 
 
 class ConvergenceWarning(UserWarning):
@@ -110,7 +108,4 @@ def judge(arrays: Mapping[str, np.ndarray]) -> Agreement:
 
 def warn_user(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the line that called into the package, however deep the call has gone."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=users_level())
