@@ -484,7 +484,9 @@ def test_the_economy_calms_after_the_mid_1980s(seed):
             bounds = pr.forecast(fit, 40, random_seed=seed).quantiles([0.025, 0.975])
     assert report.converged
     assert calm["1985":"2006"].mean() > 0.85 > 0.5 > calm["1970":"1983"].mean()
-    assert (abs(bounds - MACRO.mean().to_numpy()) < 6 * MACRO.std().to_numpy()).all()
+    # Over four times the horizon a random walk's band doubles, and an explosive one's does more.
+    widths = bounds.isel(quantile=1) - bounds.isel(quantile=0)
+    assert (widths.isel(time=39) < 2 * widths.isel(time=9)).all()
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from scipy import stats
 
 import pymc_regimes as pr
 from tests.helpers import shared_table
+from tests.studies.rates import LARGEST_RHAT, LENGTHS
 
 N_FITTED, N_HELD_OUT = 7500, 2500
 LEVEL = 0.01
@@ -57,10 +58,13 @@ def label_free_rhat(fit):
 def block_scores(add, past, later):
     with pm.Model():
         add(past)
-        fit = pm.sample(chains=4, random_seed=0, progressbar=False)
-        rhat = label_free_rhat(fit)
+        for draws in LENGTHS:
+            fit = pm.sample(draws, chains=4, random_seed=0, progressbar=False)
+            print(f"{draws} draws: R-hat {(rhat := label_free_rhat(fit)):.3f}", flush=True)
+            if rhat <= LARGEST_RHAT:
+                break
         terms = pr.log_likelihood(fit, kind="one_step", later=later)[..., -len(later) :]
-        ahead = pr.one_step_forecasts(fit.isel(draw=slice(None, None, 4)), later=later)
+        ahead = pr.one_step_forecasts(fit.isel(draw=slice(None, None, draws // 250)), later=later)
     return np.log(np.exp(terms).mean(["chain", "draw"])).to_numpy(), ahead, rhat
 
 
