@@ -12,6 +12,9 @@ from pymc_regimes.kernels.densities import log_normal, log_sigmoid
 from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.random import accepts, gamma_draw, shuffled
 
+#: Work that passes over a design many times takes this many times at once.
+TIMES_IN_CACHE = 2000
+
 
 @inlined
 def is_in(design: Fields, a: int) -> bool:
@@ -124,22 +127,25 @@ def cross_products(
     """
     size = design.shape[0] + 1
     products = np.zeros((n_groups, size, size))
-    members, rows = np.empty(y.size + 1, np.uint64), np.empty((size + 1, y.size))
-    for g in range(n_groups):
-        count = 0
-        for t in range(y.size):
-            members[count] = t
-            count += groups[t] == g
-        for a in range(size):
-            source = design[a] if a < size - 1 else y
-            for i in range(count):
-                rows[a, i] = source[members[i]]
-                rows[size, i] = source[members[i]] * weights[members[i]]
-            for b in range(a + 1):
-                total = 0.0
+    room = min(y.size, TIMES_IN_CACHE)
+    members, rows = np.empty(room + 1, np.uint64), np.empty((size + 1, room))
+    for start in range(0, y.size, TIMES_IN_CACHE):
+        own = groups[start : start + room]
+        for g in range(n_groups):
+            count = 0
+            for t in range(own.size):
+                members[count] = start + t
+                count += own[t] == g
+            for a in range(size if count else 0):
+                source = design[a] if a < size - 1 else y
                 for i in range(count):
-                    total += rows[size, i] * rows[b, i]
-                products[g, a, b] = total
+                    rows[a, i] = source[members[i]]
+                    rows[size, i] = source[members[i]] * weights[members[i]]
+                for b in range(a + 1):
+                    total = 0.0
+                    for i in range(count):
+                        total += rows[size, i] * rows[b, i]
+                    products[g, a, b] += total
     return products
 
 

@@ -106,6 +106,9 @@ class Exploration:
         can_jump = engine.n_regimes > 1 and engine.state.values.size <= _MOST_VALUES
         if not (can_jump and (expected or len(self.runs) > 1 or slowness > _QUICK)):
             self.plan.is_bold = bool(engine.n_leaps > n_leaps)
+            if engine.n_regimes > 1 and slowness > _QUICK:  # only more sweeps can help
+                self.trace = self._extend(self.trace, thin := self._most_sweeps // 8, _ROUND)
+                self._set_sweeps(thin * _slowness(engine, self.trace))
             return
         engine.progress.stage = "searching harder"
         effort = int(np.clip(slowness // 4, 3, self._most_sweeps // 5))
@@ -172,11 +175,15 @@ class Exploration:
         # Where the proposal is thin, a chain waits as long as plain sweeps would.
         self._finish_plan(max(slowness, plain_slowness / 2), heavy, is_stranded)
 
+    def _set_sweeps(self, slowness: float) -> None:
+        """Take two draws to an autocorrelation time if that is cheap, and otherwise four."""
+        most = self._most_sweeps
+        self.plan.n_sweeps = ceil(np.clip(max(min(slowness / 2, most), slowness / 4), 4, 2 * most))
+
     def _finish_plan(self, slowness: float, heavy: list[Trace], is_stranded: bool) -> None:
         """Set the sweeps of a draw, and add tempering if the jumps fail."""
         engine, most = self.engine, self._most_sweeps
-        # Two draws to an autocorrelation time if that is cheap, and otherwise four.
-        self.plan.n_sweeps = ceil(np.clip(max(min(slowness / 2, most), slowness / 4), 4, 2 * most))
+        self._set_sweeps(slowness)
         is_failing = is_stranded or slowness > 16 * most
         if engine.is_closed and self._local_moves is None and is_failing:
             engine.progress.stage = "adding tempering, the last stage"

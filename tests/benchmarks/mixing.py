@@ -59,9 +59,9 @@ def measure(model, arguments, seeds, options):
 
 
 def both(model, *arguments, seeds=SEEDS, **options):
-    """Give this tree's rows and the release's."""
-    script = _SCRIPT.format((model, arguments, list(seeds), options))
-    return [pd.DataFrame(released.run(script, is_released)) for is_released in (False, True)]
+    """Give this tree's rows, and the slow release's for the first seed."""
+    scripts = (_SCRIPT.format((model, arguments, list(x), options)) for x in (seeds, seeds[:1]))
+    return [pd.DataFrame(released.run(x, bool(i))) for i, x in enumerate(scripts)]
 
 
 def _detail(now, then):

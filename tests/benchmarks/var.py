@@ -9,6 +9,7 @@ from tests.benchmarks.common import in_new_process, median_seconds, report
 from tests.benchmarks.fits import _sample
 
 LAGS, WANTED = 4, 400
+LENGTHS = 500, 5000, 50_000, 200_000
 
 
 def simulate(n_rows, size):
@@ -75,8 +76,9 @@ def run():
         detail = f"{ours[part]:.2f} s against {peer[part]:.1f}"
         title = f"VAR, 400 effective draws, {title}: over nutpie"
         report(title, peer[part] / ours[part], at_least=10, detail=detail)
-    short, long = median_seconds(sweeps(5000), sweeps(50_000))
-    report("VAR: time of a sweep with ten times the rows", long / short, at_most=13)
+    costs = 1e5 * median_seconds(*map(sweeps, LENGTHS)) / LENGTHS
+    title, detail = "VAR: a sweep's dearest row over its cheapest", f"{costs.round(2)} µs"
+    report(title, costs.max() / costs.min(), at_most=2, detail=f"{detail} at {LENGTHS} rows")
     ten = in_new_process(__name__, "fit", "gibbs", 1000, 10)
     detail = f"{ten['total']:.1f} s, {ten['right']:.0%} of the regimes right"
     report("VAR of ten variables: effective draws", ten["ess"], at_least=WANTED, detail=detail)

@@ -13,6 +13,7 @@ import pymc_regimes as pr
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes.blocks.matrices import from_coordinates, to_coordinates
+from pymc_regimes.kernels.linear import TIMES_IN_CACHE, cross_products
 from pymc_regimes.sampling.discovery import find_groups
 from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.moves import log_density
@@ -499,3 +500,22 @@ def test_stock_markets_converge_and_move_together_in_a_crisis(n_regimes, seed):
         report = pr.summary(sample(1000, None, seed=seed))
     assert report.converged
     assert report.regimes["corr[DAX, CAC]"].iloc[-1] > report.regimes["corr[DAX, CAC]"].min()
+
+
+def test_a_long_series_is_taken_in_pieces_that_miss_no_row():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(2 * TIMES_IN_CACHE + 7, 2))
+    groups, weights = rng.integers(-1, 2, len(y)), rng.random(len(y))
+    products = cross_products(y.T[:1].copy(), y[:, 1].copy(), weights, groups, 2)
+    expected = [np.tril((y.T * weights * (groups == g)) @ y) for g in (0, 1)]
+    np.testing.assert_allclose(products, expected)
+    with pm.Model() as model:
+        pr.SwitchingVAR("y", pr.DirichletChain("c", 2), observed=y)
+    point = model.initial_point()
+    engine = Engine(model, *find_groups(model), [None], point)
+    engine.load(point, rng)
+    engine.sweep().run(2)
+    engine.store(point)
+    engine.load(point, rng)
+    logp = model.compile_logp(jacobian=False, mode=NUMPY_MODE)(point)
+    assert log_density(engine.shared) == pytest.approx(logp, rel=1e-9)

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.densities import HALF_LOG_TWO_PI
 from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.linear import cross_products, scored_path, solve_upper
+from pymc_regimes.kernels.linear import TIMES_IN_CACHE, cross_products, scored_path, solve_upper
 from pymc_regimes.kernels.matrices import (
     complete,
     eliminate,
@@ -69,23 +69,31 @@ def _starts_pattern(rows: Floats, j: int) -> bool:
 
 
 @kernel
-def tabulate(law: Fields) -> None:
-    rows, y, table, size, width = law.rows, law.y, law.table, len(law.scale), len(law.basis)
-    standard, squares, power = np.empty(y.size), np.empty(y.size), law.power
-    for k in range(law.count):
-        root = _root(law, k)
-        whiten = inverse(root)
-        squares.fill(0.0)
-        for i in range(size):
-            standard.fill(0.0)
+def _squared_errors(law: Fields, k: int, whiten: Floats) -> Floats:
+    """Give the squared length of each time's whitened errors."""
+    rows, width = law.rows, len(law.basis)
+    squares, room = np.zeros(law.y.size), np.empty(min(law.y.size, TIMES_IN_CACHE))
+    for start in range(0, squares.size, TIMES_IN_CACHE):
+        own = squares[start : start + TIMES_IN_CACHE]
+        for i in range(len(whiten)):
+            room.fill(0.0)
             for a in range(width + i + 1):
-                factor = whiten[i, a - width] if a >= width else 0.0
+                factor, row = whiten[i, a - width] if a >= width else 0.0, rows[a, start:]
                 for b in range(i + 1 if a < width else 0):
                     factor -= whiten[i, b] * _coefficient(law, k, b, a)
-                for t in range(y.size):
-                    standard[t] += factor * rows[a, t]
-            for t in range(y.size):
-                squares[t] += standard[t] ** 2
+                for t in range(own.size):
+                    room[t] += factor * row[t]
+            for t in range(own.size):
+                own[t] += room[t] ** 2
+    return squares
+
+
+@kernel
+def tabulate(law: Fields) -> None:
+    y, table, size, power = law.y, law.table, len(law.scale), law.power
+    for k in range(law.count):
+        root = _root(law, k)
+        squares = _squared_errors(law, k, inverse(root))
         constant = -log_diagonal(root, 0, size) - size * HALF_LOG_TWO_PI
         for t in range(y.size):
             table[t, k] = 0.0 if np.isnan(y[t]) else power * (constant - squares[t] / 2)
