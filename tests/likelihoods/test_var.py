@@ -517,5 +517,5 @@ def test_a_long_series_is_taken_in_pieces_that_miss_no_row():
     engine.sweep().run(2)
     engine.store(point)
     engine.load(point, rng)
-    logp = model.compile_logp(jacobian=False, mode=NUMPY_MODE)(point)
-    assert log_density(engine.shared) == pytest.approx(logp, rel=1e-9)
+    logp = model.compile_logp(model.observed_RVs, mode=NUMPY_MODE)(point)
+    assert log_density(engine.shared) - engine.shared.prior() == pytest.approx(logp, rel=1e-9)
