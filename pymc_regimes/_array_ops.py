@@ -69,7 +69,7 @@ _FORMS: dict[type, Callable[..., np.ndarray]] = {
     Cast: np.array,
     Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     Identity: np.array,
-    Second: lambda x, y: np.array(np.broadcast_arrays(x, y)[1]),
+    Second: lambda x, y: np.broadcast_to(y, np.broadcast_shapes(x.shape, y.shape)).copy(),
     Softplus: lambda x: np.logaddexp(0.0, x),
 }
 
@@ -87,7 +87,7 @@ class WholeArray(Op):
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         result = _FORMS[type(self.replaced.scalar_op)](*inputs)
-        outputs[0][0] = np.asarray(result, node.outputs[0].dtype)
+        outputs[0][0] = np.asarray(result, node.outputs[0].dtype, order="C")
 
 
 @node_rewriter([Elemwise])
