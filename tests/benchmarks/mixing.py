@@ -81,7 +81,7 @@ def quantiles(**options):
 
 def mixture(**options):
     now, then = both("returns", 5000, 3, **options)
-    title, share = "mixture, 5,000 days", np.median(now["seconds"] / then["seconds"])
+    title, share = "mixture, 5,000 days", now["seconds"].median() / then["seconds"].median()
     report(f"{title}: fewest effective draws", now["ess"].min(), 400, detail=_detail(now, then))
     report(f"{title}: share of {released.RELEASE}'s time", share, at_most=0.3)
 

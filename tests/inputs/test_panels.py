@@ -2,6 +2,7 @@
 
 import itertools
 from contextlib import nullcontext
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -250,8 +251,13 @@ def documented_pairings():
     }
 
 
-@pytest.mark.parametrize("likelihood", PAIRS)
-@pytest.mark.parametrize("chain", CHAINS)
+def pairings():
+    """A third are quick, and those meet every chain and every likelihood at least twice."""
+    for (i, chain), (j, likelihood) in product(enumerate(CHAINS), enumerate(PAIRS)):
+        yield pytest.param(chain, likelihood, marks=[pytest.mark.slow] if (i + j + 2) % 3 else [])
+
+
+@pytest.mark.parametrize(("chain", "likelihood"), list(pairings()))
 def test_every_pairing_works_or_refuses_as_documented(chain, likelihood):
     verdict = documented_pairings()[chain, likelihood]
     refusal = (
