@@ -66,4 +66,5 @@ def fit_of(**draws):
 
 def sample(draws=500, tune=300, chains=2, seed=1, **options):
     defaults = {"progressbar": False, "compute_convergence_checks": False, "cores": 1}
-    return pm.sample(draws, tune=tune, chains=chains, random_seed=seed, **defaults | options)
+    defaults |= {} if tune is None else {"tune": tune}  # PyMC 5 takes no None
+    return pm.sample(draws, chains=chains, random_seed=seed, **defaults | options)
