@@ -179,6 +179,7 @@ def test_implied_moments_match_a_long_simulation():
     )
 
 
+@pytest.mark.slow
 def test_without_serial_correlation_only_the_squares_have_memory():
     with build(serial_correlation=False):
         implied = pr.implied_moments(sample(50, tune=50), lags=3, per_draw=True)["autocorrelation"]

@@ -21,6 +21,7 @@ def build(y, n_states=2, **options):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_regime_that_no_point_visits_does_not_blow_up_a_forecast(seed):
     with build(y := prices(seed)):

@@ -53,6 +53,7 @@ def test_data_after_an_origin_change_no_forecast_from_it(serial):
     assert serial["error"].isna().all()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(serial, tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
@@ -64,6 +65,7 @@ def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(serial, tmp_
     pd.testing.assert_frame_equal(table, serial, **SAME)
 
 
+@pytest.mark.slow
 def test_a_run_that_lost_its_pool_resumes_from_the_folder(serial, tmp_path):
     run = partial(
         pr.backtest, partial(crash_once, tmp_path / "crashed"), Y, folder=tmp_path / "out", **QUICK

@@ -137,6 +137,7 @@ def all_keys():
     return keys + [key(name, 0) for name in VARIANTS]
 
 
+@pytest.mark.slow
 def test_keys_are_alike_in_every_process():
     script = f"from {__name__} import all_keys; print(*all_keys())"
     other = subprocess.run(

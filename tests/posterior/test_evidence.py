@@ -64,6 +64,7 @@ class PriorDraws:
         assert_near(found, self.log_evidence, self.error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("means", "concentration"), [((0, 0), 1.0), ((-0.2, 0.3), [[2, 1], [1, 3]])], ids=str
 )
@@ -73,6 +74,7 @@ def test_every_copy_counts_whichever_the_draws_cover(means, concentration):
         case.check(rising)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("means", [(0, 0), (0.5, -0.5)], ids=str)
 def test_an_ordered_prior_is_normalised(means):
     PriorDraws(means, is_ordered=True).check()
@@ -130,6 +132,7 @@ def test_compare_weighs_the_observations_that_all_models_score(regressions):
     assert "log_evidence" not in pr.compare(fits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stay", [(3, 2), (10, 0.05)], ids=["inside", "rounds to one"])
 def test_a_small_break_model_matches_quadrature(stay):
     with pm.Model():

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import pymc_regimes as pr
+from pymc_regimes._compat import IS_PYMC_6
 from tests import oracles
 from tests.helpers import draw, fit_of
 from tests.mcmc import LIMIT
@@ -322,6 +323,8 @@ def test_a_forecast_simulates_only_its_last_steps_to_the_same_effect(name, monke
 
     start, short = simulate()
     assert start == (8 if name == "lags" else 12)  # the last two lags without a gap
+    if name == "mixture" and not IS_PYMC_6:
+        pytest.skip("PyMC 5 fixes the length of a mixture, so only its last steps can be drawn")
     monkeypatch.setattr(type(model["y"].owner.op.structure.emission), "from_step", lambda *_: None)
     start, whole = simulate()
     assert start == 0

@@ -270,6 +270,7 @@ def test_the_known_breaks_are_found(name, breaks, seed):
         ] == breaks
 
 
+@pytest.mark.slow
 def test_breaks_in_counts_mix_gibbs_with_nuts_and_match_the_exact_posterior():
     counts = pr.datasets.load("coal_disasters")["disasters"]
     with pm.Model():

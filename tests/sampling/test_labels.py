@@ -30,6 +30,7 @@ def test_order_says_what_rises_with_the_number(chain):
         np.testing.assert_allclose(means, [expected] * 2, atol=0.6)
 
 
+@pytest.mark.slow
 def test_durations_under_nuts_are_renumbered_with_their_regimes():
     y = np.random.default_rng(0).normal(np.tile([0] * 12 + [9] * 2, 12))
     with pm.Model():
