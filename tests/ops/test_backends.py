@@ -70,7 +70,9 @@ def test_draws_under_jax_equal_those_of_the_kernel():
     np.testing.assert_array_equal(path.eval(point, mode="JAX"), path.eval(point, mode=NUMPY_MODE))
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.parametrize(
+    "sampler", ["pymc", "nutpie", pytest.param("numpyro", marks=pytest.mark.slow)]
+)
 def test_each_nuts_matches_quadrature(sampler):
     rng = np.random.default_rng(3)
     y = rng.normal(2.0 * oracles.simulate_path(rng, oracles.sticky(2, 0.85), 40))

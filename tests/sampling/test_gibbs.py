@@ -204,7 +204,7 @@ def test_a_block_that_the_user_builds_on_goes_to_nuts():
     }
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_draws_do_not_depend_on_cores(fitted, context):
     parallel = sample(1000, model=clone_model(fitted[0]), cores=2, mp_ctx=context)
     # A kernel just compiled and the same one from the cache may round the last bit differently.

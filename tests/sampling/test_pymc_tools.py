@@ -140,7 +140,10 @@ def test_making_a_step_leaves_the_warning_filters_alone(tmp_path):
     assert run_script(tmp_path, script).stdout.strip() == "[]"
 
 
-@pytest.mark.parametrize(("context", "mode"), [("spawn", "NUMBA"), ("forkserver", "JAX")])
+@pytest.mark.parametrize(
+    ("context", "mode"),
+    [("spawn", "NUMBA"), pytest.param("forkserver", "JAX", marks=pytest.mark.slow)],
+)
 def test_new_processes_run_compiled_code(context, mode, tmp_path):
     script = f"""
     import pymc as pm, pymc_regimes as pr
