@@ -366,7 +366,7 @@ class Fit(SeriesFit):
         """The step from which a forecast must simulate, and the emission's inputs from there."""
         labels, lags = self.data.labels, self.lags
         is_seen = ~np.isnan(self.data.values).reshape(labels.lengths.size, labels.n_steps, -1)
-        is_complete = is_seen.all((0, 2))
+        is_complete = np.asarray(is_seen.all((0, 2)))
         start = max(int(labels.lengths.min()) - self.steps - lags, 0)
         while start and not is_complete[start : start + lags].all():
             start -= 1  # a gap among the lags is drawn too, from the lags before it

@@ -120,7 +120,7 @@ class VARBlock(Block):
 
     @cached_property
     def _inverse_basis(self) -> Floats:
-        return np.linalg.inv(self.prior.basis)
+        return np.asarray(np.linalg.inv(self.prior.basis), np.float64)
 
     def pack(self, values: Values, P: Floats | None) -> Values:
         own, shared = values.get("coef", values.get("own_coef")), values.get("shared_coef")

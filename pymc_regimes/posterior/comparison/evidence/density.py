@@ -182,5 +182,5 @@ class Density:
 
 def _cut_to(mask: Bools, x: np.ndarray) -> Bools:
     if mask.ndim > x.ndim:  # a covariance matrix has one row of coordinates
-        return np.broadcast_to(mask.any((-2, -1))[..., None], x.shape)
+        return np.broadcast_to(np.expand_dims(mask.any((-2, -1)), -1), x.shape)
     return mask[tuple(map(slice, x.shape))]  # a row of probabilities has one coordinate fewer
