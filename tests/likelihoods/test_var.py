@@ -105,6 +105,7 @@ def test_the_likelihood_matches_dynamax():
         emission_biases=coef[..., 0],
         emission_covariances=cov,
     )
+    values = pytest.importorskip("jax").device_put(values)
     expected = peer.marginal_log_prob(values, y, inputs=peer.compute_inputs(y))
     assert observed_logp(model) == pytest.approx(float(expected), rel=1e-5)
 
