@@ -79,6 +79,7 @@ def run():
     costs = 1e5 * median_seconds(*map(sweeps, LENGTHS)) / LENGTHS
     title, detail = "VAR: a sweep's dearest row over its cheapest", f"{costs.round(2)} µs"
     report(title, costs.max() / costs.min(), at_most=2, detail=f"{detail} at {LENGTHS} rows")
+    report("VAR: time of a sweep at 50,000 rows over 5,000", 10 * costs[2] / costs[1], at_most=13)
     ten = in_new_process(__name__, "fit", "gibbs", 1000, 10)
     detail = f"{ten['total']:.1f} s, {ten['right']:.0%} of the regimes right"
     report("VAR of ten variables: effective draws", ten["ess"], at_least=WANTED, detail=detail)

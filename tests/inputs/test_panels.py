@@ -2,7 +2,6 @@
 
 import itertools
 from contextlib import nullcontext
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -253,7 +252,7 @@ def documented_pairings():
 
 def pairings():
     """A third are quick, and those meet every chain and every likelihood at least twice."""
-    for (i, chain), (j, likelihood) in product(enumerate(CHAINS), enumerate(PAIRS)):
+    for (i, chain), (j, likelihood) in itertools.product(enumerate(CHAINS), enumerate(PAIRS)):
         yield pytest.param(chain, likelihood, marks=[pytest.mark.slow] if (i + j + 2) % 3 else [])
 
 
