@@ -14,12 +14,12 @@ from pymc_regimes.sampling.labels import align, is_near
 from pymc_regimes.sampling.modes import Mode, assess, fit_mode, log_evidence, make_library
 from pymc_regimes.sampling.search import Search
 from pymc_regimes.sampling.tempering import Ladder, tune_ladder
-from pymc_regimes.sampling.trace import Trace, Typical
+from pymc_regimes.sampling.trace import Trace
 from pymc_regimes.sampling.tuning import FEWEST_SWEEPS, autocorrelation_times
 
 _QUICK = 8.0  # an autocorrelation time, in sweeps, that needs no help
 _RUN, _ROUND, _N_ROUNDS, _POOL = 150, 400, 4, 2000  # in draws
-_EXTRA_SEARCHES, _LONG_ROUNDS = 4, 2
+_EXTRA_SEARCHES, _LONG_ROUNDS = 2, 2
 _NEGLIGIBLE = 12.0  # in log evidence below the best mode
 _MOST_MODES, _MOST_VALUES = 16, 500  # no short run can fit a law to more values
 _WORK_PER_DRAW, _WORK_PER_CALL = 6e5, 1500  # in cells of a table
@@ -82,19 +82,19 @@ class Exploration:
     ----------
     plan : for the draws to come
     runs : the distinct ones that it found, or the best at each count
-    heavy : what is typical of each mode with mass, if it needed jumps
+    heavy : a run in each mode with mass, if it needed jumps
     trace : draws under the plan, at the last of which it leaves the engine
     """
 
     def __init__(
-        self, engine: Engine, expected: Sequence[Typical] = (), local_moves: Program | None = None
+        self, engine: Engine, expected: Sequence[Trace] = (), local_moves: Program | None = None
     ) -> None:
         """``local_moves`` change the count, if it is unknown.
 
-        The modes ``expected`` say only when it may stop looking, never where to look.
+        It looks for longer while it lacks a mode that is ``expected``, and only then borrows it.
         """
         self.engine, self.search, self.plan = engine, Search(engine), Plan()
-        self.heavy: list[Typical] = []
+        self.heavy: list[Trace] = []
         self._local_moves = local_moves
         self._most_sweeps = int(np.clip(_WORK_PER_DRAW // (engine.work + _WORK_PER_CALL), 16, 128))
         if local_moves is not None:
@@ -114,10 +114,10 @@ class Exploration:
         effort = int(np.clip(slowness // 4, 3, self._most_sweeps // 5))
         self.runs = self.search.deepen(self.search.deepen(self.runs, effort // 3), effort)
         for _ in range(_EXTRA_SEARCHES):
-            if all(any(is_near(engine, run, x).any() for run in self.runs) for x in expected):
-                break
-            self.runs = self.search.deepen(self.runs, effort)
-        self._adapt(self._weigh(self.runs, 2 * effort // 3), slowness)
+            if self.search.missed(expected, self.runs):
+                self.runs = self.search.deepen(self.runs, effort)
+        runs = self.runs + self.search.missed(expected, self.runs)
+        self._adapt(self._weigh(runs, 2 * effort // 3), slowness)
 
     def _extend(self, run: Trace, thin: int, n_draws: int = _RUN) -> Trace:
         self.engine.state.values[:] = run.values[-1]
@@ -152,7 +152,7 @@ class Exploration:
         pools, evidence = [pool for _, pool in weighed], np.array([x for x, _ in weighed])
         shares = np.exp(np.nan_to_num(evidence - evidence[0]))
         heavy = [pool for pool, share in zip(pools, shares, strict=True) if share > 0.02]
-        self.trace, self.heavy, thin = pools[0], [pool.typical for pool in heavy], 1
+        self.trace, self.heavy, thin = pools[0], heavy, 1
         most, may_temper = self._most_sweeps, engine.is_closed and self._local_moves is None
         for n_rounds in range(1, _N_ROUNDS + _LONG_ROUNDS + 1):
             engine.progress.stage = f"tuning jumps, round {n_rounds}"

@@ -132,12 +132,12 @@ class Sampler:
     def _pilot(self, point: Point) -> None:
         """Explore once for all chains, with a seed of its own, to agree on the labels.
 
-        If it needs jumps, every chain looks hard for modes, and longer if it misses one of the
-        pilot's, but is not told where. It keeps the pilot's plan only if it is given no tuning.
+        If it needs jumps, every chain looks hard for modes, and is given one of the pilot's
+        only if it fails to find it. It keeps the pilot's plan only if it is given no tuning.
         """
         engine = self.engine
         engine.load(point, np.random.default_rng(0))
-        self._expected: list[Typical] = []
+        self._expected: list[Trace] = []
         found = self.explore()
         self.plan = found.plan if found else Plan()
         self._expected = found.heavy if found else []

@@ -1,15 +1,16 @@
 """Finding a posterior's modes, by short runs from scattered starts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_regimes._typing import Floats, Ints
+from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.contract import Series
 from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.labels import align, is_near
+from pymc_regimes.sampling.state import WHOLE
 from pymc_regimes.sampling.trace import Trace
 
 _FIRST_SWEEPS, _SECOND_SWEEPS, _RUN_SWEEPS = 8, 16, 40
@@ -18,6 +19,7 @@ _RUNS_PER_ROUND, _MOST_RUNS = 8, 20
 _TIED_STARTS, _UPDATES_TO_COLLAPSE = 3, 20
 _HOPELESS = 25.0  # in log likelihood below the best state
 _DISTINCT = 2.0  # in posterior sds of some feature
+_OVERRULINGS = 3  # starts for each driver
 
 
 def guess_path(rng: Generator, series: Series, n_regimes: int, is_ordered: bool) -> Ints:
@@ -50,6 +52,7 @@ class Search:
         self.engine, self.rng, self.values = engine, engine.randomness.rng, engine.state.values
         self.sweep, self._update = engine.sweep(is_bold=True), engine.update(engine.blocks)
         self._default = self.values.copy()
+        self._choices = np.flatnonzero(engine.state.kinds == WHOLE)[1:]  # all but the count
         self.n_starts = int(np.clip(_CELLS_FOR_STARTS // engine.work, _FEWEST_STARTS, _MOST_STARTS))
 
     def _restart(self, count: int) -> Floats:
@@ -111,21 +114,41 @@ class Search:
         Regimes that differ little can be held apart by their drivers alone, and no cut of the
         data leads there.
         """
-        engine, rng, states = self.engine, self.rng, []
+        states = []
+        for score in self._scores(count):
+            cuts = np.quantile(score, np.cumsum(self.rng.dirichlet(np.full(count, 4)))[:-1])
+            self.values[:], self.engine.paths[:] = self._default, np.searchsorted(cuts, score)
+            states.append(self._settle(count))
+        return states
+
+    def overrule(self, runs: list[Trace]) -> list[Floats]:
+        """Start from the paths of known runs, but let a driver impose a regime at one extreme."""
+        rng, count, states = self.rng, runs[0].count, []
+        for score in self._scores(count):
+            self.values[:], sided = self._pick(runs), score * rng.choice([-1, 1])
+            self.sweep.run(1)
+            is_extreme = sided > np.quantile(sided, rng.uniform(0.3, 0.8))
+            self.engine.paths[is_extreme] = rng.integers(count)
+            states.append(self._settle(count))
+        return states
+
+    def _scores(self, count: int) -> Iterator[Floats]:
+        """Give each of the chain's drivers, blurred by another and by noise."""
+        engine, rng = self.engine, self.rng
         if engine.chain is None or count < 2:
-            return []
+            return
         table = engine.chain.drivers(engine.records[engine.chain])
         drivers = [x / x.std() for x in table if x.std() > 0]
         for i in rng.permutation(len(drivers))[: self.n_starts]:
             helper = drivers[rng.integers(len(drivers))] + rng.standard_normal(drivers[i].size)
-            score = np.resize(drivers[i] + rng.normal(0, 0.3) * helper, engine.paths.size)
-            cuts = np.quantile(score, np.cumsum(rng.dirichlet(np.full(count, 4)))[:-1])
-            self.values[:], engine.paths[:] = self._default, np.searchsorted(cuts, score)
-            self._restart(count)
-            for _ in range(_UPDATES_TO_COLLAPSE):
-                self._update()
-            states.append(self.values.copy())
-        return states
+            yield np.resize(drivers[i] + rng.normal(0, 0.3) * helper, engine.paths.size)
+
+    def _settle(self, count: int) -> Floats:
+        """Draw the parameters many times given the paths, for updates that only take a step."""
+        self._restart(count)
+        for _ in range(_UPDATES_TO_COLLAPSE):
+            self._update()
+        return self.values.copy()
 
     def melt(self, state: Floats) -> Floats:
         """Let a state wander under a weakened likelihood, and cool it again."""
@@ -145,13 +168,27 @@ class Search:
             ends.append(self.engine.collect(self.sweep, 1, n_sweeps))
         found = Trace.joined(ends)
         best = max(found.likelihood.max(), *(run.likelihood.mean() for run in known), -np.inf)
-        found = found[np.argsort(-found.likelihood, kind="stable")]
+        found = found[np.argsort(-self._promise(found), kind="stable")]
         return self._away_from(found[~(found.likelihood < best - 2 * _HOPELESS)], known)
 
     def _away_from(self, states: Trace, runs: list[Trace]) -> Trace:
         for run in runs:
-            states = states[~is_near(self.engine, states, run.typical)] if len(states) else states
+            if len(states):
+                states = states[~self._are_in(states, run)]
         return states
+
+    def _are_in(self, states: Trace, run: Trace) -> Bools:
+        """Mark the states that are near a run, with no choice of predictor that it never made.
+
+        Modes can differ only in what drives the moves, which the features do not show.
+        """
+        seen, choices = (x.values[:, self._choices] for x in (run, states))
+        is_familiar = (seen.min(0) <= choices) & (choices <= seen.max(0))
+        return is_near(self.engine, states, run.typical) & is_familiar.all(1)
+
+    def _promise(self, states: Trace) -> Floats:
+        """Score states: likelihood alone favours many predictors, and density alone few."""
+        return (states.likelihood + states.density) / 2 if self._choices.size else states.likelihood
 
     def runs_from(self, states: list[Floats], known: list[Trace], effort: int = 1) -> list[Trace]:
         """Add to the known runs those from these states that end up somewhere new; best first."""
@@ -165,12 +202,15 @@ class Search:
             left = self._away_from(left[1:], [run])
             if all(self._are_apart(run, other) for other in runs):
                 runs.append(run)
-        runs.sort(key=lambda run: -run.likelihood.mean())
-        least = runs[0].likelihood.mean() - _HOPELESS
-        return [run for run in runs[:_MOST_RUNS] if not run.likelihood.mean() < least]
+        runs.sort(key=lambda run: -self._promise(run).mean())
+        least = self._promise(runs[0]).mean() - _HOPELESS
+        return [run for run in runs[:_MOST_RUNS] if not self._promise(run).mean() < least]
 
     def _are_apart(self, run: Trace, other: Trace) -> bool:
         align(self.engine, run, other.typical)
+        shares, other_shares = (x.values[:, self._choices].mean(0) for x in (run, other))
+        if (abs(shares - other_shares) > 0.9).any():
+            return True
         (mean, sd), (other_mean, other_sd) = run.typical, other.typical
         return bool((abs(mean - other_mean) > _DISTINCT * np.hypot(sd, other_sd) / 2**0.5).any())
 
@@ -192,7 +232,13 @@ class Search:
             states += [self.scatter(count), self.melt(self._pick(runs))]
             if count > 1 and not self.engine.is_ordered:
                 states.append(self.divide(self._pick(runs), count))
-        return self.runs_from(states + self.follow_drivers(count), runs, effort)
+        states += self.follow_drivers(count)
+        states += [state for _ in range(_OVERRULINGS) for state in self.overrule(runs)]
+        return self.runs_from(states, runs, effort)
+
+    def missed(self, modes: Iterable[Trace], runs: list[Trace]) -> list[Trace]:
+        """Give the modes that none of the runs has been in."""
+        return [mode for mode in modes if not any(self._are_in(run, mode).any() for run in runs)]
 
     def _pick(self, runs: list[Trace]) -> Floats:
         return runs[int(len(runs) * self.rng.random() ** 2)].values[-1]

@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_regimes as pr
+from tests.studies import volatility
 from tests.studies.defaults import LIMIT, MODELS, diagnose
 
 
@@ -33,3 +34,13 @@ def test_every_chain_finds_a_regime_of_ties_that_a_shared_mean_hides():
         fit = pm.sample(100, chains=4, random_seed=0, progressbar=False)
         assert (fit.posterior["y_sigma"].min("c_state") < 0.05).all()
         assert "collapsed on ties" in " ".join(pr.summary(fit).problems)
+
+
+@pytest.mark.slow
+def test_every_chain_weighs_a_predictor_that_acts_on_either_the_mean_or_the_moves():
+    with pm.Model():
+        volatility.add_model("logit, 1 lag", *volatility.read())
+        fit = pm.sample(chains=2, random_seed=1, progressbar=False)
+    assert diagnose(fit)[0] < LIMIT
+    in_mean = fit.posterior["mean_included"].values[..., 2]  # MKT
+    assert (np.count_nonzero(np.diff(in_mean), axis=1) > 50).all()

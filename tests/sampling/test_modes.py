@@ -251,19 +251,39 @@ def test_each_chain_makes_its_own_plan_and_keeps_it_after_tuning():
     assert len({first[:-1], second[:-1], tuple(pilot)}) == 3
 
 
-def test_a_chain_that_misses_a_mode_of_the_pilot_keeps_looking(monkeypatch):
+@pytest.mark.parametrize("n_blind", [3, 100])  # every such chain makes three searches
+def test_a_chain_that_misses_a_mode_of_the_pilot_looks_again_and_then_borrows(n_blind, monkeypatch):
     with pm.Model() as model:
         pr.SwitchingNormal("y", pr.DirichletChain("c", 2), observed=MIRRORED)
         [worker] = pr.RegimeGibbs().workers
-    search, is_blind = Search.runs_from, iter([True] * 3)
+    search, is_blind = Search.runs_from, iter([True] * n_blind)
 
-    def unlucky(self, *arguments):  # the three searches that every such chain makes
+    def unlucky(self, *arguments):
         runs = search(self, *arguments)
         return [x for x in runs if x.typical[0][0].sum() > 0] if next(is_blind, False) else runs
 
     monkeypatch.setattr(Search, "runs_from", unlucky)
     worker.load(model.initial_point(), np.random.default_rng(0))
-    assert {mean[0].sum() > 0 for mean, _ in worker.explore().heavy} == {False, True}
+    found = worker.explore()
+    own, used = ({x.typical[0][0].sum() > 0 for x in runs} for runs in (found.runs, found.heavy))
+    assert (False in own) == (n_blind == 3)
+    assert used == {False, True}
+
+
+def test_runs_that_differ_only_in_what_drives_the_moves_are_distinct():
+    rng = np.random.default_rng(0)
+    with pm.Model():
+        chain = pr.LogitChain("c", rng.normal(size=(MIRRORED.size, 2)), select=True)
+        pr.SwitchingNormal("y", chain, observed=MIRRORED)
+        engine = pr.RegimeGibbs().workers[0].engine
+    search, draws = Search(engine), engine.collect(engine.sweep(), 40)
+    runs = [draws[np.arange(40)] for _ in range(3)]
+    for trace, flags in zip(runs, [[1, 0], [1, 0], [0, 1]], strict=True):
+        for row in trace.values:
+            engine.state.values[:] = row
+            engine.state.views[engine.chain]["included"][:] = flags
+            row[:] = engine.state.values
+    assert [len(search.missed([x], runs[:1])) for x in runs[1:]] == [0, 1]
 
 
 def test_one_plain_mode_gets_no_extra_work():
