@@ -14,7 +14,7 @@ from pymc_regimes.blocks.linear import add_table, read_table
 from pymc_regimes.distributions.assembly import register
 from pymc_regimes.distributions.chain import as_chain
 from pymc_regimes.distributions.emission import Emission
-from pymc_regimes.inputs import Data, Predictors, line_up, read_data, require_choice
+from pymc_regimes.inputs import Data, Predictors, line_up, read_data, require_choice, users_level
 
 Prior = TypeVar("Prior")
 
@@ -106,5 +106,5 @@ class LikelihoodBuilder(Builder):
                 f"The regimes are named {list(names)}, but nothing says which is which, so the "
                 f"names may land on the wrong ones. Give the chain an order= from {block.orders}, "
                 "and list the names as that quantity rises.",
-                stacklevel=4,
+                stacklevel=users_level(),
             )

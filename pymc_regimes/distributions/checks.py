@@ -19,7 +19,7 @@ from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.emission import Emission, Part
 from pymc_regimes.distributions.process import Process
-from pymc_regimes.inputs import Labels
+from pymc_regimes.inputs import Labels, users_level
 
 _N_PROBES = 3
 
@@ -87,7 +87,7 @@ def warn_of_two_readings(P: Tensor, lengths: Sequence[int | None]) -> None:
             f"P has shape {shape_of(P)}, and there are {lengths[-1]} series of as many steps, so "
             "it could be one matrix per time step or one per series. It is read as one per time "
             "step: write P[None] to say so, or P[:, None] for one per series.",
-            stacklevel=5,
+            stacklevel=users_level(),
         )
 
 

@@ -18,7 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Ints, Tensor
-from pymc_regimes.inputs import Data, Labels, holds_dates, plain_index, read_index
+from pymc_regimes.inputs import Data, Labels, holds_dates, plain_index, read_index, users_level
 
 #: The layout of a saved fit. Raise it, and add a migration, when a variable changes meaning.
 FORMAT_VERSION = 1
@@ -79,7 +79,7 @@ def check_order(model: pm.Model, labels: Labels, varying: Sequence[str], dims: A
             warnings.warn(
                 f"observed holds the series {names}, but its dims list them as {list(series)}. "
                 "Parameters by series follow observed: put its series in the order of the dims.",
-                stacklevel=4,
+                stacklevel=users_level(),
             )
     if time is not None and _runs_backwards(pd.Index(list(time)), bool(labels.rows)):
         raise ValueError(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_regimes.inputs.arguments import users_level
 from pymc_regimes.inputs.text_dates import DAY_FIRST, MONTH_FIRST, complete_readings, is_text
 
 
@@ -196,7 +197,7 @@ def _read_label(text: str, index: pd.Index, argument: str, day_first: bool | Non
         warnings.warn(
             f"{argument}={text!r} is read month first, as {readings[MONTH_FIRST][0].date()}. "
             "Write dates as year-month-day to leave no doubt.",
-            stacklevel=4,
+            stacklevel=users_level(),
         )
     chosen = readings.get(DAY_FIRST) if day_first else None
     [label] = next(iter(readings.values()), [text]) if chosen is None else chosen

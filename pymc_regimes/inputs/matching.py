@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.inputs.arguments import users_level
 from pymc_regimes.inputs.calendars import (
     as_kind_of,
     continued,
@@ -47,7 +48,7 @@ def warn_of_position(argument: str, labels: str) -> None:
     warnings.warn(
         f"{argument} is labelled {labels}, unlike the steps or columns that it is for, so its "
         "values are taken by position. Give it their labels, or pass bare values with .to_numpy().",
-        stacklevel=2,
+        stacklevel=users_level(),
     )
 
 
@@ -293,7 +294,7 @@ def _with_real_times(guessed: Labels, given: Labels, past: pd.Index, argument: s
         f"{argument} has {format_time(times)[row]} where the forecast guessed "
         f"{format_time(guessed.time)[row]} from an uneven calendar, so its rows are taken as the "
         "next steps. If none is missing, pass bare values with .to_numpy(); else add it as NaN.",
-        stacklevel=5,
+        stacklevel=users_level(),
     )
     return replace(guessed, times=(times,))
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Ints
+from pymc_regimes.inputs.arguments import users_level
 from pymc_regimes.inputs.calendars import frequency, is_dated
 from pymc_regimes.inputs.text_dates import (
     IS_DAY_FIRST,
@@ -146,7 +147,7 @@ def _warn_if_counting_down(text: pd.Index, argument: str) -> None:
             f"The labels of {argument} count down from {text[0]!r} to {text[-1]!r}, but cannot be "
             "read as dates, so the rows are taken in the order given. If the newest is first, "
             "reverse them or convert the labels with pd.to_datetime(labels, format=...).",
-            stacklevel=2,
+            stacklevel=users_level(),
         )
 
 

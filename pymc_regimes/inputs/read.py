@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_regimes._typing import Floats
+from pymc_regimes.inputs.arguments import users_level
 from pymc_regimes.inputs.calendars import as_kind_of, is_dated
 from pymc_regimes.inputs.categories import all_categories, find_categories, widest_of
 from pymc_regimes.inputs.labels import Data, Labels
@@ -280,7 +281,7 @@ class _Reader:
                 f"{self.argument} is indexed by {outer.name} and {inner.name}, and is read as a "
                 "separate series for each year. For one series, give it an index of dates or "
                 "periods; to keep this reading, rename the first level to 'series'.",
-                stacklevel=2,
+                stacklevel=users_level(),
             )
         if is_dated(outer) or (holds_dates(outer) and is_text(inner) and not holds_dates(inner)):
             data = data.swaplevel()

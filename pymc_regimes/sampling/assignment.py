@@ -18,7 +18,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.builder import BlockRV
-from pymc_regimes.inputs import require_count
+from pymc_regimes.inputs import require_count, users_level
 from pymc_regimes.sampling.codec import Point
 from pymc_regimes.sampling.discovery import Group, find_groups
 from pymc_regimes.sampling.tuning import FEWEST_SWEEPS, WINDOW, next_sweep_count
@@ -110,7 +110,7 @@ class BlockStep(BlockedStep):
             warnings.warn(
                 f'sample_stats["lp"] will hold zeros, because {cls.__name__} runs after the step '
                 f"you gave. For the model's log density, pass step=[pr.{cls.__name__}(), yours].",
-                stacklevel=2,
+                stacklevel=users_level(),
             )
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:

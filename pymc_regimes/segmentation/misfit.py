@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from pymc_regimes._typing import Floats
+from pymc_regimes.inputs import users_level
 from pymc_regimes.segmentation.grid import Grid
 from pymc_regimes.segmentation.normal import has_lags
 from pymc_regimes.segmentation.series import Series
@@ -36,7 +37,7 @@ def warn_of_misfit(panel: list[Series], grid: Grid) -> None:
                 "the excess will be read as breaks. Use family='normal', on their square roots."
             )
     for problem in problems:
-        warnings.warn(problem, stacklevel=3)
+        warnings.warn(problem, stacklevel=users_level())
 
 
 def _are_small_counts(values: Floats) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from pymc_regimes._typing import Floats
-from pymc_regimes.inputs import Data, Predictors
+from pymc_regimes.inputs import Data, Predictors, users_level
 
 _COLLINEAR, _EXACT = 1e-5, 1e-9  # in standard deviations
 _ROUNDS_OF_WEIGHTS = 5
@@ -129,7 +129,7 @@ def fit_pooled(
         warnings.warn(
             f"The columns {tied} of X are collinear, so only the prior tells their coefficients "
             "apart. Drop one of them.",
-            stacklevel=4,
+            stacklevel=users_level(),
         )
     units = np.where(spreads > 0, spreads, 1)[1:]
     standard, y = (x - levels)[:, 1:] / units, y - mean

@@ -35,6 +35,7 @@ from pymc_regimes.inputs import (
     read_symbols,
     require_between,
     require_count,
+    users_level,
 )
 from pymc_regimes.inputs.matching import is_positions, match_names
 from pymc_regimes.posterior.backtesting import legacy_results
@@ -318,13 +319,13 @@ def _complete(
             f"folder holds {len(folder.legacy) - n_legacy} result(s) from an earlier release that "
             "were not reused: their names do not prove that they belong to this model and data. "
             f"They are left as they are, and {n_fitted} origin(s) were fitted again.",
-            stacklevel=3,
+            stacklevel=users_level(),
         )
     if n_unsaved:
         warn(
             f"{n_unsaved} result(s) were not saved in folder: the model or sample_kwargs holds an "
             "object that cannot be recognised again. Use objects that can be pickled.",
-            stacklevel=3,
+            stacklevel=users_level(),
         )
     return results, n_legacy
 
@@ -450,7 +451,7 @@ def backtest(
     if errors := [result for result in results.values() if isinstance(result, str)]:
         warn(
             f"{len(errors)} of {len(tasks)} fits failed; see the column 'error'. One: {errors[0]}",
-            stacklevel=2,
+            stacklevel=users_level(),
         )
     if doubtful := [
         tasks[i] for i, x in sorted(results.items()) if isinstance(x, dict) and _R_HAT in x

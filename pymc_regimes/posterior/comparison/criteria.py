@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_regimes._compat import from_groups, get_group, pareto_smooth, psis_loo, set_group
 from pymc_regimes._typing import Bools, Floats, InferenceData
-from pymc_regimes.inputs import plain_index, require_choice
+from pymc_regimes.inputs import plain_index, require_choice, users_level
 from pymc_regimes.posterior.dispatch import read_fit
 from pymc_regimes.posterior.labelling import as_array
 from pymc_regimes.posterior.new_data.moving import NewData
@@ -208,7 +208,7 @@ def leave_future_out(
         warnings.warn(
             f"Pareto k is above {_RELIABLE_K} at {(columns[1] > _RELIABLE_K).sum()} of "
             f"{kept.sum()} observations. Give a later start, or refit with pr.backtest.",
-            stacklevel=2,
+            stacklevel=users_level(),
         )
     arrays = [
         fit.label(x, name, per_draw=False)
