@@ -28,6 +28,7 @@ def test_students_distribution_function_is_scipys_far_into_the_tail(log_shapes, 
     [
         lambda x, y: pt.second(x, y),
         lambda x, y: pt.clip(x, y, 0.5),
+        lambda x, y: pt.identity(x * y),
         lambda x, y: pt.softplus(800 * x * y),
         lambda x, y: (5 * x * y).astype("int32"),
         lambda x, y: pt.betainc(y**2, y**2, pt.sigmoid(x + y)),

@@ -19,6 +19,7 @@ _RUNS_PER_ROUND, _MOST_RUNS = 8, 20
 _TIED_STARTS, _UPDATES_TO_COLLAPSE = 3, 20
 _HOPELESS = 25.0  # in log likelihood below the best state
 _DISTINCT = 2.0  # in posterior sds of some feature
+_PRICE_OF_A_SLOPE = 2.0  # in log likelihood; its prior density would depend on the units
 _OVERRULINGS = 3  # starts for each driver
 
 
@@ -187,8 +188,9 @@ class Search:
         return is_near(self.engine, states, run.typical) & is_familiar.all(1)
 
     def _promise(self, states: Trace) -> Floats:
-        """Score states: likelihood alone favours many predictors, and density alone few."""
-        return (states.likelihood + states.density) / 2 if self._choices.size else states.likelihood
+        """Score states by their likelihood, less a price for the predictors that are in."""
+        n_slopes = states.values[:, 0] * states.values[:, self._choices].sum(1)
+        return states.likelihood - _PRICE_OF_A_SLOPE * n_slopes
 
     def runs_from(self, states: list[Floats], known: list[Trace], effort: int = 1) -> list[Trace]:
         """Add to the known runs those from these states that end up somewhere new; best first."""

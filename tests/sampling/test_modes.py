@@ -58,7 +58,7 @@ def jumping(chain, likelihood):
     engine = worker.engine
     with pytest.MonkeyPatch.context() as patch:  # keep the jumps, however few are accepted
         patch.setattr(Exploration, "_never_jumps", lambda _: False)
-        plan = Exploration(engine, [Exploration(engine).trace.typical]).plan
+        plan = Exploration(engine, [Exploration(engine).trace]).plan
     assert plan.modes
     measure = Program([(moves.measure, engine.shared)])
     program = engine.sweep() + measure + plan.jumps(engine, 20)
