@@ -1,20 +1,31 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import logging
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from hypothesis import settings
 
 import pymc_regimes as pr
+from pymc_regimes._compat import IS_PYMC_6
 
 plt.switch_backend("agg")
 logging.getLogger("pymc").setLevel(logging.ERROR)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# Building graphs is most of the suite's work, and these two take a tenth off it.
+pytensor.config.traceback__limit = 0
+gc.set_threshold(100_000, 50, 100)
+
+
+def pytest_itemcollected(item: pytest.Item) -> None:
+    if not IS_PYMC_6 and item.get_closest_marker("slow_on_pymc5"):
+        item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

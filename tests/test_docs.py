@@ -10,9 +10,9 @@ import pymc_regimes as pr
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    x
-    for x in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
+PAGES = [ROOT / "README.md"] + [
+    pytest.param(x, marks=pytest.mark.slow_on_pymc5)
+    for x in sorted(ROOT.glob("docs/**/*.md"))
     if "```python" in x.read_text(encoding="utf-8")
 ]
 
