@@ -28,7 +28,6 @@ def test_students_distribution_function_is_scipys_far_into_the_tail(log_shapes, 
     [
         lambda x, y: pt.second(x, y),
         lambda x, y: pt.clip(x, y, 0.5),
-        lambda x, y: pt.identity(x * y),
         lambda x, y: pt.softplus(800 * x * y),
         lambda x, y: (5 * x * y).astype("int32"),
         lambda x, y: pt.betainc(y**2, y**2, pt.sigmoid(x + y)),
@@ -43,3 +42,10 @@ def test_each_step_agrees_with_pytensor(step):
     values = np.linspace(-3, 3, 300)[:, None], np.array([[-1.0, 0.7, 2.0]])
     assert ours(*values).dtype == plain(*values).dtype
     np.testing.assert_allclose(ours(*values), plain(*values), 1e-11, 1e-300)
+
+
+def test_a_copy_that_no_rewrite_removed_shares_no_memory():
+    x, values = pt.vector("x"), np.arange(3.0)
+    copied = pytensor.function([x], WholeArray(pt.identity)(x), mode=Mode("py", None))(values)
+    assert copied.tolist() == [0, 1, 2]
+    assert not np.shares_memory(copied, values)
