@@ -113,11 +113,13 @@ class Exploration:
         engine.progress.stage = "searching harder"
         effort = int(np.clip(slowness // 4, 3, self._most_sweeps // 5))
         self.runs = self.search.deepen(self.search.deepen(self.runs, effort // 3), effort)
+        missed = self.search.missed(expected, self.runs)
         for _ in range(_EXTRA_SEARCHES):
-            if self.search.missed(expected, self.runs):
-                self.runs = self.search.deepen(self.runs, effort)
-        runs = self.runs + self.search.missed(expected, self.runs)
-        self._adapt(self._weigh(runs, 2 * effort // 3), slowness)
+            if not missed:
+                break
+            self.runs = self.search.deepen(self.runs, effort)
+            missed = self.search.missed(expected, self.runs)
+        self._adapt(self._weigh(self.runs + missed, 2 * effort // 3), slowness)
 
     def _extend(self, run: Trace, thin: int, n_draws: int = _RUN) -> Trace:
         self.engine.state.values[:] = run.values[-1]
