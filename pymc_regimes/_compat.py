@@ -1,22 +1,22 @@
 """Everything that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
 from pymc.distributions import multivariate
+from pymc.sampling.mcmc import assign_step_methods
 from pytensor.graph.op import Op
 
 from pymc_regimes._typing import InferenceData, Tensor
 
 IS_PYMC_6 = int(pytensor.__version__.split(".")[0]) >= 3
 _PYMC = tuple(int(x) for x in pm.__version__.split(".")[:2] if x.isdigit())
-#: Whether short cuts through PyMC's and PyTensor's internals are known to work.
-IS_TESTED_PYMC = _PYMC <= (6, 5)
 #: The Ops of distributions whose density has a wrong constant.
 MISNORMALISED = () if _PYMC >= (6, 5) else (multivariate.LKJCorrRV, multivariate._LKJCholeskyCovRV)
 
@@ -30,10 +30,49 @@ class CompatibleOp(Op):
             return self.pullback(inputs, outputs, output_grads)
 
 
+class Assignment(NamedTuple):
+    """What PyMC is choosing step methods for.
+
+    Attributes
+    ----------
+    provided : the steps that the user made
+    options : those given to ``pm.sample`` for step methods, by name; None if it is not the caller
+    """
+
+    model: pm.Model
+    provided: Sequence[Any] = ()
+    options: Mapping[str, Any] | None = None
+
+
+def running_assignment() -> Assignment | None:
+    """Find what a step method's ``competence`` is being asked about.
+
+    PyMC passes it one variable and no model, and outside a ``with`` block nothing public leads
+    to one. So this reads, and never writes, its callers' variables. If PyMC renames them it
+    falls back on the model in context.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not assign_step_methods.__code__:
+        frame = frame.f_back
+    names = frame.f_locals if frame else {}
+    if frame is None or not isinstance(names.get("model"), pm.Model):
+        model = pm.Model.get_context(error_if_none=False)
+        return None if model is None else Assignment(model.root)
+    caller = frame.f_back
+    is_sampling = caller is not None and caller.f_code is inspect.unwrap(pm.sample).__code__
+    options = caller.f_locals.get("kwargs") if caller and is_sampling else None
+    return Assignment(names["model"].root, names.get("provided_steps", ()), options)
+
+
 def inline_inner_graph(node: Any) -> list[Tensor]:
     """Give the outputs of an ``OpFromGraph`` as its inner graph computes them."""
     module = "pytensor.compile.rewriting" if IS_PYMC_6 else "pytensor.tensor.rewriting.ofg"
     return list(import_module(module).inline_ofg_node(node))
+
+
+def is_log_sum(op: Any) -> bool:
+    """Tell whether an Op is that of ``logsumexp``; PyTensor 2 has none."""
+    return type(op).__name__ == "LogSumExp"
 
 
 def new_rng() -> Tensor:

@@ -1,8 +1,6 @@
-"""Evaluating parts of a model's graph outside the sampler."""
+"""Reading and rearranging a model's graph."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,18 +11,15 @@ from pymc.distributions.transforms import Ordered
 from pymc.logprob.basic import conditional_logp
 from pymc.pytensorf import constant_fold
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.mode import Mode, optdb
+from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 from pytensor.tensor.random.basic import CategoricalRV
-from pytensor.tensor.rewriting.math import local_pow_specialize
 from pytensor.tensor.shape import Shape
 
-from pymc_regimes._array_ops import take_whole_arrays
-from pymc_regimes._compat import IS_TESTED_PYMC, inline_inner_graph
+from pymc_regimes._compat import inline_inner_graph
 from pymc_regimes._typing import Tensor
 
 
@@ -45,19 +40,20 @@ def _draw_categories_at_once(_: Any, node: Apply) -> Any:
 
 
 @node_rewriter([OpFromGraph])
-def _inline_for_numpy(_: Any, node: Apply) -> Any:
-    return inline_inner_graph(node) if type(node.op).perform is OpFromGraph.perform else None
+def _inline_built_in_graphs(_: Any, node: Apply) -> Any:
+    """Spare an Op such as softmax, whose inner graph would wait seconds for the C compiler."""
+    op = node.op
+    if type(op) is OpFromGraph or not type(op).__module__.startswith("pytensor."):
+        return None  # a user's own graph is stabilised only when PyTensor compiles it
+    return inline_inner_graph(node)
 
 
-# An inner graph, such as softmax's, goes to the C compiler even if the graph around it runs in
-# Python. That costs seconds, here and where PyMC works out an initial point.
-if IS_TESTED_PYMC:
-    optdb["py_only"].register("pymc_regimes_inline_for_numpy", _inline_for_numpy, "fast_compile")
-
-#: Runs a graph with NumPy, which needs no compiler and so starts at once.
-NUMPY_MODE = Mode(linker="py", optimizer="fast_compile").register(
-    (in2out(_draw_categories_at_once, local_pow_specialize), 49),  # once mixtures are inlined
-    (in2out(take_whole_arrays), 99),
+#: Runs a graph with NumPy, which needs no compiler and so starts at once. It has all the rewrites
+#: that keep a result accurate, but none of those that only suit compiled code.
+NUMPY_MODE = (
+    Mode(linker="py", optimizer="fast_run")
+    .excluding("fusion", "inplace", "BlasOpt")
+    .register((in2out(_draw_categories_at_once, _inline_built_in_graphs), 49))  # after the rest
 )
 
 
@@ -124,95 +120,6 @@ def copy_shared(outputs: Sequence[Tensor]) -> dict[Tensor, Tensor]:
         for x in ancestors(outputs)
         if isinstance(x, SharedVariable) and isinstance(x.type, pt.TensorType)
     }
-
-
-class Evaluator:
-    """Computes tensors from values of the free variables they depend on.
-
-    ``frozen`` is a result of `copy_shared`.
-
-    Attributes
-    ----------
-    variables : the free variables needed, in the model's order
-    """
-
-    def __init__(
-        self,
-        model: pm.Model,
-        outputs: Sequence[Tensor],
-        *,
-        extra_inputs: Sequence[Tensor] = (),
-        mode: Any = NUMPY_MODE,
-        random_seed: Any = None,
-        frozen: Mapping[Tensor, Tensor] | None = None,
-    ) -> None:
-        needed = parents(model, outputs)
-        self.variables = [rv for rv in needed if rv in model.free_RVs]
-        inputs = {rv: rv.type(name=rv.name) for rv in self.variables}
-        data = {rv: model.rvs_to_values[rv] for rv in needed if rv not in inputs}
-        arguments = [*inputs.values(), *extra_inputs]
-        outputs = substitute(outputs, inputs | data)
-        outputs = substitute(outputs, frozen) if frozen else outputs
-        self._graph = arguments, outputs
-        options = {"mode": mode, "on_unused_input": "ignore"}
-        self._function: Callable[..., list[np.ndarray]]
-        if random_seed is None:
-            self._function = pytensor.function(arguments, outputs, **options)
-        else:
-            self._function = pm.compile(arguments, outputs, random_seed=random_seed, **options)
-
-    def __call__(self, point: Mapping[str, Any], *extra: Any) -> list[np.ndarray]:
-        with np.errstate(all="ignore"):
-            return self._function(*(point[rv.name] for rv in self.variables), *extra)
-
-    @cached_property
-    def _batched(self) -> Callable[..., list[np.ndarray]]:
-        inputs, outputs = self._graph
-        stacks = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs}
-        return pytensor.function(
-            list(stacks.values()),
-            vectorize_graph(outputs, stacks),
-            mode=NUMPY_MODE,
-            on_unused_input="ignore",
-        )
-
-    def _stacked(self, points: Mapping[str, Any], count: int, *extra: Any) -> list[Any]:
-        with np.errstate(all="ignore"):
-            arrays = self._batched(*(points[rv.name] for rv in self.variables), *extra)
-        return [
-            array if array.ndim > output.ndim else [array] * count
-            for array, output in zip(arrays, self._graph[1], strict=True)
-        ]
-
-    def at_once(self, points: Mapping[str, np.ndarray], count: int) -> list[list[np.ndarray]]:
-        """Evaluate ``count`` stacked points in one pass, giving each one's outputs."""
-        return [list(row) for row in zip(*self._stacked(points, count), strict=True)]
-
-    def over(self, points: Mapping[str, Any], *extra: Any, batch: int = 4096) -> list[np.ndarray]:
-        """Give the stacked outputs at stacked points, in batches if the graph vectorises."""
-        count, parts = len(next(iter(points.values()))), []
-
-        def cut(rows: Any) -> tuple[Any, ...]:
-            return {name: x[rows, ...] for name, x in points.items()}, *(
-                x[rows, ...] for x in extra
-            )
-
-        with suppress(Exception):  # a real fault recurs below
-            for start in range(0, count if count > 1 else 0, batch):
-                own, *rest = cut(slice(start, start + batch))
-                parts.append(self._stacked(own, min(batch, count - start), *rest))
-            found = [np.concatenate(x) for x in zip(*parts, strict=True)]
-            if parts and are_close([x[-1] for x in found], self(*cut(count - 1))):
-                return found
-        return [np.array(x) for x in zip(*(self(*cut(i)) for i in range(count)), strict=True)]
-
-
-def are_close(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
-    """Tell whether two evaluations agree but for rounding."""
-    return all(
-        x.shape == y.shape and np.allclose(x, y, rtol=1e-10, atol=1e-12, equal_nan=True)
-        for x, y in zip(first, second, strict=True)
-    )
 
 
 def without_random_shapes(x: Tensor) -> Tensor:

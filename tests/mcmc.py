@@ -9,7 +9,8 @@ import pytest
 from scipy.special import expit, logit
 
 from pymc_regimes._compat import get_group
-from pymc_regimes._graph import NUMPY_MODE, Evaluator
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes.blocks.design import regressors
 from pymc_regimes.posterior.checking.efficiency import standard_error
 from pymc_regimes.sampling.codec import Codec

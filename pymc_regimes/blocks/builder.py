@@ -9,6 +9,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.distributions.shape_utils import convert_dims
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import SimplexTransform
 
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Tensor
@@ -17,6 +18,7 @@ from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.regime_names import find_regime_dim
 from pymc_regimes.distributions.registration import register_variable
 from pymc_regimes.inputs import require_choice
+from pymc_regimes.ops.simplex import Simplex
 
 Sampler = Literal["gibbs", "nuts"]
 
@@ -118,6 +120,7 @@ class Builder:
             origin=origin,
         )
         transform = _default_transform(prior.owner.op, prior)
+        transform = Simplex() if isinstance(transform, SimplexTransform) else transform
         name, dims = f"{self.name}_{role}", convert_dims(dims)
         rv = register_variable(
             self.model, op(prior, pt.constant(start)), name, dims=dims, default_transform=transform

@@ -47,6 +47,8 @@ class Count:
 class Kernels:
     """A family's compiled functions. Each takes one record, and changes it in place.
 
+    A plain Python function may stand for any of them, so that a family can begin in NumPy.
+
     The record holds the block's values, what `Block.fields` adds, and from the engine ``rng``,
     the ``count`` of regimes in use, ``features`` and ``share``. A likelihood's also has ``y``,
     ``path`` and ``table``, with all series end to end; the table's ``histories``, a row of

@@ -14,7 +14,8 @@ from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, is_distribution, parents, shape_of
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import NUMPY_MODE, is_distribution, parents, shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.emission import Emission, Part

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.jit import plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel
 
 
-@plain_kernel
+@exact_kernel
 def cheapest_assignment(cost: Floats) -> Ints:
     """Give each column a row of its own, at the least total cost, by the Hungarian method."""
     size = len(cost)

@@ -7,11 +7,11 @@ import numpy as np
 
 from pymc_regimes._typing import Floats, Ints, Width
 from pymc_regimes.kernels.inference import gradient, log_likelihood, sample_path
-from pymc_regimes.kernels.jit import kernel, plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel, kernel
 from pymc_regimes.kernels.stationary import stationary, stationary_pullback
 
 
-@plain_kernel
+@exact_kernel
 def _check_shapes(init: Floats, weights: Floats, table: Floats, edges: Ints) -> None:
     # Kernels do not check bounds, and data can change shape after a model is built.
     n_series, n_steps, n_states = table.shape
@@ -26,7 +26,7 @@ def _check_shapes(init: Floats, weights: Floats, table: Floats, edges: Ints) -> 
             raise ValueError("The chain and the data differ in their number of series.")
 
 
-@plain_kernel
+@exact_kernel
 def forward(init: Floats, weights: Floats, table: Floats, edges: Ints, width: Width) -> Floats:
     """Return each series' log-likelihood."""
     _check_shapes(init, weights, table, edges)
@@ -37,7 +37,7 @@ def forward(init: Floats, weights: Floats, table: Floats, edges: Ints, width: Wi
     return values
 
 
-@plain_kernel
+@exact_kernel
 def forward_backward(
     init: Floats, weights: Floats, table: Floats, edges: Ints, width: Width
 ) -> tuple[Floats, Floats, Floats, Floats]:
@@ -57,7 +57,7 @@ def forward_backward(
     return values, d_init, d_weights, d_table
 
 
-@plain_kernel
+@exact_kernel
 def sample_paths(
     init: Floats, weights: Floats, table: Floats, edges: Ints, uniforms: Floats, width: Width
 ) -> Ints:
@@ -70,7 +70,7 @@ def sample_paths(
     return paths
 
 
-@plain_kernel
+@exact_kernel
 def stationary_laws(P: Floats) -> Floats:
     """Return each matrix's stationary law."""
     laws = np.empty((P.shape[0], P.shape[1]))
@@ -81,7 +81,7 @@ def stationary_laws(P: Floats) -> Floats:
     return laws
 
 
-@plain_kernel
+@exact_kernel
 def stationary_gradients(P: Floats, cotangent: Floats) -> Floats:
     """Pull cotangents of the stationary laws back to the matrices."""
     d_P = np.empty(P.shape)

@@ -1,54 +1,25 @@
 """How every kernel is compiled and cached."""
 
 import hashlib
-import os
-import platform
 import re
-import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-import llvmlite
 import numba
 
-from pymc_regimes.kernels.compiler.on_demand import on_demand
-from pymc_regimes.kernels.compiler.plain import cache_on_disk, report_failure
+from pymc_regimes.kernels.caching import cache_on_disk
+from pymc_regimes.kernels.linking import on_demand
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Full fastmath would assume that no NaN or infinity occurs, and both do.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _IMPORT = re.compile(r"^from pymc_regimes\.([\w.]+) import", re.MULTILINE)
 _PACKAGE = Path(__file__).parents[1]
-_SHAPE_ALL = [
-    Path(__file__),
-    Path(__file__).with_name("record.py"),
-    *sorted(Path(__file__).with_name("compiler").glob("*.py")),
-]
-# Our compiler leans on numba's internals, and a fault in machine code cannot be caught. So it runs
-# only where the tests have: numba, llvmlite, system and processor.
-_TESTED = {("0.68", "0.50", "linux", "x86_64")}
-
-
-def is_tested_here() -> bool:
-    """Tell whether our own compiler is known to work with this numba on this kind of machine."""
-    releases = (re.sub(r"\.\d+$", "", x.__version__) for x in (numba, llvmlite))
-    return (*releases, sys.platform, platform.machine()) in _TESTED
-
-
-@cache
-def _own_compiler() -> Any:
-    """Give the class of our own compiler's kernels, or None if numba is to work alone."""
-    if os.environ.get("PYMC_REGIMES_PLAIN_NUMBA", "0") not in ("", "0") or not is_tested_here():
-        return None
-    try:
-        from pymc_regimes.kernels.compiler.dispatcher import Kernel
-    except Exception as error:
-        report_failure(error)
-        return None
-    return Kernel
+_SHAPE_ALL = [Path(__file__), Path(__file__).with_name("record.py")]
 
 
 def sources_of(path: Path) -> list[Path]:
@@ -68,15 +39,14 @@ def source_hash(path: Path) -> str:
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources_of(path)))).hexdigest()[:10]
 
 
-def _compile(function: F, is_cached: bool, is_tuned: bool = True, **options: Any) -> F:
-    options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+def _compile(function: F, is_cached: bool, **options: Any) -> F:
+    options = _OPTIONS | options
     path = Path(function.__code__.co_filename)
     if is_saved := path.is_file():  # and not typed into a notebook
         # Numba names a cache file after the function and watches only that function's own
         # file, so without the hash a change to a callee would leave stale code running.
         function.__qualname__ += "_" + source_hash(path)
-    own = _own_compiler()
-    compiled = own.of(function, is_tuned, options) if own else numba.jit(**options)(function)
+    compiled = numba.jit(**options)(function)
     if is_cached and is_saved:
         cache_on_disk(compiled)
     return compiled  # type: ignore[no-any-return]
@@ -95,12 +65,9 @@ def exact_kernel(function: F) -> F:
     return _compile(function, True, fastmath={"contract"})
 
 
-def plain_kernel(function: F) -> F:
-    """Do as `exact_kernel` in half the time, for work on regimes and not on each observation.
-
-    Its loops are neither unrolled nor vectorised, which would not speed up such short ones.
-    """
-    return _compile(function, True, is_tuned=False, fastmath={"contract"})
+def python_kernel(function: F) -> F:
+    """Compile a function, cached on disk, that calls back into Python with ``numba.objmode``."""
+    return _compile(function, True, nogil=False)
 
 
 def fallback(function: F) -> F:

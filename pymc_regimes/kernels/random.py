@@ -6,19 +6,19 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.jit import plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel
 
 #: Probabilities are kept above this so that their logarithms stay finite.
 TINY = 1e-300
 
 
-@plain_kernel
+@exact_kernel
 def normal_draw(rng: Generator) -> float:
     """Draw a standard normal variable, by code that need not be compiled for each caller."""
     return rng.standard_normal()
 
 
-@plain_kernel
+@exact_kernel
 def log_gamma_draw(rng: Generator, shape: float) -> float:
     """Draw the logarithm of a Gamma variable, which for a small shape would underflow."""
     if shape >= 1.0:
@@ -26,13 +26,13 @@ def log_gamma_draw(rng: Generator, shape: float) -> float:
     return np.log(rng.standard_gamma(shape + 1.0)) + np.log1p(-rng.random()) / shape
 
 
-@plain_kernel
+@exact_kernel
 def gamma_draw(rng: Generator, shape: float, rate: float) -> float:
     """Draw a Gamma variable that is never zero."""
     return max(np.exp(log_gamma_draw(rng, shape)), 1e-100) / rate
 
 
-@plain_kernel
+@exact_kernel
 def dirichlet_draw(rng: Generator, concentration: Floats, out: Floats) -> None:
     """Write a Dirichlet draw, made in log space."""
     largest = -np.inf
@@ -47,32 +47,32 @@ def dirichlet_draw(rng: Generator, concentration: Floats, out: Floats) -> None:
         out[j] = max(out[j] / total, TINY)
 
 
-@plain_kernel
+@exact_kernel
 def log_odds_draw(rng: Generator, a: float, b: float) -> float:
     """Draw the log odds of a Beta variable."""
     return log_gamma_draw(rng, a) - log_gamma_draw(rng, b)
 
 
-@plain_kernel
+@exact_kernel
 def fraction_draw(rng: Generator, a: float, b: float) -> float:
     """Draw a Beta variable half of the time, and otherwise a uniform one."""
     return 1.0 / (1.0 + np.exp(-log_odds_draw(rng, a, b))) if rng.random() < 0.5 else rng.random()
 
 
-@plain_kernel
+@exact_kernel
 def log_fraction_density(x: float, a: float, b: float) -> float:
     """Give the log density of `fraction_draw`."""
     log_norm = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
     return np.log(0.5 + 0.5 * np.exp(log_norm) * x ** (a - 1.0) * (1.0 - x) ** (b - 1.0))
 
 
-@plain_kernel
+@exact_kernel
 def accepts(rng: Generator, log_ratio: float) -> bool:
     """Make the Metropolis decision; a NaN ratio rejects."""
     return np.log1p(-rng.random()) < log_ratio
 
 
-@plain_kernel
+@exact_kernel
 def shuffled(rng: Generator, n: int) -> Ints:
     """Draw a permutation."""
     order = np.empty(n, np.int64)
@@ -83,7 +83,7 @@ def shuffled(rng: Generator, n: int) -> Ints:
     return order
 
 
-@plain_kernel
+@exact_kernel
 def slice_scale(
     rng: Generator,
     x: float,

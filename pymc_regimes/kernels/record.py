@@ -6,22 +6,24 @@ their records, runs without Python and without compiling anything for the combin
 """
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property
-from typing import Any
+from inspect import isfunction
+from typing import Any, ClassVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 from llvmlite import ir
-from numba import from_dtype, typeof, types
+from numba import from_dtype, objmode, typeof, types
 from numba.core import cgutils
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 from numba.np.arrayobj import populate_array
 
-from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.compiler.plain import address_of
-from pymc_regimes.kernels.jit import plain_kernel
+from pymc_regimes._typing import Fields, Floats, Ints
+from pymc_regimes.kernels.jit import exact_kernel, python_kernel
+from pymc_regimes.kernels.linking import address_of, emit_call
 
 _WORD = ir.IntType(64)
 _GENERATOR_FIELDS = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
@@ -38,17 +40,25 @@ class Randomness:
         self.address = np.zeros((), np.int64)
 
     def use(self, rng: np.random.Generator) -> None:
-        self.rng, self.address[()] = rng, rng.bit_generator.ctypes.bit_generator.value
+        self.generator, self.address[()] = rng, rng.bit_generator.ctypes.bit_generator.value
 
 
 class Program:
     """Kernels to run in turn, each with its record. A kernel returns a float or nothing.
 
-    They are compiled when it, or a record that holds it, is first used.
+    They are compiled when it, or a record that holds it, is first used. A plain Python function
+    may stand for a kernel, at a few microseconds for each call. It finds the record's numbers as
+    arrays of no axes, and the generator as ``record.rng.generator``.
     """
 
     def __init__(self, calls: Iterable[tuple[Any, "Record"]] = ()) -> None:
-        self.calls = [(function, record) for function, record in calls if function is not None]
+        self.calls = [
+            (_call_python, _PythonCall(function, record))
+            if isfunction(function)
+            else (function, record)
+            for function, record in calls
+            if function is not None
+        ]
         self._rows = np.zeros((len(self.calls), 2), np.int64)
 
     @cached_property
@@ -89,6 +99,7 @@ class Record:
     A field is a contiguous array, a number, a `Whole`, a `Randomness`, a `Program`, another
     record, or a `Width`. A number is kept as an array of no axes, so that a kernel can assign
     to it and several records can share it. Python changes fields in place, and never rebinds.
+    A Python function becomes a program that calls it with this record.
     """
 
     def __init__(self, **fields: Any) -> None:
@@ -96,12 +107,13 @@ class Record:
         layout = {}
         for name, value in sorted(fields.items()):
             value = np.array(value) if isinstance(value, float | int | np.generic) else value
+            value = Program([(value, self)]) if isfunction(value) else value
             kind, stored, contents = _describe(value)
             layout[name] = kind, stored, len(words)
             words += contents
             setattr(self, name, value)
         self._words = np.array(words, np.int64)
-        self._holders = [x for x in fields.values() if isinstance(x, Program | Record)]
+        self._holders = [x for x in vars(self).values() if isinstance(x, Program | Record)]
         self._numba_type_ = _RecordType(layout)
 
     @cached_property
@@ -115,6 +127,30 @@ class Record:
 
     def __reduce__(self) -> Any:
         raise TypeError("A record holds addresses, and cannot be copied.")
+
+
+class _PythonCall(Record):
+    """The record by which compiled code asks Python to call a function."""
+
+    living: ClassVar["WeakValueDictionary[int, _PythonCall]"] = WeakValueDictionary()
+
+    def __init__(self, function: Callable[[Record], float | None], record: Record) -> None:
+        super().__init__(key=id(self))
+        self.function, self.record = function, record
+        self.living[id(self)] = self
+
+
+def _answer(key: int) -> float:
+    call = _PythonCall.living[key]
+    return float(call.function(call.record) or 0.0)
+
+
+@python_kernel
+def _call_python(call: Fields) -> float:
+    key = call.key
+    with objmode(result="float64"):
+        result = _answer(key)
+    return result
 
 
 def _describe(value: Any) -> tuple[Any, Any, list[int]]:
@@ -208,17 +244,14 @@ def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) 
 @intrinsic
 def _call(_: Any, code: Any, record: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        convention, form = context.call_conv, (types.float64, [types.int64])
-        callee = builder.inttoptr(arguments[0], convention.get_function_type(*form).as_pointer())
-        status, result = convention.call_function(builder, callee, *form, arguments[1:])
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-        return result  # zero if the kernel returns nothing
+        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        # The result is zero if the kernel returns nothing.
+        return emit_call(context, builder, pointer, types.float64(types.int64), arguments[1:])
 
     return types.float64(types.int64, types.int64), codegen
 
 
-@plain_kernel
+@exact_kernel
 def run(program: Ints) -> float:
     """Run a program, and add up what its kernels return."""
     total = 0.0
@@ -227,7 +260,7 @@ def run(program: Ints) -> float:
     return total
 
 
-@plain_kernel
+@exact_kernel
 def repeat(program: Ints, times: int, means: Floats) -> None:
     """Run a program several times, and add the mean of what each kernel returns."""
     for _ in range(times):

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pymc_regimes._typing import Floats
-from pymc_regimes.kernels.jit import plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel
 from pymc_regimes.kernels.logspace import normalise
 from pymc_regimes.kernels.random import TINY
 
 
-@plain_kernel
+@exact_kernel
 def from_simplex(free: Floats) -> Floats:
     """Undo `to_simplex`."""
     rows = np.empty((free.shape[0], free.shape[1] + 1))
@@ -22,7 +22,7 @@ def from_simplex(free: Floats) -> Floats:
     return rows
 
 
-@plain_kernel
+@exact_kernel
 def to_simplex(rows: Floats) -> Floats:
     """Give centred logs, without the last."""
     free = np.empty((rows.shape[0], rows.shape[1] - 1))

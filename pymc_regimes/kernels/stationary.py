@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymc_regimes._typing import Floats
-from pymc_regimes.kernels.jit import plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel
 
 
-@plain_kernel
+@exact_kernel
 def eliminate(P: Floats) -> tuple[Floats, Floats]:
     """Censor the states from last to first (Grassmann, Taksar and Heyman).
 
@@ -24,7 +24,7 @@ def eliminate(P: Floats) -> tuple[Floats, Floats]:
     return reduced, outflow
 
 
-@plain_kernel
+@exact_kernel
 def stationary(P: Floats) -> Floats:
     """Return the stationary law; NaN unless every state leads to state 0."""
     reduced, outflow = eliminate(P)
@@ -40,7 +40,7 @@ def stationary(P: Floats) -> Floats:
     return law
 
 
-@plain_kernel
+@exact_kernel
 def stationary_pullback(P: Floats, cotangent: Floats, d_P: Floats) -> None:
     """Write the gradient of ``cotangent @ stationary(P)``."""
     n_states = P.shape[0]

@@ -14,6 +14,7 @@ from pytensor.link.jax.dispatch import jax_funcify
 from pymc_regimes.ops.forward import Forward, ForwardBackward
 from pymc_regimes.ops.kernel_op import KernelOp, LikelihoodOp
 from pymc_regimes.ops.recurrence import Recurrence
+from pymc_regimes.ops.simplex import FromSimplex
 from pymc_regimes.ops.stationary import Stationary
 
 _LARGEST_LOG_DERIVATIVE = 600.0
@@ -122,6 +123,11 @@ def _recurrence(op: Recurrence, **kwargs: Any) -> Any:
         return jax.lax.scan(step, jnp.zeros(drive.shape[1]), (drive, carry))[1]
 
     return jax.vmap(one_series)
+
+
+@jax_funcify.register(FromSimplex)
+def _from_simplex(op: FromSimplex, **kwargs: Any) -> Any:
+    return lambda free: jax.nn.softmax(jnp.hstack([free, -free.sum(1, keepdims=True)]))
 
 
 @jax_funcify.register(Stationary)

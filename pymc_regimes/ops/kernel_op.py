@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 from pymc_regimes import kernels
@@ -130,6 +131,12 @@ def restore_batch(x: Tensor, batch_shape: Sequence[Tensor]) -> Tensor:
     return x.reshape((*batch_shape, *tuple(x.shape)[1:]))
 
 
+def _holds_kernel_op(node: Apply) -> bool:
+    op = getattr(node.op, "core_op", node.op)
+    inner = op.fgraph.apply_nodes if isinstance(op, HasInnerGraph) else ()
+    return isinstance(op, KernelOp) or any(map(_holds_kernel_op, inner))
+
+
 class _LoadBackend(GraphRewriter):
     """Registers the Ops with a backend when that backend first compiles one of them.
 
@@ -140,7 +147,8 @@ class _LoadBackend(GraphRewriter):
         self.module = _BACKENDS[backend]
 
     def apply(self, fgraph: Any) -> None:
-        import_module(self.module)
+        if any(map(_holds_kernel_op, fgraph.apply_nodes)):
+            import_module(self.module)
 
 
 for _backend in _BACKENDS:

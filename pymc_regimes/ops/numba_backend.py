@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_regimes import kernels
-from pymc_regimes.kernels.compiler.plain import address_of
+from pymc_regimes.kernels.linking import address_of
 from pymc_regimes.ops.kernel_op import KernelOp
 
 

@@ -22,10 +22,10 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_regimes import kernels
+from pymc_regimes._compat import is_log_sum
 from pymc_regimes._graph import NUMPY_MODE, without_random_shapes
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.posterior.draws import Draws
-from pymc_regimes.posterior.program import is_log_sum
 
 _VALUES_AT_ONCE = 2**18
 _LARGEST_COUNT = 1e15

@@ -11,7 +11,7 @@ import scipy
 from numpy.random import Generator
 
 from pymc_regimes import kernels
-from pymc_regimes._graph import Evaluator
+from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.distributions.state_space import System
 from pymc_regimes.ops.kalman import CORE_NDIMS

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 from copy import copy
 from typing import Any
 
@@ -15,13 +15,12 @@ from rich.console import Console
 from rich.progress import Progress as Bar
 
 from pymc_regimes._compat import get_group
-from pymc_regimes._graph import NUMPY_MODE, are_close, shape_of
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._progress import Progress
-from pymc_regimes._threads import map_in_order
 from pymc_regimes._typing import Bools, InferenceData, Ints, Tensor
 from pymc_regimes.distributions.registration import FORMAT_VERSION, format_stamp
 from pymc_regimes.inputs import Data, Labels, read_index, require_count
-from pymc_regimes.posterior.program import DrawEvaluator
 
 #: The attribute by which `condition` marks draws that it has cut down to one count of regimes.
 CONDITIONED_ON = "n_states"
@@ -32,8 +31,6 @@ DISAGREEMENT = "disagreement"
 MAX_RESULT_BYTES = 8 * 2**30
 _SECONDS_BEFORE_PROGRESS = 1.0
 _DRAWS_AT_FIXED_PARAMETERS = 1000
-_CELLS_PER_BATCH, _SMALLEST_BATCH, _DRAWS_WORTH_BATCHING = 100_000, 4, 200
-_CELLS_PER_THREAD, _CELLS_AT_ONCE = 15_000, 10**7
 
 
 def find_model(idata: InferenceData | None, model: pm.Model | None) -> pm.Model:
@@ -186,40 +183,11 @@ class Draws:
         """Give every draw in turn."""
         return self.progress.over(map(self.point, range(len(self))), len(self))
 
-    def evaluate(self, evaluator: DrawEvaluator) -> Iterator[list[np.ndarray]]:
-        """Evaluate a graph at every draw, giving the results in turn.
-
-        Short series go in batches, which spares Python's time, and large jobs share the cores.
-        """
-        return self.progress.over(self._evaluate(evaluator), len(self))
-
-    def _evaluate(self, evaluator: DrawEvaluator) -> Iterator[list[np.ndarray]]:
-        yield (first := evaluator(self.point(0)))
-        cells = sum(x.size for x in first)
-        size, start = _CELLS_PER_BATCH // cells, 1
-
-        def at_once(start: int) -> list[list[np.ndarray]]:
-            stop = min(start + size, len(self))
-            with suppress(Exception):  # not every graph vectorises, and a real fault recurs singly
-                return evaluator.at_once(self.point(slice(start, stop)), stop - start)
-            return []
-
-        def evaluate_from(start: int) -> list[list[np.ndarray]]:
-            singly = (evaluator(self.point(i)) for i in range(start, len(self))[:size])
-            return (size > 1 and at_once(start)) or list(singly)
-
-        batch = size >= _SMALLEST_BATCH and len(self) >= _DRAWS_WORTH_BATCHING and at_once(start)
-        if batch and are_close(batch[-1], evaluator(self.point(len(batch)))):
-            yield from batch
-            start += size
-        else:
-            size = 1
-        # NumPy lets go of the interpreter's lock only while it works through an array.
-        most_threads = min(size * cells // _CELLS_PER_THREAD, _CELLS_AT_ONCE // (size * cells))
-        batches = map_in_order(evaluate_from, range(start, len(self), size), most_threads)
-        with closing(batches):
-            for batch in batches:
-                yield from batch
+    def evaluate(self, evaluator: Evaluator) -> Iterator[list[np.ndarray]]:
+        """Evaluate a graph at every draw, giving the results in turn."""
+        batches = evaluator.batches(self.values, len(self))
+        rows = ([x[i, ...] for x in batch] for batch in batches for i in range(len(batch[0])))
+        return self.progress.over(rows, len(self))
 
     def chosen(self, numbers: Ints) -> "Draws":
         """Give some of the draws, by their numbers, as one chain."""

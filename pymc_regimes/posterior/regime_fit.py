@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from pytensor.graph.traversal import ancestors
 
+from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._threads import map_in_order
 from pymc_regimes._typing import Bools, Floats, InferenceData, Ints, Tensor
@@ -27,14 +28,13 @@ from pymc_regimes.posterior.checking.agreement import warn_user
 from pymc_regimes.posterior.components import Predictive, read_laws
 from pymc_regimes.posterior.draws import Draws, find_variable, track
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.program import DrawEvaluator
 from pymc_regimes.posterior.series_fit import Drawn, Point, SeriesFit, share_out
 from pymc_regimes.trellis import Trellis
 
 PATH_TYPE = np.int16
 _CELLS_AT_ONCE = 2 * 10**7  # steps times edges, over all threads; this bounds their memory
 #: By likelihood: a digest of its data, so that no entry can go stale, and the graphs built on that.
-_READY: WeakKeyDictionary[Tensor, tuple[str, dict[str, DrawEvaluator]]] = WeakKeyDictionary()
+_READY: WeakKeyDictionary[Tensor, tuple[str, dict[str, Evaluator]]] = WeakKeyDictionary()
 
 
 def _digest(*arrays: np.ndarray) -> str:
@@ -67,7 +67,7 @@ class Fit(SeriesFit):
         )
         self.regime_names = list(structure.regime_names or range(self.n_regimes))[: self.n_regimes]
         self._evaluators = {} if self.is_moved else self._shared_evaluators()
-        self._random: dict[str, DrawEvaluator] = {}
+        self._random: dict[str, Evaluator] = {}
         self._fixed: list[Trellis] = []
 
     def _read_fitted(self) -> Data:
@@ -111,7 +111,7 @@ class Fit(SeriesFit):
             f"{self.regime_names}; give a name, or a number from 0 to {self.n_regimes - 1}."
         )
 
-    def _shared_evaluators(self) -> dict[str, DrawEvaluator]:
+    def _shared_evaluators(self) -> dict[str, Evaluator]:
         """Find the graphs that earlier results on the same data have prepared."""
         digest = _digest(self.data.values, *(x.get_value(True) for x in self._frozen.values()))
         if _READY.get(self.rv, (None,))[0] != digest:
@@ -124,7 +124,7 @@ class Fit(SeriesFit):
         point: Point,
         *arrays: np.ndarray,
         **options: Any,
-    ) -> DrawEvaluator:
+    ) -> Evaluator:
         """Prepare the graph that ``build`` makes from tensors like ``arrays``, once, and try it."""
         inputs = [pt.tensor(dtype=x.dtype.name, shape=x.shape) for x in arrays]
         try:
@@ -141,7 +141,7 @@ class Fit(SeriesFit):
 
     def _ready(
         self, build: Callable[..., Sequence[Tensor]], point: Point, *arrays: Any
-    ) -> DrawEvaluator:
+    ) -> Evaluator:
         """Give the evaluator of a graph that draws no random numbers."""
         name = f"{build.__name__} {self._is_worth_compiling(self.layout.n_states)}"
         if name not in self._evaluators:

@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
 
+from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE, copy_shared, parents
 from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
 from pymc_regimes.inputs import Data, decode
@@ -21,7 +22,6 @@ from pymc_regimes.posterior.components import Predictive
 from pymc_regimes.posterior.draws import Draws, observed_data
 from pymc_regimes.posterior.labelling import label, pad
 from pymc_regimes.posterior.new_data.moving import NewData, move
-from pymc_regimes.posterior.program import DrawEvaluator
 
 Point = Mapping[str, Any]
 #: Drawn values in the shape of the data, and the regimes they came from if the model has any.
@@ -163,10 +163,10 @@ class SeriesFit(ABC):
         values = values if self.symbols is None else decode(values, self.symbols)
         return self.label(values, self.name, per_draw=False, **self.variable_axis)
 
-    def evaluator(self, outputs: Sequence[Tensor], width: int = 1, **options: Any) -> DrawEvaluator:
+    def evaluator(self, outputs: Sequence[Tensor], width: int = 1, **options: Any) -> Evaluator:
         """Prepare to evaluate tensors at every draw, compiling only if the job is large."""
         mode = None if self._is_worth_compiling(width) else NUMPY_MODE
-        return DrawEvaluator(self.model, outputs, mode=mode, frozen=self._frozen, **options)
+        return Evaluator(self.model, outputs, mode=mode, frozen=self._frozen, **options)
 
     def _is_worth_compiling(self, width: int) -> bool:
         cells = (self.data.values.size * width + _OVERHEAD_IN_CELLS) * len(self.draws)

@@ -2,13 +2,10 @@
 
 from pymc.step_methods import STEP_METHODS
 
-from pymc_regimes._compat import IS_TESTED_PYMC
-from pymc_regimes.sampling import recording
+from pymc_regimes.sampling.assignment import BlocksBeforeNUTS
 from pymc_regimes.sampling.steps import PolyaGammaLogit, RegimeGibbs, SplitMerge
 
 __all__ = ["PolyaGammaLogit", "RegimeGibbs", "SplitMerge"]
 
 # Ties in competence go to the earlier entry, and some built-in steps call themselves ideal.
-STEP_METHODS[:0] = [RegimeGibbs, PolyaGammaLogit, SplitMerge]
-if IS_TESTED_PYMC:
-    recording.install()
+STEP_METHODS[:0] = [RegimeGibbs, PolyaGammaLogit, SplitMerge, BlocksBeforeNUTS]

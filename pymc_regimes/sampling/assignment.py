@@ -1,11 +1,8 @@
 """The PyMC side of the step methods: assignment, fallback, and per-chain state."""
 
-import gc
-import inspect
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +13,7 @@ from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep, St
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
+from pymc_regimes._compat import Assignment, running_assignment
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.builder import BlockRV
 from pymc_regimes.inputs import require_count, users_level
@@ -23,28 +21,7 @@ from pymc_regimes.sampling.codec import Point
 from pymc_regimes.sampling.discovery import Group, find_groups
 from pymc_regimes.sampling.tuning import FEWEST_SWEEPS, WINDOW, next_sweep_count
 
-_FROZEN_BY_PYTHON = 5000  # 3.12 keeps some hundreds of its own objects frozen
-
-
-@contextmanager
-def _collecting_new_objects_only() -> Iterator[None]:
-    """Spare the garbage collector its passes over all of PyMC, which loading numba sets off."""
-    if gc.get_freeze_count() > _FROZEN_BY_PYTHON:  # the program has a plan of its own
-        yield
-        return
-    gc.freeze()
-    try:
-        yield
-    finally:
-        gc.unfreeze()
-
-
-def _assignment() -> dict[str, Any]:
-    """Give the locals of PyMC's running ``assign_step_methods``, which passes us no model."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not assign_step_methods.__code__:
-        frame = frame.f_back
-    return {} if frame is None else dict(frame.f_locals)
+_GIVEN_TO_EVERY_STEP = "initial_point", "compile_kwargs"
 
 
 @dataclass_state
@@ -86,32 +63,15 @@ class BlockStep(BlockedStep):
 
     @classmethod
     def competence(cls, var: Tensor, has_grad: bool) -> Competence:
-        assignment = _assignment()
-        model = assignment.get("model") or pm.Model.get_context(error_if_none=False)
-        if model is None or not any(isinstance(rv.owner.op, BlockRV) for rv in model.free_RVs):
+        assignment = running_assignment()
+        if assignment is None or not _has_blocks(assignment.model):
             return Competence.INCOMPATIBLE
-        is_settled = any(assignment.get("selected_steps", {}).values())  # ours have gone first
-        if is_settled and not isinstance(var.owner.op, BlockRV):
+        if (leader := _leader(assignment)) is not None:
+            return Competence.IDEAL if cls is leader else Competence.INCOMPATIBLE
+        if not isinstance(var.owner.op, BlockRV) or var.name not in cls._claimed(assignment.model):
             return Competence.INCOMPATIBLE
-        claimed = cls._claimed(model.root)
-        if claimed and cls not in assignment.get("selected_steps", [cls]):
-            cls._go_first(model, claimed, assignment)
-        return Competence.IDEAL if var.name in claimed else Competence.INCOMPATIBLE
-
-    @classmethod
-    def _go_first(cls, model: pm.Model, claimed: set[str], assignment: dict[str, Any]) -> None:
-        """Run before NUTS: PyMC records "lp" only if the step that reports it runs last."""
-        provided = assignment.get("provided_steps", [])
-        taken = {model.values_to_rvs[var].name for step in provided for var in step.vars}
-        if claimed <= taken:
-            return
-        assignment["selected_steps"][cls] = []
-        if any("model_logp" in stats for step in provided for stats in step.stats_dtypes):
-            warnings.warn(
-                f'sample_stats["lp"] will hold zeros, because {cls.__name__} runs after the step '
-                f"you gave. For the model's log density, pass step=[pr.{cls.__name__}(), yours].",
-                stacklevel=users_level(),
-            )
+        _warn_if_lp_is_lost(cls, assignment)
+        return Competence.IDEAL
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         if kwargs.pop("is_unpickling", False):
@@ -121,7 +81,7 @@ class BlockStep(BlockedStep):
         if not others:
             return super().__new__(cls, own, **kwargs)
         steps = [cls(own, **kwargs)] if own else []
-        return CompoundStep(steps + _other_steps(model, others, kwargs))
+        return CompoundStep(steps + _other_steps(model, others, kwargs, {}))
 
     def __getnewargs_ex__(self) -> Any:
         return (), {"is_unpickling": True}
@@ -138,7 +98,6 @@ class BlockStep(BlockedStep):
         wanted = get_value_vars_from_user_vars(vars, model)
         return [x for x in wanted if x in claimed], [x for x in wanted if x not in claimed]
 
-    @_collecting_new_objects_only()
     def __init__(
         self,
         vars: Sequence[Tensor] | None = None,
@@ -199,18 +158,78 @@ class BlockStep(BlockedStep):
         return point, [self.report(results)]
 
 
-def _other_steps(model: pm.Model, variables: list[Tensor], options: dict[str, Any]) -> list[Any]:
-    """Find step methods for variables that were offered to a step which cannot sample them."""
+class BlocksBeforeNUTS(BlockedStep):
+    """Takes all the variables, and NUTS's options, only to make their steps in the right order."""
+
+    name = pm.NUTS.name
+
+    @classmethod
+    def competence(cls, var: Tensor, has_grad: bool) -> Competence:
+        assignment = running_assignment()
+        leads = assignment and _has_blocks(assignment.model) and _leader(assignment) is cls
+        return Competence.IDEAL if leads else Competence.INCOMPATIBLE
+
+    def __new__(cls, vars: list[Tensor], *, model: pm.Model, **kwargs: Any) -> Any:
+        own = {key: x for key, x in kwargs.items() if key not in _GIVEN_TO_EVERY_STEP}
+        return CompoundStep(_other_steps(model, vars, kwargs, {cls.name: own} if own else {}))
+
+
+def _has_blocks(model: pm.Model) -> bool:
+    return any(isinstance(rv.owner.op, BlockRV) for rv in model.free_RVs)
+
+
+def _block_steps() -> list[type[BlockStep]]:
+    return [method for method in STEP_METHODS if issubclass(method, BlockStep)]
+
+
+def _would_follow_others(assignment: Assignment) -> bool:
+    """Tell whether PyMC, which orders steps by their first variables, would put ours too late."""
+    model, groups = assignment.model, find_groups(assignment.model)
+    taken = {var for step in assignment.provided for var in step.vars}
+    owners = {name: x for x in _block_steps() for group in groups for name in x.claims(group)}
+    free = (rv for rv in model.free_RVs if model.rvs_to_values[rv] not in taken)
+    return None in list(dict.fromkeys(owners.get(rv.name) for rv in free))[:-1]
+
+
+def _leader(assignment: Assignment) -> Any:
+    """Choose a method to take every variable and make all the steps, if ours would run too late.
+
+    PyMC records "lp" only if the step that reports it runs last. It gives a method the options
+    under its own name alone, so there is no leader if several methods have options.
+    """
+    if assignment.options is None or not _would_follow_others(assignment):
+        return None
+    methods = BlocksBeforeNUTS, *_block_steps()
+    return next((x for x in methods if set(assignment.options) <= {x.name}), None)
+
+
+def _warn_if_lp_is_lost(method: type[BlockStep], assignment: Assignment) -> None:
+    given = (stats for step in assignment.provided for stats in step.stats_dtypes)
+    is_sampling = assignment.options is not None
+    if any("model_logp" in x for x in given) or (is_sampling and _would_follow_others(assignment)):
+        warnings.warn(
+            f'sample_stats["lp"] will hold zeros, because {method.__name__} runs after NUTS. '
+            f"For the model's log density, pass step=[pr.{method.__name__}(), yours].",
+            stacklevel=users_level(),
+        )
+
+
+def _other_steps(
+    model: pm.Model, variables: list[Tensor], options: dict[str, Any], by_name: dict[str, Any]
+) -> list[Any]:
+    """Make the steps for variables that were offered to a method which cannot sample them."""
     steps, rest = [], variables
-    passed = {key: options[key] for key in ("initial_point", "compile_kwargs") if key in options}
-    for method in STEP_METHODS:
-        if issubclass(method, BlockStep) and (own := method._split(model, rest)[0]):
+    passed = {key: options[key] for key in _GIVEN_TO_EVERY_STEP if key in options}
+    for method in _block_steps():
+        if own := method._split(model, rest)[0]:
             steps.append(method(own, model=model, **passed))
             rest = [x for x in rest if x not in own]
             if not rest:
                 return steps
-    built_in = [method for method in STEP_METHODS if not issubclass(method, BlockStep)]
+    built_in = [
+        method for method in STEP_METHODS if method not in (BlocksBeforeNUTS, *_block_steps())
+    ]
     chosen = assign_step_methods(model, methods=built_in)[1]
     chosen = {method: [x for x in found if x in rest] for method, found in chosen.items()}
-    made = instantiate_steppers(model, steps, chosen, **passed)
+    made = instantiate_steppers(model, steps, chosen, step_kwargs=by_name, **passed)
     return made if isinstance(made, list) else [made]

@@ -13,7 +13,6 @@ from pymc_regimes.sampling import counts, moves
 from pymc_regimes.sampling.codec import Point
 from pymc_regimes.sampling.discovery import Group
 from pymc_regimes.sampling.exploration import Exploration, Plan
-from pymc_regimes.sampling.preparation import any_jump
 from pymc_regimes.sampling.sampler import Sampler
 
 
@@ -39,8 +38,7 @@ class CountSampler(Sampler):
         ]
 
     def _needed(self) -> list[Program]:
-        jumps = [any_jump(self.engine)] if self.engine.holds_all else []
-        return super()._needed() + self._local_moves() + jumps
+        return super()._needed() + self._local_moves()
 
     def explore(self) -> Exploration | None:
         if not self.engine.holds_all:
@@ -84,7 +82,7 @@ class CountSampler(Sampler):
 
     def _try(self, move: Program, point: Point) -> bool:
         """Make a move, and put it to a second Metropolis test for the rest of the model."""
-        shared, rng = self.engine.shared, self.engine.randomness.rng
+        shared, rng = self.engine.shared, self.engine.randomness.generator
         saved, candidate = (shared.values.copy(), float(shared.fit)), dict(point)
         if move():
             self.store(candidate)
@@ -100,7 +98,7 @@ class CountSampler(Sampler):
         engine = self.engine
         engine.shared.draw_unused()
         if self.key is None and engine.is_symmetric:
-            engine.renumber(engine.randomness.rng.permutation(int(engine.state.count)))
+            engine.renumber(engine.randomness.generator.permutation(int(engine.state.count)))
         super().store(point)
 
     def trace(self) -> Floats:

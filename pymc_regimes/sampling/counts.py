@@ -4,13 +4,13 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.inference import pick
-from pymc_regimes.kernels.jit import plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel
 from pymc_regimes.kernels.random import shuffled
 from pymc_regimes.kernels.record import run
 from pymc_regimes.sampling.moves import decide, permute
 
 
-@plain_kernel
+@exact_kernel
 def birth_or_death(shared: Fields) -> float:
     """Propose a new regime from the prior, or to drop one; only the likelihood decides.
 
@@ -35,7 +35,7 @@ def birth_or_death(shared: Fields) -> float:
     return 1.0 if decide(shared, saved, before - run(shared.log_ending)) else 0.0
 
 
-@plain_kernel
+@exact_kernel
 def _merge_chances(shared: Fields) -> Floats:
     """Give the probability of proposing to merge each ordered pair, favouring similar ones."""
     run(shared.describe)
@@ -51,7 +51,7 @@ def _merge_chances(shared: Fields) -> Floats:
     return chances
 
 
-@plain_kernel
+@exact_kernel
 def split_or_merge(own: Fields) -> float:
     """Propose to split a regime or to merge two, each half of the time."""
     shared, size = own.shared, own.shared.count

@@ -143,7 +143,7 @@ class Engine:
 
     def load(self, point: Point, rng: Generator) -> None:
         """Take the values from a point, and all randomness from a generator."""
-        if rng is not getattr(self.randomness, "rng", None):
+        if rng is not getattr(self.randomness, "generator", None):
             self.randomness.use(rng)
         for stream in self.streams:
             stream.load(point)
@@ -245,7 +245,7 @@ class Sweep(Program):
         for _ in range(n_sweeps):  # compiled code starts no threads
             before()
             for stream in streams:
-                stream.draw_on_threads(self._engine.randomness.rng)
+                stream.draw_on_threads(self._engine.randomness.generator)
             between()
             repeat(update.addresses, 1, means[-len(update.calls) :])
         return min(means[self._updates]) / n_sweeps

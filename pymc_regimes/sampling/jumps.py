@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.inference import pick
-from pymc_regimes.kernels.jit import kernel, plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel, kernel
 from pymc_regimes.kernels.logspace import log_add
 from pymc_regimes.kernels.random import gamma_draw, normal_draw
 from pymc_regimes.kernels.record import run
@@ -25,7 +25,7 @@ DEGREES_OF_FREEDOM = 10.0
 _LARGEST_LOG = 200.0
 
 
-@plain_kernel
+@exact_kernel
 def coordinates(values: Floats, kinds: Ints) -> Floats:
     """Map rows of values to where they are nearly normal."""
     mapped = values.copy()
@@ -93,7 +93,7 @@ def propose(library: Fields, m: int) -> bool:
     return True
 
 
-@plain_kernel
+@exact_kernel
 def jump(library: Fields) -> float:
     """Try ``n_tries`` jumps, and return the share accepted."""
     shared, n_accepted = library.shared, 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_regimes._typing import Bools, Fields, Floats, Ints
 from pymc_regimes.kernels.assignment import cheapest_assignment
-from pymc_regimes.kernels.jit import plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel
 from pymc_regimes.kernels.record import run
 from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.moves import copy, permute
@@ -16,7 +16,7 @@ CLEARLY_APART = 5.0  # in posterior standard deviations of the gap between neigh
 _NEAR = 3.0
 
 
-@plain_kernel
+@exact_kernel
 def numbering(shared: Fields, mean: Floats, sd: Floats) -> Ints:
     """Say which regime is most like each typical one, with heavy tails in every feature."""
     run(shared.describe)
@@ -31,7 +31,7 @@ def numbering(shared: Fields, mean: Floats, sd: Floats) -> Ints:
     return cheapest_assignment(cost)
 
 
-@plain_kernel
+@exact_kernel
 def renumber(shared: Fields, values: Floats, features: Floats, mean: Floats, sd: Floats) -> None:
     """Give each row of values, and of features, the `numbering` that suits it."""
     for i in range(len(values)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.kernels.jit import inlined, plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel, inlined
 from pymc_regimes.kernels.random import accepts
 from pymc_regimes.kernels.record import run
 
@@ -24,7 +24,7 @@ def source_of(cells: Ints, i: int, order: Ints) -> int:
     return i + (new_first - first) * cells[i, 1] + column * cells[i, 3]
 
 
-@plain_kernel
+@exact_kernel
 def permute(shared: Fields, order: Ints) -> None:
     """Make regime ``order[k]`` regime ``k``; any regimes beyond the order's length stay."""
     old = shared.values.copy()
@@ -32,13 +32,13 @@ def permute(shared: Fields, order: Ints) -> None:
         shared.values[i] = old[source_of(shared.cells, i, order)]
 
 
-@plain_kernel
+@exact_kernel
 def log_density(shared: Fields) -> float:
     """Give the log posterior of the values in use, with the paths summed out."""
     return run(shared.likelihood) + run(shared.prior)
 
 
-@plain_kernel
+@exact_kernel
 def collect(
     shared: Fields,
     program: Ints,
@@ -58,7 +58,7 @@ def collect(
         density[i] = likelihood[i] + run(shared.prior)
 
 
-@plain_kernel
+@exact_kernel
 def vet(own: Fields) -> float:
     """Make a reversible ``move``, and keep it by the change in ``judge``, which it ignored."""
     saved, before = own.shared.values.copy(), run(own.judge)
@@ -69,19 +69,19 @@ def vet(own: Fields) -> float:
     return 0.0
 
 
-@plain_kernel
+@exact_kernel
 def stay(_: Fields) -> None:
     """Stand in for a move that the families do not provide."""
 
 
-@plain_kernel
+@exact_kernel
 def measure(shared: Fields) -> None:
     """Note the log likelihood, before moves that end in `decide`."""
     run(shared.tidy)
     shared.fit = run(shared.likelihood)
 
 
-@plain_kernel
+@exact_kernel
 def decide(shared: Fields, saved: Floats, log_ratio: float) -> bool:
     """Keep the state or go back to ``saved``, given the Metropolis ratio but for the likelihood."""
     if np.isfinite(log_ratio):

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_regimes._typing import Fields
 from pymc_regimes.kernels.inference import log_likelihood, sample_path
-from pymc_regimes.kernels.jit import kernel, plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel, kernel
 
 
 @kernel
@@ -35,7 +35,7 @@ def complete_table(trellis: Fields) -> None:
         cells[i] += mask[i]
 
 
-@plain_kernel
+@exact_kernel
 def log_mass(fast: Fields) -> float:
     """Sum the table over all paths."""
     own, total = fast.trellis, 0.0

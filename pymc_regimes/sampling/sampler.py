@@ -19,7 +19,7 @@ from pymc_regimes.sampling.codec import Codec, Point
 from pymc_regimes.sampling.discovery import Group
 from pymc_regimes.sampling.engine import Engine
 from pymc_regimes.sampling.exploration import Exploration, Plan
-from pymc_regimes.sampling.preparation import prepare
+from pymc_regimes.sampling.preparation import preparing
 from pymc_regimes.sampling.search import Search
 from pymc_regimes.sampling.trace import Trace, Typical
 
@@ -103,10 +103,12 @@ class Sampler:
         )
         if is_new or self._engine is None:
             self._engine, self._seen = Engine(self.model, self.group, self._given, point), data
-            prepare(self.engine, self._needed(), explores=self.leads)
             if is_new:
-                with self._exploring("A pilot run"):
-                    self._pilot(point)
+                with preparing(self.engine, self._needed(), explores=self.leads):
+                    with self._exploring("A pilot run"):
+                        self._pilot(point)
+                    # Parallel chains would each compile what the pilot did not run.
+                    _ = sum(self._needed(), Program()).addresses
             self.follow(self.plan)
         self.engine.load(point, rng)
 

@@ -50,7 +50,11 @@ class Search:
     """Starts an engine afresh. Its methods take and give states, and leave the engine anywhere."""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.rng, self.values = engine, engine.randomness.rng, engine.state.values
+        self.engine, self.rng, self.values = (
+            engine,
+            engine.randomness.generator,
+            engine.state.values,
+        )
         self.sweep, self._update = engine.sweep(is_bold=True), engine.update(engine.blocks)
         self._default = self.values.copy()
         self._choices = np.flatnonzero(engine.state.kinds == WHOLE)[1:]  # all but the count

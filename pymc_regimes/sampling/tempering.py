@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.jit import plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel
 from pymc_regimes.kernels.random import accepts
 from pymc_regimes.kernels.record import Program, Record, run
 from pymc_regimes.sampling.engine import Engine
@@ -21,7 +21,7 @@ _POINTS_AT_THE_TOP = 8.0  # what the data are worth at the lowest power
 _FIRST_RUNGS, _MOST_RUNGS, _TRIALS = 10, 24, (40, 80, 160)
 
 
-@plain_kernel
+@exact_kernel
 def temper(own: Fields) -> None:
     """Sweep every heated replica, and propose one round of trades."""
     shared, powers, replicas, gains = (

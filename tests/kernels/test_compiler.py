@@ -13,14 +13,14 @@ import numpy as np
 import pytest
 from numba.core.errors import TypingError
 from numba.core.registry import CPUDispatcher
-
-from pymc_regimes.kernels import jit
 from pymc_regimes.kernels.compiler import plain
 from pymc_regimes.kernels.compiler.ahead import compile_all
 
+from pymc_regimes.kernels import jit
+
 SOURCE = """
 import numpy as np
-from pymc_regimes.kernels.jit import fallback, inlined, kernel, plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel, fallback, inlined, kernel
 
 @inlined
 def square(x):
@@ -42,7 +42,7 @@ def rescaled_norm(x) -> float:
         total += square(x[i] / x[0])
     return x[0] * np.sqrt(total)
 
-@plain_kernel
+@exact_kernel
 def norm(x):
     total = squares(x.copy())
     return np.sqrt(total) if total < 1e300 else rescaled_norm(x)

@@ -13,7 +13,8 @@ from pytensor import ifelse
 
 import pymc_regimes as pr
 from pymc_regimes import _threads
-from pymc_regimes._graph import Evaluator, are_close
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import are_close
 from pymc_regimes.posterior import program
 from pymc_regimes.posterior.regime_fit import Fit
 from tests.helpers import fit_of

@@ -148,7 +148,7 @@ def test_a_tempered_sweep_matches_the_prior_weighted_by_the_tempered_likelihood(
         for block, codec in engine.codecs.items():
             own = {role: named[name] for role, name in block.variables.items()}
             codec.write({k: special.logit(v) if k == "stay" else v for k, v in own.items()}, point)
-        engine.load(point, engine.randomness.rng)
+        engine.load(point, engine.randomness.generator)
         rows.append(engine.collect(Program(), 1))
         engine.power[()] = 1e-300  # what is left is the probability of the ending
         log_weights.append(rows[-1].likelihood[0] - engine.shared.likelihood())

@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.densities import log_sigmoid
-from pymc_regimes.kernels.jit import inlined, plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel, inlined
 from pymc_regimes.kernels.random import accepts, log_odds_draw
 
 
-@plain_kernel
+@exact_kernel
 def tabulate(chain: Fields) -> None:
     size, weights = chain.init.size, chain.weights[0, 0]
     for i in range(size - 1):
@@ -29,7 +29,7 @@ def _multiply_upper(left: Floats, right: Floats) -> None:
             left[i, j] = total
 
 
-@plain_kernel
+@exact_kernel
 def _log_ending_per_leave(log_odds: Floats, length: int) -> float:
     """Give the log probability of reaching the last regime, less that of each chance of leaving.
 
@@ -52,7 +52,7 @@ def _log_ending_per_leave(log_odds: Floats, length: int) -> float:
     return np.log(reached[0, n_breaks]) + correction
 
 
-@plain_kernel
+@exact_kernel
 def _log_endings(chain: Fields) -> float:
     total, stay = 0.0, chain.stay[: chain.count - 1]
     for k in range(chain.lengths.size):
@@ -60,7 +60,7 @@ def _log_endings(chain: Fields) -> float:
     return total
 
 
-@plain_kernel
+@exact_kernel
 def log_ending(chain: Fields) -> float:
     total = _log_endings(chain)
     for x in chain.stay[: chain.count - 1]:
@@ -68,7 +68,7 @@ def log_ending(chain: Fields) -> float:
     return total
 
 
-@plain_kernel
+@exact_kernel
 def update(chain: Fields) -> float:
     """The likelihood is divided by the probability of the ending, so Beta draws are proposals.
 
@@ -94,13 +94,13 @@ def update(chain: Fields) -> float:
     return n_accepted / (2 * stay.size) if stay.size else 1.0
 
 
-@plain_kernel
+@exact_kernel
 def draw_unused(chain: Fields) -> None:
     for i in range(chain.count - 1, chain.stay.size):
         chain.stay[i] = log_odds_draw(chain.rng, chain.a, chain.b)
 
 
-@plain_kernel
+@exact_kernel
 def log_prior(chain: Fields) -> float:
     a, b, total = chain.a, chain.b, -log_ending(chain)
     for x in chain.stay[: chain.count - 1]:

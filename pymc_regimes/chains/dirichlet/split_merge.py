@@ -10,7 +10,7 @@ Both keep the stationary law. Regime 0 splits into regimes 0 and 1, by these num
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.jit import inlined, plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel, inlined
 from pymc_regimes.kernels.random import fraction_draw, log_fraction_density
 from pymc_regimes.kernels.stationary import eliminate, stationary
 
@@ -22,7 +22,7 @@ def _proposal(index: int, w: float) -> tuple[float, float]:
     return 1.0 + 4.0 * w, 1.0 + 4.0 * (1.0 - w)
 
 
-@plain_kernel
+@exact_kernel
 def _log_proposal(numbers: Floats) -> float:
     total = 0.0
     for i in range(numbers.size):
@@ -30,7 +30,7 @@ def _log_proposal(numbers: Floats) -> float:
     return total
 
 
-@plain_kernel
+@exact_kernel
 def _flow_range(P: Floats, numbers: Floats) -> tuple[float, float, float]:
     """Give the least and greatest flow from the first child to the second, and the excess back.
 
@@ -46,7 +46,7 @@ def _flow_range(P: Floats, numbers: Floats) -> tuple[float, float, float]:
     return max(0.0, -excess), min(w - first_out, 1.0 - w - second_out - excess), excess
 
 
-@plain_kernel
+@exact_kernel
 def split_matrix(P: Floats, numbers: Floats) -> tuple[Floats, float]:
     """Split regime 0; also give the off-diagonal log Jacobian, NaN if no such split exists."""
     size, w = P.shape[0], numbers[0]
@@ -72,7 +72,7 @@ def split_matrix(P: Floats, numbers: Floats) -> tuple[Floats, float]:
     return new_P, log_jacobian + np.log(back / (w * (1.0 - w)))
 
 
-@plain_kernel
+@exact_kernel
 def merge_matrix(P: Floats) -> tuple[Floats, Floats]:
     """Merge regimes 0 and 1; also give the numbers with which `split_matrix` undoes it."""
     size, law = P.shape[0] - 1, stationary(P)
@@ -99,7 +99,7 @@ def _slot(regime: int, size: int) -> int:
     return size - 1 if regime == 1 else max(regime - 1, 0)
 
 
-@plain_kernel
+@exact_kernel
 def split(chain: Fields) -> float:
     size, numbers = chain.count + 1, np.zeros(2 * chain.count)
     for i in range(numbers.size):
@@ -111,7 +111,7 @@ def split(chain: Fields) -> float:
     return log_jacobian - _log_proposal(numbers)
 
 
-@plain_kernel
+@exact_kernel
 def merge(chain: Fields) -> float:
     size, large = chain.count, np.empty((chain.count, chain.count))
     for i, j in np.ndindex(size, size):

@@ -4,19 +4,19 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.densities import log_dirichlet
-from pymc_regimes.kernels.jit import plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel
 from pymc_regimes.kernels.random import TINY, accepts, dirichlet_draw, gamma_draw, shuffled
 from pymc_regimes.kernels.stationary import stationary
 
 _SPARE_WEIGHT = 1e-10  # spare regimes emit nothing; zeros into them would only slow the pass
 
 
-@plain_kernel
+@exact_kernel
 def _law(chain: Fields) -> Floats:
     return stationary(chain.P[: chain.count, : chain.count].copy())
 
 
-@plain_kernel
+@exact_kernel
 def tabulate(chain: Fields) -> None:
     law, width = _law(chain), chain.init.size
     for i in range(width):
@@ -26,7 +26,7 @@ def tabulate(chain: Fields) -> None:
             chain.weights[0, 0, i * width + j] = chain.P[i, j] if is_used else _SPARE_WEIGHT
 
 
-@plain_kernel
+@exact_kernel
 def _log_start(chain: Fields) -> float:
     law, total = _law(chain), 0.0
     for i in range(law.size):
@@ -35,7 +35,7 @@ def _log_start(chain: Fields) -> float:
     return total
 
 
-@plain_kernel
+@exact_kernel
 def update(chain: Fields) -> float:
     """The Dirichlet conditional ignores the stationary start, so it is only a proposal.
 
@@ -56,7 +56,7 @@ def update(chain: Fields) -> float:
     return n_accepted / size
 
 
-@plain_kernel
+@exact_kernel
 def log_prior(chain: Fields) -> float:
     size, total = chain.count, 0.0
     for i in range(size):
@@ -64,13 +64,13 @@ def log_prior(chain: Fields) -> float:
     return total
 
 
-@plain_kernel
+@exact_kernel
 def describe(chain: Fields) -> None:
     for i in range(chain.count):
         chain.features[0, i] = np.sqrt(max(1.0 - chain.P[i, i], 0.0))
 
 
-@plain_kernel
+@exact_kernel
 def draw_gammas(chain: Fields) -> None:
     """Draw the Gamma weights from their prior, given that their leading block normalises to P."""
     gammas, size = chain.gammas, chain.count
@@ -82,7 +82,7 @@ def draw_gammas(chain: Fields) -> None:
             gammas[i, j] = max(chain.P[i, j] * total, TINY)
 
 
-@plain_kernel
+@exact_kernel
 def normalise_gammas(chain: Fields) -> None:
     for i in range(chain.count):
         total = chain.gammas[i, : chain.count].sum()

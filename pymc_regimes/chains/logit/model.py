@@ -42,6 +42,8 @@ class LogitBlock(LinearBlock):
         return Kernels.of(update, explore=explore)
 
     def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+        from pymc_regimes.chains.logit.polya_gamma import draw_omega
+
         table, coef = self.linear.table(model), values[self.linear.role]
         assert table is not None
         size, steps = len(coef), np.arange(table.shape[-2])
@@ -53,6 +55,9 @@ class LogitBlock(LinearBlock):
             "every": self.design(every, True, values),
             "design": self.design(every[:, times % every.shape[1]], True, values),
             "times": times,
+            "z": np.empty(times.size),
+            "omega": np.empty(times.size),
+            "draw_omega": draw_omega,
             "init": np.full((1, size), 1 / size),
             "weights": np.empty((every.shape[1] // steps.size, steps.size, size**2)),
         }

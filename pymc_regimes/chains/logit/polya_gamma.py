@@ -1,7 +1,7 @@
-"""Pólya-Gamma draws, by Devroye's alternating series (Polson, Scott and Windle, 2013).
+"""Pólya-Gamma draws, from the polyagamma package wherever it has a wheel.
 
-The polyagamma package cannot be called from compiled code, and its version of this method
-goes wrong once ``|z|`` passes about 175.
+Elsewhere, so that installing needs no compiler, they come from Devroye's alternating series
+(Polson, Scott and Windle, 2013).
 """
 
 import math
@@ -9,18 +9,38 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from pymc_regimes._typing import Fields
 from pymc_regimes.kernels.jit import exact_kernel
+
+try:
+    from polyagamma import random_polyagamma
+except ImportError:
+    random_polyagamma = None
 
 _CUT = 0.64  # the envelope is inverse Gaussian below, and exponential above
 _LEVY_MASS = 2.0 * math.erfc((2.0 * _CUT) ** -0.5)
 
 
+def draw_omega(chain: Fields) -> None:
+    """Draw each of ``chain.omega`` from PG(1, z), at its entry of ``chain.z``, which is finite."""
+    if random_polyagamma is None:
+        _draw_by_series(chain)
+    else:
+        # Its default method goes wrong once |z| passes about 175.
+        options = {"method": "alternate", "disable_checks": True}
+        random_polyagamma(1, chain.z, out=chain.omega, random_state=chain.rng.generator, **options)
+
+
 @exact_kernel
-def polya_gamma(rng: Generator, z: float) -> float:
+def _draw_by_series(chain: Fields) -> None:
+    for t in range(chain.z.size):
+        chain.omega[t] = _series_draw(chain.rng, chain.z[t])
+
+
+@exact_kernel
+def _series_draw(rng: Generator, z: float) -> float:
     """Draw PG(1, z). Each piece of the envelope is enlarged to one whose mass is simple."""
     z = abs(z) / 2.0
-    if not z < np.inf:
-        return np.nan
     rate, is_flat = np.pi**2 / 8.0 + z * z / 2.0, z < 1.0 / _CUT
     odds = np.pi / (2.0 * rate) * np.exp(z * (not is_flat) - rate * _CUT)
     odds /= _LEVY_MASS if is_flat else 2.0

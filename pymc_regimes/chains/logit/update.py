@@ -6,7 +6,6 @@ The design ``every`` has all rows of ``Z``, and ``design`` those of the moves ma
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.chains.logit.polya_gamma import polya_gamma
 from pymc_regimes.kernels.exponential import exp_in_place
 from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.linear import (
@@ -24,6 +23,7 @@ from pymc_regimes.kernels.linear import (
     standardise,
 )
 from pymc_regimes.kernels.random import accepts, shuffled
+from pymc_regimes.kernels.record import run
 
 _NEWTON_STEPS = 4
 
@@ -93,12 +93,16 @@ def _log_normaliser(log_odds: Floats, t: int, without: int) -> float:
 @kernel
 def _products(chain: Fields, standard: Floats, sources: Ints, moves: Ints, move: int) -> Floats:
     """Make one move Gaussian: against all the others it is a binary logit (Holmes and Held)."""
-    log_odds, rng, offset = _log_odds(chain, standard, sources), chain.rng, chain.design.mean[0]
-    omega, response = np.empty(sources.size), np.empty(sources.size)
+    log_odds, offset = _log_odds(chain, standard, sources), chain.design.mean[0]
+    z, omega, response = chain.z, chain.omega, np.empty(sources.size)
     for t in range(sources.size):
         rest = _log_normaliser(log_odds, t, move)
-        omega[t] = polya_gamma(rng, log_odds[move, t] - rest)
-        response[t] = ((moves[t] == move) - 0.5) / omega[t] - offset + rest
+        z[t], response[t] = log_odds[move, t] - rest, rest - offset
+        if not np.isfinite(z[t]):  # no Pólya-Gamma draw would ever be accepted
+            raise ValueError("The log odds of a LogitChain are not finite. Check Z and scale.")
+    run(chain.draw_omega)
+    for t in range(sources.size):
+        response[t] += ((moves[t] == move) - 0.5) / omega[t]
     return cross_products(chain.design.matrix, response, omega, sources, chain.count)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.densities import log_gamma, log_inverse_gamma, log_normal, tabulate_normal
-from pymc_regimes.kernels.jit import inlined, kernel, plain_kernel
+from pymc_regimes.kernels.jit import exact_kernel, inlined, kernel
 from pymc_regimes.kernels.random import fraction_draw, gamma_draw, log_fraction_density, slice_scale
 
 _ALIKE = 50.0  # regimes of volatility share a mean, so the children's are proposed close
@@ -20,7 +20,7 @@ def tabulate(law: Fields) -> None:
     tabulate_normal(law.y, law.mu.reshape(-1, 1), law.sigma[: law.count], law.power, law.table)
 
 
-@plain_kernel
+@exact_kernel
 def _draw_regime(law: Fields, k: int, count: float, offset: float, squares: float) -> None:
     """Draw sigma and mu, given the points' mean less the center, and their squares about it."""
     center, shape, floor, kappa = law.prior[0], law.prior[1], law.prior[6], law.kappa
@@ -55,13 +55,13 @@ def update(law: Fields) -> float:
     return 1.0
 
 
-@plain_kernel
+@exact_kernel
 def draw_unused(law: Fields) -> None:
     for k in range(law.count, law.mu.size):
         _draw_regime(law, k, 0.0, 0.0, 0.0)
 
 
-@plain_kernel
+@exact_kernel
 def log_prior(law: Fields) -> float:
     center, shape, f, h, q, r, floor = law.prior
     total = log_gamma(law.zeta, f, h) + log_inverse_gamma(law.kappa, q, r)
@@ -104,13 +104,13 @@ def weigh_segments(law: Fields) -> None:
             )
 
 
-@plain_kernel
+@exact_kernel
 def describe(law: Fields) -> None:
     for k in range(law.count):
         law.features[0, k], law.features[1, k] = law.mu[k], np.log(law.sigma[k])
 
 
-@plain_kernel
+@exact_kernel
 def split_moments(mu: Floats, sigma: Floats, new: int, w: float, u1: float, u2: float) -> float:
     """Part regime 0 into itself and ``new``, keeping two moments; return the log Jacobian.
 
@@ -124,7 +124,7 @@ def split_moments(mu: Floats, sigma: Floats, new: int, w: float, u1: float, u2: 
     return np.log(sd**2 / (w * (1.0 - w)) / np.sqrt(u2 * (1.0 - u2)))
 
 
-@plain_kernel
+@exact_kernel
 def merge_moments(mu: Floats, sigma: Floats, last: int, w: float) -> tuple[float, float]:
     """Join regime ``last`` to regime 0; return the numbers with which a split undoes it."""
     apart, first = (mu[last] - mu[0]) * np.sqrt(w * (1.0 - w)), w * sigma[0] ** 2
@@ -138,21 +138,21 @@ def _variance_proposal(w: float) -> tuple[float, float]:
     return 1.0 + 6.0 * w, 1.0 + 6.0 * (1.0 - w)
 
 
-@plain_kernel
+@exact_kernel
 def _log_proposal(w: float, u1: float, u2: float) -> float:
     return log_fraction_density(u1, _ALIKE, _ALIKE) + log_fraction_density(
         u2, *_variance_proposal(w)
     )
 
 
-@plain_kernel
+@exact_kernel
 def split(law: Fields) -> float:
     w = law.share
     u1, u2 = fraction_draw(law.rng, _ALIKE, _ALIKE), fraction_draw(law.rng, *_variance_proposal(w))
     return split_moments(law.mu, law.sigma, law.count, w, u1, u2) - _log_proposal(w, u1, u2)
 
 
-@plain_kernel
+@exact_kernel
 def merge(law: Fields) -> float:
     w, last = law.share, law.count - 1
     u1, u2 = merge_moments(law.mu, law.sigma, last, w)

@@ -8,7 +8,7 @@ import pymc as pm
 import scipy
 from numpy.random import Generator
 
-from pymc_regimes._graph import Evaluator
+from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.likelihoods.quantile.model import check_loss

@@ -9,7 +9,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_regimes._graph import Evaluator, log_terms, parents
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import log_terms, parents
 from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.posterior.draws import Draws

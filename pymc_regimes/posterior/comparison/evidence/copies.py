@@ -13,7 +13,8 @@ import numpy as np
 import pymc as pm
 import scipy
 
-from pymc_regimes._graph import Evaluator, distributions_within, is_any_ordered, parents
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import distributions_within, is_any_ordered, parents
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.posterior.comparison.evidence.density import blocks_of

@@ -15,14 +15,8 @@ from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.rewriting.basic import in2out
 
-from pymc_regimes._graph import (
-    NUMPY_MODE,
-    Evaluator,
-    log_terms,
-    shape_of,
-    substitute,
-    transforms_of,
-)
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import NUMPY_MODE, log_terms, shape_of, substitute, transforms_of
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks.builder import BlockRV
 from pymc_regimes.blocks.contract import Block, Values, slots_in_use
@@ -34,7 +28,6 @@ from pymc_regimes.posterior.comparison.evidence.normalisation import (
 
 #: As `NUMPY_MODE`, but invalid parameters have no density instead of raising an error.
 _MODE = NUMPY_MODE.register((in2out(local_check_parameter_to_ninf_switch), 49.5))
-_CELLS_PER_BATCH = 10**6
 _RESOLVED = {"logodds": (1e-290, 1 - 1e-13), "simplex": (1e-290, np.inf), "log": (1e-90, np.inf)}
 
 
@@ -124,9 +117,8 @@ class Density:
             for parts in ([terms[rv].sum() for rv in series], beliefs)
         )
         sizes = {rv: int(np.prod(shape_of(model.rvs_to_values[rv]))) for rv in model.observed_RVs}
-        self._other_cells = sum(x.size for x in point.values())
-        self._other_cells += sum(n for rv, n in sizes.items() if rv not in series)
-        self.n_cells = self._other_cells
+        self.n_cells = sum(x.size for x in point.values())
+        self.n_cells += sum(n for rv, n in sizes.items() if rv not in series)
         self.n_cells += sum(sizes[rv] * rv.owner.op.structure.layout.n_states for rv in series)
         self._make_coordinates(model)
 
@@ -169,15 +161,16 @@ class Density:
 
     def likelihood(self, points: Values) -> Floats:
         """Give the log density of the series that have regimes, which no renumbering changes."""
-        return self._total(self._likelihood, points, self.n_cells)
+        return _total(self._likelihood, points)
 
     def beliefs(self, points: Values) -> Floats:
         """Give all the rest of the log density: the priors, and any other data."""
-        return self._total(self._beliefs, points, self._other_cells)
+        return _total(self._beliefs, points)
 
-    def _total(self, evaluator: Evaluator, points: Values, n_cells: int) -> Floats:
-        [total] = evaluator.over(points, batch=1 + _CELLS_PER_BATCH // max(n_cells, 1))
-        return np.where(np.isfinite(total), total, -np.inf)
+
+def _total(evaluator: Evaluator, points: Values) -> Floats:
+    [total] = evaluator.over(points)
+    return np.where(np.isfinite(total), total, -np.inf)
 
 
 def _cut_to(mask: Bools, x: np.ndarray) -> Bools:

@@ -10,7 +10,8 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform
 
 from pymc_regimes._compat import MISNORMALISED
-from pymc_regimes._graph import NUMPY_MODE, Evaluator, distributions_within, log_terms, parents
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import NUMPY_MODE, distributions_within, log_terms, parents
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.builder import BlockRV
 from pymc_regimes.blocks.contract import Values

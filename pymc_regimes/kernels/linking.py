@@ -1,4 +1,7 @@
-"""Calls to a kernel that compile it only when one is first made, from within compiled code."""
+"""Calls from compiled code to a kernel's address, so that the caller need not hold a copy of it.
+
+They follow numba's calling convention, which is not public; `self_test` checks it.
+"""
 
 import ctypes
 import pickle
@@ -12,10 +15,25 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_regimes.kernels.compiler.plain import address_of
-
 _RESULTS = {float: types.float64, bool: types.boolean, None: types.none}
 _SYMBOL = "pymc_regimes_find_kernel"
+
+
+def address_of(kernel: Any, kinds: tuple[Any, ...]) -> int:
+    """Say where a kernel's machine code for some types of argument begins."""
+    kernel.compile(kinds)
+    result = kernel.overloads[kinds]
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def emit_call(context: Any, builder: Any, code: Any, signature: Any, arguments: Any) -> Any:
+    """Emit a call to the kernel at a pointer, which passes on any exception."""
+    convention, form = context.call_conv, (signature.return_type, signature.args)
+    callee = builder.bitcast(code, convention.get_function_type(*form).as_pointer())
+    status, result = convention.call_function(builder, callee, *form, arguments)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
 
 
 @ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p, ctypes.c_ssize_t)
@@ -44,7 +62,7 @@ def _code(context: Any, builder: Any, request: bytes) -> Any:
         find = cgutils.get_or_insert_function(
             module, ir.FunctionType(pointer, [pointer, size]), _SYMBOL
         )
-        text = context.insert_const_bytes(module, request, module.get_unique_name("request"))
+        text = context.insert_const_bytes(module, request)
         code = builder.call(find, [text, size(len(request))])
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, code)):
             message = ("A kernel's compilation was interrupted or failed; the cause is above.",)
@@ -54,7 +72,10 @@ def _code(context: Any, builder: Any, request: bytes) -> Any:
 
 
 def on_demand(kernel: Any) -> Any:
-    """Give what stands for a kernel in compiled code; it must take the kernel's global name."""
+    """Give what stands for a kernel in compiled code, and compiles it when it is first reached.
+
+    It must take the kernel's global name.
+    """
     result = _RESULTS[kernel.py_func.__annotations__["return"]]
 
     def stand_in(_: Any, *given: Any) -> Any:
@@ -62,14 +83,8 @@ def on_demand(kernel: Any) -> Any:
 
         def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             request = pickle.dumps((kernel.__module__, kernel.__name__, kinds, result))
-            convention = context.call_conv
-            form = convention.get_function_type(result, kinds).as_pointer()
-            callee = builder.bitcast(_code(context, builder, request), form)
-            values = cgutils.unpack_tuple(builder, args[0])
-            status, value = convention.call_function(builder, callee, result, kinds, values)
-            with cgutils.if_unlikely(builder, status.is_error):
-                convention.return_status_propagate(builder, status)
-            return value
+            code, values = _code(context, builder, request), cgutils.unpack_tuple(builder, args[0])
+            return emit_call(context, builder, code, result(*kinds), values)
 
         return result(types.StarArgTuple.from_types(kinds)), codegen
 
