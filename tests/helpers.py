@@ -1,6 +1,9 @@
 """Small conveniences for driving models in tests."""
 
 import os
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 from unittest import SkipTest
 
@@ -22,6 +25,12 @@ def shared_table(name, **options):
     if not path.exists():
         raise SkipTest(f"{name}.csv may not be redistributed; point REGIMES_DATA to its folder")
     return pd.read_csv(path, **options)
+
+
+def run_script(folder, text, **environment):
+    (script := folder / "script.py").write_text(textwrap.dedent(text))
+    options = {"capture_output": True, "text": True, "env": os.environ | environment}
+    return subprocess.run([sys.executable, script], **options)
 
 
 def evaluate(tensor):

@@ -1,19 +1,24 @@
 """Small backtests whose folders later releases must keep opening.
 
-``tests/saved/v1/backtest`` holds what the first release wrote for them. Its file names hold
-bytecode, so there is a folder for each version of Python.
+``tests/saved/v1/backtest`` holds what the first release wrote for `plain`, `from_module` and
+`Builder`. ``tests/saved/backtest-8f9f6c6`` holds what the second wrote for `run_all`, and the key
+that it gave each of `tests.saved_fits.KINDS`. Their names hold bytecode and graphs, so there is a
+folder for each version of Python, and for the second also of PyMC and PyTensor.
 """
 
 import sys
 from types import ModuleType
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import pytensor
 
 import pymc_regimes as pr
 
 Y = np.array([0.1, -0.3, 0.2, 2.1, 1.8, 2.4, 0.3, -0.1])
 VERSION = f"py{sys.version_info.major}{sys.version_info.minor}"
+VERSIONS = f"{VERSION}-pymc{pm.__version__}-pytensor{pytensor.__version__}"
 settings = ModuleType("settings")
 settings.mu = (0.0, 2.0)
 
@@ -40,6 +45,14 @@ def run(build, folder):
     return pr.backtest(build, Y, initial=7, folder=folder, progressbar=False)
 
 
-if __name__ == "__main__":
-    for build in (plain, from_module, Builder((0.0, 2.0))):
-        run(build, f"{sys.argv[1]}/{VERSION}")
+def regression(y, X):
+    with pm.Model() as model:
+        pr.SwitchingRegression("y", pr.DirichletChain("c", 2), X, observed=y)
+    return model
+
+
+def run_all(folder):
+    y = pd.Series(Y, pd.period_range("2020", periods=8, freq="Q"))
+    options = {"X": y.to_frame("x") ** 2, "sample_kwargs": {"draws": 50, "tune": 50}}
+    fitted = pr.backtest(regression, y, initial=7, folder=folder, progressbar=False, **options)
+    return [run(Builder((0.0, 2.0)), folder), run(Builder((5.0, 9.0)), folder), fitted]

@@ -9,15 +9,16 @@ import pymc_regimes as pr
 
 ROOT = Path(pr.__file__).parent
 LAYERS = [
-    {"__init__", "demo"},
+    {"__init__", "demo", "warm_up"},
     {"plots", "datasets"},
     {"chains", "likelihoods", "segmentation"},
     {"posterior", "sampling"},
     {"blocks"},
     {"distributions"},
     {"ops", "inputs"},
+    {"_evaluator"},
     {"trellis", "_graph", "_threads", "_progress"},
-    {"kernels", "_compat", "_array_ops"},
+    {"kernels", "_compat"},
     {"_typing"},
 ]
 

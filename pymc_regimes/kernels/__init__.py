@@ -6,18 +6,33 @@ pickles, which would carry them to other processes without their disk cache.
 """
 
 import os
+from functools import cache
 from importlib import import_module
+from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
 
 
 def require_compiler() -> None:
-    """Refuse to go on if numba's compiler is switched off."""
+    """Refuse to go on if numba's compiler is switched off, or does not work as expected."""
     if os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0"):
         raise RuntimeError(
             "NUMBA_DISABLE_JIT is set, which pymc_regimes does not support: its kernels use "
             "vector instructions that only the compiler can run. Unset it and start Python again."
         )
+    _run_self_test()
+
+
+@cache
+def _run_self_test() -> None:
+    try:
+        import_module(f"{__name__}.self_test").run()
+    except Exception as error:
+        raise RuntimeError(
+            f"pymc_regimes' kernels do not work with numba {version('numba')} on this machine "
+            f"({error}). Run `pip install --upgrade pymc-regimes`, which also installs a numba "
+            "that it supports. If this persists, please report it."
+        ) from error
 
 
 def __getattr__(name: str) -> Any:

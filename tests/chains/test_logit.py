@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from polyagamma import random_polyagamma
 from scipy import special, stats
 
 import pymc_regimes as pr
-from pymc_regimes.chains.logit.polya_gamma import polya_gamma
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.chains.logit import polya_gamma
+from pymc_regimes.kernels.record import Randomness, Record
 from tests import oracles
 from tests.helpers import observed_logp, sample
 from tests.mcmc import LIMIT, REFERENCE, SIZES, assert_keeps_the_joint_law, assert_same_law, stack
@@ -18,20 +17,30 @@ CASE = REFERENCE["predictor_selection"]
 X = pd.DataFrame(CASE["X"], columns=["rain", "wind"])
 
 
-@kernel
-def polya_gamma_draws(rng, z, size):
-    return np.array([polya_gamma(rng, z) for _ in range(size)])
+@pytest.fixture(params=["package", "own series"])
+def polya_gamma_draws(request, monkeypatch):
+    if request.param == "own series":
+        monkeypatch.setattr(polya_gamma, "random_polyagamma", None)
+
+    def draw(rng, z, size):
+        (randomness := Randomness()).use(rng)
+        chain = Record(z=np.full(size, z), omega=np.empty(size), rng=randomness)
+        polya_gamma.draw_omega(chain)
+        return chain.omega
+
+    return draw
 
 
 @pytest.mark.parametrize("z", [0.0, 2.0, 3.1, 3.2, 8.0, 50.0])
-def test_polya_gamma_draws_match_a_peers(z):
+def test_polya_gamma_draws_match_a_peers(z, polya_gamma_draws):
+    random_polyagamma = pytest.importorskip("polyagamma").random_polyagamma
     rng = np.random.default_rng(0)
     peer = random_polyagamma(1, z, size=200_000, method="devroye", random_state=rng)
     assert stats.ks_2samp(polya_gamma_draws(rng, z, 200_000), peer).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("z", [0.0, 1.0, -20.0, 99.0, 101.0, 178.0, -1000.0, 10_000.0])
-def test_polya_gamma_moments(z):
+def test_polya_gamma_moments(z, polya_gamma_draws):
     draws, z = polya_gamma_draws(np.random.default_rng(0), z, 100_000), abs(z)
     mean = np.tanh(z / 2) / (2 * z) if z else 1 / 4
     variance = (np.tanh(z / 2) - z / 2 * (1 - np.tanh(z / 2) ** 2)) / (2 * z**3) if z else 1 / 24

@@ -1,22 +1,18 @@
-"""Our own way of compiling gives numba's answers, and gives way to numba when it must."""
+"""Compiling: once, only what is reached, on other cores too, and with a clear refusal."""
 
 import importlib
 import logging
-import os
 import sys
 from pathlib import Path
 
 import cloudpickle
-import llvmlite
 import numba
 import numpy as np
 import pytest
-from numba.core.errors import TypingError
-from numba.core.registry import CPUDispatcher
-from pymc_regimes.kernels.compiler import plain
-from pymc_regimes.kernels.compiler.ahead import compile_all
 
-from pymc_regimes.kernels import jit
+from pymc_regimes import kernels
+from pymc_regimes.kernels import ahead, caching, jit, simplex
+from pymc_regimes.kernels.record import Program, Randomness, Record, repeat
 
 SOURCE = """
 import numpy as np
@@ -48,18 +44,13 @@ def norm(x):
     return np.sqrt(total) if total < 1e300 else rescaled_norm(x)
 """
 SIDES = np.array([3.0, 4.0])
-Kernel = jit._own_compiler()
-ours_only = pytest.mark.skipif(Kernel is None, reason="numba works alone here")
 
 
 @pytest.fixture
 def load(tmp_path, monkeypatch):
     """Give a function that imports the kernels afresh, as a new process would."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(jit, "_own_compiler", jit._own_compiler.__wrapped__)
     monkeypatch.syspath_prepend(tmp_path)
-    if Kernel:
-        monkeypatch.setattr(Kernel, "has_failed", False)
     (tmp_path / "norms.py").write_text(SOURCE)
 
     def fresh():
@@ -80,7 +71,7 @@ def assert_works(module):
 def test_a_first_run_says_once_that_it_compiles_and_a_second_compiles_nothing(load, caplog):
     caplog.set_level(logging.INFO, "pymc")
     for n_notices in (1, 0):
-        plain.announce.cache_clear()
+        caching.announce.cache_clear()
         caplog.clear()
         assert_works(module := load())
         assert caplog.text.count("Compiling") == n_notices
@@ -93,76 +84,6 @@ def test_a_fallback_is_compiled_only_when_it_is_reached(load):
     assert not module.rescaled_norm.kernel.overloads
     module.norm(1e200 * SIDES)
     assert module.rescaled_norm.kernel.overloads
-
-
-@pytest.mark.parametrize(
-    "place",
-    [
-        (numba, "__version__", "0.62.1"),
-        (numba, "__version__", "0.68.0rc1"),
-        (numba, "__version__", "1.0.0"),
-        (llvmlite, "__version__", "0.99.0"),
-        (sys, "platform", "darwin"),
-        (sys, "platform", "win32"),
-        (jit.platform, "machine", lambda: "aarch64"),
-        (os, "environ", {"PYMC_REGIMES_PLAIN_NUMBA": "1"}),
-    ],
-    ids=lambda place: place[1],
-)
-def test_numba_works_alone_wherever_ours_is_untested(place, monkeypatch):
-    with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(*place)
-        chosen = jit._own_compiler.__wrapped__()
-    assert chosen is None
-
-
-@ours_only
-def test_numba_alone_gives_the_answers_beside_our_cache(load, monkeypatch):
-    assert_works(load())
-    with monkeypatch.context() as broken:
-        broken.setitem(sys.modules, Kernel.__module__, None)
-        module = load()
-    assert type(module.norm) is CPUDispatcher
-    assert_works(module)
-    assert_works(load())
-
-
-@ours_only
-@pytest.mark.parametrize("step", ["of", "assemble", "_load"])
-@pytest.mark.parametrize("is_by_address", [False, True])
-def test_numba_takes_over_when_ours_fails(step, is_by_address, load, monkeypatch, caplog):
-    def fail(*_):
-        raise AttributeError("moved")
-
-    caplog.set_level(logging.WARNING, "pymc")
-    module = load()
-    assert module.squares(SIDES) == 25  # a callee that ours compiled before it failed
-    monkeypatch.setattr(f"pymc_regimes.kernels.compiler.pieces.Piece.{step}", fail)
-    if is_by_address:
-        assert plain.address_of(module.norm, (numba.typeof(SIDES),))
-    assert_works(module)
-    assert type(module.norm) is type(module.squares) is CPUDispatcher
-    assert caplog.text.count("numba's own takes over") == 1
-
-
-@ours_only
-def test_a_mistake_in_a_kernel_is_not_a_failure_of_the_compiler(load):
-    module = load()
-    with pytest.raises(TypingError):
-        module.norm(1.0)
-    assert not Kernel.has_failed
-    assert_works(module)
-
-
-@ours_only
-def test_a_tuned_loop_stays_tuned_in_a_plain_caller(load):
-    module = load()
-    module.norm(SIDES)
-    caller, callee = (
-        x.overloads[numba.typeof(SIDES),].library.piece for x in (module.norm, module.squares)
-    )
-    assert callee.is_short
-    assert callee in caller.needs
 
 
 def test_a_function_of_ones_own_can_call_a_kernel(load):
@@ -202,11 +123,47 @@ def test_kernels_run_with_nowhere_to_write(step, load, monkeypatch, tmp_path):
     assert not list(tmp_path.rglob("*.nbc"))
 
 
-@ours_only
-def test_processes_that_compile_side_by_side_leave_a_cache_that_serves_a_later_run(load):
-    sides = [SIDES.astype(kind) for kind in ("f8", "f4", "i8", "i4")]
-    module = load()
-    compile_all([(module.norm, (numba.typeof(x),)) for x in sides], n_cores=2)
-    later = load()
-    assert [later.norm(x) for x in sides] == pytest.approx([5] * 4)
-    assert not later.norm.stats.cache_misses
+def test_a_helper_leaves_in_the_cache_what_this_process_then_loads(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    helpers, start = [], ahead.subprocess.Popen
+    monkeypatch.setattr(
+        ahead.subprocess, "Popen", lambda *x, **y: helpers.append(start(*x, **y)) or helpers[-1]
+    )
+    free = np.zeros((1, 2))
+    with ahead.compiling_ahead([(simplex.from_simplex, (numba.typeof(free),))], n_cores=2):
+        assert not helpers  # none starts until something has to be compiled
+        numba.njit(lambda: 0)()
+        assert [x.wait() for x in helpers] == [0]
+    later = importlib.util.module_from_spec(simplex.__spec__)
+    simplex.__spec__.loader.exec_module(later)
+    np.testing.assert_allclose(later.from_simplex(free), 1 / 3)
+    assert later.from_simplex.stats.cache_hits
+
+
+def test_a_program_calls_plain_python_with_the_record_and_passes_on_its_errors():
+    def update(record):
+        if record.total[0] > 2:
+            raise KeyError("enough")
+        record.total[:] += 1, record.rng.generator.random()
+        return 0.5
+
+    (randomness := Randomness()).use(np.random.default_rng(1))
+    record, means = Record(total=np.zeros(2), rng=randomness), np.zeros(1)
+    program = Program([(update, record)])
+    repeat(program.addresses, 3, means)
+    np.testing.assert_allclose(record.total, [3, np.random.default_rng(1).random(3).sum()])
+    assert means == pytest.approx([0.5])
+    with pytest.raises(KeyError, match="enough"):
+        program()
+
+
+@pytest.mark.parametrize("fault", ["an internal has moved", "a record is misread"])
+def test_a_numba_that_works_otherwise_is_refused_in_plain_words(fault, monkeypatch):
+    kernels.require_compiler()
+    if fault == "an internal has moved":
+        monkeypatch.setitem(sys.modules, "pymc_regimes.kernels.self_test", None)
+    else:
+        monkeypatch.setattr(Program, "__call__", lambda _: 1.0)
+    kernels._run_self_test.cache_clear()
+    with pytest.raises(RuntimeError, match=f"do not work with numba {numba.__version__}"):
+        kernels.require_compiler()

@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import threading
 from functools import partial
 from pathlib import Path
 
@@ -18,15 +17,24 @@ import pytest
 from pytensor.compile.ops import FromFunctionOp
 
 import pymc_regimes as pr
-from pymc_regimes.distributions.hidden_markov import Independent
-from pymc_regimes.distributions.process import RegimeRV, Structure
-from pymc_regimes.posterior.backtesting import legacy_results
-from pymc_regimes.posterior.backtesting.model_key import key_of
+from pymc_regimes.posterior.backtesting import legacy
+from pymc_regimes.posterior.backtesting.model_key import model_key
 from tests import saved_fits
-from tests.saved_backtests import VERSION, Builder, Y, from_module, plain, run, settings
+from tests.saved_backtests import (
+    VERSION,
+    VERSIONS,
+    Builder,
+    Y,
+    from_module,
+    plain,
+    run,
+    run_all,
+    settings,
+)
 
 P = np.array([[0.9, 0.1], [0.2, 0.8]])
 OLD = Path(__file__).parents[1] / "saved" / "v1" / "backtest"
+SECOND = Path(__file__).parents[1] / "saved" / "backtest-8f9f6c6"
 
 
 def contents(folder):
@@ -72,12 +80,6 @@ def with_setting(i, add):
     with_mean(add())
 
 
-def two_draws(i):
-    first, second = pm.Normal.dist(), pm.Normal.dist()
-    with_mean(pm.CustomDist("m", dist=lambda size: pm.Normal.dist()))
-    pm.Deterministic("d", first + [first, second][i])
-
-
 #: Each makes two models that differ in one thing.
 VARIANTS = {
     "constant": lambda i: with_mean(i * 1e-9),
@@ -96,7 +98,10 @@ VARIANTS = {
             lambda x: x * (i + 2.0), outputs_info=pm.Normal("m"), n_steps=2, return_updates=False
         )[-1]
     ),
-    "same draw twice": two_draws,
+    "distant bound": lambda i: with_mean(pt.clip(pm.Normal("m"), -50, 50 + i)),
+    "prior of a whole number": lambda i: with_mean(
+        pm.Categorical("k", [0.6, 0.1 + i / 5, 0.3 - i / 5])
+    ),
     "custom density": lambda i: with_setting(i, lambda: pm.CustomDist("m", 0.0, logp=custom_logp)),
     "python op": lambda i: with_setting(
         i, lambda: FromFunctionOp(shifted, [pt.dscalar], [pt.dscalar], None)(pm.Normal("m"))
@@ -123,7 +128,7 @@ VARIANTS = {
 def key(name, i):
     with pm.Model() as model:
         VARIANTS[name](i)
-    return key_of(model)
+    return model_key(model)
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -133,7 +138,7 @@ def test_any_difference_changes_the_key(name, monkeypatch):
 
 
 def all_keys():
-    keys = [key_of(saved_fits.build(kind)) for kind in saved_fits.KINDS]
+    keys = [model_key(saved_fits.build(kind)) for kind in saved_fits.KINDS]
     return keys + [key(name, 0) for name in VARIANTS]
 
 
@@ -151,32 +156,6 @@ def test_keys_are_alike_in_every_process():
     assert other.stdout.split() == all_keys()
 
 
-def test_keys_survive_the_renaming_of_private_classes(monkeypatch):
-    before = key_of(plain(Y))
-    for kind in (Independent, Structure, RegimeRV):
-        monkeypatch.setattr(pr, "Moved" + kind.__name__, kind, raising=False)
-        monkeypatch.setattr(kind, "__module__", "pymc_regimes")
-        kind.__qualname__ = "Moved" + kind.__name__
-    try:
-        assert key_of(plain(Y)) == before
-    finally:
-        for kind in (Independent, Structure, RegimeRV):
-            kind.__qualname__ = kind.__name__
-
-
-def test_a_model_that_cannot_be_recognised_is_not_saved(tmp_path):
-    def build(y):
-        lock = threading.Lock()
-        with plain(y) as model:
-            op = FromFunctionOp(lambda x: x + lock.locked(), [pt.dscalar], [pt.dscalar], None)
-            pm.Deterministic("d", op(pt.constant(np.float64(1))))
-        return model
-
-    with pytest.warns(UserWarning, match="1 result.* not saved"):
-        assert run(build, tmp_path)["error"].isna().all()
-    assert not contents(tmp_path)
-
-
 @pytest.fixture
 def old_folder(tmp_path):
     if not (OLD / VERSION).exists():
@@ -187,10 +166,35 @@ def old_folder(tmp_path):
 @pytest.mark.filterwarnings("error:folder holds")
 def test_old_results_of_a_plain_function_are_reused(old_folder):
     before = contents(old_folder)
-    table = run(plain, old_folder)
-    assert table["crps"].tolist() in [json.loads(text)["crps"] for text, _ in before.values()]
-    assert table.attrs == {"legacy_origins": 1}
-    assert contents(old_folder) == before
+    for build in (plain, from_module):  # the second finds them under their new name
+        table = run(build, old_folder)
+        assert table["crps"].tolist() in [json.loads(text)["crps"] for text, _ in before.values()]
+        assert table.attrs == {"legacy_origins": 1}
+        assert before.items() < contents(old_folder).items()
+
+
+def second_release(tmp_path):
+    if not (SECOND / VERSIONS).exists():
+        pytest.skip("the second release's file names differ by version of Python and PyMC")
+    return Path(shutil.copytree(SECOND / VERSIONS, tmp_path / "old"))
+
+
+def test_results_of_the_second_release_are_reused_and_copied(tmp_path, monkeypatch):
+    before = contents(folder := second_release(tmp_path))
+    monkeypatch.setattr("pymc_regimes.posterior.backtesting.backtest.forecast", None)
+    saved = [json.loads(text)["crps"] for name, (text, _) in before.items() if "scores" in name]
+    tables = run_all(folder)
+    assert sorted(table["crps"].tolist() for table in tables) == sorted(saved)
+    assert before.items() < contents(folder).items()
+    for name in before:
+        (folder / name).unlink()
+    assert all(map(pd.DataFrame.equals, run_all(folder), tables))
+
+
+@pytest.mark.parametrize("kind", saved_fits.KINDS)
+def test_every_model_keeps_the_key_that_the_second_release_gave_it(kind, tmp_path):
+    keys = json.loads((second_release(tmp_path) / "keys.json").read_text())
+    assert legacy.second_key(saved_fits.build(kind)) == keys[kind]
 
 
 @pytest.mark.parametrize("build", [from_module, Builder((5.0, 9.0))], ids=["module", "object"])
@@ -218,5 +222,5 @@ MEANS = pd.Series([0.0, 2.0])
     ],
 )
 def test_what_the_old_names_left_out_is_noticed(build):
-    assert legacy_results.is_decided(lambda y: plain(y, P[0]), ["rain"])
-    assert not legacy_results.is_decided(build, ["rain"])
+    assert legacy.is_decided(lambda y: plain(y, P[0]), ["rain"])
+    assert not legacy.is_decided(build, ["rain"])

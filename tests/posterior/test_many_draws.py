@@ -12,11 +12,8 @@ import pytest
 from pytensor import ifelse
 
 import pymc_regimes as pr
-from pymc_regimes import _threads
+from pymc_regimes import _evaluator, _threads
 from pymc_regimes._evaluator import Evaluator
-from pymc_regimes._graph import are_close
-from pymc_regimes.posterior import program
-from pymc_regimes.posterior.regime_fit import Fit
 from tests.helpers import fit_of
 
 N_DRAWS = 230
@@ -51,18 +48,18 @@ def probabilities(model, fit):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr("pymc_regimes.posterior.draws._CELLS_PER_BATCH", 10_000)
+    monkeypatch.setattr(_evaluator, "_CELLS_PER_BATCH", 10_000)
 
 
 @pytest.mark.usefixtures("small_batches")
 @pytest.mark.parametrize("name", MODELS)
 def test_batches_give_each_draw_its_own_result(name, monkeypatch):
     model, fit = model_and_fit(name)
-    calls, one_draw = count(), Evaluator.__call__
-    monkeypatch.setattr(Evaluator, "__call__", lambda *x: (next(calls), one_draw(*x))[1])
+    calls, run = count(), _evaluator._run
+    monkeypatch.setattr(_evaluator, "_run", lambda *x: (next(calls), run(*x))[1])
     batched = probabilities(model, fit)
-    assert next(calls) < 5
-    monkeypatch.setattr("pymc_regimes.posterior.draws._DRAWS_WORTH_BATCHING", np.inf)
+    assert next(calls) < N_DRAWS / 10
+    monkeypatch.setattr(_evaluator, "_POINTS_WORTH_BATCHING", np.inf)
     np.testing.assert_allclose(batched, probabilities(model, fit), atol=1e-12)
     assert next(calls) > N_DRAWS
 
@@ -71,14 +68,15 @@ def test_batches_give_each_draw_its_own_result(name, monkeypatch):
 @pytest.mark.parametrize("fault", ["raises", "is wrong"])
 def test_a_graph_that_does_not_vectorise_is_evaluated_draw_by_draw(fault, monkeypatch):
     model, fit = model_and_fit("normal")
-    expected, at_once = probabilities(model, fit), Evaluator.at_once
+    expected, vectorize = probabilities(model, fit), _evaluator.vectorize_graph
 
     def faulty(*arguments):
         if fault == "raises":
             raise NotImplementedError
-        return at_once(*arguments)[::-1]
+        return [x[::-1] for x in vectorize(*arguments)]
 
-    monkeypatch.setattr(Evaluator, "at_once", faulty)
+    monkeypatch.setattr(_evaluator, "vectorize_graph", faulty)
+    model, fit = model_and_fit("normal")
     np.testing.assert_allclose(probabilities(model, fit), expected, atol=1e-12)
 
 
@@ -102,30 +100,11 @@ def test_threads_change_no_bit(monkeypatch):
 
     monkeypatch.setattr(_threads, "_LOCKED_PER_CALL", 1e-9)
     monkeypatch.setattr(_threads, "_TASK", 1e-9)
-    monkeypatch.setattr("pymc_regimes.posterior.draws._CELLS_PER_THREAD", 1)
     for threaded, plain in zip(results(3), results(1), strict=True):
         np.testing.assert_array_equal(threaded, plain)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_graphs_run_on_threads_and_give_what_pytensor_does(name, monkeypatch):
-    monkeypatch.setattr("pymc_regimes.posterior.program._SMALL_ARRAY", 2)
-    monkeypatch.setattr("pymc_regimes.posterior.draws._DRAWS_WORTH_BATCHING", np.inf)
-    monkeypatch.setattr("pymc_regimes.posterior.draws._CELLS_PER_THREAD", 1)
-    monkeypatch.setattr(_threads, "_LOCKED_PER_CALL", 1e-9)
-    monkeypatch.setattr(_threads, "thread_count", lambda: 3)
-    model, idata = model_and_fit(name)
-    fit, threads, run = Fit(idata, model, None), set(), program._Steps.__call__
-    monkeypatch.setattr(
-        program._Steps, "__call__", lambda *x: (threads.add(threading.get_ident()), run(*x))[1]
-    )
-    found = list(fit.draws.evaluate(fit.evaluator(fit._trellis())))
-    assert threads - {threading.get_ident()}
-    plain = Evaluator(model, fit._trellis())
-    assert all(map(are_close, found, map(plain, fit.draws.points())))
-
-
-def test_a_graph_that_only_pytensor_can_run_is_left_to_it():
+def test_a_lazy_branch_is_taken_draw_by_draw():
     with pm.Model() as model:
         a = pm.Normal("a")
         level = ifelse(a > 0, a, -a) * np.array([1.0, 2.0])

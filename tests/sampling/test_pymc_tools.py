@@ -1,10 +1,5 @@
 """Blocks under PyMC's own tools: new data, changed models, other processes and options."""
 
-import os
-import subprocess
-import sys
-import textwrap
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -13,18 +8,12 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_regimes as pr
 from pymc_regimes._graph import NUMPY_MODE
-from tests.helpers import sample
+from tests.helpers import run_script, sample
 from tests.mcmc import stack
 
 FLOW = pr.datasets.load("nile")["volume"]
 X, NOISE = np.random.default_rng(0).normal(size=(2, 60))
 P = [[0.9, 0.1], [0.2, 0.8]]
-
-
-def run_script(folder, text, **environment):
-    (script := folder / "script.py").write_text(textwrap.dedent(text))
-    options = {"capture_output": True, "text": True, "env": os.environ | environment}
-    return subprocess.run([sys.executable, script], **options)
 
 
 @pytest.mark.parametrize("cores", [1, 2])

@@ -38,9 +38,8 @@ from pymc_regimes.inputs import (
     users_level,
 )
 from pymc_regimes.inputs.matching import is_positions, match_names
-from pymc_regimes.posterior.backtesting import legacy_results
-from pymc_regimes.posterior.backtesting.model_key import NoKeyError, key_of
-from pymc_regimes.posterior.backtesting.result_folder import ResultFolder, Scores
+from pymc_regimes.posterior.backtesting.model_key import model_key
+from pymc_regimes.posterior.backtesting.result_folder import SIMULATED, ResultFolder, Scores
 from pymc_regimes.posterior.checking.agreement import ConvergenceWarning, warn_user
 from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.dispatch import open_fit
@@ -63,17 +62,6 @@ class _Task:
     seed: int
     options: dict[str, Any]
 
-    def legacy_name(self, build: Any) -> str | None:
-        """Name the result as the first format did, if that name decides the model."""
-        columns = {name for key in ("X", "Z") for name in self.known.get(key, ())}
-        is_read_as_before = (
-            self.past.ndim == 1 and self.past.dtype == np.float64 and EXPOSURE not in self.known
-        )
-        if not (is_read_as_before and legacy_results.is_decided((build, self.options), columns)):
-            return None
-        tables = {"past": self.past, "actual": self.actual}, self.known, self.future
-        return legacy_results.file_name(build, self.seed, self.options, *tables)
-
 
 @dataclass(frozen=True)
 class _Outcome:
@@ -81,8 +69,8 @@ class _Outcome:
 
     Attributes
     ----------
-    key : that of the model, if it has one
-    is_new : false for scores that were saved before
+    key : that of the model, if the scores are yet to be saved under it
+    is_new : false for scores that were saved before, perhaps by an earlier release
     """
 
     result: Scores | str
@@ -112,9 +100,11 @@ def _run(payload: bytes) -> _Outcome:
             model, idata = build(task.past, **task.known), None
             if not isinstance(model, pm.Model):
                 raise TypeError(f"build must return the pm.Model, not {type(model).__name__}.")
-            key = None if saved is None else _key(model)
-            if key is not None and key in saved:
-                return _Outcome(saved[key], key, is_new=False)
+            key = None if saved is None else model_key(model)
+            if saved is not None and key in saved.current:
+                return _Outcome(saved.current[key], is_new=False)
+            if saved is not None and (earlier := saved.earlier(model)):
+                return _Outcome(earlier, key, is_new=False)
             if model.free_RVs:
                 with model:
                     idata = pm.sample(
@@ -148,12 +138,6 @@ def _in_order_of(columns: pd.Index, scores: pd.DataFrame) -> np.ndarray:
         .reshape(-1, len(columns))[:, slice(None) if order is None else order]
         .ravel()
     )
-
-
-def _key(x: Any) -> str | None:
-    with suppress(NoKeyError):
-        return key_of(x)
-    return None
 
 
 def _read(observed: Any, multivariate: bool) -> Data:
@@ -251,9 +235,9 @@ def _covariates(
     return cut
 
 
-def _finish(payloads: dict[int, bytes], executor: Any) -> Iterator[tuple[int, _Outcome]]:
+def _finish(payloads: list[bytes], executor: Any) -> Iterator[tuple[int, _Outcome]]:
     if executor is None:
-        yield from ((i, _run(payload)) for i, payload in payloads.items())
+        yield from enumerate(map(_run, payloads))
         return
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)
@@ -261,7 +245,7 @@ def _finish(payloads: dict[int, bytes], executor: Any) -> Iterator[tuple[int, _O
     finished: SimpleQueue[Future] = SimpleQueue()
     futures: dict[Future, int] = {}
     try:
-        for i, payload in payloads.items():
+        for i, payload in enumerate(payloads):
             try:
                 future = executor.submit(_run, payload)
             except RuntimeError as error:
@@ -288,46 +272,32 @@ def _outcome_of(future: Future) -> _Outcome:
 def _complete(
     build: Any, tasks: list[_Task], executor: Any, path: str | Path | None, progressbar: bool
 ) -> tuple[dict[int, Scores | str], int]:
-    """Read or run every task; also count the results that came from the first format."""
+    """Read or run every task; also count the results that came from the first release."""
     folder = None if path is None else ResultFolder(path)
-    keys = [_key(vars(task)) if folder else None for task in tasks]
+    # The worker builds the model, so it is the one to recognise it. cloudpickle carries functions
+    # defined in a notebook, which a process pool cannot.
+    payloads = [cloudpickle.dumps((build, x, folder and folder.saved(build, x))) for x in tasks]
     results: dict[int, Scores | str] = {}
-    payloads = {}
-    for i, (task, key) in enumerate(zip(tasks, keys, strict=True)):
-        saved = folder.saved(key) if folder and key else None
-        name = task.legacy_name(build) if folder and folder.legacy else None
-        if folder and name and (scores := folder.read(name)):
-            results[i] = scores
-        else:
-            # The worker builds the model, so it is the one to recognise it. cloudpickle carries
-            # functions defined in a notebook, which a process pool cannot.
-            payloads[i] = cloudpickle.dumps((build, task, saved))
-    n_legacy, n_fitted, n_unsaved = len(results), 0, 0
+    n_fitted = n_first = 0
     finished = _finish(payloads, executor)
     for i, outcome in track(
         finished, "Origins", len(payloads), console=Console(stderr=True), disable=not progressbar
     ):
-        results[i], key = outcome.result, keys[i]
-        if folder and outcome.is_new and not isinstance(outcome.result, str):
-            n_fitted += 1
-            if key and outcome.key:
-                folder.write(key, outcome.key, outcome.result)
-            else:
-                n_unsaved += 1
-    if folder and n_fitted and len(folder.legacy) > n_legacy:
+        results[i] = scores = outcome.result
+        if folder is None or isinstance(scores, str):
+            continue
+        n_fitted, n_first = n_fitted + outcome.is_new, n_first + (SIMULATED in scores)
+        if outcome.key is not None:
+            with suppress(*() if outcome.is_new else (OSError,)):  # an archive may be read-only
+                folder.write(tasks[i], outcome.key, scores)
+    if folder and n_fitted and folder.n_first > n_first:
         warn(
-            f"folder holds {len(folder.legacy) - n_legacy} result(s) from an earlier release that "
+            f"folder holds {folder.n_first - n_first} result(s) from an earlier release that "
             "were not reused: their names do not prove that they belong to this model and data. "
             f"They are left as they are, and {n_fitted} origin(s) were fitted again.",
             stacklevel=users_level(),
         )
-    if n_unsaved:
-        warn(
-            f"{n_unsaved} result(s) were not saved in folder: the model or sample_kwargs holds an "
-            "object that cannot be recognised again. Use objects that can be pickled.",
-            stacklevel=users_level(),
-        )
-    return results, n_legacy
+    return results, n_first
 
 
 def _rows(task: _Task, result: Scores | str) -> pd.DataFrame:
@@ -341,7 +311,7 @@ def _rows(task: _Task, result: Scores | str) -> pd.DataFrame:
     place |= {"variable": np.tile(actual.columns, len(actual))} if actual.ndim > 1 else {}
     if isinstance(result, str):
         return pd.DataFrame(place | {"observed": actual.to_numpy().ravel(), "error": result})
-    scores = {name: x for name, x in result.items() if name != _R_HAT}
+    scores = {name: x for name, x in result.items() if name not in (_R_HAT, SIMULATED)}
     return pd.DataFrame(place | scores | {"error": None})
 
 
