@@ -199,7 +199,7 @@ def _leader(assignment: Assignment) -> Any:
     """
     if assignment.options is None or not _would_follow_others(assignment):
         return None
-    methods = BlocksBeforeNUTS, *_block_steps()
+    methods: list[Any] = [BlocksBeforeNUTS, *_block_steps()]
     return next((x for x in methods if set(assignment.options) <= {x.name}), None)
 
 
