@@ -5,16 +5,20 @@ MAIN := $(ENVS)/main/bin
 PEERS := $(ENVS)/peers/bin
 # The tests of one file share fits, so they stay in one process.
 PARALLEL ?= -n auto --maxprocesses 4 --dist loadfile
+# Under PyMC 5 much of the time goes to compiling C that then runs for a moment.
+PYTEST = PYTENSOR_FLAGS="gcc__cxxflags=-O0,$$PYTENSOR_FLAGS" $(MAIN)/python -m pytest $(PARALLEL)
 
-.PHONY: demo test test-slow lint bench studies docs notebooks clean
+.PHONY: demo test test-full test-slow lint bench studies docs notebooks clean
 
 # Importing PyMC 5 makes ArviZ announce its next version, before any code of ours runs.
 demo: $(ENVS)/demo.installed
 	$(MAIN)/python -W ignore::FutureWarning:arviz -m pymc_regimes.demo
 
-# Under PyMC 5 much of the time goes to compiling C that then runs for a moment.
 test: lint
-	PYTENSOR_FLAGS="gcc__cxxflags=-O0,$$PYTENSOR_FLAGS" $(MAIN)/python -m pytest $(PARALLEL) $(ARGS)
+	$(PYTEST) -m "quick and not slow" $(ARGS)
+
+test-full: $(ENVS)/test.installed
+	$(PYTEST) -m "not quick and not slow" $(ARGS)
 
 test-slow: $(ENVS)/test.installed
 	$(MAIN)/python -m pytest -m slow $(ARGS)

@@ -10,7 +10,7 @@ import pymc_regimes as pr
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [ROOT / "README.md"] + [
+PAGES = [pytest.param(ROOT / "README.md", marks=pytest.mark.quick)] + [
     pytest.param(x, marks=pytest.mark.slow_on_pymc5)
     for x in sorted(ROOT.glob("docs/**/*.md"))
     if "```python" in x.read_text(encoding="utf-8")

@@ -45,7 +45,10 @@ import pymc_regimes
 for module in pkgutil.walk_packages(pymc_regimes.__path__, "pymc_regimes."):
     importlib.import_module(module.name)
 after = functions()
-tracked = [getattr(x, "tracks", list)() or [object] for x in all_rewrites() - before[1]]
+added = all_rewrites() - before[1]
+# These two rewrite nothing: they import our numba or JAX forms if a graph holds one of our Ops.
+loaders = {x for x in added if type(x) is pymc_regimes.ops.kernel_op._LoadBackend}
+tracked = [getattr(x, "tracks", list)() or [object] for x in added - loaders]
 print(json.dumps({
     "n_functions": len(before[0]),
     "n_rewrites": len(before[1]),
@@ -56,6 +59,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.quick
 def test_importing_replaces_no_function_and_rewrites_only_our_own_ops(tmp_path):
     done = run_script(tmp_path, INVENTORY)
     assert done.returncode == 0, done.stderr
@@ -63,7 +67,7 @@ def test_importing_replaces_no_function_and_rewrites_only_our_own_ops(tmp_path):
     assert found["n_functions"] > 5000
     assert found["n_rewrites"] > 200
     assert found["replaced"] == []
-    assert [x for x in found["rewritten"] if not x.startswith("pymc_regimes.")] == []
+    assert {x.split(".")[0] for x in found["rewritten"]} == {"pymc_regimes"}
     assert found["collects_as_before"]
 
 

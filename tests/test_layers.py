@@ -5,8 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pymc_regimes as pr
 
+pytestmark = pytest.mark.quick
 ROOT = Path(pr.__file__).parent
 LAYERS = [
     {"__init__", "demo", "warm_up"},

@@ -31,6 +31,7 @@ def assert_same_results(path, names):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.quick
 def test_fits_from_every_release_give_the_same_results(kind, version):
     path = SAVED / f"v{version}" / f"{kind}.nc"
     assert az.from_netcdf(path).constant_data["y_format"][0] == version

@@ -82,17 +82,12 @@ class Normals(Component):
     def cdf(self, weights: Floats, parameters: Sequence[np.ndarray], x: Floats) -> Floats:
         if all(len(array) == 1 for array in (x, *parameters)):
             return super().cdf(weights, parameters, x)
-        points = np.require(_spread(x, (len(weights), x.shape[1])), np.float64, ["C", "W"])
-        arrays = *self.flatten(weights, parameters), points, kernels.normal_mixture.PIECES
-        return kernels.normal_mixture.cdf(*arrays)
-
-    @staticmethod
-    def flatten(weights: Floats, parameters: Sequence[np.ndarray]) -> list[Floats]:
-        """Join the axes of draws and states, as the kernels want them."""
+        # The kernel takes draws and states as one axis.
         shape = *weights.shape[1:], max(array.shape[-1] for array in parameters)
-        arrays = [_spread(y, (len(y), *shape)).reshape(len(y), -1, shape[-1]) for y in parameters]
-        rows = weights.reshape(len(weights), -1)
-        return [np.require(array, np.float64, ["C", "W"]) for array in (rows, *arrays)]
+        laws = [_spread(y, (len(y), *shape)).reshape(len(y), -1, shape[-1]) for y in parameters]
+        arrays = weights.reshape(len(weights), -1), *laws, _spread(x, (len(weights), x.shape[1]))
+        plain = (np.require(array, np.float64, ["C", "W"]) for array in arrays)
+        return kernels.normal_mixture.cdf(*plain, kernels.normal_mixture.PIECES)
 
     @staticmethod
     def moments(weights: Floats, parameters: Sequence[np.ndarray], x: Floats) -> Floats:

@@ -182,22 +182,25 @@ def _block_steps() -> list[type[BlockStep]]:
     return [method for method in STEP_METHODS if issubclass(method, BlockStep)]
 
 
-def _would_follow_others(assignment: Assignment) -> bool:
-    """Tell whether PyMC, which orders steps by their first variables, would put ours too late."""
+def _order_of_methods(assignment: Assignment) -> list[type[BlockStep] | None]:
+    """List the methods as PyMC would run them, by their first variables; None for its own."""
     model, groups = assignment.model, find_groups(assignment.model)
     taken = {var for step in assignment.provided for var in step.vars}
     owners = {name: x for x in _block_steps() for group in groups for name in x.claims(group)}
     free = (rv for rv in model.free_RVs if model.rvs_to_values[rv] not in taken)
-    return None in list(dict.fromkeys(owners.get(rv.name) for rv in free))[:-1]
+    return list(dict.fromkeys(owners.get(rv.name) for rv in free))
 
 
 def _leader(assignment: Assignment) -> Any:
-    """Choose a method to take every variable and make all the steps, if ours would run too late.
+    """Choose a method to take every variable and make all the steps, if they would be out of order.
 
     PyMC records "lp" only if the step that reports it runs last. It gives a method the options
     under its own name alone, so there is no leader if several methods have options.
     """
-    if assignment.options is None or not _would_follow_others(assignment):
+    if assignment.options is None:
+        return None
+    order = _order_of_methods(assignment)
+    if order == sorted(order, key=[*_block_steps(), None].index):
         return None
     methods: list[Any] = [BlocksBeforeNUTS, *_block_steps()]
     return next((x for x in methods if set(assignment.options) <= {x.name}), None)
@@ -205,8 +208,8 @@ def _leader(assignment: Assignment) -> Any:
 
 def _warn_if_lp_is_lost(method: type[BlockStep], assignment: Assignment) -> None:
     given = (stats for step in assignment.provided for stats in step.stats_dtypes)
-    is_sampling = assignment.options is not None
-    if any("model_logp" in x for x in given) or (is_sampling and _would_follow_others(assignment)):
+    would_follow = assignment.options is not None and None in _order_of_methods(assignment)[:-1]
+    if would_follow or any("model_logp" in x for x in given):
         warnings.warn(
             f'sample_stats["lp"] will hold zeros, because {method.__name__} runs after NUTS. '
             f"For the model's log density, pass step=[pr.{method.__name__}(), yours].",

@@ -26,7 +26,7 @@ from pymc_regimes.sampling.trace import Trace, Typical
 _log = logging.getLogger("pymc")
 
 
-def _compile_given(model: pm.Model, group: Group, i: int, options: Any) -> Any:
+def compile_given(model: pm.Model, group: Group, i: int, options: Any) -> Any:
     """Compile the parts of a likelihood's trellis that no block of the engine supplies."""
     process = Process.of(rv := group.likelihoods[i])
     outputs = [] if group.chain in group.sampled else [process.init, process.weights]
@@ -61,7 +61,7 @@ class Sampler:
     ) -> None:
         self.model, self.group, self.owned, self.order = model, group, owned, order
         self._given = [
-            _compile_given(model, group, i, options) for i in range(len(group.likelihoods))
+            compile_given(model, group, i, options) for i in range(len(group.likelihoods))
         ]
         self._data = [x for x in model.data_vars if isinstance(x, SharedVariable)]
         self._passenger = group.passenger and Codec(model, group.passenger)

@@ -1,8 +1,10 @@
-"""``python -m tests.benchmarks [section ...]``; by default all."""
+"""``python -m tests.benchmarks [section ...]``; by default all. A missed bar is an error."""
 
 import logging
 import sys
 from importlib import import_module
+
+from tests.benchmarks.common import MISSED
 
 SECTIONS = {
     "kernels": "kernels.run",
@@ -24,3 +26,5 @@ logging.disable(logging.WARNING)
 for section in sys.argv[1:] or SECTIONS:
     module, function = SECTIONS[section].split(".")
     getattr(import_module(f"tests.benchmarks.{module}"), function)()
+if MISSED:
+    sys.exit("Missed: " + "; ".join(MISSED))

@@ -12,6 +12,8 @@ import numpy as np
 from tests import oracles
 
 ROOT = Path(__file__).parents[2]
+#: The titles of the figures that have missed their bars.
+MISSED = []
 
 
 def median_seconds(*functions, repeats=9, least=0.02):
@@ -55,8 +57,10 @@ def in_new_process(module, function, *arguments, environment=None):
 
 
 def report(title, ratio, at_least=None, at_most=None, detail=""):
-    target = f"at least {at_least:g}" if at_least else f"at most {at_most:g}" if at_most else ""
-    is_missed = (at_least and ratio < at_least) or (at_most is not None and ratio > at_most)
+    target = f"at least {at_least:g}" if at_least else f"at most {at_most:.3g}" if at_most else ""
+    is_missed = not (at_least or -np.inf) <= ratio <= (np.inf if at_most is None else at_most)
+    if is_missed:
+        MISSED.append(title)
     print(
         f"{title:<58}{ratio:>9.2f}  {target:<14}{'MISSED' if is_missed else '':<7}{detail}",
         flush=True,

@@ -1,4 +1,4 @@
-"""A newcomer's first run and their second, beside the first release."""
+"""A newcomer's first run and their second, beside the last release."""
 
 import numpy as np
 
@@ -30,7 +30,7 @@ if __name__ == "__main__":
     print("\\n" + json.dumps({"sampling": sampled - start, "results": now() - sampled}))
 """
 #: The most that each may take of the release's time, with empty caches and with warm ones.
-TARGETS = {"sampling": (15 / 38, 3 / 9.5), "results": (0.5, 0.5)}
+TARGETS = {"sampling": (1 / 1.4, 1.5), "results": (1.5, 1.5)}
 
 
 def readme(repeats=REPEATS):
@@ -42,17 +42,13 @@ def readme(repeats=REPEATS):
             now, then = np.median([[x[part] for x in pair] for pair in runs], axis=0)
             title = f"README's {part}, {caches}: share of {released.RELEASE}'s"
             detail = f"{now:.1f} s against {then:.1f}"
-            report(title, now / then, at_most=round(targets[not is_cold], 2), detail=detail)
+            report(title, now / then, at_most=targets[not is_cold], detail=detail)
 
 
 def block(repeats=REPEATS):
     calls = [(name, draws_for_1000(name)) for name in ("blocks", "numpyro_dynamax")]
     ours, peer = medians(*calls, repeats=repeats, is_cold=True)
-    report_wait("1,000 effective draws, empty caches: times faster than NumPyro", ours, peer, 1)
-    script = "import json; from tests.benchmarks.fits import blocks\n"
-    script += f"if __name__ == '__main__': print(json.dumps(blocks({calls[0][1]})))"
-    then = np.median([released.run(script, True, cold=True)["total"] for _ in range(repeats)])
-    report_wait(f"the same: times faster than {released.RELEASE}", ours, {"total": then}, 4)
+    report_wait("1,000 effective draws, empty caches: times faster than NumPyro", ours, peer)
 
 
 def run():

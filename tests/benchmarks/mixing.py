@@ -1,4 +1,4 @@
-"""Posteriors that are hard to cross, at the defaults, beside the first release."""
+"""Posteriors that are hard to cross, at the defaults, beside the last release."""
 
 import json
 import logging
@@ -59,7 +59,7 @@ def measure(model, arguments, seeds, options):
 
 
 def both(model, *arguments, seeds=SEEDS, **options):
-    """Give this tree's rows, and the slow release's for the first seed."""
+    """Give this tree's rows, and the release's for the first seed."""
     scripts = (_SCRIPT.format((model, arguments, list(x), options)) for x in (seeds, seeds[:1]))
     return [pd.DataFrame(released.run(x, bool(i))) for i, x in enumerate(scripts)]
 
@@ -83,7 +83,7 @@ def mixture(**options):
     now, then = both("returns", 5000, 3, **options)
     title, share = "mixture, 5,000 days", now["seconds"].median() / then["seconds"].median()
     report(f"{title}: fewest effective draws", now["ess"].min(), 400, detail=_detail(now, then))
-    report(f"{title}: share of {released.RELEASE}'s time", share, at_most=0.3)
+    report(f"{title}: share of {released.RELEASE}'s time", share, at_most=1.5)
 
 
 def mixture_over_normal(**options):

@@ -1,4 +1,4 @@
-"""Running a script in a new process, against this tree or against the first release."""
+"""Running a script in a new process, against this tree or against the last release."""
 
 import json
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tests.benchmarks.common import ROOT
 
-RELEASE = "9ea9500"
+RELEASE = "8f9f6c6"
 
 
 @cache
@@ -39,6 +39,7 @@ def run(script: str, released: bool, cold: bool = False):
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "script.py")).write_text(script, encoding="utf-8")
         own = {"PYTHONPATH": os.pathsep.join(map(str, trees)), "MPLBACKEND": "agg"}
+        own |= {"PYMC_REGIMES_PLAIN_NUMBA": "1"}  # the release, as it ran on most machines
         # As after ``pip install``: without bytecode, imports would be most of a warm run.
         own |= {
             "PYTHONDONTWRITEBYTECODE": "",

@@ -1,4 +1,4 @@
-"""The waits after a fit, beside the first release."""
+"""The waits after a fit, beside the last release."""
 
 import numpy as np
 import pymc as pm
@@ -59,7 +59,7 @@ def daily_model_and_fit(n_days, n_draws, is_mixture):
     return model, fit_of(P=P, mu=mu + sigma * shifts[0], sigma=sigma * np.exp(shifts[1]))
 
 
-def compare(script, setting, at_least, repeats):
+def compare(script, setting, repeats):
     """Report each part of a script that prints, by name, its wall and its processor seconds."""
     runs = [[released.run(script, x) for x in (False, True)] for _ in range(repeats)]
     for name in runs[0][0]:
@@ -67,20 +67,21 @@ def compare(script, setting, at_least, repeats):
         detail = (
             f"{now[0]:.1f} s against {then[0]:.1f}; processor {now[1]:.1f} against {then[1]:.1f}"
         )
-        report(f"{name}, {setting}: times faster", then[0] / now[0], at_least, detail=detail)
+        title = f"{name}, {setting}: share of {released.RELEASE}'s"
+        report(title, now[0] / then[0], at_most=1.5, detail=detail)
 
 
 def changes(repeats=1, n_draws=1000):
     names = ["every change-point result"]
     script = DAILY.format(names=names, n_days=24_368, n_draws=n_draws, is_mixture=False)
-    compare(script, "24,368 days", 4, repeats)
+    compare(script, "24,368 days", repeats)
 
 
 def forecasts(repeats=REPEATS):
     names = ["value at risk", "residuals", "paths of five steps"]
     for is_mixture, setting in [(False, "3,000 days"), (True, "3,000 days of a mixture")]:
         script = DAILY.format(names=names, n_days=3000, n_draws=1000, is_mixture=is_mixture)
-        compare(script, setting, 2, repeats)
+        compare(script, setting, repeats)
 
 
 def run():

@@ -61,7 +61,7 @@ def rates():
     report(title, rate(blocks) / best, at_least=100, detail=f"{rate(blocks):,.0f} a second")
 
 
-def report_wait(title, ours, peer, at_least):
+def report_wait(title, ours, peer, at_least=None):
     detail = f"{ours['total']:.2f} s against {peer['total']:.2f}"
     report(title, peer["total"] / ours["total"], at_least, detail=detail)
 

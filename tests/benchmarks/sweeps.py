@@ -14,10 +14,15 @@ from pymc_regimes.posterior.changes.runs import Runs
 from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.sampling.exploration import Plan
 from tests import oracles
+from tests.benchmarks import released
 from tests.benchmarks.common import median_seconds, report, three_regimes
 from tests.studies.simulation import paper_simulation
 
 SWEEPS = 10
+_LOGIT_SCRIPT = """
+from tests.benchmarks.sweeps import logit_sweep, median_seconds
+print(median_seconds(logit_sweep()[0], repeats=99)[0])
+"""
 _R_SCRIPT = """
 suppressMessages(library(MCMCpack)); y <- scan(file("stdin"), quiet = TRUE)
 run <- function(n) system.time(MCMCregressChange(y ~ 1, m = 2, b0 = 0, B0 = 0.1, c0 = 2, d0 = 2,
@@ -48,24 +53,28 @@ def stepper(model, *methods):
     return sweep, steps
 
 
-def logit():
+def logit_sweep():
+    """Give a function that makes `SWEEPS` sweeps with selection, and one of their draws alone."""
     X, y = (x[:1104] for x in paper_simulation(0))
     with pm.Model() as model:
         pr.SwitchingRegression("y", pr.LogitChain("c", X, select=True), X, select=True, observed=y)
     sweep, (_, step) = stepper(model, pr.RegimeGibbs, pr.PolyaGammaLogit)
     engine, rng = step.workers[0].engine, np.random.default_rng(0)
-    coef = engine.records[engine.chain].coef[rng.integers(2, size=1103)]
-    z = coef[:, 0] + (coef[:, 1:] * np.asarray(X)[1:] * engine.records[engine.chain].included).sum(
-        1
-    )
-    peer = partial(random_polyagamma, 1, z, method="devroye", disable_checks=True, random_state=rng)
-    ours, draws = 1e6 * median_seconds(sweep, peer) / [SWEEPS, 1]
-    report(
-        "sweep with selection over its Pólya-Gamma draws",
-        ours / draws,
-        at_most=3,
-        detail=f"{ours:.0f} us against {draws:.0f}",
-    )
+    chain = engine.records[engine.chain]
+    coef = chain.coef[rng.integers(2, size=1103)]
+    z = coef[:, 0] + (coef[:, 1:] * np.asarray(X)[1:] * chain.included).sum(1)
+    options = {"method": "devroye", "disable_checks": True, "random_state": rng}
+    return sweep, partial(random_polyagamma, 1, z, **options)
+
+
+def logit():
+    ours, draws = 1e6 * median_seconds(*logit_sweep()) / [SWEEPS, 1]
+    detail = f"{ours:.0f} us against {draws:.0f}"
+    report("sweep with selection over its Pólya-Gamma draws", ours / draws, None, 3, detail)
+    rounds = [[released.run(_LOGIT_SCRIPT, x) for x in (False, True)] for _ in range(3)]
+    now, then = 1e6 * np.median(rounds, axis=0) / SWEEPS
+    detail = f"{now:.0f} us against {then:.0f}"
+    report(f"the same sweep: share of {released.RELEASE}'s", now / then, None, 1.5, detail)
 
 
 def mixture():

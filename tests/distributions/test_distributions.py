@@ -35,6 +35,7 @@ def assert_model_matches(model, exact):
     exact.assert_frequencies_match(paths.to_numpy()[0])
 
 
+@pytest.mark.quick
 def test_hamiltons_reference_likelihood():
     y = pr.datasets.load("us_gnp")["growth"].to_numpy()
     P = [[0.754673, 0.245327], [0.095915, 0.904085]]
@@ -43,6 +44,7 @@ def test_hamiltons_reference_likelihood():
     assert evaluate(pm.logp(dist, y)) == pytest.approx(-181.26339, abs=1e-5)
 
 
+@pytest.mark.quick
 def test_filardos_reference_likelihood():
     data = pr.datasets.load("filardo")
     leading = data["leading_growth"].shift().to_numpy()[1:]
@@ -56,6 +58,7 @@ def test_filardos_reference_likelihood():
     assert logp == pytest.approx(-586.5718, abs=1e-4)
 
 
+@pytest.mark.quick
 def test_federal_funds_reference_likelihood():
     y = pr.datasets.load("fedfunds")["fedfunds"].to_numpy()
     P = [[0.9820939, 0.0179061], [0.0503587, 0.9496413]]
@@ -97,6 +100,7 @@ EMISSIONS = {
 
 @pytest.mark.parametrize("gaps", [[], [0, 3]], ids=["whole", "gaps"])
 @pytest.mark.parametrize("name", EMISSIONS)
+@pytest.mark.quick
 def test_emissions_match_enumeration(name, gaps):
     emission, y, table = EMISSIONS[name]
     y, table = y.astype(float), table.copy()

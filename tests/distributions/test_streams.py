@@ -62,7 +62,7 @@ def enumerated(frame=TRACK):
     return oracles.Enumeration(START, P, oracles.from_table(table.T), len(frame))
 
 
-@settings(max_examples=4)
+@settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_streams_with_separate_gaps_match_enumeration(seed):
     rng = np.random.default_rng(seed)

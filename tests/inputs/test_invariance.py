@@ -28,7 +28,7 @@ QUESTIONS = {
         pr.one_step_forecasts(*a, draws=2, random_seed=0, **k).predictions
     ),
 }
-QUICK = settings(max_examples=12)
+QUICK = settings(max_examples=20)
 
 
 def shuffled(draw, table, spelling):
@@ -82,7 +82,7 @@ def clean(question, argument):
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
-@settings(max_examples=6)
+@settings(max_examples=20)
 @given(data=st.data(), argument=st.sampled_from(["observed", "later"]))
 def test_new_data_in_any_form(question, argument, data):
     rows = slice(5 if argument == "later" else 0, None)
@@ -101,7 +101,7 @@ def test_future_predictors_in_any_form(X, Z):
     assert_same(outlook(X, Z), outlook(bare, bare[0]))
 
 
-@settings(max_examples=8)
+@settings(max_examples=20)
 @given(y=observations(np.s_[:]), tables=predictors(np.s_[:]), Z=predictors(np.s_[:]))
 def test_a_model_of_data_in_any_form(y, tables, Z):
     def probabilities(y, X, Z):

@@ -14,6 +14,7 @@ import pymc_regimes as pr
 from pymc_regimes.inputs import read_data, read_predictors
 from tests import oracles
 
+pytestmark = pytest.mark.quick
 VALUES = np.array([1.0, 4.0, np.nan, 0.0, 5.0])
 LISTED = [1, 4, None, 0, 5]
 DAYS = pd.date_range("2021-03-26", periods=5)

@@ -12,6 +12,8 @@ from pymc_regimes.trellis import Layout, Trellis, dense_layout
 from tests import oracles
 from tests.oracles import Enumeration, central_differences, from_table
 
+pytestmark = pytest.mark.quick
+
 
 def make_trellis(init, P, table, sparse=False, end=None):
     n_states = len(init)

@@ -59,7 +59,7 @@ def log_likelihood(model, fit=FIT, **new):
     return float(pr.log_likelihood(fit.copy(), model=model, kind="one_step", **new).sum())
 
 
-@settings(max_examples=4)
+@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(2, 6))
 def test_the_likelihood_and_the_regimes_match_hmmlearn(seed, n_regimes, n_symbols):
     rng, peer = np.random.default_rng(seed), CategoricalHMM(n_regimes, n_features=n_symbols)

@@ -378,7 +378,7 @@ def test_no_exposure_makes_a_gap_and_spoils_no_gradient(overdispersed):
     assert_gradient_matches_differences(model)
 
 
-@settings(max_examples=3)
+@settings(max_examples=20)
 @given(st.floats(-6, 6), st.floats(-3, 3), st.floats(-2000, 2000))
 def test_the_default_prior_ignores_the_units(log_size, log_unit, shift):
     size, unit = 10**log_size, 10**log_unit

@@ -14,6 +14,7 @@ import pymc_regimes as pr
 from pymc_regimes import ops
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes.ops.forward import Forward, ForwardBackward
+from pymc_regimes.ops.simplex import Simplex
 from pymc_regimes.trellis import add_memory, dense_layout
 from tests import oracles
 from tests.helpers import sample
@@ -86,3 +87,17 @@ def test_each_nuts_matches_quadrature(sampler):
         fit = sample(nuts_sampler=sampler)
     error = float(fit.posterior["stay"].mean()) - np.average(grid, weights=density)
     assert abs(error) < 4 * float(az.mcse(fit)["stay"])
+
+
+@pytest.mark.parametrize("mode", [NUMPY_MODE, "NUMBA", "JAX"], ids=["numpy", "numba", "jax"])
+def test_our_simplex_transform_is_pymcs(mode):
+    free, weights = pt.tensor(shape=(2, 3, 2)), np.random.default_rng(0).normal(size=(2, 3, 3))
+    outputs = []
+    for transform in (Simplex(), pm.distributions.transforms.simplex):
+        rows = transform.backward(free)
+        outputs += [rows, pt.grad((rows * weights).sum(), free)]
+    found = pytensor.function([free], outputs, mode=mode)(
+        np.arange(-6.0, 6).reshape(2, 3, 2) ** 3 / 9
+    )
+    np.testing.assert_allclose(found[0], found[2], rtol=1e-10)
+    np.testing.assert_allclose(found[1], found[3], rtol=1e-7, atol=1e-14)

@@ -15,6 +15,7 @@ from pymc_regimes.plots.style import PALETTE
 from tests import oracles
 from tests.helpers import fit_of
 
+pytestmark = pytest.mark.quick
 NAMES = ["a$b_$", "_<b>"]
 Y = pd.Series([0.1, 4.0, 5.0, np.nan, -0.3], pd.period_range("2020-01", periods=5, freq="M"))
 

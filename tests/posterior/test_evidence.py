@@ -222,7 +222,7 @@ def test_chains_that_disagree_are_reported():
         pr.log_evidence(from_groups({"posterior": xr.Dataset({"x": (("chain", "draw"), draws)})}))
 
 
-@settings(max_examples=8)
+@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.integers(1, 4))
 def test_a_proposal_has_the_density_of_its_own_draws(seed, n_axes):
     rng = np.random.default_rng(seed)

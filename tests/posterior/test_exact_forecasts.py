@@ -216,15 +216,14 @@ def test_a_huge_job_thins_its_integrals_but_not_its_quantiles(monkeypatch):
     assert cdf(outlook.quantiles(0.01).values[-1]) == pytest.approx(0.01, rel=1e-8)
 
 
-@pytest.mark.parametrize(("scatter", "is_condensed"), [(0.03, True), (0.4, True), (2.5, False)])
-def test_many_normals_add_up_however_they_are_scattered(scatter, is_condensed):
+@pytest.mark.parametrize("scatter", [0.03, 0.4, 2.5])
+def test_many_normals_add_up_however_they_are_scattered(scatter):
     mu, log_sd = scatter * np.random.default_rng(1).normal(size=(2, 600))
     law = stats.norm(mu, np.exp(log_sd))
     with pm.Model():
         emission = pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("sd"), shape=1)
         pr.HiddenMarkov("y", [[1.0]], emission, observed=Y)
         outlook = pr.forecast(fit_of(mu=mu, sd=law.std()))
-    assert (outlook._laws[0][0]._condensed is not None) == is_condensed
     levels = np.array([1e-14, 1e-8, 0.01, 0.5, 0.9])
     found = law.cdf(outlook.quantiles(levels).values).mean(1)
     np.testing.assert_allclose(found, levels, rtol=1e-7)

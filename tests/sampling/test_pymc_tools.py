@@ -86,7 +86,8 @@ def beside_nuts():
     return model
 
 
-def test_lp_is_the_models_density_though_the_nuts_variable_came_first(beside_nuts):
+@pytest.mark.parametrize("options", [{}, {"target_accept": 0.9}, {"regime_gibbs": {"sweeps": 2}}])
+def test_lp_is_the_models_density_though_the_nuts_variable_came_first(beside_nuts, options):
     points, logp = [], beside_nuts.compile_logp(mode=NUMPY_MODE)
     fit = sample(
         10,
@@ -94,6 +95,7 @@ def test_lp_is_the_models_density_though_the_nuts_variable_came_first(beside_nut
         chains=1,
         model=beside_nuts,
         callback=lambda draw, **_: points.append(draw.point),
+        **options,
     )
     np.testing.assert_allclose(fit.sample_stats["lp"][0], [logp(x) for x in points[10:]], 1e-8)
 

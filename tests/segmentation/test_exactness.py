@@ -14,6 +14,7 @@ from pymc_regimes.segmentation import averaging, forward, grid
 from pymc_regimes.segmentation.normal import has_lags
 from tests.segmentation.enumeration import Model, assert_matches, posterior
 
+pytestmark = pytest.mark.quick
 pytestmark = pytest.mark.filterwarnings("ignore:With lags=")
 
 NORMAL = pr.BreakPrior(

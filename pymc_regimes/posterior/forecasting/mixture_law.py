@@ -1,9 +1,8 @@
 """A predictive law that is a known mixture over posterior draws and hidden states."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, partial
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import scipy
@@ -11,7 +10,6 @@ import scipy
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.posterior.components import Normals, Predictive
 from pymc_regimes.posterior.draws import Draws
-from pymc_regimes.posterior.forecasting.clusters import Clusters
 from pymc_regimes.posterior.forecasting.histograms import Histograms
 from pymc_regimes.posterior.forecasting.inversion import invert
 from pymc_regimes.posterior.forecasting.tabulation import Table, tabulate
@@ -25,19 +23,6 @@ _PILOT_DRAWS, _FEWEST_DRAWS = 16, 100
 _CHEAP = 10**7  # evaluations of a distribution function that take about a second
 _POINTS_PER_TABLE, _NORMAL_SPEEDUP = 200, 40
 _MOST_EVALUATIONS = 25 * _CHEAP
-_RAREST_IN_CLUSTERS = 1e-9  # further out, their small error is large beside the probability
-
-
-def _take(array: np.ndarray, index: tuple[Any, ...]) -> np.ndarray:
-    """Index the first axes; this is several times faster than brackets for short rows."""
-    front, rest = array.shape[: len(index)], array.shape[len(index) :]
-    return array.reshape(-1, *rest).take(np.ravel_multi_index(index, front), 0)
-
-
-def _stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Do as ``np.stack(arrays, 1)``, likewise faster."""
-    rows = np.arange(len(arrays) * len(arrays[0])).reshape(len(arrays), -1).T
-    return np.concatenate(arrays).take(rows, 0)
 
 
 class MixtureLaw:
@@ -68,7 +53,7 @@ class MixtureLaw:
         if array.shape[:n_axes] == (1,) * n_axes:
             return array.reshape(1, *array.shape[n_axes:])
         index = tuple(i if n > 1 else 0 for i, n in zip(self._cells, array.shape, strict=False))
-        return _take(array, index)
+        return array[index]
 
     def _evaluate(self, chosen: Ints) -> Iterator[tuple[Floats, list[list[np.ndarray]]]]:
         return self._predictive.evaluate(self._draws.chosen(chosen))
@@ -77,12 +62,12 @@ class MixtureLaw:
         by_draw = []
         for weights, parameters in evaluated:
             picked = [[self._pick(array) for array in own] for own in parameters]
-            by_draw.append((_take(weights, self._cells[:-1]) / len(self._chosen), picked))
-        weights = _stack([own for own, _ in by_draw])
+            by_draw.append((weights[self._cells[:-1]] / len(self._chosen), picked))
+        weights = np.stack([own for own, _ in by_draw], 1)
         return [
             (
                 weights[..., component.states],
-                [_stack(x) for x in zip(*(own[n] for _, own in by_draw), strict=True)],
+                [np.stack(x, 1) for x in zip(*(own[n] for _, own in by_draw), strict=True)],
             )
             for n, component in enumerate(self._predictive.components)
         ]
@@ -103,27 +88,19 @@ class MixtureLaw:
             yield chunk
 
     @cached_property
-    def _condensed(self) -> Clusters | Histograms | None:
-        """Sum many normals or counts in one pass over the draws, unless they are too scattered."""
-        if self._pilot is self:
+    def _histograms(self) -> Histograms | None:
+        """Sum many laws of counts in one pass over the draws, unless the counts are too large."""
+        are_counts = all(x.is_plain_count for x in self._predictive.components)
+        if self._pilot is self or not are_counts or self._is_shared:
             return None
-        sums: Clusters | Histograms
-        if self._is_normal:
-            sums = Clusters(self._n_cells, _VALUES_KEPT)
-        elif all(x.is_plain_count for x in self._predictive.components) and not self._is_shared:
-            sums = Histograms(self._n_cells, _VALUES_KEPT // 2, len(self._chosen))
-        else:
-            return None
+        sums = Histograms(self._n_cells, _VALUES_KEPT // 2, len(self._chosen))
         parts = (part for chunk in self._chunks(keep=False) for part in chunk)
         return sums if all(sums.add(*part) for part in parts) else None
 
     def _total(self, method: str, x: Floats) -> Floats:
-        if self._condensed is None:
-            return self._total_over_draws(method, x)
-        return getattr(self._condensed, method)(x)
-
-    def _total_over_draws(self, method: str, x: Floats) -> Floats:
         """Add up a method of the components, skipping cells whose points are all NaN."""
+        if method == "cdf" and self._histograms is not None:
+            return self._histograms.cdf(x)
         is_wanted = ~np.isnan(x).all(1)
         rows = slice(None) if is_wanted.mean() > 0.5 else is_wanted
         points, total = np.nan_to_num(x[rows]), np.zeros((1, 1))
@@ -174,8 +151,6 @@ class MixtureLaw:
             start = self._place[0] + slope * scipy.special.ndtri(levels)
             return invert(cdf, levels, start, slope, self._is_discrete)
         rarest = np.minimum(levels, 1 - levels).min()
-        if self._is_normal and rarest < _RAREST_IN_CLUSTERS:
-            cdf = partial(self._total_over_draws, "cdf")
         if self._is_shared and rarest >= 1e-4 and not self._is_normal and 10 * cost > _CHEAP:
             is_exact = not self._is_discrete or self._table.values.shape[-1] == 1
             cdf = self._table.cdf if is_exact and self._table.is_smooth else cdf
@@ -198,7 +173,7 @@ class MixtureLaw:
     def n_integrated(self) -> int:
         """How many draws enter the integrals that have no closed form."""
         affordable = int(_MOST_EVALUATIONS / _POINTS_PER_TABLE / self._cost_per_draw)
-        if affordable >= len(self._chosen) or self._condensed is not None:
+        if affordable >= len(self._chosen) or self._histograms is not None:
             return len(self._chosen)
         return min(len(self._chosen), max(affordable, _FEWEST_DRAWS))
 
@@ -216,7 +191,7 @@ class MixtureLaw:
         if self._is_shared:
             centre, scale = (np.median(x, keepdims=True) for x in (centre, scale))
         most_points = int(_CHEAP / self._cost_per_draw / self.n_integrated)
-        if isinstance(self._condensed, Histograms):  # whose points are looked up
+        if self._histograms is not None:  # whose points are looked up
             most_points = _CHEAP // 4 // self._n_cells
         cdf = self._thinned(self.n_integrated).cdf
         coarse = 1e-3 if self._is_normal else 1e-5  # a normal's table serves one whole integral

@@ -1,0 +1,1 @@
+"""Checks that run over every likelihood and chain that the package exports."""

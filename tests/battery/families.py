@@ -1,0 +1,169 @@
+"""Finding the package's families, and building a model of each from its signature alone.
+
+A new family needs an entry here only for a required argument of a new name.
+"""
+
+import inspect
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_regimes as pr
+
+N_ROWS = 80
+TRUE_PATH = np.repeat([0, 1, 0, 1], N_ROWS // 4)
+_DATES = pd.date_range("2000-01-01", periods=N_ROWS, freq="MS")
+_RNG = np.random.default_rng(0)
+PREDICTORS = pd.DataFrame(_RNG.normal(size=(N_ROWS, 2)), _DATES, ["price", "rain"])
+EXPOSURE = pd.Series(_RNG.uniform(0.8, 1.2, N_ROWS), _DATES)
+_NOISE = _RNG.normal(size=(N_ROWS, 2)) * (1 + TRUE_PATH[:, None] / 2)
+_REALS = 6 * TRUE_PATH[:, None] + _NOISE + PREDICTORS.to_numpy() / 2
+_WHOLES = pd.Series(_RNG.binomial(5, 0.15 + 0.7 * TRUE_PATH), _DATES)
+#: The kinds of observation. A likelihood is given the first that it takes.
+OBSERVATIONS = {
+    "vectors": pd.DataFrame(_REALS, _DATES, ["output", "jobs"]),
+    "reals": pd.Series(_REALS[:, 0], _DATES),
+    "symbols": _WHOLES.map(dict(enumerate("aabbcc"))),
+    "counts": 3 * _WHOLES + _RNG.poisson(2, N_ROWS),
+}
+
+
+def _required(n_regimes):
+    """Give values, by name, for the arguments that a family cannot do without."""
+    levels, sds = np.linspace(0, 6, n_regimes), np.linspace(1, 1.5, n_regimes)
+    return {
+        "n_states": n_regimes,
+        "n_breaks": n_regimes - 1,
+        "P": 0.9 * np.eye(n_regimes) + 0.1 / n_regimes,
+        "Z": PREDICTORS,
+        "max_duration": 3,
+        "pmf": np.full((n_regimes, 3), 0.05),
+        "emission": pm.Normal.dist(levels, sds),
+        "mu": levels,
+        "rho": [0.2],
+        "sigma": sds,
+        "tau": 0.4,
+        "n_components": 2,
+        **{"A": 0.9, "C": 1.0, "Q": 1.0, "R": 1.0, "init_mean": 0.0, "init_cov": 9.0},
+    }
+
+
+#: Optional arguments that select other code. A family's full form has all of those that it takes.
+OPTIONS = {
+    "X": PREDICTORS,
+    "exposure": EXPOSURE,
+    "lags": 1,
+    "tails": "student",
+    "select": True,
+    "overdispersed": True,
+    "asymmetric": True,
+}
+_SIZES = "n_states", "n_breaks", "pmf"  # these have defaults, but say how many regimes there are
+
+
+def parameters_of(family):
+    is_distribution = inspect.isclass(family) and issubclass(family, pm.Distribution)
+    return inspect.signature(family.__new__ if is_distribution else family).parameters
+
+
+def _arguments(family, is_full, n_regimes, given):
+    takes, known = parameters_of(family), _required(n_regimes) | given
+    named = (x for x in takes.values() if x.name != "cls" and x.kind is not x.VAR_KEYWORD)
+    needed = [x.name for x in named if x.default is x.empty or x.name in (*_SIZES, *given)]
+    if missing := [name for name in needed if name not in known]:
+        raise LookupError(f"Add an example of {family.__name__}'s {missing} to {__name__}.")
+    options = {name: x for name, x in OPTIONS.items() if is_full and name in takes}
+    return options | {name: known[name] for name in needed}
+
+
+@dataclass(frozen=True)
+class Case:
+    """A likelihood on a chain; the one under test may be in its full form."""
+
+    likelihood: object
+    chain: object = pr.DirichletChain
+    is_of_chain: bool = False
+    is_full: bool = False
+
+    @property
+    def family(self):
+        return self.chain if self.is_of_chain else self.likelihood
+
+    def __str__(self):
+        return self.family.__name__ + "-full" * self.is_full
+
+    @property
+    def has_regimes(self):
+        return "chain" in parameters_of(self.likelihood)
+
+    @property
+    def kind(self):
+        return _kind_of(self.likelihood)
+
+    @property
+    def observed(self):
+        return OBSERVATIONS[self.kind]
+
+    @property
+    def tables(self):
+        """The arguments, besides ``observed``, that have a row for each time."""
+        found = _arguments(self.family, self.is_full, 2, {"name": "", "chain": 0, "observed": 0})
+        return {name: x for name, x in found.items() if isinstance(x, pd.Series | pd.DataFrame)}
+
+    def build(self, n_regimes=2, coords=None, **given):
+        """Make the model. Each of ``given`` goes to the chain or the likelihood that takes it."""
+        given = given if "observed" in given else given | {"observed": self.observed}
+        with pm.Model(coords=coords) as model:
+            if self.has_regimes:
+                is_full = self.is_full and self.is_of_chain
+                own = _arguments(self.chain, is_full, n_regimes, given | {"name": "c"})
+                given = {
+                    name: x for name, x in given.items() if name not in own or name == "sampler"
+                }
+                given["chain"] = self.chain(**own)
+            is_full = self.is_full and not self.is_of_chain
+            self.likelihood(
+                **_arguments(self.likelihood, is_full, n_regimes, given | {"name": "y"})
+            )
+        return model
+
+
+@cache
+def _kind_of(likelihood):
+    for kind, observed in OBSERVATIONS.items():
+        try:
+            model = Case(likelihood).build(observed=observed)
+        except (TypeError, ValueError):
+            continue
+        if kind != "vectors" or model["y"].owner.op.ndim_supp == 2:
+            return kind
+    raise LookupError(f"Add observations that {likelihood.__name__} takes to {__name__}.")
+
+
+def cases_of(family):
+    """List the cases of a chain or a likelihood; none for anything else."""
+    if inspect.isclass(family) and issubclass(family, pr.Chain):
+        fields = {"likelihood": pr.SwitchingNormal, "chain": family, "is_of_chain": True}
+    elif callable(family) and not issubclass(_as_class(family), Warning):
+        fields = {"likelihood": family} if {"name", "observed"} <= {*parameters_of(family)} else {}
+    else:
+        fields = {}
+    forms = (False, True) if fields and OPTIONS.keys() & parameters_of(family).keys() else (False,)
+    return [Case(**fields, is_full=x) for x in forms] if fields else []
+
+
+def _as_class(x):
+    return x if inspect.isclass(x) else type(x)
+
+
+CASES = [case for name in pr.__all__ for case in cases_of(getattr(pr, name))]
+
+#: The checks that cannot hold for a family, by family and test, with the mathematical reason.
+EXCUSES = {
+    ("SwitchingMixture", "test_a_power_scales_the_table"): (
+        "Each component is raised to the power before their sum, which keeps its updates conjugate."
+    ),
+}

@@ -1,0 +1,16 @@
+"""The assignment problem, against SciPy's solver."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+from pymc_regimes.kernels.assignment import cheapest_assignment
+
+
+@given(st.integers(0, 10**6), st.integers(1, 9))
+def test_the_cheapest_assignment_is_scipys(seed, size):
+    cost = np.random.default_rng(seed).exponential(size=(size, size))
+    np.testing.assert_array_equal(
+        cheapest_assignment(cost), optimize.linear_sum_assignment(cost.T)[1]
+    )
