@@ -17,6 +17,7 @@ try:
 except ImportError:
     random_polyagamma = None
 
+_LARGE = 50.0  # polyagamma's quicker method goes wrong once |z| passes about 175
 _CUT = 0.64  # the envelope is inverse Gaussian below, and exponential above
 _LEVY_MASS = 2.0 * math.erfc((2.0 * _CUT) ** -0.5)
 
@@ -26,8 +27,8 @@ def draw_omega(chain: Fields) -> None:
     if random_polyagamma is None:
         _draw_by_series(chain)
     else:
-        # Its default method goes wrong once |z| passes about 175.
-        options = {"method": "alternate", "disable_checks": True}
+        method = "devroye" if abs(chain.z).max(initial=0) < _LARGE else "alternate"
+        options = {"method": method, "disable_checks": True}
         random_polyagamma(1, chain.z, out=chain.omega, random_state=chain.rng.generator, **options)
 
 
