@@ -8,7 +8,7 @@ PARALLEL ?= -n auto --maxprocesses 4 --dist loadfile
 # Under PyMC 5 much of the time goes to compiling C that then runs for a moment.
 PYTEST = PYTENSOR_FLAGS="gcc__cxxflags=-O0,$$PYTENSOR_FLAGS" $(MAIN)/python -m pytest $(PARALLEL)
 
-.PHONY: demo test test-full test-slow lint bench studies docs notebooks clean
+.PHONY: demo test test-full test-bounds test-slow lint bench studies docs notebooks clean
 
 # Importing PyMC 5 makes ArviZ announce its next version, before any code of ours runs.
 demo: $(ENVS)/demo.installed
@@ -19,6 +19,10 @@ test: lint
 
 test-full: $(ENVS)/test.installed
 	$(PYTEST) -m "not quick and not slow" $(ARGS)
+
+# Numba's cache does not tell code with bounds checks from code without.
+test-bounds: $(ENVS)/test.installed
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/bounds $(PYTEST) tests/battery $(ARGS)
 
 test-slow: $(ENVS)/test.installed
 	$(MAIN)/python -m pytest -m slow $(ARGS)

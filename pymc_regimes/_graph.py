@@ -12,10 +12,12 @@ from pymc.logprob.basic import conditional_logp
 from pymc.pytensorf import constant_fold
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.basic import GraphRewriter, in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
+from pytensor.scalar.basic import Identity
 from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.shape import Shape
 
@@ -48,12 +50,19 @@ def _inline_built_in_graphs(_: Any, node: Apply) -> Any:
     return inline_inner_graph(node)
 
 
+class _SuitNumPy(GraphRewriter):
+    """Applies those two. Unlike the rewriter that it calls, it can be pickled with a function."""
+
+    def apply(self, fgraph: Any) -> None:
+        in2out(_draw_categories_at_once, _inline_built_in_graphs).rewrite(fgraph)
+
+
 #: Runs a graph with NumPy, which needs no compiler and so starts at once. It has all the rewrites
 #: that keep a result accurate, but none of those that only suit compiled code.
 NUMPY_MODE = (
     Mode(linker="py", optimizer="fast_run")
     .excluding("fusion", "inplace", "BlasOpt")
-    .register((in2out(_draw_categories_at_once, _inline_built_in_graphs), 49))  # after the rest
+    .register((_SuitNumPy(), 49))  # after the rest
 )
 
 
@@ -73,6 +82,22 @@ def parents(model: pm.Model, outputs: Sequence[Tensor]) -> list[Tensor]:
     """List the model's random variables that feed directly into ``outputs``."""
     found = set(ancestors(outputs, blockers=model.basic_RVs))
     return [rv for rv in model.basic_RVs if rv in found]
+
+
+def recipe(model: pm.Model, x: Tensor) -> list[str]:
+    """Name the model's variables and the Ops that ``x`` is computed from, in no order.
+
+    Copies of a model have the same, unless ``pm.do`` or the like has replaced ``x``.
+    """
+    named = {y for y in model.named_vars.values() if y is not x}
+    found = []
+    for y in ancestors([x], blockers=named):
+        op = y.owner and getattr(y.owner.op, "scalar_op", y.owner.op)
+        if y in named:
+            found.append(y.name)
+        elif op and not isinstance(op, Identity | ViewOp):
+            found.append(type(op).__name__)
+    return sorted(found)
 
 
 def substitute(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:

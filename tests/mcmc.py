@@ -46,8 +46,8 @@ def assert_same_law(first, second):
 def _set_data(step, values):
     for worker in step.workers:
         block = worker.engine.emissions[0]
-        offset = block.linear.mean[0] if hasattr(block, "linear") else 0
         record = worker.engine.records[block]
+        offset = record.design.offset if hasattr(record, "design") else 0
         record.y[:] = values.ravel() - offset
         if hasattr(record, "n_static") and (lags := block.linear.lags):
             record.y[:lags] = np.nan

@@ -1,5 +1,6 @@
 """Adding a block's variables to the model, marked so that `pm.sample` finds our steps."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -11,9 +12,10 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import SimplexTransform
 
-from pymc_regimes._graph import shape_of
+from pymc_regimes._graph import recipe, shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.contract import Values
+from pymc_regimes.blocks.slots import OpenAxes, fill_slots
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.regime_names import find_regime_dim
 from pymc_regimes.distributions.registration import register_variable
@@ -51,6 +53,8 @@ def _shear(rows: Tensor, origin: Any) -> Tensor:
 @_logprob.register(BlockRV)
 def _block_logprob(op: BlockRV, values: Any, prior: Tensor, start: Tensor, **kwargs: Any) -> Tensor:
     [value] = values
+    if None in op.output_types[0].shape:
+        value = fill_slots(value, start)
     if not op.is_root:
         value = _shear(value, op.origin)
         return pm.logp(prior, value)
@@ -62,8 +66,31 @@ def _block_support_point(op: BlockRV, rv: Tensor, prior: Tensor, start: Tensor) 
     return start
 
 
+def block_variable(
+    prior: Tensor, start: np.ndarray, is_root: bool, origin: Any, open_axes: Sequence[int] = ()
+) -> Tensor:
+    """Make a `BlockRV`, whose type leaves the length of any ``open_axes`` unstated."""
+    inner = prior.type(), pt.tensor(dtype=prior.dtype, shape=start.shape)
+    value = pt.sqrt(inner[0]) if is_root else _shear(inner[0].copy(), -origin)
+    value = pt.specify_shape(value, start.shape)
+    op = BlockRV(
+        list(inner),
+        [OpenAxes(open_axes)(value) if open_axes else value],
+        ndim_supp=prior.owner.op.ndim_supp,
+        title=("Root" if is_root else "") + prior.owner.op._print_name[0],
+        is_root=is_root,
+        origin=origin,
+    )
+    return op(prior, pt.constant(start))
+
+
 class Builder:
-    """Adds a block's variables and coordinates to the model in context."""
+    """Adds a block's variables and coordinates to the model in context.
+
+    Attributes
+    ----------
+    slot_dims : the dimensions that `condition` cuts down to the regimes in use
+    """
 
     def __init__(self, name: str, sampler: Sampler) -> None:
         if not isinstance(name, str):
@@ -74,11 +101,13 @@ class Builder:
         self.variables: dict[str, str] = {}
         self.starts: Values = {}
         self.supports: dict[str, str | None] = {}
+        self.recipes: dict[str, list[str]] = {}
+        self.slot_dims: set[str | None] = set()
 
     @property
-    def fields(self) -> tuple[dict[str, str], Values, dict[str, str | None], bool]:
+    def fields(self) -> tuple[dict[str, str], Values, dict[str, Any], dict[str, Any], bool]:
         """The fields that every `Block` begins with."""
-        return self.variables, self.starts, self.supports, self.wants_gibbs
+        return self.variables, self.starts, self.supports, self.recipes, self.wants_gibbs
 
     def coordinate(self, role: str, values: Any) -> str:
         """Add a dimension, and return its name."""
@@ -106,32 +135,25 @@ class Builder:
     ) -> Tensor:
         """Add the free variable ``{name}_{role}``."""
         start = np.array(np.broadcast_to(start, shape_of(prior)), dtype=prior.dtype)
-        inner = prior.type(), pt.tensor(dtype=prior.dtype, shape=start.shape)
-        op = BlockRV(
-            list(inner),
-            [
-                pt.specify_shape(
-                    pt.sqrt(inner[0]) if is_root else _shear(inner[0].copy(), -origin), start.shape
-                )
-            ],
-            ndim_supp=prior.owner.op.ndim_supp,
-            title=("Root" if is_root else "") + prior.owner.op._print_name[0],
-            is_root=is_root,
-            origin=origin,
-        )
         transform = _default_transform(prior.owner.op, prior)
         transform = Simplex() if isinstance(transform, SimplexTransform) else transform
         name, dims = f"{self.name}_{role}", convert_dims(dims)
-        rv = register_variable(
-            self.model, op(prior, pt.constant(start)), name, dims=dims, default_transform=transform
-        )
+        open_axes = self._open_axes(dims)
+        rv = block_variable(prior, start, is_root, origin, open_axes)
+        rv = register_variable(self.model, rv, name, dims=dims, default_transform=transform)
         self.variables[role], self.starts[role] = rv.name, start
         self.supports[role] = "whole" if "int" in prior.dtype else transform and transform.name
-        return rv
+        return fill_slots(rv, start) if open_axes else rv
 
     def derived(self, role: str, value: Tensor, dims: Any) -> Tensor:
         """Add the deterministic variable ``{name}_{role}``."""
-        return pm.Deterministic(f"{self.name}_{role}", value, dims=dims)
+        axes, name = self._open_axes(dims), f"{self.name}_{role}"
+        variable = pm.Deterministic(name, OpenAxes(axes)(value) if axes else value, dims=dims)
+        self.recipes[variable.name] = recipe(self.model, variable)
+        return fill_slots(variable, value) if axes else variable
+
+    def _open_axes(self, dims: Any) -> list[int]:
+        return [axis for axis, dim in enumerate(convert_dims(dims) or ()) if dim in self.slot_dims]
 
 
 def read_order(order: Any, is_exchangeable: bool = True) -> str | None:

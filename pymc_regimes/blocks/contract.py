@@ -7,12 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
+from pymc_regimes._graph import recipe
 from pymc_regimes._typing import Bools, Floats, Ints
 
 #: The values of a block's free variables, by role.
 Values = dict[str, Any]
 #: In `Block.regime_axes`: the second axis runs over the regimes other than the first axis's.
 MOVES = (0, -1)
+#: The sampler statistics of our step methods, by which a fit is known to hold their draws.
+OWN_STATISTICS = {
+    f"{move}_acceptance" for move in ("gibbs", "logit", "split_merge", "birth_death", "jump")
+} | {"gibbs_sweeps", "logit_sweeps"}
 
 
 @dataclass(frozen=True)
@@ -109,6 +114,7 @@ class Block:
     variables : the model's name for the free variable in each role
     starts : each one's default initial value
     supports : the name of each one's transform, "whole" for an integer, or None
+    derived : the `recipe` of each deterministic variable, by the model's name for it
     wants_gibbs : false if the user asked for NUTS
     order : of a chain: what rises with the regime's number, if the user has said
     slot_dims : its dimensions that grow with the regimes, and how many entries fewer each has
@@ -117,6 +123,7 @@ class Block:
     variables: dict[str, str]
     starts: Values
     supports: dict[str, str | None]
+    derived: dict[str, list[str]]
     wants_gibbs: bool
     order: str | None = field(default=None, kw_only=True)
     slot_dims: Mapping[str, int] = field(default_factory=dict, kw_only=True)
@@ -164,6 +171,13 @@ class Block:
     @property
     def has_kernels(self) -> bool:
         return type(self).kernels is not Block.kernels
+
+    def is_intact(self, model: pm.Model) -> bool:
+        """Tell whether a model still has its variables as they were built, despite ``pm.do``."""
+        free, named = {rv.name for rv in model.free_RVs}, model.named_vars
+        return free.issuperset(self.variables.values()) and all(
+            name in named and recipe(model, named[name]) == x for name, x in self.derived.items()
+        )
 
     def kernels(self) -> Kernels:
         """Load the compiled functions. Import them here, since importing numba is slow."""

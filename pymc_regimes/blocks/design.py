@@ -53,6 +53,7 @@ class LinearBlock(Block):
             matrix=np.ascontiguousarray(matrix),
             precision=uncentre.T @ uncentre,
             centre=np.r_[0.0, (linear.mean / linear.scale)[1:]],
+            offset=float(linear.mean[0]),  # the height of a line whose standard intercept is zero
             mean=linear.mean,
             scale=linear.scale,
             levels=levels,
@@ -65,8 +66,7 @@ class LinearBlock(Block):
         [data], linear = series, self.linear
         raw = regressors(data.observed, linear.table(model), linear.lags)
         design = self.design(raw.reshape(len(raw), -1), ~np.isnan(data.observed.ravel()), values)
-        # The standard coefficients leave out the intercept's prior mean.
-        return {"design": design, "coef": values[linear.role], "y": data.y.ravel() - linear.mean[0]}
+        return {"design": design, "coef": values[linear.role], "y": data.y.ravel() - design.offset}
 
     def in_use(self, values: Values) -> dict[str, Bools]:
         is_in = np.r_[1, values.get("included", np.ones(len(self.linear.columns)))] > 0

@@ -55,6 +55,8 @@ class LikelihoodBuilder(Builder):
                 "To apply the fit to other data, pass observed= to the functions after the fit."
             )
         self.chain, self.predictors = as_chain(chain), read_table(X, "X", lags)
+        if self.chain.has_unknown_count:
+            self.slot_dims.add(self.chain.dim)
         self.size, self.data = self.chain.n_states, self.chain.line_up(read(observed))
         if self.predictors is not None:
             self.predictors = self.predictors.matched_to(self.data.labels)

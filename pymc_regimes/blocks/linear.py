@@ -16,7 +16,7 @@ from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.builder import Builder
 from pymc_regimes.blocks.scales import scales_of
-from pymc_regimes.inputs import Data, Predictors, read_predictors, require_between
+from pymc_regimes.inputs import Data, Predictors, by_label, read_predictors, require_between
 
 INTERCEPT = "intercept"
 _EFFECT_IN_SDS = 2.5
@@ -130,7 +130,8 @@ def unit_free_scales(means: Floats, sds: Floats, intercept: float, slope: float)
 
 
 def per_coefficient(argument: str, value: Any, names: Sequence[str], low: float = 0.0) -> Floats:
-    """Spread a number, or check a vector, over the coefficients."""
+    """Spread a number, or check a vector or match its labels, over the coefficients."""
+    value = by_label(argument, value, names)
     require_between(argument, value, low)
     if np.shape(value) not in ((), (len(names),)):
         raise ValueError(

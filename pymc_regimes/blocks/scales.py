@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_regimes._typing import Floats
-from pymc_regimes.inputs import Data
+from pymc_regimes.inputs import Data, without_wild
 
 _MAD_OF_A_NORMAL_DIFFERENCE = 0.9539
 
 
 @dataclass(frozen=True)
 class Scales:
-    """Summaries of the observed values, all in the data's units."""
+    """Summaries of the observed values but for any wild ones, all in the data's units."""
 
     values: Floats
     mean: float
@@ -30,6 +30,7 @@ def noise_scale(series: Floats) -> float:
 def scales_of(data: Data, prior: str) -> Scales:
     """Measure the data, or ask for ``prior``, a class or some arguments, if it has no scale."""
     prior = f"prior={prior}(...) with every field" if prior.isidentifier() else prior
+    data = without_wild(data)
     values = data.values[~np.isnan(data.values)]
     if values.size == 0 or np.ptp(values) == 0:
         problem = "has no values"
@@ -44,6 +45,7 @@ def scales_of(data: Data, prior: str) -> Scales:
 
 def spread_starts(data: Data, n_regimes: int, center: float, sd: float) -> tuple[Floats, float]:
     """Give each regime a different initial level, and all one spread, from the data if any."""
+    data = without_wild(data)
     values = data.values[~np.isnan(data.values)]
     if values.size and np.ptp(values) > 0:
         center, sd = float(values.mean()), float(values.std())

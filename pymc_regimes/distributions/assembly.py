@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_shape
+from pymc.pytensorf import intX
 from pytensor.graph.basic import Variable
 
 from pymc_regimes._graph import NUMPY_MODE, shape_of
@@ -163,8 +164,9 @@ def register(
         details["labels"] = data.labels
         varying = varying_over_time(chain, emission, inputs, is_block=block is not None)
         check_order(model, data.labels, varying, dims)
-        if np.isnan(data.values).any():
-            details["dtype"] = "float64"  # integers cannot mark a gap
+        # PyMC narrows observed integers to intX, and no integer can mark a gap.
+        if not (abs(data.values) <= np.iinfo(intX(np.array(0)).dtype).max).all():
+            details["dtype"] = "float64"
         observed = pt.constant(data.values)
     elif observed is not None:
         details["dtype"] = observed.dtype

@@ -144,8 +144,13 @@ def steps_from(x: Tensor, start: int, n_later_axes: int) -> Tensor:
     return x if axis < 0 or shape_of(x)[axis] == 1 else x[*[slice(None)] * axis, start:]
 
 
+def as_value_of(law: Tensor, value: Tensor) -> Tensor:
+    """Give a value a law's type without changing the probability of at most that value."""
+    return (value if law.dtype.startswith("float") else pt.floor(value)).astype(law.dtype)
+
+
 def _marginal_logcdf(law: Tensor, value: Tensor) -> Tensor:
     if isinstance(law.owner.op, pm.MvNormal):
         mean, cov = law.owner.op.dist_params(law.owner)
         law = pm.Normal.dist(mean, pt.sqrt(pt.diagonal(cov, axis1=-2, axis2=-1)), shape=law.shape)
-    return pm.logcdf(law, value.astype(law.dtype)) + pt.zeros(law.shape)
+    return pm.logcdf(law, as_value_of(law, value)) + pt.zeros(law.shape)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -227,6 +228,9 @@ class RegimeRV(SymbolicRandomVariable):
 
     Its inputs are a generator, the (series, time) shape, and `Process.tensors`.
     """
+
+    #: The values that the model's data variables had when the series was added.
+    built_with: Mapping[str, np.ndarray] = MappingProxyType({})
 
     def __init__(self, *args: Any, structure: Structure, **kwargs: Any) -> None:
         self.structure = structure

@@ -15,12 +15,12 @@ from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.inputs import Data, Labels, arrange, read_data
 
-_REGIME_COORDINATES = ("state", "regime", "states", "regimes")
+REGIME_COORDINATES = ("state", "regime", "states", "regimes")
 
 
 def find_regime_dim(model: pm.Model, n_regimes: int, preferred: Sequence[str] = ()) -> str | None:
     """Find a model coordinate that can name the regimes."""
-    candidates = (*preferred, *_REGIME_COORDINATES)
+    candidates = (*preferred, *REGIME_COORDINATES)
     return next((dim for dim in candidates if len(model.coords.get(dim) or ()) == n_regimes), None)
 
 

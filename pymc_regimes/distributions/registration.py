@@ -3,7 +3,7 @@
 import types
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,10 +14,13 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims, shape_from_dims
 from pymc.printing import str_for_dist
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Ints, Tensor
+from pymc_regimes.distributions.regime_names import REGIME_COORDINATES
 from pymc_regimes.inputs import Data, Labels, holds_dates, plain_index, read_index, users_level
 
 #: The layout of a saved fit. Raise it, and add a migration, when a variable changes meaning.
@@ -114,15 +117,53 @@ def add_series(
         raise TypeError(f"The first argument is the variable's name, not {name!r}.")
     if "total_size" in options:
         raise ValueError("total_size cannot be used: a time series does not split in minibatches.")
+    labels = observed.labels if isinstance(observed, Data) else None
     if isinstance(observed, Data):
         dims = dims or add_coordinates(model, name, observed)
         # As a constant, NaN is kept from PyMC's imputation.
         observed = pt.constant(observed.values.astype(rv.dtype), name=name)
     rv = register_variable(model, rv, name, observed=observed, dims=convert_dims(dims), **options)
-    if observed is not None:  # every sampler copies the model's data into the fit
-        stamp = pt.constant(format_stamp(fingerprint), name=model.name_for(f"{name}_format"))
-        model.register_data_var(stamp)
+    if observed is not None:
+        _record(model, rv, name, fingerprint)
+    if labels is not None:
+        _warn_of_other_orders(model.root, rv, labels)
     return rv
+
+
+def _record(model: pm.Model, rv: Tensor, name: str, fingerprint: str) -> None:
+    """Say what the series is, in constants that every sampler copies into its fit."""
+    graph = set(ancestors([rv, model.rvs_to_values[rv]]))
+    held = [x for x in model.root.data_vars if x in graph and isinstance(x, SharedVariable)]
+    rv.owner.op.built_with = data = {x.name: x.get_value() for x in held}
+    records = {"format": format_stamp(fingerprint)} | ({"inputs": data_stamp(data)} if data else {})
+    for role, stamp in records.items():
+        model.register_data_var(pt.constant(stamp, name=model.name_for(f"{name}_{role}")))
+
+
+def _warn_of_other_orders(model: pm.Model, rv: Tensor, labels: Labels) -> None:
+    """Point out a variable whose dims list the series, or the columns, in another order."""
+    graph = list(ancestors(rv.owner.inputs))
+    picked = [x for x in graph if x.owner and "AdvancedSubtensor" in type(x.owner.op).__name__]
+    dims_of = model.named_vars_to_dims
+    for x in ancestors(rv.owner.inputs, blockers=picked):  # an index may have put those right
+        for dim in dims_of.get(x.name, ()) if model.named_vars.get(x.name) is x else ():
+            listed = list(model.coords.get(dim) or ())
+            for kind, index in (("series", labels.series), ("columns", labels.columns)):
+                names = [] if index is None or _is_of_regimes(dim, rv) else index.tolist()
+                if listed != names and len(listed) == len(names) and set(listed) == set(names):
+                    warnings.warn(
+                        f"observed holds the {kind} {names}, but the dims of {x.name!r} list them "
+                        f"as {listed}, and its values are taken by position. Put {x.name!r} and "
+                        f"the coordinate {dim!r} in the order of observed.",
+                        stacklevel=users_level(),
+                    )
+
+
+def _is_of_regimes(dim: str, rv: Tensor) -> bool:
+    """Tell a dimension that numbers regimes or a block's parts, as ids may number series."""
+    blocks = getattr(getattr(rv.owner.op, "structure", None), "blocks", ())
+    own = [name.removesuffix(role) for x in blocks if x for role, name in x.variables.items()]
+    return dim in REGIME_COORDINATES or dim.startswith(tuple(own))
 
 
 def register_variable(model: pm.Model, rv: Tensor, name: str, **options: Any) -> Tensor:
@@ -136,6 +177,13 @@ def register_variable(model: pm.Model, rv: Tensor, name: str, **options: Any) ->
 def format_stamp(description: str) -> Ints:
     """Give the format version and a checksum of a model's description."""
     return np.array([FORMAT_VERSION, zlib.crc32(description.encode()) >> 1], dtype=np.int64)
+
+
+def data_stamp(data: Mapping[str, np.ndarray]) -> Ints:
+    """Give checksums of the names, and of the values, of some data variables."""
+    names = sorted(data)
+    values = b"".join(np.asarray(data[name], np.float64).tobytes() for name in names)
+    return np.array([zlib.crc32(x) >> 1 for x in (" ".join(names).encode(), values)], np.int64)
 
 
 def add_coordinates(model: pm.Model, name: str, data: Data) -> tuple[str, ...] | None:

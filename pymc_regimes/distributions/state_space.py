@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,7 @@ class StateSpaceRV(SymbolicRandomVariable):
     """Its inputs are a generator, the (series, time) shape, and `System.tensors`."""
 
     labels: Labels | None = None
+    built_with: Mapping[str, Any] = MappingProxyType({})  # as for `RegimeRV`
     _print_name = ("StateSpace", r"\operatorname{StateSpace}")
 
     def dist_params(self, node: Any) -> tuple[Tensor, ...]:

@@ -7,9 +7,9 @@ from pymc_regimes.inputs.arguments import (
     require_pair,
     users_level,
 )
-from pymc_regimes.inputs.calendars import format_time, plain_index
+from pymc_regimes.inputs.calendars import first_skipped, format_time, plain_index
 from pymc_regimes.inputs.exposure import EXPOSURE, read_exposure, without_unexposed
-from pymc_regimes.inputs.labels import Data, Labels
+from pymc_regimes.inputs.labels import Data, Labels, are_same_data
 from pymc_regimes.inputs.matching import (
     TimesError,
     are_unnamed,
@@ -23,9 +23,11 @@ from pymc_regimes.inputs.matching import (
     warn_of_position,
 )
 from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
+from pymc_regimes.inputs.parameters import by_label, in_order_of
 from pymc_regimes.inputs.predictors import Predictors, line_up, read_predictors
 from pymc_regimes.inputs.read import as_pandas, panel, read_data, read_symbols
 from pymc_regimes.inputs.symbols import decode, plain_symbols, probability_names
+from pymc_regimes.inputs.wild import find_wild, without_wild
 
 __all__ = [
     "EXPOSURE",
@@ -33,15 +35,20 @@ __all__ = [
     "Labels",
     "Predictors",
     "TimesError",
+    "are_same_data",
     "are_unnamed",
     "arrange",
     "as_pandas",
+    "by_label",
     "by_position",
     "decode",
     "extended_by",
+    "find_wild",
+    "first_skipped",
     "format_time",
     "holds_dates",
     "in_column_order",
+    "in_order_of",
     "is_positions",
     "is_row_numbers",
     "line_up",
@@ -63,4 +70,5 @@ __all__ = [
     "users_level",
     "warn_of_position",
     "without_unexposed",
+    "without_wild",
 ]

@@ -16,10 +16,19 @@ def is_dated(index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
+def period_starts(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
+    """Do as ``to_timestamp``, which under pandas 2 holds only the years 1678 to 2261."""
+    try:
+        return periods.to_timestamp()
+    except pd.errors.OutOfBoundsDatetime:
+        seconds = periods.asfreq("s", "start").asi8.astype("datetime64[s]")
+        return pd.DatetimeIndex(seconds, name=periods.name)
+
+
 def plain_index(index: pd.Index) -> np.ndarray:
     """Give values that nutpie and netCDF accept: periods start, and zones become UTC."""
     if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
+        index = period_starts(index)
     if isinstance(index, pd.DatetimeIndex):
         return (index if index.tz is None else index.tz_convert(None)).to_numpy()
     values = np.asarray(index.tolist(), dtype=object if index.nlevels > 1 else None)
@@ -30,7 +39,7 @@ def plain_index(index: pd.Index) -> np.ndarray:
 def wall_clock(index: pd.Index) -> pd.DatetimeIndex:
     """Give what local clocks showed at each date, or at the start of each period."""
     if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
+        return period_starts(index)
     return index if index.tz is None else index.tz_localize(None)
 
 
@@ -58,7 +67,7 @@ def as_kind_of(index: pd.Index, other: pd.Index, day_first: bool | None = None) 
         periods = wall_clock(dates).to_period(index.freq)
         if periods.is_unique and (found := periods.get_indexer(index)).min() >= 0:
             return dates[found]
-        index = index.to_timestamp()
+        index = period_starts(index)
     if not isinstance(index, pd.DatetimeIndex):
         return index
     if other.tz is None:
@@ -85,8 +94,7 @@ def format_time(index: pd.Index) -> list[str]:
 
 def frequency(index: pd.DatetimeIndex) -> Any:
     """Give the regular step of some dates, if they have one."""
-    name = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
-    return None if name is None else pd.tseries.frequencies.to_offset(name)
+    return index.freq or pd.DatetimeIndex(index, freq="infer").freq
 
 
 def continued(index: pd.Index, steps: int) -> pd.Index:
@@ -157,6 +165,19 @@ def may_follow(index: pd.Index, times: pd.Index) -> bool:
     return np.unique(np.diff(index)).size > 1 and times[0] > index[-1]
 
 
+def first_skipped(past: pd.Index, later: pd.Index) -> str | None:
+    """Name the first time of a regular calendar that ``later`` leaves out, if it does."""
+    is_known = len(past) > 2 or getattr(past, "freq", None) is not None
+    is_even = is_dated(past) or (past.dtype.kind in "iufm" and np.unique(np.diff(past)).size == 1)
+    if not (is_known and is_even) or may_follow(past, later):
+        return None
+    expected = continued(past, len(later))
+    if is_dated(expected) != is_dated(later) or not len(later):
+        return None
+    rows = np.flatnonzero(as_kind_of(later, expected) > expected[len(past) :])
+    return format_time(expected)[len(past) + rows[0]] if rows.size else None
+
+
 def locate_time(
     index: pd.Index,
     label: Any,
@@ -212,13 +233,19 @@ def _read_label(text: str, index: pd.Index, argument: str, day_first: bool | Non
     )
 
 
+def _spans(periods: pd.PeriodIndex) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Give the first and the last instant of each period."""
+    ends = period_starts(periods + 1)
+    return period_starts(periods), ends - np.timedelta64(1, ends.unit)
+
+
 def _find_dates(index: pd.Index, label: Any, after: bool | None) -> np.ndarray:
     """Find the rows within a period or at an instant; without a zone, it is on the local clock."""
     times = wall_clock(index)
     if isinstance(label, datetime.date) and not isinstance(label, datetime.datetime):
         label = pd.Period(label, "D")
     if isinstance(label, pd.Period):
-        first, last = label.start_time, label.end_time
+        [first], [last] = _spans(pd.PeriodIndex([label]))
     else:
         first = last = pd.Timestamp(label)
         if first.tz is not None and getattr(index, "tz", None) is not None:
@@ -227,7 +254,7 @@ def _find_dates(index: pd.Index, label: Any, after: bool | None) -> np.ndarray:
             first = last = first.tz_localize(None)
     found = np.flatnonzero((times >= first) & (times <= last))
     if found.size == 0 and isinstance(index, pd.PeriodIndex):
-        found = np.flatnonzero((times <= first) & (index.end_time >= last))
+        found = np.flatnonzero((times <= first) & (_spans(index)[1] >= last))
     if found.size == 0 and after is not None and times[0] < first < times[-1]:
         following = int(np.argmax(times > first))
         found = np.array([following if after else following - 1])

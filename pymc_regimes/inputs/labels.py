@@ -144,3 +144,15 @@ class Data:
         )
         series = None if old.series is None else old.series[order]
         return Data(self.values[order], replace(old, times=times, series=series, rows=rows))
+
+
+def are_same_data(first: Any, second: Any) -> bool:
+    """Tell whether two arrays differ by no more than rounding to ten digits, or to their types."""
+    first, second = np.asarray(first), np.asarray(second)
+    if first.shape != second.shape:
+        return False
+    coarsest = max(np.finfo(x.dtype).eps if x.dtype.kind == "f" else 0.0 for x in (first, second))
+    first, second = first.astype(np.float64), second.astype(np.float64)
+    # Ten decimal places would be all the digits that very small numbers have.
+    largest = abs(first[np.isfinite(first)]).max(initial=0.0)
+    return np.allclose(first, second, max(1e-9, coarsest), min(1e-10, 1e-6 * largest), True)

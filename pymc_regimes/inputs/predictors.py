@@ -1,6 +1,7 @@
 """Reading predictors, and lining them up with the series they drive."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Bools, Floats, Tensor
+from pymc_regimes.inputs.arguments import users_level
+from pymc_regimes.inputs.categories import all_categories
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.matching import arrange
 from pymc_regimes.inputs.read import read_data
@@ -55,21 +58,25 @@ class Predictors(Data):
                 "as shift() leaves, may be missing: fill the value in or drop the column."
             )
 
-    def in_order_of(self, names: Sequence[str]) -> "Predictors":
+    def in_order_of(self, names: tuple[str, ...]) -> "Predictors":
         """Arrange new predictors like the ones a model was built with; others are left out."""
-        columns, defaults = self.labels.columns, _default_names(self.argument, len(names))
-        is_lone = len(self.names) == 1 and tuple(names) == defaults
-        if columns is None or isinstance(columns, pd.RangeIndex) or is_lone:
+        columns, are_defaults = self.labels.columns, names == _default_names(self.argument, names)
+        labels = [] if columns is None else [str(column) for column in columns]
+        if set(labels).issuperset(names):
+            order = [labels.index(name) for name in names]
+        elif columns is None or (are_defaults and len(labels) == 1):
             order = list(range(len(self.names)))
+        elif columns.dtype.kind == "i" and (are_defaults or _counts_up(columns)):
+            order = list(np.argsort(columns))
         else:
-            order = [self.names.index(name) for name in names if name in self.names]
+            order = []
         if len(order) != len(names):
             raise ValueError(
                 f"{self.argument} needs the {len(names)} columns {list(names)}, "
                 f"but has {list(self.names)}."
             )
-        labels = replace(self.labels, columns=pd.Index(names))
-        return Predictors(self.values[..., order], labels, self.argument, tuple(names))
+        named = replace(self.labels, columns=pd.Index(names))
+        return Predictors(self.values[..., order], named, self.argument, names)
 
     def matched_to(self, observed: Labels) -> "Predictors":
         """Put the rows and series in the order of the observations that they drive."""
@@ -92,8 +99,24 @@ class Predictors(Data):
         return replace(self, values=values, labels=labels)
 
 
-def _default_names(argument: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{argument.lower()}{i}" for i in range(count))
+def _default_names(argument: str, columns: Sized) -> tuple[str, ...]:
+    return tuple(f"{argument.lower()}{i}" for i in range(len(columns)))
+
+
+def _counts_up(columns: pd.Index) -> bool:
+    """Tell the labels of a frame that was given none; picking its columns may give any range."""
+    return isinstance(columns, pd.RangeIndex) and columns.step == 1
+
+
+def _warn_of_numbered_categories(data: Any, argument: str) -> None:
+    for categories in all_categories(data):
+        if len(categories) > 2:
+            warnings.warn(
+                f"{argument} has a Categorical of {categories.tolist()}, which is read as numbers "
+                "with one slope. For an effect of each, use pd.get_dummies(..., drop_first=True); "
+                "to keep one slope, convert it with .astype(float).",
+                stacklevel=users_level(),
+            )
 
 
 def read_predictors(data: Any, argument: str, like: Labels | None = None) -> Predictors:
@@ -108,9 +131,10 @@ def read_predictors(data: Any, argument: str, like: Labels | None = None) -> Pre
             f"{argument} holds the categories {read.labels.categories.tolist()}, which are not "
             "numbers. Give each but one a column, with pd.get_dummies(..., drop_first=True)."
         )
+    _warn_of_numbered_categories(data, argument)
     columns = read.labels.columns
-    if columns is None or isinstance(columns, pd.RangeIndex):
-        names = _default_names(argument, read.values.shape[-1])
+    if columns is None or _counts_up(columns):
+        names = _default_names(argument, range(read.values.shape[-1]))
     else:
         names = tuple(str(column) for column in columns)
     for i, name in enumerate(names):

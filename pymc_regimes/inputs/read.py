@@ -21,6 +21,8 @@ from pymc_regimes.inputs.ordering import holds_dates, read_index
 from pymc_regimes.inputs.symbols import Codebook, as_symbols
 from pymc_regimes.inputs.text_dates import IS_DAY_FIRST, complete_readings, is_text
 
+_FEW_STEPS = 12
+
 
 def panel(table: Any, *, id: Hashable, time: Hashable | None = None) -> pd.DataFrame:
     """Index a long table by series and time, so that its columns can be given to a model.
@@ -74,6 +76,8 @@ def read_data(
     """
     if isinstance(data, Data):
         return data
+    if like is None and not multivariate:
+        _warn_if_on_its_side(data, argument)
     data, like = _from_polars(data), like or Labels((0,))
     categories = find_categories(data, argument) if like.categories is None else like.categories
     codebook = None if like.symbols is None else Codebook(like.symbols)
@@ -85,6 +89,7 @@ def read_data(
 
 def read_symbols(data: Any, argument: str) -> Data:
     """Read series of symbols as codes: of their categories, or else of the sorted values."""
+    _warn_if_on_its_side(data, argument)
     data = _from_polars(data)
     symbols: Any = widest_of(list(all_categories(data)), argument)
     if symbols is None:
@@ -99,6 +104,19 @@ def as_pandas(data: Any) -> Any:
     """Convert from polars, and index a frame by its one column of dates; leave the rest."""
     data = _from_polars(data)
     return _dates_to_index(data) if isinstance(data, pd.DataFrame) else data
+
+
+def _warn_if_on_its_side(data: Any, argument: str) -> None:
+    """Point out an array that reads as very many series of very few points."""
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        n_series, n_steps = data.shape
+        if 1 < n_steps <= _FEW_STEPS and n_series >= max(10 * n_steps, 30):
+            warnings.warn(
+                f"{argument} has shape {data.shape}, and is read as {n_series} series of {n_steps} "
+                f"points. If it is {n_steps} series of {n_series} points, pass {argument}.T. To "
+                f"keep this reading, pass pd.DataFrame({argument}.T), whose columns are series.",
+                stacklevel=users_level(),
+            )
 
 
 def _from_polars(data: Any) -> Any:

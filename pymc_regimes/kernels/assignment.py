@@ -3,7 +3,15 @@
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.jit import exact_kernel
+from pymc_regimes.kernels.jit import exact_kernel, inlined
+
+_DEAREST = 1e100
+
+
+@inlined
+def _finite(cost: float) -> float:
+    """Bound a cost, since a path of infinite or NaN cost could not be traced back."""
+    return max(cost, -_DEAREST) if cost < _DEAREST else _DEAREST
 
 
 @exact_kernel
@@ -25,8 +33,8 @@ def cheapest_assignment(cost: Floats) -> Ints:
             is_seen[column], nearest = True, -1
             for j in range(size):
                 if not is_seen[j]:
-                    reduced = cost[owner[column], j] - row_price[owner[column]] - price[j]
-                    if not reduced >= slack[j]:
+                    reduced = _finite(cost[owner[column], j]) - row_price[owner[column]] - price[j]
+                    if reduced < slack[j]:
                         slack[j], previous[j] = reduced, column
                     nearest = j if nearest < 0 or slack[j] < slack[nearest] else nearest
             step, column = slack[nearest], nearest

@@ -33,7 +33,7 @@ def standardise(design: Fields, coef: Floats) -> Floats:
     """Give each group's standard coefficients, with zeros for those left out."""
     standard, scale = np.zeros(coef.shape), design.scale
     for g in range(coef.shape[0]):
-        standard[g, 0] = -design.mean[0] / scale[0]
+        standard[g, 0] = -design.offset / scale[0]
         for a in range(scale.size):
             if is_in(design, a):
                 standard[g, a] += coef[g, a] / scale[a]
@@ -45,7 +45,7 @@ def standardise(design: Fields, coef: Floats) -> Floats:
 def restore(design: Fields, standard: Floats, coef: Floats) -> None:
     """Write standard coefficients back in the user's units, also those left out."""
     for g in range(standard.shape[0]):
-        coef[g, 0] = design.mean[0] + standard[g, 0] * design.scale[0]
+        coef[g, 0] = design.offset + standard[g, 0] * design.scale[0]
         for a in range(1, design.scale.size):
             coef[g, a] = standard[g, a] * design.scale[a]
             coef[g, 0] -= coef[g, a] * design.levels[a] * is_in(design, a)
@@ -53,7 +53,7 @@ def restore(design: Fields, standard: Floats, coef: Floats) -> None:
 
 @kernel
 def predict(design: Fields, standard: Floats) -> Floats:
-    """Give the linear predictor less the intercept's prior mean, group by time."""
+    """Give the linear predictor less the design's ``offset``, group by time."""
     matrix = design.matrix
     result = np.zeros((standard.shape[0], matrix.shape[1]))
     for g in range(standard.shape[0]):
@@ -171,6 +171,28 @@ def factorise(
         half_log_det += np.log(factor[b, b])
         residual += centre[used[b]] ** 2 - factor[size, b] ** 2
     return half_log_det, max(residual, 0.0)
+
+
+@kernel
+def triangularise(rows: Floats) -> Floats:
+    """Give the Cholesky factor of ``rows @ rows.T`` by Gram-Schmidt, which spoils the rows.
+
+    Forming that product would lose twice as many digits where rows are nearly collinear.
+    """
+    factor = np.zeros((len(rows), len(rows)))
+    for a in range(len(rows)):
+        pivot = rows[a]
+        for b in range(a, len(rows)):
+            row, product = rows[b], 0.0
+            for t in range(row.size):
+                product += pivot[t] * row[t]
+            if product == 0.0:
+                continue
+            factor[b, a] = np.sqrt(product) if a == b else product / factor[a, a]
+            share = factor[b, a] / factor[a, a]
+            for t in range(row.size if b > a else 0):
+                row[t] -= share * pivot[t]
+    return factor
 
 
 @inlined

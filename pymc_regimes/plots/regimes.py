@@ -92,7 +92,7 @@ def plot_regimes(
         By default each variable or stream has a row.
     means : bool
         Whether to draw the mean of the most probable regime, or its quantile in a quantile model.
-        A mean that depends on lags is shown as the average of the observations in that regime.
+        A mean that depends on lags is shown at their average, as `summary` gives it.
     ax : Axes, or several, optional
         One for each row. A single Axes gets one shaded series alone, with all its variables.
 
@@ -124,7 +124,7 @@ def plot_regimes(
     found, levels = regime_probabilities(fit, kind), None
     if means and fit.symbols is None:
         columns = fit.variable_axis or {"variable": [0]}
-        table = regime_levels(fit, found.to_numpy())
+        table = regime_levels(fit)
         levels = fit.label(table, "level", per_draw=False, state=fit.regime_names, **columns)
     axes = make_axes(ax, heights, sharex=len(chosen) == 1)
     rows, symbols = iter(axes), None if fit.symbols is None else plain_symbols(fit.symbols).tolist()

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from pytensor.graph.basic import Constant
 from rich.console import Console
 from rich.progress import Progress as Bar
 
@@ -19,8 +18,8 @@ from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._progress import Progress
 from pymc_regimes._typing import Bools, InferenceData, Ints, Tensor
-from pymc_regimes.distributions.registration import FORMAT_VERSION, format_stamp
 from pymc_regimes.inputs import Data, Labels, read_index, require_count
+from pymc_regimes.posterior.belonging import in_model_order
 
 #: The attribute by which `condition` marks draws that it has cut down to one count of regimes.
 CONDITIONED_ON = "n_states"
@@ -107,6 +106,11 @@ def get_posterior(idata: InferenceData) -> xr.Dataset:
     return posterior
 
 
+def is_sampled(posterior: xr.Dataset) -> bool:
+    """Tell a sampler's draws from one chain of values assembled by hand."""
+    return posterior.sizes.get("chain", 1) > 1 or "inference_library" in posterior.attrs
+
+
 class Draws:
     """The draws of some free variables; a single empty draw if there are none."""
 
@@ -116,7 +120,6 @@ class Draws:
         model: pm.Model,
         rv: Tensor,
         variables: Sequence[Tensor],
-        description: str | None,
     ) -> None:
         variables = [variable for variable in variables if variable in model.free_RVs]
         self.n_regimes: int | None = None
@@ -132,24 +135,23 @@ class Draws:
                 )
             return
         posterior = get_posterior(idata)
-        if description is not None:
-            _check_stamp(idata, rv.name, description)
-            _check_data(idata, rv.name, model.rvs_to_values[rv])
         for dim in ("draw", "chain"):
             posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
         self.coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
         if not len(self):
             raise ValueError("idata holds no draws.")
         self.n_regimes = int(posterior.attrs.get(CONDITIONED_ON, 0)) or None
-        self.values = {x.name: self._read(posterior, x, rv) for x in variables}
+        self.values = {x.name: self._read(posterior, model, x, rv) for x in variables}
 
-    def _read(self, posterior: xr.Dataset, variable: Tensor, rv: Tensor) -> np.ndarray:
+    def _read(
+        self, posterior: xr.Dataset, model: pm.Model, variable: Tensor, rv: Tensor
+    ) -> np.ndarray:
         if variable.name not in posterior:
             raise ValueError(
                 f"idata has no draws of {variable.name!r}, so it is not a fit of this model. "
                 "Pass the model that was sampled, and keep its free variables in the fit."
             )
-        values = posterior[variable.name].transpose("chain", "draw", ...).to_numpy()
+        values = in_model_order(posterior[variable.name], model)
         values, wanted = values.reshape(len(self), *values.shape[2:]), shape_of(variable)
         if self.n_regimes is not None and values.ndim == len(wanted) + 1:
             # Fill the slots that `condition` cut away; nothing depends on them.
@@ -240,7 +242,7 @@ def read_variables(
     """Read those of some variables that a fit holds: the free ones, and the deterministics."""
     posterior = get_posterior(idata)
     held = [x for x in variables if x.name in posterior]
-    draws, derived = Draws(idata, model, rv, held, None), {}
+    draws, derived = Draws(idata, model, rv, held), {}
     for name in (x.name for x in held if x in model.deterministics):
         dims = [dim for dim in ("chain", "draw") if dim in posterior[name].dims]
         values = posterior[name].transpose(*dims, ...).to_numpy()
@@ -257,35 +259,3 @@ def track(total: int, title: str | None) -> Iterator[int]:
                 yield from bar.track(range(i, total), total, completed=i, description=title)
             return
         yield i
-
-
-def _check_stamp(idata: InferenceData, name: str, description: str) -> None:
-    constants = get_group(idata, "constant_data")
-    if constants is None or f"{name}_format" not in constants:
-        return  # draws assembled by hand
-    version, checksum = constants[f"{name}_format"].to_numpy()
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"idata has format version {version}, but this pymc_regimes reads up to "
-            f"{FORMAT_VERSION}. Upgrade pymc_regimes."
-        )
-    if checksum != format_stamp(description)[1]:
-        raise ValueError(
-            f"idata was fitted with another kind of {name!r} than this model's ({description}). "
-            "Pass the model that was sampled."
-        )
-
-
-def _check_data(idata: InferenceData, name: str, value: Tensor) -> None:
-    observed = get_group(idata, "observed_data")
-    if observed is None or not isinstance(value, Constant):
-        return  # pm.Data is meant to be swapped
-    fitted = observed[name].to_numpy() if name in observed else None
-    if fitted is not None and fitted.shape == (1, *value.data.shape):
-        fitted = fitted[0]  # format 1 also held an xarray column as a panel of one series
-    if fitted is None or not np.array_equal(fitted, value.data, equal_nan=True):
-        raise ValueError(
-            f"idata was fitted to other data than {name!r} has in this model. Pass the model "
-            "that was sampled; to apply its fit to new data, give that data as observed=. "
-            "A fit that read a column as many series, or dates out of order, must be made again."
-        )

@@ -23,7 +23,7 @@ from pymc_regimes._typing import Bools, Floats, InferenceData, Ints, Tensor
 from pymc_regimes.distributions.emission import Part
 from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.inputs import Data
-from pymc_regimes.posterior.cdf_tables import cdf_table
+from pymc_regimes.posterior.cdf_tables import cdf_bounds
 from pymc_regimes.posterior.checking.agreement import warn_user
 from pymc_regimes.posterior.components import Predictive, read_laws
 from pymc_regimes.posterior.draws import Draws, find_variable, track
@@ -316,10 +316,8 @@ class Fit(SeriesFit):
         """Tabulate by state the probability of less than, and of at most, each value."""
         found: dict[int | None, list[Tensor]] = {}
         for part in self.parts:
-            is_whole = "int" in part.emission.dtype(part.inputs)
-            values = [part.value - 1, part.value] if is_whole else [part.value]
             with suppress(NotImplementedError):
-                found[part.column] = [cdf_table(part, x, self.layout) for x in values]
+                found[part.column] = cdf_bounds(part, self.layout)
         if not found:
             raise NotImplementedError(
                 f"PyMC has no distribution function for the emission of {self.name!r}."

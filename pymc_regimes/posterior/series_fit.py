@@ -18,8 +18,9 @@ from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE, copy_shared, parents
 from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
 from pymc_regimes.inputs import Data, decode
+from pymc_regimes.posterior.belonging import check_fit
 from pymc_regimes.posterior.components import Predictive
-from pymc_regimes.posterior.draws import Draws, observed_data
+from pymc_regimes.posterior.draws import Draws, get_posterior, observed_data
 from pymc_regimes.posterior.labelling import label, pad
 from pymc_regimes.posterior.new_data.moving import NewData, move
 
@@ -72,8 +73,11 @@ class SeriesFit(ABC):
         if unknown := new.keys() - NewData.__annotations__.keys():
             raise TypeError(f"Unexpected argument {sorted(unknown)[0]!r}.")
         self.model, self.rv, self.name, self.process = model, rv, str(rv.name), process
+        if idata is not None:
+            get_posterior(idata)  # refuses what is no fit
+            check_fit(idata, model, rv, process)
         self.data = self.fitted = self._read_fitted()
-        self.draws = Draws(idata, model, rv, self._variables(), process.fingerprint)
+        self.draws = Draws(idata, model, rv, self._variables())
         self.steps, self.continues = steps, True
         self.is_moved = bool(steps) or any(value is not None for value in new.values())
         if self.is_moved:

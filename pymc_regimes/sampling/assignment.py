@@ -113,7 +113,6 @@ class BlockStep(BlockedStep):
         model = pm.modelcontext(model)
         self.vars = self._split(model, vars)[0]
         self.rng = get_random_generator(rng)
-        self.tune = True
         self._fixed_sweeps = None if sweeps is None else require_count("sweeps", sweeps)
         names = {model.values_to_rvs[var].name for var in self.vars}
         point = model.initial_point() if initial_point is None else initial_point
@@ -127,7 +126,7 @@ class BlockStep(BlockedStep):
             self.default_tune_steps = 2 * WINDOW
 
     def reset_tuning(self) -> None:
-        self.n_steps = 0
+        self.tune, self.n_steps = True, 0
         self.n_sweeps = [self._fixed_sweeps or FEWEST_SWEEPS for _ in self.workers]
         self.windows: list[list[np.ndarray]] = [[] for _ in self.workers]
 
@@ -142,9 +141,11 @@ class BlockStep(BlockedStep):
         point, results = dict(point), []
         for i, worker in enumerate(self.workers):
             worker.load(point, self.rng)
-            if self.n_steps == 0 and self.tune:
-                worker.begin(point)
             if self.n_steps == 0:
+                if self.tune:
+                    worker.begin(point)
+                else:
+                    worker.follow(worker.pilot_plan)
                 self.n_sweeps[i] = worker.plan.sweeps_for(self._fixed_sweeps)
             results.append(worker.draw(point, self.n_sweeps[i]))
             if self.tune and self._fixed_sweeps is None and worker.plan.ladder is None:

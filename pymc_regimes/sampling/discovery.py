@@ -71,11 +71,19 @@ class Group:
         return block is not None and not any(map(self.dependants.get, block.variables.values()))
 
 
-def _whole(model: pm.Model, block: Block | None) -> Block | None:
-    """Discard a block that ``pm.do`` or the like has cut into."""
-    free = {rv.name for rv in model.free_RVs if isinstance(rv.owner.op, BlockRV)}
-    is_whole = block and free.issuperset(block.variables.values()) and is_readable(model, block)
-    return block if is_whole else None
+def _whole_blocks(model: pm.Model, rv: Tensor) -> list[Block | None]:
+    """Give a likelihood's blocks, but for any that ``pm.do`` or the like has cut into."""
+    structure = rv.owner.op.structure
+    tables = [model.named_vars[name] for name, _ in structure.predictors.values()]
+    if parents(model, tables):  # the kernels read predictors once, as numbers
+        return [None, None]
+    ours = {x.name for x in model.free_RVs if isinstance(x.owner.op, BlockRV)}
+
+    def is_whole(block: Block) -> bool:
+        is_ours = ours.issuperset(block.variables.values())
+        return is_ours and block.is_intact(model) and is_readable(model, block)
+
+    return [block if block and is_whole(block) else None for block in structure.blocks]
 
 
 def _for_gibbs(block: Block | None) -> Block | None:
@@ -87,7 +95,7 @@ def find_groups(model: pm.Model) -> list[Group]:
     groups: dict[tuple[str, ...], Group] = {}
     for rv in model.observed_RVs:
         if isinstance(rv.owner.op, RegimeRV):
-            chain, emission = (_whole(model, block) for block in rv.owner.op.structure.blocks)
+            chain, emission = _whole_blocks(model, rv)
             key = tuple(chain.variables.values()) if chain else (rv.name,)
             group = groups.setdefault(key, Group(_for_gibbs(chain), passenger=chain))
             group.likelihoods.append(rv)

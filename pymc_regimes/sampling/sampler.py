@@ -141,7 +141,7 @@ class Sampler:
         engine.load(point, np.random.default_rng(0))
         self._expected: list[Trace] = []
         found = self.explore()
-        self.plan = found.plan if found else Plan()
+        self.plan = self.pilot_plan = found.plan if found else Plan()
         self._expected = found.heavy if found else []
         if found and self.leads and (engine.is_symmetric or self._passenger):
             self._settle_labels(found.trace, found.runs)

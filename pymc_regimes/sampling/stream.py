@@ -14,6 +14,7 @@ from pymc_regimes._typing import Ints, Tensor
 from pymc_regimes.blocks.contract import Series
 from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.distributions.process import Process
+from pymc_regimes.inputs import Data, Labels, without_wild
 from pymc_regimes.sampling import passes
 from pymc_regimes.sampling.codec import Point
 from pymc_regimes.trellis import dense_layout
@@ -26,10 +27,21 @@ def read_series(model: pm.Model, rv: Tensor) -> Series:
     structure, value = Process.of(rv).structure, model.rvs_to_values[rv].astype("float64")
     observed = np.array(value.eval(mode=NUMPY_MODE))
     is_scored = structure.emission.is_scored(value).eval(mode=NUMPY_MODE)
+    labels = structure.labels or Labels(is_scored.shape)
+    if structure.blocks[1] is not None:  # pm.observe may have put in what its kernels cannot take
+        structure.emission.check_data(Data(observed, labels), "observed")
     first = observed.reshape(*is_scored.shape, -1)[..., 0]
     y = np.where(is_scored, first, np.nan).reshape(-1, is_scored.shape[-1])
-    lengths = structure.labels.lengths.ravel() if structure.labels else np.full(len(y), y.shape[1])
-    return Series(y, lengths.astype(np.int64), observed)
+    return Series(y, labels.lengths.ravel().astype(np.int64), observed)
+
+
+def _without_wild(series: Series) -> Series:
+    labels = Labels(series.y.shape)
+    y, observed = (
+        without_wild(Data(x.reshape(*labels.shape, -1), labels)).values.reshape(x.shape)
+        for x in (series.y, series.observed)
+    )
+    return Series(y, series.lengths, observed)
 
 
 class Stream:
@@ -37,6 +49,7 @@ class Stream:
 
     Attributes
     ----------
+    series : the observations that starts are guessed from, with gaps for any wild values
     by_regime : where a block writes its log densities, with all series end to end. If they
         depend on earlier regimes, the columns are the rows of ``histories``
     lift, likelihood, draw : programs that take over the chain's weights, give the log
@@ -81,7 +94,7 @@ class Stream:
             self.by_regime, columns = self.by_regime.copy(), np.arange(layout.n_states)
         else:
             columns = columns[:0]
-        self.series, self.layout = series, layout
+        self.series, self.layout = _without_wild(series), layout
         self.is_large_panel = len(table) > 1 and table.size > _CELLS_WORTH_THREADS
         self.arrays = kernels.record.Record(
             init=init,

@@ -51,6 +51,9 @@ def _required(n_regimes):
     }
 
 
+#: The kinds that have units.
+MEASURED = "vectors", "reals"
+
 #: Optional arguments that select other code. A family's full form has all of those that it takes.
 OPTIONS = {
     "X": PREDICTORS,
@@ -60,6 +63,8 @@ OPTIONS = {
     "select": True,
     "overdispersed": True,
     "asymmetric": True,
+    "max_states": 3,
+    "max_breaks": 2,
 }
 _SIZES = "n_states", "n_breaks", "pmf"  # these have defaults, but say how many regimes there are
 
@@ -76,7 +81,8 @@ def _arguments(family, is_full, n_regimes, given):
     if missing := [name for name in needed if name not in known]:
         raise LookupError(f"Add an example of {family.__name__}'s {missing} to {__name__}.")
     options = {name: x for name, x in OPTIONS.items() if is_full and name in takes}
-    return options | {name: known[name] for name in needed}
+    unknown = [name.replace("max_", "n_") for name in options if name.startswith("max_")]
+    return options | {name: known[name] for name in needed if name not in unknown}
 
 
 @dataclass(frozen=True)
@@ -112,6 +118,16 @@ class Case:
         """The arguments, besides ``observed``, that have a row for each time."""
         found = _arguments(self.family, self.is_full, 2, {"name": "", "chain": 0, "observed": 0})
         return {name: x for name, x in found.items() if isinstance(x, pd.Series | pd.DataFrame)}
+
+    @property
+    def is_block(self):
+        """Whether the likelihood brings priors of its own, which follow the data."""
+        return "sampler" in parameters_of(self.likelihood)
+
+    @property
+    def future(self):
+        """What a forecast of one step needs."""
+        return {name: x[-1:].to_numpy() for name, x in self.tables.items()}
 
     def build(self, n_regimes=2, coords=None, **given):
         """Make the model. Each of ``given`` goes to the chain or the likelihood that takes it."""

@@ -1,5 +1,6 @@
 """Every family's kernels agree with the PyMC model that it builds."""
 
+from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import pymc_regimes as pr
 from pymc_regimes.sampling.discovery import find_groups
 from pymc_regimes.sampling.engine import Engine
+from pymc_regimes.sampling.labels import numbering
 from pymc_regimes.sampling.moves import log_density
 from pymc_regimes.sampling.sampler import compile_given
 from pymc_regimes.sampling.state import REST, SHARE, WHOLE
@@ -38,6 +40,8 @@ def swept(request):
     if not groups:
         pytest.skip("It has no parameter of its own, and so no kernel.")
     engine, point = engine_of(model, *groups)
+    engine.state.count[()] = engine.n_regimes
+    engine.shared.recount()
     engine.sweep().run(3)
     engine.shared.tidy()
     for values in engine.state.views.values():
@@ -91,6 +95,8 @@ def test_the_density_is_the_models(swept):
     model, engine, point = swept.model, swept.engine, swept.point
     if not engine.provides("log_prior"):
         pytest.skip("It has no compiled prior, and so makes no move that needs one.")
+    if engine.chain and engine.chain.count:
+        pytest.skip("The model also has a prior on slots not in use, which the engine sums out.")
     own = [model[name] for block in engine.blocks for name in block.variables.values()]
     expected = model.compile_logp([*own, *model.observed_RVs])(point) + log_jacobian(engine)
     for block, codec in engine.codecs.items():  # the engine keeps exchangeable parts sorted
@@ -124,3 +130,19 @@ def test_renumbering_in_the_engine_and_in_the_model_agree_and_change_no_density(
     for block, codec in engine.codecs.items():
         for role, x in block.permute(codec.read(point), ORDER, P).items():
             np.testing.assert_allclose(codec.read(renumbered)[role], x, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e200, 0.0])
+def test_every_loop_ends_whatever_the_values(swept, value):
+    """An error will do, but no hang or crash; `make test-bounds` also checks every index."""
+    engine, state = swept.engine, swept.engine.state
+    start, typical = state.values.copy(), np.ones((2, *engine.features.shape))
+    entries = np.flatnonzero(state.kinds != WHOLE)
+    for spoilt in [entries, *entries[:: 1 + entries.size // 12]]:
+        for program in (engine.sweep(is_bold=True), engine.update(engine.blocks)):
+            state.values[spoilt] = value
+            with suppress(ValueError), np.errstate(all="ignore"):
+                program()
+            assert sorted(numbering(engine.shared, *typical)) == list(range(engine.n_regimes))
+            assert 0 <= engine.paths.min() <= engine.paths.max() < engine.n_regimes
+            state.values[:] = start

@@ -123,6 +123,7 @@ class BreakChain(Chain):
         """Add the variables, and give the chances of staying, then those of leaving."""
         dim = builder.coordinate("break", range(1, most + 1))
         if self.has_unknown_count:
+            builder.slot_dims.add(dim)
             uniform = pm.Categorical.dist(np.full(most + 1, 1 / (most + 1)))
             is_used = np.arange(most) < builder.free("n_breaks", uniform, (most + 1) // 2)
         stays = builder.free("stay", pm.Beta.dist(*floats(*stay), shape=most), 0.98, dim)

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import Block, Count, Kernels, Series, Values
-from pymc_regimes.distributions.chain import Chain
+from pymc_regimes.distributions.chain import Chain, in_regime_order
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.trellis import MAX_REGIMES
 
@@ -108,8 +108,8 @@ class DirichletChain(Chain):
     >>> with pm.Model() as model:
     ...     chain = pr.DirichletChain("regime", max_states=4)
     ...     y = pr.SwitchingNormal("y", chain, observed=pr.datasets.load("us_gnp")["growth"])
-    >>> model["regime_P"].type.shape
-    (4, 4)
+    >>> model.coords["regime_state"]
+    (0, 1, 2, 3)
     """
 
     def __init__(
@@ -128,6 +128,7 @@ class DirichletChain(Chain):
             size = require_count("n_states", n_states, most=MAX_REGIMES)
         else:
             size = require_count("max_states", max_states, most=MAX_UNKNOWN_REGIMES)
+        concentration = in_regime_order(concentration)
         require_between("concentration", concentration)
         if np.shape(concentration) not in ((), (size,), (size, size)):
             raise ValueError(
@@ -151,6 +152,7 @@ class DirichletChain(Chain):
             P = builder.free("P", pm.Dirichlet.dist(alpha), start, dims)
             self.block = DirichletBlock(*builder.fields, alpha, order=order)
         else:
+            builder.slot_dims.update(dims)
             # Not DiscreteUniform, whose draws fall back to Python with a warning under numba.
             uniform = pm.Categorical.dist(np.r_[0.0, np.full(size, 1 / size)])
             count = builder.free("n_states", uniform, (size + 1) // 2)

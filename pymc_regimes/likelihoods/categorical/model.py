@@ -15,7 +15,13 @@ from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.distributions.hidden_markov import Independent
-from pymc_regimes.inputs import plain_symbols, probability_names, read_symbols, require_between
+from pymc_regimes.inputs import (
+    Data,
+    plain_symbols,
+    probability_names,
+    read_symbols,
+    require_between,
+)
 from pymc_regimes.trellis import Layout
 
 _MOST_SYMBOLS = 1000
@@ -70,6 +76,14 @@ class Symbols(Independent):
 
     def fingerprint(self, inputs: Sequence[Tensor]) -> str:
         return f"categorical {' '.join(self.names)}"  # the codes alone do not say what was fitted
+
+    def check_data(self, data: Data, argument: str) -> None:
+        is_code = np.isin(np.nan_to_num(data.values), np.arange(len(self.names)))
+        for position in np.argwhere(~is_code)[:1]:
+            raise ValueError(
+                f"{argument} is {data.values[*position]:g} at {data.labels.place(position)}, but "
+                f"the codes of its symbols run from 0 to {len(self.names) - 1}."
+            )
 
     def fill_gaps(self, value: Tensor) -> Tensor:
         return pt.switch(pt.isnan(value), 0, value)

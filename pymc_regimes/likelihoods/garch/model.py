@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from pymc_regimes._graph import parents, shape_of
+from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.builder import Sampler, floats
 from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
@@ -37,13 +37,11 @@ class GARCHBlock(Block):
     Attributes
     ----------
     given : the parameters that are not its own; NaN for those that are not plain numbers
-    derived : the model's names for those that are
     treats_regimes_alike : whether nothing given tells the regimes apart
     """
 
     prior: Any
     given: dict[str, Floats]
-    derived: list[str]
     treats_regimes_alike: bool
     regime_axes: ClassVar = {"unbounded": (0,)}
 
@@ -86,7 +84,6 @@ class GARCHBlock(Block):
         return {x: np.atleast_2d(found[x]) for x in names if not np.isnan(found[x]).any()}
 
     def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
-        self._require_whole(model)
         prior, size, parts = self.prior, len(values["unbounded"]), free_parts(self.given)
         means, sds = normal_laws(prior, parts)
         given = [np.broadcast_to(self.given.get(x, 0.0), size) for x in (*RECURSION, "nu")]
@@ -103,16 +100,6 @@ class GARCHBlock(Block):
             **{x: values[x].reshape(1) if x in values else np.empty(0) for x in _SHARED},
             **_describe_series(series[0]),
         }
-
-    def _require_whole(self, model: pm.Model) -> None:
-        """The kernels work the parameters out for themselves, and would miss a ``pm.do``."""
-        for name in self.derived:
-            sources = {rv.name for rv in parents(model, [model[name]])} if name in model else {}
-            if not sources or not set(self.variables.values()).issuperset(sources):
-                raise ValueError(
-                    f"{name!r} has been replaced, which the sampler of SwitchingGARCH cannot "
-                    'follow. Give the value to SwitchingGARCH instead, or give it sampler="nuts".'
-                )
 
 
 def _describe_series(series: Series) -> dict[str, Any]:
@@ -240,8 +227,7 @@ def SwitchingGARCH(
     emission = GARCH(is_student=tails == "student" or nu is not None)
     own = _add_priors(builder, given, prior, emission.is_student)
     is_alike = all(_is_alike(*item) for item in given.items())
-    derived = [x.name for x in own.values()]
-    block = GARCHBlock(*builder.fields, prior, numbers_of(given), derived, is_alike)
+    block = GARCHBlock(*builder.fields, prior, numbers_of(given), is_alike)
     inputs = [(given | own)[role] for role in arguments if role in given | own]
     first = pt.constant(builder.data.values[..., :1])
     return builder.finish(emission, [first, *inputs], block, known=known, dims=dims)

@@ -229,10 +229,10 @@ def SwitchingMixture(
     ]
     slots = {}
     if has_regime_means:
-        contrasts = add_contrasts(
-            "regime_contrasts", prior.regime_mean_precision * h, (size - 1,), []
-        )
-        slots = dict.fromkeys(builder.model.named_vars_to_dims[contrasts.name], 1)
+        slots = {builder.coordinate("regime_contrast", range(size - 1)): 1}
+        builder.slot_dims.update(slots if chain.has_unknown_count else ())
+        between = prior.regime_mean_precision * h
+        contrasts = add_contrasts("regime_contrasts", between, (size - 1,), [])
         mean = mean + builder.derived("regime_mean", zero_mean(law, contrasts, pt), dim)[:, None]
     weights = pt.ones((size, 1))
     if width > 1:

@@ -48,7 +48,7 @@ def add_log_rising(y: Floats, dispersion: float, terms: Floats) -> None:
         return
     known = np.full(_N_REMEMBERED, np.nan)
     for t in range(y.size):
-        if y[t] < _N_REMEMBERED:
+        if 0 <= y[t] < _N_REMEMBERED:
             count = int(y[t])
             if np.isnan(known[count]):
                 known[count] = _log_rising(y[t], dispersion)

@@ -36,8 +36,11 @@ class RegressionBlock(LinearBlock):
         return Kernels.of(update)
 
     def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
-        a, b = floats(*self.variance)
-        return super().fields(model, series, values) | {"a": a, "b": b}
+        (a, b), y = floats(*self.variance), series[0].y.ravel()
+        fields, seen = super().fields(model, series, values), y[~np.isnan(y)]
+        if seen.size:  # sums of squares about a distant prior mean would lose the noise
+            fields["design"].offset[()] = np.median(seen)
+        return fields | {"y": y - fields["design"].offset, "a": a, "b": b}
 
 
 def SwitchingRegression(

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.densities import log_inverse_gamma, log_normal, log_sigmoid
 from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.linear import cross_products, draw, factorise, is_in, scored_path
+from pymc_regimes.kernels.linear import is_in, solve_upper, triangularise
 from pymc_regimes.kernels.random import accepts, gamma_draw
 from pymc_regimes.kernels.tails import draw_weights, fill_column, log_tail_prior
 
@@ -95,15 +95,37 @@ def _along_the_path(law: Fields, lines: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _select(law: Fields, products: Floats, centre: Floats, owners: Ints) -> float:
+def _posterior(root: Floats, centre: Floats, used: Ints) -> Floats:
+    """Add the prior of the coefficients that are used to the data's factor.
+
+    The result's last row holds their whitened mean, and then the length of the residuals.
+    """
+    size = len(root)
+    rows = np.zeros((used.size + 1, size + used.size))
+    for i in range(len(rows)):
+        for j in range(size):
+            rows[i, j] = root[used[i] if i < used.size else size - 1, j]
+    for i, a in enumerate(used):
+        rows[i, size + i], rows[-1, size + i] = 1.0, centre[a]
+    return triangularise(rows)
+
+
+@kernel
+def _used(law: Fields, owners: Ints) -> Ints:
+    return np.flatnonzero(np.array([is_in(law, a) for a in owners]))
+
+
+@kernel
+def _select(law: Fields, root: Floats, centre: Floats, owners: Ints) -> float:
     """Propose to flip each optional column, alone or with another, summing the lines out."""
-    rng, flags, identity = law.rng, law.included, np.eye(centre.size)
-    work, optional = np.empty(products.shape), np.flatnonzero(np.isfinite(law.log_odds))
+    rng, flags, optional = law.rng, law.included, np.flatnonzero(np.isfinite(law.log_odds))
 
     def log_posterior() -> float:
-        used = np.flatnonzero(np.array([is_in(law, a) for a in owners]))
-        half_log_det, residual = factorise(products, identity, centre, used, work)
-        return (law.log_odds[optional] * flags[optional - 1]).sum() - half_log_det - residual / 2
+        factor = _posterior(root, centre, _used(law, owners))
+        total = -(factor[-1, -1] ** 2) / 2
+        for i in range(len(factor) - 1):
+            total -= np.log(factor[i, i])
+        return total + (law.log_odds[optional] * flags[optional - 1]).sum()
 
     current, n_accepted = log_posterior(), 0
     for a in optional:
@@ -128,7 +150,7 @@ def _draw_coefficients(law: Fields, first: int, stop: int, precisions: Floats) -
         starts[a + 1] = starts[a] + _n_values(law, a)
         lines[:, a] = 0.0 if a else law.mean[0]  # so a large level costs no precision
     (target, rows), size = _along_the_path(law, lines), starts[stop]
-    design, sds, centre = np.zeros((size, path.size)), np.empty(size), np.empty(size)
+    design, sds, centre = np.zeros((size + 1, path.size)), np.empty(size), np.empty(size)
     owners = np.empty(size, np.int64)
     for a in range(first, stop):
         for k in range(_n_values(law, a)):
@@ -141,11 +163,20 @@ def _draw_coefficients(law: Fields, first: int, stop: int, precisions: Floats) -
                 i = starts[a] + path[t - lag] * law.switches[a]
                 load = -lines[path[t], stop + lag - 1] if lag else 1.0
                 design[i, t] += load * sds[i] * rows[a, t - lag]
-    groups = np.minimum(scored_path(law.y, path), 0)
-    products = cross_products(design, target, precisions, groups, 1)
-    accepted = _select(law, products[0], centre, owners) if law.included.size and not first else 1.0
-    is_used = np.array([is_in(law, a) for a in owners])
-    drawn = draw(law.rng, products, np.eye(size), centre, is_used, np.empty(0), 0.0)[0][0]
+    roots = np.sqrt(precisions)
+    for i in range(size + 1):
+        row = design[i] if i < size else target
+        for t in range(path.size):
+            design[i, t] = 0.0 if np.isnan(law.y[t]) else roots[t] * row[t]
+    root = triangularise(design)
+    accepted = _select(law, root, centre, owners) if law.included.size and not first else 1.0
+    used, drawn = _used(law, owners), law.rng.standard_normal(size)
+    factor = _posterior(root, centre, used)
+    solved = factor[-1, :-1] + drawn[used]
+    solve_upper(factor, solved)
+    drawn += centre  # those left out follow the prior
+    for i, j in enumerate(used):
+        drawn[j] = solved[i]
     for i, a in enumerate(owners):
         _set(law, i - starts[a], a, drawn[i] * sds[i] + (0.0 if a else law.mean[0]))
     return accepted

@@ -10,7 +10,7 @@ from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.design import regressors
 from pymc_regimes.blocks.scales import noise_scale, scales_of
 from pymc_regimes.blocks.sharing import DEFAULT_NU
-from pymc_regimes.inputs import Data, Predictors, require_choice, require_pair
+from pymc_regimes.inputs import Data, Predictors, require_choice, require_pair, without_wild
 
 _EFFECT_IN_SIGMAS = 10.0  # the paper's prior, for standardised predictors
 _MEANS_IN_SDS = 1.0  # in Hamilton's form the regimes' means spread no more than the series does
@@ -102,7 +102,7 @@ def complete(
     (mean, origin), scale, variance = np.zeros((2, len(names))), prior.coef_scale, prior.variance
     if scale is None or variance is None:
         scales = scales_of(data, "RegressionPrior")
-        noise, persistence = _pooled_fit(data, predictors, lags, scales.sd)
+        noise, persistence = _pooled_fit(without_wild(data), predictors, lags, scales.sd)
         shape = (
             1.0 if prior.defaults == 1 else 3.0
         )  # with 1, an empty regime's variance has no mean
@@ -115,8 +115,14 @@ def complete(
         level = _MEANS_IN_SDS * scales.sd / noise if is_mean_form else effect
         mean[0], scale = scales.mean, lin.unit_free_scales(means, sds, level, effect)
         if (first := scale.size) < len(names):
-            mean[first:], origin[first:] = persistence / 2, scales.mean * (not is_mean_form)
+            mean[first:] = persistence / 2
             scale = np.r_[scale, _LAG_SCALE / noise / np.sqrt(np.arange(1, lags + 1))]
+            if not is_mean_form:
+                # Saved fits hold heights at the plain mean, which wild values pull off the centre.
+                origin[first:] = data.values[~np.isnan(data.values)].mean()
+                pulls = origin[first:] - scales.mean
+                mean[0] += mean[first:] @ pulls
+                scale[0] = np.hypot(scale[0], np.linalg.norm(scale[first:] * pulls))
             # A shared intercept cannot make up for what a switching lag adds at the origin.
             shifts = origin * switches * (not switches[0])
             mean[0] -= mean @ shifts

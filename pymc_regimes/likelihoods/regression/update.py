@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_regimes._typing import Fields
+from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.densities import log_inverse_gamma, tabulate_normal
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.jit import inlined, kernel
 from pymc_regimes.kernels.linear import (
     cross_products,
     describe_lines,
@@ -30,6 +30,15 @@ def tabulate(law: Fields) -> None:
     tabulate_normal(law.y, means, law.sigma[: law.count], law.power, law.table)
 
 
+@inlined
+def _add_intercept_prior(design: Fields, products: Floats) -> None:
+    """Add the terms that the prior has because its mean is not at the design's offset."""
+    pull = (design.mean[0] - design.offset) / design.scale[0]
+    for a in range(design.scale.size):
+        products[-1, a] += pull * design.precision[0, a]
+    products[-1, -1] += pull**2
+
+
 @kernel
 def update(law: Fields) -> float:
     design, groups, shapes = law.design, scored_path(law.y, law.path), np.full(law.count, law.a)
@@ -38,6 +47,7 @@ def update(law: Fields) -> float:
     )
     for k in range(law.count):
         shapes[k] += 0.5 * products[k, 0, 0] / design.scale[0] ** 2  # the weighted count
+        _add_intercept_prior(design, products[k])
     accepted = select(law.rng, design, products, shapes, law.b)
     prior = design.precision, design.centre, included(design)
     standard, sigma = draw(law.rng, products, *prior, shapes, law.b)
@@ -78,6 +88,7 @@ def weigh_segments(law: Fields) -> None:
     log_norm = law.a * np.log(law.b) - math.lgamma(law.a)
     for i in range(n_pieces):
         total.fill(0.0)
+        _add_intercept_prior(design, total)
         for j in range(i, n_pieces):
             for a in range(len(total)):
                 for b in range(a + 1):

@@ -16,6 +16,17 @@ from pymc_regimes.likelihoods.var.pooled import regressors
 from pymc_regimes.likelihoods.var.prior import Completed
 
 _MOST_CORRELATIONS_SHOWN = 15
+_FURTHEST = 1e6  # in sds from zero; sums of squares then keep four digits
+
+
+def _require_precision(rows: Floats) -> None:
+    """Refuse a distant origin where the prior lets no intercept take it up."""
+    varying = rows[np.ptp(rows, axis=1) > 0] if rows.shape[1] > 1 else np.empty((0, 1))
+    if (abs(varying.mean(1)) > _FURTHEST * varying.std(1)).any():
+        raise ValueError(
+            "A column of observed or X lies over a million of its sds from zero. With a shared "
+            "intercept or your own coef_scale, a VAR then loses its digits. Subtract its mean."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +104,8 @@ class VARBlock(Block):
         partial = np.flatnonzero(is_scored & ~is_seen.all(1))
         partial = partial[np.lexsort(is_seen[partial].T)]
         basis, errors = prior.basis[np.argsort(~self.switches, kind="stable")], y - x @ prior.mean.T
+        rows = np.nan_to_num(np.vstack([basis @ x.T, errors.T])).copy()
+        _require_precision(rows[:, is_scored & is_seen.all(1)])
         masked = np.ma.masked_invalid(y)
         factor = {
             part: values[part if part in values else f"shared_{part}"]
@@ -103,7 +116,7 @@ class VARBlock(Block):
             **factor,
             "own": values.get("own_coef", np.empty((0, size, 0))),
             "shared": values.get("shared_coef", np.empty((size, 0))),
-            "rows": np.nan_to_num(np.vstack([basis @ x.T, errors.T])).copy(),
+            "rows": rows,
             "y": np.where(is_scored, 0.0, np.nan),
             "partial": partial,
             "partial_rows": np.ascontiguousarray(errors[partial]),

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.blocks.linear import per_coefficient
-from pymc_regimes.inputs import Data, Predictors, require_between
+from pymc_regimes.inputs import Data, Predictors, by_label, require_between, without_wild
 from pymc_regimes.likelihoods.var.pooled import Pooled, fit_pooled
 
 _EXTRA_DF, _SHARE_OF_NOISE = 6.0, 3.0
@@ -84,18 +83,8 @@ class Completed:
     typical: Floats
 
 
-def _by_label(argument: str, value: Any, *axes: Sequence[Any]) -> Any:
-    """Put a pandas object's labels in the model's order."""
-    if not isinstance(value, pd.Series | pd.DataFrame):
-        return value
-    for given, wanted in zip(value.axes, axes[-value.ndim :], strict=True):
-        if set(given) != set(wanted):
-            raise ValueError(f"{argument} has the labels {list(given)}, but needs {list(wanted)}.")
-    return value.loc[tuple(map(list, axes[-value.ndim :]))].to_numpy()
-
-
 def _read_cov(cov: tuple[float, Any], names: Sequence[Any]) -> tuple[float, Floats]:
-    size, scale = len(names), np.asarray(_by_label("cov", cov[1], names, names), np.float64)
+    size, scale = len(names), np.asarray(by_label("cov", cov[1], names, names), np.float64)
     require_between("The df of cov", cov[0], size - 1)
     if scale.shape not in ((), (size,), (size, size)):
         raise ValueError(
@@ -111,7 +100,7 @@ def _read_cov(cov: tuple[float, Any], names: Sequence[Any]) -> tuple[float, Floa
 
 
 def _read_mean(given: Any, names: Sequence[Any], predictors: Sequence[str]) -> Floats:
-    given, shape = _by_label("coef_mean", given, names, predictors), (len(names), len(predictors))
+    given, shape = by_label("coef_mean", given, names, predictors), (len(names), len(predictors))
     require_between("coef_mean", given, -np.inf)
     if np.shape(given) not in ((), shape):
         raise ValueError(
@@ -158,7 +147,7 @@ def complete(
 ) -> Completed:
     """Fill in what the user left out; ``switches`` is by predictor."""
     if prior.cov is None or prior.coef_scale is None:
-        pooled = fit_pooled(data, table, lags, names)
+        pooled = fit_pooled(without_wild(data), table, lags, names)
     if prior.cov is None:
         df, scale, typical = (
             len(names) + _EXTRA_DF,
@@ -171,9 +160,8 @@ def complete(
     if prior.coef_scale is None:
         mean, basis = _default_coefficients(prior, pooled, lags, switches)
     else:
-        scales = _by_label("coef_scale", prior.coef_scale, predictors)
         mean = np.zeros((len(names), len(predictors)))
-        basis = np.diag(per_coefficient("coef_scale", scales, predictors))
+        basis = np.diag(per_coefficient("coef_scale", prior.coef_scale, predictors))
     if prior.coef_mean is not None:
         mean = _read_mean(prior.coef_mean, names, predictors)
     return Completed(mean, basis, df, scale, typical)

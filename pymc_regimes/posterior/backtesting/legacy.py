@@ -36,7 +36,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.graph.type import Type
 from pytensor.scalar.basic import ScalarOp
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.subtensor import IncSubtensor
 
+from pymc_regimes.blocks.builder import BlockRV, block_variable
+from pymc_regimes.blocks.slots import OpenAxes
 from pymc_regimes.inputs import EXPOSURE
 from pymc_regimes.ops.simplex import Simplex
 
@@ -168,7 +171,35 @@ def _names_in(code: CodeType) -> set[str]:
 def _usual_attributes() -> frozenset[str]:
     """Name what every Op with an inner graph holds, as opposed to a subclass's settings."""
     x = pt.scalar()
-    return frozenset(vars(SymbolicRandomVariable([x], [-x], ndim_supp=0))) - {"ndim_supp"}
+    return frozenset(vars(SymbolicRandomVariable([x], [-x], ndim_supp=0))) - {"ndim_supp"} | {
+        "built_with"
+    }
+
+
+def _is_open(x: Variable) -> bool:
+    """Tell a block's variable that takes values cut down by `condition`."""
+    if not x.owner or None not in getattr(x.type, "shape", ()):
+        return False
+    source = x.owner.inputs[0].owner if x.name and x.owner.inputs else None
+    return isinstance(x.owner.op, BlockRV) or bool(source and isinstance(source.op, OpenAxes))
+
+
+def _with_full_shapes(outputs: list[Variable]) -> dict[Variable, Variable]:
+    """Map a graph to the one that the release built, whose variables took no conditioned draws."""
+    former: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        op, inputs, result = node.op, [former.get(x, x) for x in node.inputs], node.outputs[0]
+        if isinstance(op, OpenAxes):
+            former[result] = inputs[0]
+        elif isinstance(op, BlockRV) and _is_open(result):
+            former[result] = block_variable(inputs[0], inputs[1].data, op.is_root, op.origin)
+        elif isinstance(op, IncSubtensor) and _is_open(node.inputs[1]):
+            former[result] = inputs[1]
+        elif any(x in former for x in node.inputs):
+            former.update(
+                zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
+            )
+    return former
 
 
 class _Describer:
@@ -235,18 +266,22 @@ class _Describer:
 
     def _model(self, model: pm.Model) -> list[Any]:
         groups = model.free_RVs, model.observed_RVs, model.potentials, model.deterministics
-        outputs, starts = list(model.named_vars.values()), []
+        records = {f"{rv.name}_inputs" for rv in model.observed_RVs}
+        named = {name: x for name, x in model.named_vars.items() if name not in records}
+        former = _with_full_shapes(list(named.values()))
+        outputs, starts = [former.get(x, x) for x in named.values()], []
         outputs += [model.rvs_to_values[rv] for rv in model.observed_RVs]
         for rv in model.free_RVs:
             transform, start = model.rvs_to_transforms[rv], model.rvs_to_initial_values[rv]
             transform = SimplexTransform() if isinstance(transform, Simplex) else transform
             if transform is not None:  # known by what it does, wherever it keeps its bounds
-                value = model.rvs_to_values[rv]
-                outputs.append(pt.as_tensor(transform.backward(value, *rv.owner.inputs)))
+                value, inputs = model.rvs_to_values[rv], former.get(rv, rv).owner.inputs
+                value = transform.forward(former[rv], *inputs).type() if _is_open(rv) else value
+                outputs.append(pt.as_tensor(transform.backward(value, *inputs)))
             outputs += [start] if isinstance(start, Variable) else []
             starts.append((transform is None, "tensor" if isinstance(start, Variable) else start))
         return [
-            list(model.named_vars),
+            list(named),
             [[x.name for x in group] for group in groups],
             starts,
             dict(model.named_vars_to_dims),

@@ -33,6 +33,7 @@ from pymc_regimes.posterior.changes.table import COLUMNS, DATE_COLUMNS, EpisodeT
 from pymc_regimes.posterior.dispatch import read_regimes
 from pymc_regimes.posterior.labelling import as_array, series_coords
 from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.pickling import PickledWithModel
 from pymc_regimes.posterior.regime_fit import Fit
 
 Side = Literal["start", "end"]
@@ -41,7 +42,7 @@ _MAX_OCCURRENCE_CELLS = 10**7
 _UNLISTED_MASS = 1e-12
 
 
-class ChangePoints:
+class ChangePoints(PickledWithModel):
     """The change points of a fit, as `changepoints` returns them.
 
     An episode is a run of at least ``min_run`` steps in one regime. Its start is its first

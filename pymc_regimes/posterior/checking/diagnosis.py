@@ -13,7 +13,13 @@ from pymc_regimes._graph import is_any_ordered, parents
 from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
 from pymc_regimes.blocks.contract import Values, slots_in_use
 from pymc_regimes.posterior.checking.agreement import FEWEST_DRAWS, Agreement, judge
-from pymc_regimes.posterior.draws import DISAGREEMENT, Draws, get_posterior, read_variables
+from pymc_regimes.posterior.draws import (
+    DISAGREEMENT,
+    Draws,
+    get_posterior,
+    is_sampled,
+    read_variables,
+)
 from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.posterior.series_fit import SeriesFit
 from pymc_regimes.posterior.states.alignment import Regimes
@@ -135,7 +141,7 @@ def _with_labels(
     is_ordered = is_any_ordered(regimes.model, [regimes.model[name] for name in draws.values])
     is_numbered = regimes.come_aligned or (is_ordered and not is_asked)
     is_ours = not is_numbered and (regimes.are_exchangeable_blocks or is_asked)
-    if not is_ours:
+    if not is_ours or (regimes.may_come_aligned and not is_asked):
         if not is_run or (is_numbered and agrees):
             return raw
         try:
@@ -177,10 +183,14 @@ def diagnose(idata: InferenceData | None, fit: SeriesFit) -> Diagnosis:
     is_complete = all(x.name in draws.values for x in model.free_RVs if x in graph)
 
     # A few draws, or one chain assembled by hand, are parameter values that mean what they say.
-    is_sampled = draws.shape[0] > 1 or "inference_library" in posterior.attrs
-    is_run = is_sampled and draws.shape[1] >= FEWEST_DRAWS
+    is_run = is_sampled(posterior) and draws.shape[1] >= FEWEST_DRAWS
 
-    settings = draws.shape, draws.n_regimes, is_run, regimes and regimes.come_aligned
+    settings = (
+        draws.shape,
+        draws.n_regimes,
+        is_run,
+        regimes and (regimes.come_aligned, regimes.may_come_aligned),
+    )
     digest = sha1(repr(settings).encode())
     data = [
         x.get_value(True) for x in model.data_vars if x in graph and isinstance(x, SharedVariable)

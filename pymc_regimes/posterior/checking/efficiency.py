@@ -26,7 +26,11 @@ def standard_error(draws: Floats) -> Floats:
 
 
 def multivariate_ess(draws: Floats) -> float:
-    """Give the effective size of Vats, Flegal and Jones (2019), by batch means."""
+    """Give the effective size of Vats, Flegal and Jones (2019).
+
+    Along the directions that are uncorrelated both now and a step later, it is the geometric mean
+    of the univariate sizes. Batch means would overstate it for chains that outlast a batch.
+    """
     n_chains, n_draws, _ = draws.shape
     centred = (draws - draws.mean((0, 1))) / draws.std((0, 1))
     _, spreads, directions = np.linalg.svd(
@@ -34,12 +38,11 @@ def multivariate_ess(draws: Floats) -> float:
     )
     is_free = spreads > 1e-6 * spreads[0]  # rows of P sum to one, for example
     white = centred @ directions[is_free].T / spreads[is_free] * np.sqrt(n_chains * n_draws)
-    size, batch = int(is_free.sum()), int(np.sqrt(n_draws))
-    means = white[:, : n_draws // batch * batch].reshape(-1, batch, size).mean(1)
-    if len(means) <= 2 * size:
+    if n_chains * np.sqrt(n_draws) <= 2 * is_free.sum():
         return np.nan
-    log_det = np.linalg.slogdet(np.atleast_2d(batch * np.cov(means.T)))[1]
-    return n_chains * n_draws * float(np.exp(-log_det / size))
+    lagged = np.tensordot(white[:, 1:], white[:, :-1], ((0, 1), (0, 1)))
+    sizes = by_column("ess", white @ np.linalg.eigh(lagged + lagged.T)[1], method="mean")
+    return float(np.exp(np.log(sizes).mean()))
 
 
 def efficiency(idata: InferenceData, *, var_names: Sequence[str] | None = None) -> pd.Series:

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_regimes._typing import Floats
+from pymc_regimes._typing import Bools, Floats
+from pymc_regimes.inputs import find_wild
 from pymc_regimes.posterior.checking.agreement import can_be_judged
 from pymc_regimes.posterior.checking.diagnosis import Diagnosis
 from pymc_regimes.posterior.checking.profile import Profile
+from pymc_regimes.posterior.series_fit import SeriesFit
 
 _FEWEST_EFFECTIVE_DRAWS = 100
 _MOST_DIVERGENT = 0.001  # of the draws
@@ -47,13 +49,29 @@ def of_sampling(
         yield diagnosis.mislabelled
 
 
-def of_counts(counts: pd.Series, distinct: pd.Series) -> Iterator[str]:
-    """Judge the posterior of an unknown number of regimes, or of breaks."""
+def _named(fit: SeriesFit, is_marked: Bools) -> str:
+    """List a few observations, with their places."""
+    positions = np.argwhere(is_marked)
+    named = [f"{fit.data.values[*x]:g} at {fit.data.labels.place(x)}" for x in positions[:3]]
+    return "; ".join(named) + (f" and {len(positions) - 3} more" if len(positions) > 3 else "")
+
+
+def of_data(fit: SeriesFit) -> Iterator[str]:
+    """Find observations that are unlikely to be measurements."""
+    if fit.data.labels.categories is None and (is_wild := find_wild(fit.data)).any():
+        yield (
+            f"observed has wild values, far from all the others: {_named(fit, is_wild)}. Make a "
+            "code for missing NaN, and correct a mistake. If they are real, use heavy tails."
+        )
+
+
+def of_counts(counts: pd.Series, distinct: pd.Series, has_spare: bool) -> Iterator[str]:
+    """Judge the posterior of an unknown count, with or without a spare among those shown."""
     role, most = counts.index.name, counts.index[-1]
     if len(counts) > 1 and counts[most] >= min(_MOST_AT_THE_LIMIT, counts.max()):
         limit = role.replace("n_", "max_")
         advice = f"so the data may want more regimes. Raise {limit}."
-        if distinct[most] < _LEAST_SHARE:
+        if has_spare or distinct[most] < _LEAST_SHARE:
             advice = f"but by spare regimes. Read pr.condition(idata, {role}={distinct.idxmax()})."
         yield f"{limit}={most} is reached, with probability {counts[most]:.2f}, {advice}"
 
@@ -95,7 +113,27 @@ def _ties(
             yield k, held.max(), levels[held.argmax()]
 
 
-def of_regimes(profile: Profile) -> Iterator[str]:
+def _of_outliers(profile: Profile) -> dict[int, str]:
+    """Find the regimes that hold nothing but wild values, or one or two observations."""
+    fit, found = profile.fit, {}
+    is_wild = find_wild(fit.data).reshape(*fit.is_scored.shape, -1)
+    for k, probabilities in enumerate(profile.probabilities.T if fit.symbols is None else ()):
+        holds = np.zeros(fit.is_scored.shape, bool)
+        holds[fit.data.labels.inside] = probabilities > 0.9
+        holds &= fit.is_scored
+        is_rare = np.median(profile.visits[:, k]) < _LEAST_SHARE * len(probabilities)
+        n_tame = (holds & ~is_wild.any(-1)).sum()
+        if holds.any() and (n_tame == 0 or (is_rare and n_tame <= 2)):
+            shown = is_wild if (holds[..., None] & is_wild).any() else np.ones_like(is_wild)
+            found[k] = (
+                f"Regime {fit.regime_names[k]!r} is there for little but "
+                f"{_named(fit, (holds[..., None] & shown).reshape(fit.data.values.shape))}. If "
+                "such values are mistakes, make them NaN; if they are outliers, use heavy tails."
+            )
+    return found
+
+
+def of_spare_regimes(profile: Profile) -> Iterator[str]:
     """Find regimes that the data do not support."""
     fit, names = profile.fit, profile.fit.regime_names
     has_end = fit.process.structure.end is not None
@@ -108,13 +146,20 @@ def of_regimes(profile: Profile) -> Iterator[str]:
             f"{n_steps:,} steps and none for sure, so the data say little about it. {fewer}"
         )
     used = np.flatnonzero(is_used).tolist()
-    pairs = pairwise(used) if has_end else combinations(used, 2)
+    apart = _of_outliers(profile).keys()  # by the few values that they hold
+    pairs = filter(apart.isdisjoint, pairwise(used) if has_end else combinations(used, 2))
     if alike := [f"{names[i]!r} and {names[j]!r}" for i, j in pairs if _are_alike(profile, i, j)]:
         others = f" (as are {'; '.join(alike[1:_MOST_PAIRS])})" if alike[1:] else ""
         yield f"Regimes {alike[0]} are alike{others}: the data do not tell them apart. {fewer}"
-    for k, ties in dict(_collapses(profile)).items():
-        yield (
-            f"The variance of regime {names[k]!r} has collapsed on ties: {ties}. If those are "
-            "holidays or missing values, make them NaN; otherwise try fewer regimes, or a prior "
-            "that keeps sigma from zero."
+
+
+def of_odd_regimes(profile: Profile) -> Iterator[str]:
+    """Find regimes that exist for outliers or for ties."""
+    found = _of_outliers(profile)
+    for k, ties in _collapses(profile):
+        found[k] = (
+            f"The variance of regime {profile.fit.regime_names[k]!r} has collapsed on ties: "
+            f"{ties}. If those are holidays or missing values, make them NaN; otherwise use a "
+            "prior that keeps sigma from zero."
         )
+    yield from found.values()

@@ -32,8 +32,10 @@ def residuals(
     per_draw : bool
         Otherwise the forecast is averaged before the score is taken.
     random_seed : int or numpy.random.Generator
-        A count or a symbol is placed at random within its step of the distribution function.
-        Symbols take their steps in the order of their coordinate.
+        A value that has a mass of its own, such as a count, a symbol, a hurdle's zero or a
+        censored value, is placed at random within its step of the distribution function. Symbols
+        take their steps in the order of their coordinate. An angle of exactly pi or -pi is taken
+        as rounded, and placed on either side of that point.
 
     Returns
     -------
@@ -51,6 +53,7 @@ def residuals(
     share = get_random_generator(random_seed, copy=False).random(fit.data.values.shape)
     placed = (low if low is high else low + share * (high - low) for low, high in fit.cdf_bounds())
     cdf = fit.combine(placed, per_draw=per_draw)
+    cdf = np.where(cdf < -1e-12, 1 + cdf, cdf)  # an angle that was placed across the cut
     is_scored = fit.is_scored[..., None] if fit.variable_axis else fit.is_scored
     scores = np.where(
         is_scored & ~np.isnan(fit.data.values),

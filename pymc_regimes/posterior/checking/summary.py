@@ -60,7 +60,7 @@ def _listed(shares: pd.Series) -> str:
     return ", ".join(f"{n}: {p:.2f}" for n, p in shares.items() if p >= 0.005)
 
 
-def _count_notes(fit: Fit, counts: pd.Series) -> tuple[list[str], list[str]]:
+def _count_notes(fit: Fit, counts: pd.Series, has_spare: bool) -> tuple[list[str], list[str]]:
     """Give the notes and the problems of an unknown count."""
     distinct = _shares(count_distinct([fit], _DRAWS_POOLED), counts.index)
     shown = f"{_listed(counts)}. Shown are those of {counts.idxmax()}."
@@ -76,7 +76,7 @@ def _count_notes(fit: Fit, counts: pd.Series) -> tuple[list[str], list[str]]:
         notes.append(f"Of those, occupied: {_listed(occupied)}; distinct: {_listed(distinct)}.")
     if spare := spare_regimes(counts, occupied, distinct):
         notes.append(spare)
-    return notes, list(problems.of_counts(counts, distinct))
+    return notes, list(problems.of_counts(counts, distinct, has_spare))
 
 
 def _parameters(judged: dict[str, np.ndarray], prob: float) -> pd.DataFrame:
@@ -161,7 +161,7 @@ def summary(
 
 def _summarise(idata: InferenceData | None, fit: SeriesFit, prob: float) -> Summary:
     diagnosis, notes, counts = diagnose(idata, fit), [_heading(fit)], None
-    found: list[str] = []
+    found = list(problems.of_data(fit))
     converged = not fit.draws.values
     if fit.draws.values:
         agreement, shape = diagnosis.agreement, fit.draws.shape
@@ -177,12 +177,12 @@ def _summarise(idata: InferenceData | None, fit: SeriesFit, prob: float) -> Summ
     if isinstance(fit, Fit):
         whole = fit.with_draws(fit.draws.replaced(diagnosis.aligned))
         fit, counts = _most_probable_count(whole)
-        if counts is not None:
-            more_notes, more_problems = _count_notes(whole, counts)
-            notes, found = notes + more_notes, found + more_problems
         profile = Profile.of(fit)
-        regimes = profile.table(prob)
-        found += problems.of_regimes(profile)
+        regimes, spare = profile.table(prob), list(problems.of_spare_regimes(profile))
+        if counts is not None:
+            more_notes, more_problems = _count_notes(whole, counts, bool(spare))
+            notes, found = notes + more_notes, found + more_problems
+        found += [*spare, *problems.of_odd_regimes(profile)]
     else:
         notes.append("Its state is continuous; pr.state_estimates gives it.")
     parameters = _parameters({} if len(regimes) else diagnosis.judged, prob)

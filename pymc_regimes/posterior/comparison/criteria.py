@@ -1,5 +1,6 @@
 """Pointwise likelihoods, and the criteria for comparing models that follow from them."""
 
+import logging
 import warnings
 from typing import Any, Literal, Unpack
 
@@ -9,7 +10,14 @@ import pymc as pm
 import scipy
 import xarray as xr
 
-from pymc_regimes._compat import from_groups, get_group, pareto_smooth, psis_loo, set_group
+from pymc_regimes._compat import (
+    from_groups,
+    get_group,
+    group_names,
+    pareto_smooth,
+    psis_loo,
+    set_group,
+)
 from pymc_regimes._typing import Bools, Floats, InferenceData
 from pymc_regimes.inputs import plain_index, require_choice, users_level
 from pymc_regimes.posterior.dispatch import read_fit
@@ -17,8 +25,12 @@ from pymc_regimes.posterior.labelling import as_array
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.series_fit import SeriesFit
 
-_RELIABLE_K = 0.7
+RELIABLE_K = 0.7
 _FEWEST_DRAWS = 25  # Pareto smoothing fits the largest fifth of the weights, and needs five
+_NOT_A_SUM = (
+    "These leave-one-out terms suit az.loo and az.loo_pit, but their sum is not the "
+    'log-likelihood. Before az.psense, which takes it to be, ask for kind="one_step".'
+)
 
 
 def kept_terms(fit: SeriesFit, kind: str, kept: Bools) -> Floats:
@@ -32,14 +44,39 @@ def kept_terms(fit: SeriesFit, kind: str, kept: Bools) -> Floats:
     return fit.combine((terms[kept] for terms in fit.terms(kind)), per_draw=True)
 
 
-def _storable(fit: SeriesFit, terms: Floats) -> xr.DataArray:
-    """Label terms with one axis of observations and coordinates that netCDF can hold."""
+def _storable(idata: InferenceData, fit: SeriesFit, terms: Floats) -> xr.DataArray:
+    """Label terms like the observed data, with which ArviZ pairs them; a panel's gaps forbid it."""
     labels, kept = fit.data.labels, fit.is_scored
-    if len(labels.shape) == 1:
-        axis = {f"{fit.name}_time": plain_index(labels.time)[kept]}
+    observed = (get_group(idata, "observed_data") or {}).get(fit.name)
+    if observed is not None and observed.shape[: kept.ndim] == kept.shape:
+        axes = {dim: observed[dim].to_numpy() for dim in observed.dims[: kept.ndim]}
     else:
-        axis = {f"{fit.name}_observation": np.flatnonzero(kept)}
-    return as_array(terms, fit.name, fit.draws.coords | axis)
+        axes = {f"{fit.name}_time": plain_index(labels.time)} if kept.ndim == 1 else {}
+    if axes and kept.all():
+        terms = terms.reshape(*fit.draws.shape, *kept.shape)
+    elif kept.ndim == 1:
+        axes = {dim: index[kept] for dim, index in axes.items()}
+    else:
+        axes = {f"{fit.name}_observation": np.flatnonzero(kept)}
+    return as_array(terms, fit.name, fit.draws.coords | axes)
+
+
+def _store(idata: InferenceData, fit: SeriesFit, terms: Floats, kind: str) -> None:
+    stored = _storable(idata, fit, terms).assign_attrs(kind=kind)
+    group = (get_group(idata, "log_likelihood") or xr.Dataset()).drop_vars(
+        fit.name, errors="ignore"
+    )
+    in_use = {dim for x in group.data_vars.values() for dim in x.dims}
+    group = group.drop_vars([dim for dim in group.coords if dim not in in_use])
+    # Another series on the same dimension may have its gaps elsewhere.
+    shared = in_use.intersection(stored.dims[2:])
+    clashes = [dim for dim in shared if not stored[dim].equals(group[dim])]
+    stored = stored.rename({dim: f"{fit.name}_{dim}" for dim in clashes})
+    set_group(idata, "log_likelihood", group.assign({fit.name: stored}))
+    if kind == "loo" and "log_prior" in group_names(idata):
+        warnings.warn(_NOT_A_SUM, stacklevel=users_level())
+    elif kind == "loo":
+        logging.getLogger("pymc").info(_NOT_A_SUM)
 
 
 def log_likelihood(
@@ -60,8 +97,8 @@ def log_likelihood(
     ----------
     kind : {"loo", "one_step"}
         The density of each observation given all the others, which is what PSIS-LOO needs,
-        or given those before it, which sums to the log-likelihood. Autoregressions and
-        GARCH have only the second.
+        or given those before it, which sums to the log-likelihood, as ``az.psense`` assumes.
+        Autoregressions and GARCH have only the second.
 
     Returns
     -------
@@ -81,10 +118,7 @@ def log_likelihood(
     fit = read_fit(idata, model, var_name, **new)
     kept, terms = fit.is_scored, kept_terms(fit, kind, fit.is_scored)
     if idata is not None and fit.data is fit.fitted and get_group(idata, "posterior") is not None:
-        stored = _storable(fit, terms).assign_attrs(kind=kind)
-        group = get_group(idata, "log_likelihood") or xr.Dataset()
-        others = group.drop_vars([fit.name, stored.dims[-1]], errors="ignore")
-        set_group(idata, "log_likelihood", others.assign({fit.name: stored}))
+        _store(idata, fit, terms, kind)
     if kept.ndim == 1:
         result = as_array(terms, fit.name, fit.draws.coords | {"time": fit.data.labels.time[kept]})
     else:
@@ -204,9 +238,9 @@ def leave_future_out(
         kept = fit.is_scored & (np.arange(labels.n_steps) >= first)
     columns = np.full((2, *labels.shape), np.nan)
     columns[:, kept] = future_scores(fit, kept)
-    if (columns[1] > _RELIABLE_K).any():
+    if (columns[1] > RELIABLE_K).any():
         warnings.warn(
-            f"Pareto k is above {_RELIABLE_K} at {(columns[1] > _RELIABLE_K).sum()} of "
+            f"Pareto k is above {RELIABLE_K} at {(columns[1] > RELIABLE_K).sum()} of "
             f"{kept.sum()} observations. Give a later start, or refit with pr.backtest.",
             stacklevel=users_level(),
         )

@@ -9,8 +9,9 @@ import pymc as pm
 
 from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
 from pymc_regimes.blocks.contract import Block, Count
-from pymc_regimes.distributions.process import RegimeRV
+from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.inputs import require_choice, require_count
+from pymc_regimes.posterior.belonging import check_fit, in_model_order
 from pymc_regimes.posterior.checking.agreement import judge
 from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.checking.efficiency import standard_error
@@ -28,6 +29,8 @@ class Models:
         likelihoods = [rv for rv in self.model.observed_RVs if isinstance(rv.owner.op, RegimeRV)]
         if var_name is not None:
             likelihoods = [find_variable(idata, model, var_name, RegimeRV)[1]]
+        for rv in likelihoods:
+            check_fit(idata, self.model, rv, Process.of(rv))
         self._idata, self._likelihoods = idata, likelihoods
         found = (x for rv in likelihoods for x in rv.owner.op.structure.blocks[::-1] if x)
         self.blocks: list[Block] = list(dict.fromkeys(found))
@@ -78,7 +81,7 @@ class Models:
         name = block.variables[role]
         if name not in self.posterior:
             raise ValueError(f"idata has no draws of {name!r}, so it is not a fit of this model.")
-        return self.posterior[name].transpose("chain", "draw", ...).to_numpy()
+        return in_model_order(self.posterior[name], self.model)
 
     @property
     def included(self) -> Bools:

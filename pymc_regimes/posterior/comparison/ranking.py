@@ -1,6 +1,7 @@
 """Several fits side by side, on the observations that all of them score."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import pymc as pm
 import scipy
 
 from pymc_regimes._graph import NUMPY_MODE
-from pymc_regimes._typing import Bools, InferenceData
-from pymc_regimes.inputs import require_between
+from pymc_regimes._typing import Bools, Floats, InferenceData
+from pymc_regimes.inputs import are_same_data, require_between
 from pymc_regimes.posterior.checking.agreement import warn_user
 from pymc_regimes.posterior.checking.efficiency import standard_error
 from pymc_regimes.posterior.comparison.criteria import (
+    RELIABLE_K,
     dic_of,
     future_scores,
     kept_terms,
@@ -60,7 +62,8 @@ def compare(
     pandas.DataFrame
         Best first, by ``elpd_loo``, or by ``elpd_lfo`` if an autoregression leaves that NaN.
         ``difference`` is the shortfall from the best by that criterion, with its standard
-        error. A criterion is unreliable where its largest Pareto ``k`` is above 0.7.
+        error. A criterion is unreliable where its largest Pareto ``k`` is above 0.7, and a
+        ranking by such a one comes with a warning.
 
     Examples
     --------
@@ -98,6 +101,7 @@ def compare(
         rows[name] = row | dic_of(fit, kept)
     table = pd.DataFrame(rows).T.drop(columns="mean_deviance")
     table = table.sort_values("elpd_loo" if has_loo else "elpd_lfo", ascending=False)
+    _warn_if_unreliable(table["k_loo" if has_loo else "k_lfo"])
     shortfalls = np.array([pointwise[table.index[0]] - pointwise[name] for name in table.index])
     table = table.assign(
         difference=shortfalls.sum(1), difference_se=shortfalls.std(1) * np.sqrt(shortfalls.shape[1])
@@ -111,6 +115,16 @@ def compare(
     return table.assign(
         log_evidence=logs, evidence_mcse=errors, probability=scipy.special.softmax(logs)
     )
+
+
+def _warn_if_unreliable(pareto_k: pd.Series) -> None:
+    if doubtful := pareto_k.index[pareto_k > RELIABLE_K].tolist():
+        warn_user(
+            f"Pareto k is above {RELIABLE_K} for {doubtful} ({pareto_k.name} reaches "
+            f"{pareto_k.max():.2f}), so the ranking may be wrong. Sample more draws, compare by "
+            "evidence=True, or refit with pr.backtest.",
+            UserWarning,
+        )
 
 
 def _require_same_other_data(fits: Mapping[Any, SeriesFit]) -> None:
@@ -154,14 +168,24 @@ def _evidence_of(
 def _scored_by_all(fits: Mapping[Any, SeriesFit]) -> Bools:
     if not fits:
         raise ValueError("fits is empty.")
-    (first_name, first), *others = fits.items()
+    (first_name, first), *others = sorted(fits.items(), key=lambda x: x[1].symbols is not None)
     kept = first.is_scored.copy()
     for name, fit in others:
         is_alike = fit.data.values.shape == first.data.values.shape
         kept &= fit.is_scored if is_alike else False
-        if not (
-            is_alike
-            and np.array_equal(fit.data.values[kept], first.data.values[kept], equal_nan=True)
-        ):
+        if not (is_alike and are_same_data(_coded_as(first, fit)[kept], first.data.values[kept])):
             raise ValueError(f"{name!r} and {first_name!r} were fitted to different data.")
     return kept
+
+
+def _coded_as(first: SeriesFit, fit: SeriesFit) -> Floats:
+    """Give a fit's observations; symbols by the first fit's codes, and -1 for any others."""
+    values, (ours, theirs) = fit.data.values, (x.data.labels.categories for x in (fit, first))
+    if ours is None:
+        return values
+    names = np.array(ours.tolist(), object)
+    if theirs is not None:
+        codes = pd.Index(theirs.tolist()).get_indexer(names)
+    else:  # numbers may be symbols to one model, and counts to another
+        codes = np.array([x if isinstance(x, Real) else i for i, x in enumerate(names)])
+    return np.where(np.isnan(values), np.nan, codes[np.nan_to_num(values).astype(np.intp)])

@@ -30,6 +30,7 @@ from pymc_regimes.posterior.forecasting.outcomes import Outcomes, SampleLaw, Sym
 from pymc_regimes.posterior.forecasting.scores import HOLDS_SYMBOLS
 from pymc_regimes.posterior.labelling import label
 from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.pickling import PickledWithModel
 from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.posterior.series_fit import SeriesFit
 
@@ -54,7 +55,7 @@ def _own_generator(seed: RandomState) -> Generator:
     return own
 
 
-class Forecast:
+class Forecast(PickledWithModel):
     """A predictive law and draws from it, as `forecast` and `one_step_forecasts` return them.
 
     Where the law is a known mixture over posterior draws and states, every summary comes from

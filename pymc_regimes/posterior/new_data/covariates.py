@@ -345,7 +345,7 @@ def is_by_name(values: Any, like: Labels) -> bool:
 
 def _are_series(index: pd.Index, like: Labels) -> bool:
     """Tell an axis that runs over the series by its names; mere positions could be anything."""
-    if like.series is None or isinstance(index, pd.RangeIndex):
+    if like.series is None or (isinstance(index, pd.RangeIndex) and index.step == 1):
         return False
     return set(like.series) == set(index) or (
         not pd.api.types.is_numeric_dtype(index) and bool(index.isin(like.series).any())

@@ -1,5 +1,6 @@
 """Pointing a fitted process at data it has not seen: other series, or the future."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, Self, TypedDict, TypeVar
@@ -15,12 +16,15 @@ from pymc_regimes.inputs import (
     Data,
     Labels,
     Predictors,
+    are_same_data,
     extended_by,
+    first_skipped,
     in_column_order,
     is_positions,
     is_row_numbers,
     match_names,
     read_data,
+    users_level,
     without_unexposed,
 )
 from pymc_regimes.posterior.new_data.covariates import is_by_name, read_covariates
@@ -103,6 +107,7 @@ def _continue(
     else:
         labels = extended_by(old.labels, n_rows, sources)
         rows = labels.tail(n_rows)
+    _warn_of_skipped_times(old.labels, labels, "later" if is_labelled else next(iter(sources), ""))
     for variable, covariate in timed.items():
         values = covariate.arranged(rows, later.labels, is_strict=is_labelled)
         if covariate.argument == EXPOSURE:
@@ -114,6 +119,19 @@ def _continue(
     values = append(old.values, _with_gaps(later, steps), axis, old.labels)
     values[~labels.inside] = np.nan
     return with_data(process.tensors, arrays), Data(values, labels)
+
+
+def _warn_of_skipped_times(old: Labels, new: Labels, argument: str) -> None:
+    for n in range(len(new.times) if old.times else 0):
+        past = old.time_of(n)
+        if (skipped := first_skipped(past, new.time_of(n)[len(past) :])) is not None:
+            warnings.warn(
+                f"{argument} skips {skipped}, yet each of its rows is taken as the very next step. "
+                "If time passed there, add the missing rows with .reindex(), as NaN in later. If "
+                "not, pass bare values with .to_numpy().",
+                stacklevel=users_level(),
+            )
+            return
 
 
 def _replace(
@@ -215,4 +233,4 @@ def _extends(new: Data, old: Data) -> bool:
     if new.labels.shape[:-1] != old.labels.shape[:-1] or new.labels.n_steps < old.labels.n_steps:
         return False
     start = new.values.take(range(old.labels.n_steps), len(old.labels.shape) - 1)
-    return np.array_equal(start[old.labels.inside], old.values[old.labels.inside], equal_nan=True)
+    return are_same_data(start[old.labels.inside], old.values[old.labels.inside])

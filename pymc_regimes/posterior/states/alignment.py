@@ -11,13 +11,17 @@ import scipy
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import parents
 from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
+from pymc_regimes.blocks.contract import OWN_STATISTICS
 from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.inputs import require_choice
+from pymc_regimes.posterior.draws import get_posterior, is_sampled
 from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.posterior.states.moments import regime_coefficients, regime_moments
 
 _MAX_CELLS = 10**7  # probabilities kept in memory; longer series are thinned in time
 _PLAIN_GAIN = 1.5  # how many times nearer to the mean a true switch brings its draws
+#: Statistics that PyMC's own steps record: those of NUTS, Metropolis and the slice sampler.
+_OTHER_STEPS = {"diverging", "accept", "nstep_in"}
 _CLEARLY_APART = 3.0  # in posterior standard deviations of the gap between neighbours
 
 
@@ -101,20 +105,45 @@ class Regimes:
         return not self.is_pinned and all(x and x.is_exchangeable for x in self._blocks)
 
     @cached_property
-    def come_aligned(self) -> bool:
-        """Whether the package's own steps drew them all, and numbered the regimes as they went."""
+    def _statistics(self) -> set[str] | None:
+        stats = get_group(self._idata, "sample_stats")
+        return None if stats is None else set(stats.data_vars)
+
+    @cached_property
+    def _suit_our_steps(self) -> bool:
+        """Whether our steps would take every block, as they do unless something depends on one."""
         model = self.model
         if not all(x and x.wants_gibbs and x.has_kernels for x in self._blocks):
             return False
-        if self._blocks[0].count:
-            return True
-        others = [x for x in model.basic_RVs if x.name not in self._own and x not in self.rvs]
-        terms = [*model.potentials, *(x for rv in others for x in rv.owner.inputs)]
-        if self._own & {x.name for x in parents(model, terms)}:
-            return False  # no longer conjugate
-        stats = get_group(self._idata, "sample_stats")
-        by_nuts = stats is not None and "diverging" in stats
-        return not by_nuts or any(x in model.free_RVs for x in others)
+        terms = [*model.potentials, *(x for rv in self._others for x in rv.owner.inputs)]
+        is_conjugate = not self._own & {x.name for x in parents(model, terms)}
+        return bool(self._blocks[0].count) or is_conjugate
+
+    @property
+    def _others(self) -> list[Tensor]:
+        return [x for x in self.model.basic_RVs if x.name not in self._own and x not in self.rvs]
+
+    @cached_property
+    def come_aligned(self) -> bool:
+        """Whether the package's own steps drew them all, and numbered the regimes as they went.
+
+        Values that no sampler drew are trusted too.
+        """
+        if self._statistics is None:
+            return self._suit_our_steps and not is_sampled(get_posterior(self._idata))
+        # Another sampler beside ours must have had variables of its own.
+        is_shared_out = any(x in self.model.free_RVs for x in self._others)
+        is_marked = bool(self._statistics & OWN_STATISTICS)
+        return self._suit_our_steps and is_marked and (is_shared_out or not self._has_other_step)
+
+    @property
+    def _has_other_step(self) -> bool:
+        return bool((self._statistics or set()) & _OTHER_STEPS)
+
+    @property
+    def may_come_aligned(self) -> bool:
+        """Whether they do, or the fit has lost the statistics that would show who drew them."""
+        return self.come_aligned or (self._statistics is None and self._suit_our_steps)
 
     def align(self, most_draws: int | None = None) -> Alignment:
         """Align all the draws, or a sample of them, by their regimes' probabilities."""
@@ -142,7 +171,7 @@ class Regimes:
 
     def numbered(self, alignment: Alignment) -> Ints:
         """Number the aligned regimes once, by the posterior mean of the key, if there is one."""
-        is_ours = self.are_exchangeable_blocks and (alignment.is_plain or not self.come_aligned)
+        is_ours = self.are_exchangeable_blocks and (alignment.is_plain or not self.may_come_aligned)
         if self.order is None and not is_ours:
             return alignment.orders
         fit, orders = self.fits[0], alignment.orders.copy()

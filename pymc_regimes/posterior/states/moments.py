@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.moments.means import mean as mean_of
+from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import UndefinedMomentException
 
 from pymc_regimes._graph import without_random_shapes
@@ -44,17 +45,29 @@ def law_moments(law: Tensor) -> tuple[Tensor, Tensor]:
     for kind, formula in _MOMENTS.items():
         if isinstance(op, kind):
             return formula(*(x.astype("float64") for x in op.dist_params(law.owner)))
-    if isinstance(op, pm.Mixture) and not op.ndim_supp:
+    if isinstance(op, pm.Mixture.rv_type.__base__) and not op.ndim_supp:  # or a hurdle
         _, shares, *members = law.owner.inputs
+        of_member = law_moments if isinstance(op, pm.Mixture) else _moments_past_hurdle
         means, variances = (
             x[0] if len(x) == 1 else pt.stack(pt.broadcast_arrays(*x), -1)
-            for x in zip(*map(law_moments, members), strict=True)
+            for x in zip(*map(of_member, members), strict=True)
         )
         mean = (shares * means).sum(-1)
         return mean, (shares * (variances + (means - mean[..., None]) ** 2)).sum(-1)
     with suppress(NotImplementedError, UndefinedMomentException):
         return without_random_shapes(mean_of(law)), unknown
     return unknown, unknown
+
+
+def _moments_past_hurdle(member: Tensor) -> tuple[Tensor, Tensor]:
+    """Do as `law_moments`; a hurdle takes a law of counts with its zero cut away."""
+    op = member.owner.op
+    if not isinstance(op, TruncatedRV):
+        return law_moments(member)
+    parameters = member.owner.inputs[2 : 2 + len(op.base_rv_op.ndims_params)]
+    counts = op.base_rv_op.make_node(member.owner.inputs[0], None, *parameters).outputs[1]
+    (mean, variance), kept = law_moments(counts), -pt.expm1(pm.logp(counts, 0))
+    return mean / kept, (variance + mean**2) / kept - (mean / kept) ** 2
 
 
 def _moments_of_codes(law: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,11 +82,12 @@ def regime_moments(fit: Fit) -> tuple[Floats, Floats]:
 
     Those of symbols are of their codes, and serve only to number the regimes.
     """
-    means, sds = zip(*(_moments_of_part(fit, part) for part in fit.parts), strict=True)
+    means, sds = zip(*(moments_of_part(fit, part) for part in fit.parts), strict=True)
     return np.concatenate(means, -1), np.concatenate(sds, -1)
 
 
-def _moments_of_part(fit: Fit, part: Part) -> tuple[Floats, Floats]:
+def moments_of_part(fit: Fit, part: Part) -> tuple[Floats, Floats]:
+    """Do as `regime_moments` for one stream, or for a whole emission."""
     (emission, inputs, value, _), size = part, fit.layout.n_regimes
     if emission.memory:  # its laws depend on earlier regimes, but its parameters do not
         own = emission.parameters(inputs)
@@ -112,8 +126,8 @@ def probe(fit: Fit, trellis: Trellis) -> Floats:
 def regime_coefficients(fit: Fit) -> dict[str, Floats]:
     """Give a block's coefficients and other quantities by name, each as draw by regime."""
     block, values = fit.process.structure.blocks[1], fit.draws.values
-    if block is None:
-        return {}
+    if block is None or (block.derived and not block.is_intact(fit.model)):
+        return {}  # after pm.do, its free variables no longer say what these are
     held = {role: values[name] for role, name in block.variables.items() if name in values}
     shape, quantities = (len(fit.draws), fit.n_regimes), block.quantities(held).items()
     others = {name: np.broadcast_to(x[:, : fit.n_regimes], shape) for name, x in quantities}

@@ -238,7 +238,7 @@ def log_evidence(
         raise ValueError("The model has no observed variable, and so no evidence.")
     require_normalised(model)
     require_numbered_components(model)
-    draws = Draws(idata, model, model.observed_RVs[0], model.free_RVs, None)
+    draws = Draws(idata, model, model.observed_RVs[0], model.free_RVs)
     if not draws.values:
         density, empty = Density(model, {}, ()), {"": np.zeros(1)}
         return Evidence((density.likelihood(empty) + density.beliefs(empty))[0])

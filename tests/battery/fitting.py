@@ -1,0 +1,32 @@
+"""Short fits of the battery's cases, and a result that every family has."""
+
+from functools import cache
+
+import numpy as np
+
+import pymc_regimes as pr
+from tests.helpers import sample
+
+#: For probabilities of regimes that lie far apart, from 200 nearly independent draws.
+TOLERANCE = 0.1
+
+
+def fit(model, draws=200, **options):
+    return sample(draws, tune=100, chains=1, model=model, **options) if model.free_RVs else None
+
+
+@cache
+def fitted(case):
+    """Give a case's model and its fit, which tests share and must not change."""
+    model = case.build()
+    return model, fit(model)
+
+
+def scores(model, idata, **new):
+    """Give each observation's one-step residual, which depends on all the parameters."""
+    return pr.residuals(idata, model=model, **new).to_numpy()
+
+
+def assert_alike(found, expected):
+    """Compare the residuals of two fits. Priors may differ a little, and so do the draws."""
+    assert np.nanmean(abs(found - expected)) < TOLERANCE
