@@ -85,11 +85,11 @@ def parents(model: pm.Model, outputs: Sequence[Tensor]) -> list[Tensor]:
 
 
 def recipe(model: pm.Model, x: Tensor) -> list[str]:
-    """Name the model's variables and the Ops that ``x`` is computed from, in no order.
+    """Name the random variables, the data and the Ops that ``x`` is computed from, in no order.
 
     Copies of a model have the same, unless ``pm.do`` or the like has replaced ``x``.
     """
-    named = {y for y in model.named_vars.values() if y is not x}
+    named = set(model.named_vars.values()) - {x, *model.deterministics}
     found = []
     for y in ancestors([x], blockers=named):
         op = y.owner and getattr(y.owner.op, "scalar_op", y.owner.op)

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.replace import _vectorize_node, vectorize_graph
 
 from pymc_regimes._typing import Tensor
 
@@ -33,6 +34,22 @@ def _vectorize_open_axes(op: OpenAxes, node: Apply, x: Tensor) -> Apply:
     return OpenAxes([axis + x.ndim - node.inputs[0].ndim for axis in op.axes]).make_node(x)
 
 
+class FillSlots(OpFromGraph):
+    """Keeps PyMC from working a value's length out of its prior, before the value is put in."""
+
+
+@_vectorize_node.register(FillSlots)
+def _vectorize_fill_slots(op: FillSlots, node: Apply, *inputs: Tensor) -> Apply:
+    inner = [x.type() for x in node.inputs]
+    return vectorize_graph(_filled(*inner), dict(zip(inner, inputs, strict=True))).owner
+
+
+def _filled(value: Tensor, whole: Tensor) -> Tensor:
+    return whole[tuple(slice(n) for n in value.shape)].set(value)
+
+
 def fill_slots(value: Tensor, whole: Any) -> Tensor:
     """Complete a value with the entries of ``whole`` in any slots that were cut away."""
-    return pt.as_tensor(whole)[tuple(slice(n) for n in value.shape)].set(value)
+    inputs = [value, pt.as_tensor(whole)]
+    inner = [x.type() for x in inputs]
+    return FillSlots(inner, [_filled(*inner)], inline=True)(*inputs)

@@ -144,13 +144,23 @@ def steps_from(x: Tensor, start: int, n_later_axes: int) -> Tensor:
     return x if axis < 0 or shape_of(x)[axis] == 1 else x[*[slice(None)] * axis, start:]
 
 
-def as_value_of(law: Tensor, value: Tensor) -> Tensor:
-    """Give a value a law's type without changing the probability of at most that value."""
-    return (value if law.dtype.startswith("float") else pt.floor(value)).astype(law.dtype)
+def log_cdf_of(law: Tensor, x: Tensor) -> Tensor:
+    """Do as ``pm.logcdf``, at any real ``x``; or raise NotImplementedError."""
+    if isinstance(law.owner.op, pm.AsymmetricLaplace):  # PyMC has none
+        rate, kappa, mu = law.owner.op.dist_params(law.owner)
+        z, total = rate * (x - mu), 1 + kappa**2
+        return pt.switch(
+            z < 0, z / kappa + pt.log(kappa**2 / total), pt.log1p(-pt.exp(-kappa * z) / total)
+        )
+    is_between_counts = x.dtype.startswith("float") and not law.dtype.startswith("float")
+    try:
+        return pm.logcdf(law, (pt.floor(x) if is_between_counts else x).astype(law.dtype))
+    except TypeError as error:  # some take one number at a time
+        raise NotImplementedError(str(error)) from error
 
 
 def _marginal_logcdf(law: Tensor, value: Tensor) -> Tensor:
     if isinstance(law.owner.op, pm.MvNormal):
         mean, cov = law.owner.op.dist_params(law.owner)
         law = pm.Normal.dist(mean, pt.sqrt(pt.diagonal(cov, axis1=-2, axis2=-1)), shape=law.shape)
-    return pm.logcdf(law, as_value_of(law, value)) + pt.zeros(law.shape)
+    return log_cdf_of(law, value) + pt.zeros(law.shape)

@@ -43,4 +43,5 @@ class Simplex(SimplexTransform):
     """The same coordinates as ``pm.distributions.transforms.simplex``."""
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
-        return _from_simplex(pt.as_tensor(value))
+        free = pt.as_tensor(value)
+        return _from_simplex(free).astype(free.dtype)

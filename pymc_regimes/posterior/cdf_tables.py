@@ -13,7 +13,7 @@ from pytensor.graph.op import Op
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_regimes._typing import Floats, Tensor
-from pymc_regimes.distributions.emission import Part, as_value_of
+from pymc_regimes.distributions.emission import Part, log_cdf_of
 from pymc_regimes.posterior.components import normal_parameters
 from pymc_regimes.trellis import Layout
 
@@ -41,7 +41,7 @@ def _cdf(law: Tensor, value: Tensor) -> Tensor:
         share, mu, sd = (x.astype("float64") for x in parameters)
         found = (0.5 * share * pt.erfc((mu - value[..., None]) * (np.sqrt(0.5) / sd))).sum(-1)
     else:
-        found = pt.exp(pm.logcdf(law, as_value_of(law, value)))
+        found = pt.exp(log_cdf_of(law, value))
     return found + pt.zeros(law.shape)
 
 

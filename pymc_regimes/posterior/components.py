@@ -25,6 +25,7 @@ from pymc_regimes import kernels
 from pymc_regimes._compat import is_log_sum
 from pymc_regimes._graph import NUMPY_MODE, without_random_shapes
 from pymc_regimes._typing import Bools, Floats, Tensor
+from pymc_regimes.distributions.emission import log_cdf_of
 from pymc_regimes.posterior.draws import Draws
 
 _VALUES_AT_ONCE = 2**18
@@ -123,9 +124,9 @@ class AnyLaw(Component):
             pairs = zip(op.dist_params(law.owner), op.ndims_params, strict=True)
             found = [pt.atleast_Nd(parameter, n=x.ndim + n) for parameter, n in pairs]
             inputs = [_like(parameter, n_free) for parameter in found]
-            log_cdf = _log_cdf(op.make_node(law.owner.inputs[0], None, *inputs).outputs[1], x)
+            log_cdf = log_cdf_of(op.make_node(law.owner.inputs[0], None, *inputs).outputs[1], x)
         else:
-            found, inputs, log_cdf = _cut(without_random_shapes(_log_cdf(law, x)), x, n_free)
+            found, inputs, log_cdf = _cut(without_random_shapes(log_cdf_of(law, x)), x, n_free)
         super().__init__(states, [pt.expand_dims(y[0, 0], n_axes) for y in found])
         self._has_states = has_states
         self._function = pytensor.function(
@@ -142,19 +143,6 @@ class AnyLaw(Component):
         with np.errstate(all="ignore"):
             each = self._function(*(np.broadcast_to(y, shape + y.shape[3:])[front] for y in arrays))
         return each.reshape(*shape, -1).swapaxes(2, 3)
-
-
-def _log_cdf(law: Tensor, x: Tensor) -> Tensor:
-    if isinstance(law.owner.op, pm.AsymmetricLaplace):  # PyMC has none
-        rate, kappa, mu = law.owner.op.dist_params(law.owner)
-        z, total = rate * (x - mu), 1 + kappa**2
-        return pt.switch(
-            z < 0, z / kappa + pt.log(kappa**2 / total), pt.log1p(-pt.exp(-kappa * z) / total)
-        )
-    try:
-        return pm.logcdf(law, x)
-    except TypeError as error:  # some take one number at a time
-        raise NotImplementedError(str(error)) from error
 
 
 def _like(x: Tensor, n_free: int) -> Tensor:

@@ -1,7 +1,6 @@
 """Ordinary forms of the same data give the same result, and awkward data a sound one."""
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -66,7 +65,8 @@ def test_the_type_of_the_numbers_changes_nothing(case, dtype):
 
 def test_it_works_in_single_precision(case):
     with pytensor.config.change_flags(floatX="float32"):
-        assert_alike(scores(*refit(case)), scores(*fitted(case)))
+        found = scores(*refit(case))
+    assert_alike(found, scores(*fitted(case)))
 
 
 def test_rows_and_columns_are_matched_by_label(case):
@@ -112,21 +112,17 @@ def test_the_summary_names_a_wild_value(case):
     problems = pr.summary(idata, model=model).problems
     assert any(f"{code} at row {WILD_ROW} (2002-07)" in x for x in problems)
     if "tails" in parameters_of(case.family) and case.is_full:  # then it takes no regime
-        path = pr.viterbi(idata, model=model).to_numpy()
-        assert 0.25 < path.mean() < 0.75
+        assert not any("is there for little but" in x for x in problems)
 
 
+@pytest.mark.filterwarnings("ignore:RV y was already observed")
 def test_residuals_of_its_own_simulations_are_standard_normal(case):
     model, idata = fitted(case)
     if idata is not None:
         draw = idata.posterior.isel(chain=0, draw=-1)
         model = pm.do(model, {rv.name: draw[rv.name].to_numpy() for rv in model.free_RVs})
-    found = []
-    for values in pm.draw(model["y"], 8, random_seed=0):
-        if case.kind == "symbols":
-            values = pd.Series(values).map(dict(enumerate(model.coords["y_symbol"]))).to_numpy()
-        tables = {name: x.to_numpy() for name, x in case.tables.items()}
-        found.append(scores(model, None, observed=values, random_seed=len(found), **tables))
+    drawn = enumerate(pm.draw(model["y"], 8, random_seed=0))
+    found = [scores(pm.observe(model, {"y": y}), None, random_seed=i) for i, y in drawn]
     found = np.reshape(found, (8 * N_ROWS, -1))[:, 0]
     found = found[~np.isnan(found)]
     assert abs(found.mean()) < LIMIT / found.size**0.5

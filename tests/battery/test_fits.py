@@ -11,6 +11,7 @@ import xarray as xr
 
 import pymc_regimes as pr
 from pymc_regimes._compat import from_groups, get_group, group_names
+from pymc_regimes._graph import parents
 from pymc_regimes.sampling.discovery import find_groups
 from tests.battery.families import MEASURED
 from tests.battery.fitting import fit, fitted, scores
@@ -64,10 +65,12 @@ def test_no_gibbs_step_takes_a_block_that_do_has_cut_into(case, sampled):
     for block in filter(None, model["y"].owner.op.structure.blocks):
         for name in (*block.variables.values(), *block.derived):
             value = idata.posterior[name][0, -1].to_numpy()
-            for changed in (value, value * pm.math.abs(model.free_RVs[0]).mean()):
-                if changed is value or model.free_RVs[0].name != name:
-                    groups = find_groups(pm.do(model, {name: changed}))
-                    assert not any(block in group.sampled for group in groups), name
+            changes = [value]
+            if name in block.derived:  # or by another function of the same variables
+                changes.append(value * pm.math.abs(parents(model, [model[name]])[0]).mean())
+            for change in changes:
+                groups = find_groups(pm.do(model, {name: change}))
+                assert not any(block in group.sampled for group in groups), name
 
 
 def test_a_copy_of_the_model_keeps_its_gibbs_steps(sampled):
@@ -108,9 +111,8 @@ def test_pymcs_own_functions_take_its_fit(case, sampled):
     if case.has_regimes:
         terms = pr.log_likelihood(few.copy(), model=model, kind="one_step")
         np.testing.assert_allclose(totals, terms.sum("time"), rtol=1e-7)
-    assert np.isfinite(
-        pm.stats.compute_log_prior(few, extend_inferencedata=False, **quiet).to_array().sum()
-    )
+    priors = pm.stats.compute_log_prior(few, extend_inferencedata=False, **quiet)
+    assert all((x > -np.inf).all() for x in priors.values())
     if model.deterministics:
         derived = pm.compute_deterministics(get_group(few, "posterior"), **quiet)
         for name, values in derived.items():

@@ -17,17 +17,19 @@ try:
 except ImportError:
     random_polyagamma = None
 
-_LARGE = 50.0  # polyagamma's quicker method goes wrong once |z| passes about 175
+# polyagamma's quicker method goes wrong once |z| passes about 175, and at last the other hangs.
+_LARGE, _HUGE = 50.0, 1e4
 _CUT = 0.64  # the envelope is inverse Gaussian below, and exponential above
 _LEVY_MASS = 2.0 * math.erfc((2.0 * _CUT) ** -0.5)
 
 
 def draw_omega(chain: Fields) -> None:
     """Draw each of ``chain.omega`` from PG(1, z), at its entry of ``chain.z``, which is finite."""
-    if random_polyagamma is None:
+    largest = abs(chain.z).max(initial=0)
+    if random_polyagamma is None or largest > _HUGE:
         _draw_by_series(chain)
     else:
-        method = "devroye" if abs(chain.z).max(initial=0) < _LARGE else "alternate"
+        method = "devroye" if largest < _LARGE else "alternate"
         options = {"method": method, "disable_checks": True}
         random_polyagamma(1, chain.z, out=chain.omega, random_state=chain.rng.generator, **options)
 

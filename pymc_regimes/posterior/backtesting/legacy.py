@@ -36,10 +36,9 @@ from pytensor.graph.traversal import toposort
 from pytensor.graph.type import Type
 from pytensor.scalar.basic import ScalarOp
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_regimes.blocks.builder import BlockRV, block_variable
-from pymc_regimes.blocks.slots import OpenAxes
+from pymc_regimes.blocks.slots import FillSlots, OpenAxes
 from pymc_regimes.inputs import EXPOSURE
 from pymc_regimes.ops.simplex import Simplex
 
@@ -177,11 +176,7 @@ def _usual_attributes() -> frozenset[str]:
 
 
 def _is_open(x: Variable) -> bool:
-    """Tell a block's variable that takes values cut down by `condition`."""
-    if not x.owner or None not in getattr(x.type, "shape", ()):
-        return False
-    source = x.owner.inputs[0].owner if x.name and x.owner.inputs else None
-    return isinstance(x.owner.op, BlockRV) or bool(source and isinstance(source.op, OpenAxes))
+    return bool(x.owner) and isinstance(x.owner.op, BlockRV) and None in x.type.shape
 
 
 def _with_full_shapes(outputs: list[Variable]) -> dict[Variable, Variable]:
@@ -189,12 +184,10 @@ def _with_full_shapes(outputs: list[Variable]) -> dict[Variable, Variable]:
     former: dict[Variable, Variable] = {}
     for node in toposort(outputs):
         op, inputs, result = node.op, [former.get(x, x) for x in node.inputs], node.outputs[0]
-        if isinstance(op, OpenAxes):
+        if isinstance(op, OpenAxes | FillSlots):
             former[result] = inputs[0]
-        elif isinstance(op, BlockRV) and _is_open(result):
+        elif _is_open(result):
             former[result] = block_variable(inputs[0], inputs[1].data, op.is_root, op.origin)
-        elif isinstance(op, IncSubtensor) and _is_open(node.inputs[1]):
-            former[result] = inputs[1]
         elif any(x in former for x in node.inputs):
             former.update(
                 zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
