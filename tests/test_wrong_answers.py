@@ -6,6 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from pymc.distributions.shape_utils import change_dist_size
 from scipy import signal, stats
 
 import pymc_regimes as pr
@@ -278,7 +279,7 @@ def test_residuals_of_angles_rounded_to_pi_are_standard_normal():
 )
 def test_the_summary_has_a_hurdles_mean_and_sd(law):
     grid = np.arange(200) if "int" in law().dtype else np.arange(0.0005, 80, 0.001)
-    masses = np.exp(pm.logp(law(), grid).eval()) * (grid[1] - grid[0])
+    masses = np.exp(pm.logp(change_dist_size(law(), grid.shape), grid).eval()) * (grid[1] - grid[0])
     mean = masses @ grid
     with model_of(pr.HiddenMarkov, law(), chain=lambda: [[1.0]], observed=[0, 1, 3]):
         found = pr.summary().regimes.loc[0, ["mean", "sigma"]]
@@ -314,9 +315,9 @@ def test_the_summary_does_not_advise_both_more_breaks_and_fewer():
 
 def test_the_plot_draws_the_summarys_mean_of_an_autoregression():
     with pm.Model():
-        pr.SwitchingAR("y", STICKY, [0.0, 1.0], [[0.95], [0.2]], 1, form="intercept", observed=Y)
+        pr.SwitchingAR("y", STICKY, [1.0, 0.0], [[0.8], [0.1]], 1, form="intercept", observed=Y)
         lines = pr.plot_regimes()[0].lines[1:]
-        expected = np.array([0, 1]) + np.array([0.95, 0.2]) * Y[:-1].mean()
+        expected = np.array([1, 0]) + np.array([0.8, 0.1]) * Y[:-1].mean()
         np.testing.assert_allclose(pr.summary().regimes["mean"], expected)
     np.testing.assert_allclose([np.nanmax(line.get_ydata()) for line in lines], expected)
 
