@@ -26,6 +26,7 @@ from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
 from pymc_regimes.inputs.parameters import by_label, in_order_of
 from pymc_regimes.inputs.predictors import Predictors, line_up, read_predictors
 from pymc_regimes.inputs.read import as_pandas, panel, read_data, read_symbols
+from pymc_regimes.inputs.spacing import Spacing, spacing_of
 from pymc_regimes.inputs.symbols import decode, plain_symbols, probability_names
 from pymc_regimes.inputs.wild import find_wild, without_wild
 
@@ -34,6 +35,7 @@ __all__ = [
     "Data",
     "Labels",
     "Predictors",
+    "Spacing",
     "TimesError",
     "are_same_data",
     "are_unnamed",
@@ -67,6 +69,7 @@ __all__ = [
     "require_choice",
     "require_count",
     "require_pair",
+    "spacing_of",
     "users_level",
     "warn_of_position",
     "without_unexposed",

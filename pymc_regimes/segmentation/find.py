@@ -1,29 +1,23 @@
-"""`find_breaks`, and the checks of its arguments."""
+"""`find_breaks`."""
 
-from typing import Any, Literal, get_args
-
-import numpy as np
+import warnings
+from contextlib import closing
+from functools import partial
+from typing import Any, Literal
 
 from pymc_regimes import kernels
-from pymc_regimes._typing import Floats
-from pymc_regimes.inputs import (
-    Data,
-    as_pandas,
-    line_up,
-    read_data,
-    read_predictors,
-    require_choice,
-    require_count,
-)
-from pymc_regimes.segmentation.grid import Family, Grid
-from pymc_regimes.segmentation.misfit import warn_of_misfit
-from pymc_regimes.segmentation.normal import has_lags
+from pymc_regimes.inputs import users_level
+from pymc_regimes.posterior.draws import track
+from pymc_regimes.segmentation.analysis import Analysis, analyse
+from pymc_regimes.segmentation.misfit import warnings_about
+from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.prior import BreakPrior
+from pymc_regimes.segmentation.reading import read_panel, read_settings
 from pymc_regimes.segmentation.result import Breaks
-from pymc_regimes.segmentation.series import Series, progress
+from pymc_regimes.segmentation.settings import Family, Settings
+from pymc_regimes.segmentation.shared import SharedAnalysis
 
-_MIN_LENGTH = 2
-_OWN_FIELDS = {"poisson": {"rate", "outlier"}, "bernoulli": {"probability"}}
+_ROWS_PER_TASK, _FEWEST_TASKS = 5000, 64
 
 
 def find_breaks(
@@ -33,32 +27,52 @@ def find_breaks(
     family: Family = "normal",
     trend: bool | Literal["auto"] = "auto",
     lags: int | Literal["auto"] = "auto",
+    season: Any = "auto",
+    common: Any = None,
+    exposure: Any = None,
+    shared: bool = False,
+    spacing: Literal["rows", "dates"] = "rows",
     min_length: int | None = None,
     max_breaks: int | None = None,
     prior: BreakPrior | None = None,
+    executor: Any = None,
     progressbar: bool = True,
 ) -> Breaks:
     """Find where a series changed, and how often, by summing over all its segmentations.
 
-    It needs no model block and no sampling. Whatever is left open is averaged over, by evidence.
+    It needs no model block and no sampling. Whatever is left open is weighed by its evidence.
 
     Parameters
     ----------
     y
         As a likelihood's ``observed``. Each series of a panel has breaks and models of its own.
     X : table, optional
-        Predictors, whose coefficients change at each break.
-    family : {"normal", "poisson", "bernoulli"}
+        Predictors whose coefficients may change at a break. That they do not is weighed too.
+    family : {"normal", "poisson", "negative_binomial", "bernoulli"}
         Normal segments differ in mean and variance; only they take ``X``, a trend or lags.
     trend : bool or "auto"
         Whether each segment has a slope.
     lags : int or "auto"
         The order of each segment's autoregression; "auto" weighs orders up to 2.
+    season : "auto", None, or one or more periods in rows
+        A pattern that lasts across breaks. "auto" tries the periods that the calendar or the data
+        suggest; it tries none if ``prior`` gives ``sigma`` or ``rate``.
+    common : table, or names of columns of ``X``, optional
+        Predictors whose coefficients do not change; for counts, on the log scale.
+    exposure : series or number, optional
+        What each count's rate is multiplied by, such as a population.
+    shared : bool
+        Whether all series have one segmentation. A break need not touch each of them.
+    spacing : {"rows", "dates"}
+        What trends and seasons follow. With "dates", periods and slopes are in units of the least
+        gap between dates if all gaps are multiples of it, and else of the median one.
     min_length : int, optional
         The fewest rows in a segment, gaps included; by default 2.
     max_breaks : int, optional
         By default there is no limit, which is faster.
     prior : BreakPrior, optional
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Takes the series of a panel, and gives the same numbers.
     progressbar : bool
         Whether to show progress once the work has proved slow.
 
@@ -73,85 +87,35 @@ def find_breaks(
     ([28], [1899])
     """
     kernels.require_compiler()
-    grid = _read_grid(family, trend, lags, prior, X is not None)
-    min_length = None if min_length is None else require_count("min_length", min_length)
-    max_breaks = None if max_breaks is None else require_count("max_breaks", max_breaks, 0)
-    data, table = _read(y, X, grid)
-    labels, panel = data.labels, []
-    for n, length in enumerate(labels.lengths.ravel().tolist()):
-        values = data.values.reshape(-1, labels.n_steps)[n, :length]
-        name = f"Series {labels.name_of(n)!r} of y" if len(labels.shape) > 1 else "y"
-        _require_enough(values, name, min_length or 1, 0 if lags == "auto" else lags)
-        shortest = min_length or min(_MIN_LENGTH, length)
-        panel.append(Series(values, table[n, :length], grid, shortest, max_breaks))
-    warn_of_misfit(panel, grid)
-    with progress(panel, 2, "Breaks" if progressbar else None) as ticks:
-        posteriors = [series.posterior(ticks) for series in panel]
-    return Breaks(panel, posteriors, labels, _name_of(y), progressbar)
+    settings = read_settings(family, trend, lags, season, prior, min_length, max_breaks)
+    panel = read_panel(y, X, common, exposure, spacing, shared, settings)
+    title = "Breaks" if progressbar else None
+    analyses = _analyse_all(panel.series, settings, executor, title)
+    for problem in warnings_about([x.adjusted for x in analyses], settings):
+        warnings.warn(problem, stacklevel=users_level())
+    is_shared = shared and len(panel.labels.shape) > 1
+    return Breaks(panel, analyses, SharedAnalysis(analyses, title) if is_shared else None, title)
 
 
-def _name_of(y: Any) -> str:
-    names = getattr(as_pandas(y), "columns", [getattr(y, "name", None)])
-    return names[0] if len(names) == 1 and isinstance(names[0], str) and names[0] else "y"
+def _analyse_some(series: list[Observations], settings: Settings) -> list[Analysis]:
+    return [analyse(one, settings, None) for one in series]
 
 
-def _read_grid(family: Family, trend: Any, lags: Any, prior: Any, has_predictors: bool) -> Grid:
-    require_choice("family", family, get_args(Family))
-    require_choice("trend", trend, ["auto", True, False])
-    if not (isinstance(lags, str) and lags == "auto"):
-        lags = require_count('lags, if not "auto",', lags, 0)
-    prior = BreakPrior() if prior is None else prior
-    if not isinstance(prior, BreakPrior):
-        raise TypeError(f"prior must be a pr.BreakPrior, not {type(prior).__name__}.")
-    given = {name for name, value in vars(prior).items() if value is not None} - {"hazard"}
-    foreign = given & {"rate", "probability"}
-    if family != "normal":
-        foreign = given - _OWN_FIELDS[family]
-        if has_predictors or trend not in ("auto", False) or lags not in ("auto", 0):
-            raise ValueError(
-                f"family={family!r} takes no X, trend or lags, with which no sum over its "
-                "parameters is exact. Leave them out, or use family='normal'."
-            )
-    if foreign:
-        raise ValueError(f"family={family!r} has no use for {sorted(foreign)} in prior.")
-    return Grid(family, trend if trend == "auto" else bool(trend), lags, prior)
-
-
-def _read(y: Any, X: Any, grid: Grid) -> tuple[Data, Floats]:
-    """Give the observations, and the predictors as series by time by column."""
-    data, table = read_data(y, "y"), np.empty(0)
-    labels = data.labels
-    if len(labels.shape) > 2:
-        raise ValueError(f"y has shape {labels.shape}. Give one series, or series by time.")
-    if labels.categories is not None and grid.family != "bernoulli":
+def _analyse_all(
+    series: list[Observations], settings: Settings, executor: Any, title: str | None
+) -> list[Analysis]:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
-            f"y holds the categories {labels.categories.tolist()}, which are not numbers. "
-            "If there are two, use family='bernoulli'."
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}."
         )
-    if grid.family != "normal":
-        most, kind = (np.inf, "a count") if grid.family == "poisson" else (1, "0 or 1")
-        wrong = np.argwhere(abs(data.values - data.values.clip(0, most).round()) > 0)
-        if wrong.size:
-            raise ValueError(
-                f"y is {data.values[tuple(wrong[0])]:g} at {labels.place(wrong[0])}, but "
-                f"family={grid.family!r} needs {kind}. Correct it, or use family='normal'."
-            )
-    if X is not None:
-        predictors = read_predictors(X, "X", labels).matched_to(labels)
-        data, table = line_up(data, [predictors]), predictors.values
-        for name in ("coef_scale", "origin"):
-            if np.shape(value := getattr(grid.prior, name)) not in ((), table.shape[-1:]):
-                raise ValueError(
-                    f"prior.{name} has {len(value)} values, but X has the columns "
-                    f"{list(predictors.names)}. Give one for each, or one number for all."
-                )
-    return data, np.broadcast_to(table, (labels.lengths.size, labels.n_steps, table.shape[-1]))
-
-
-def _require_enough(values: Floats, name: str, min_length: int, lags: int) -> None:
-    if np.isnan(values).all():
-        raise ValueError(f"{name} has no values, only gaps. Leave it out.")
-    if len(values) < min_length:
-        raise ValueError(f"{name} has {len(values)} rows, fewer than min_length={min_length}.")
-    if not has_lags(values, lags).any():
-        raise ValueError(f"{name} never has the {lags + 1} values in a row that lags={lags} needs.")
+    if executor is None and len(series) == 1:
+        return [analyse(series[0], settings, title)]
+    size = max(min(_ROWS_PER_TASK // max(map(len, series)), len(series) // _FEWEST_TASKS), 1)
+    tasks = [series[first : first + size] for first in range(0, len(series), size)]
+    done = (map if executor is None else executor.map)(
+        partial(_analyse_some, settings=settings), tasks
+    )
+    with closing(tick for tick in track(len(tasks), title)) as ticks:
+        return [one for _, some in zip(ticks, done, strict=True) for one in some]

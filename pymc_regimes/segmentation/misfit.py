@@ -1,43 +1,44 @@
-"""Warnings about series that the chosen model suits badly."""
+"""Signs that the chosen model suits a series badly, and what to try."""
 
-import warnings
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymc_regimes._typing import Floats
-from pymc_regimes.inputs import users_level
-from pymc_regimes.segmentation.grid import Grid
-from pymc_regimes.segmentation.normal import has_lags
-from pymc_regimes.segmentation.series import Series
+from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.inputs import Spacing
+from pymc_regimes.segmentation.analysis import Analysis
+from pymc_regimes.segmentation.defaults.measures import dispersion_of, spreads
+from pymc_regimes.segmentation.observations import Observations
+from pymc_regimes.segmentation.segments.normal import has_lags
+from pymc_regimes.segmentation.settings import Settings
 
-_FEWEST_STEPS, _MOST_DISPERSION = 40, 2.0
+_MOST_DISPERSION = 1.5
+_FEWEST_ROWS, _LONGEST_LAG = 20, 400
+_PLAIN = 4.0  # standard errors, beyond which a sign is not put down to chance
+_LEAST_CORRELATION = 0.2
 
 
-def warn_of_misfit(panel: list[Series], grid: Grid) -> None:
-    """Warn of terms lost to gaps, and of values that look like another family's."""
-    problems, values = [], [x.typical[~np.isnan(x.typical)] for x in panel]
-    if (lags := grid.lags) != "auto":
-        n_lost = sum(has_lags(x.y, 0).sum() - has_lags(x.y, lags).sum() - lags for x in panel)
+def warnings_about(panel: Sequence[Observations], settings: Settings) -> Iterator[str]:
+    """Name terms lost to gaps, and values that look like another family's."""
+    if (lags := settings.lags) != "auto":
+        n_lost = sum(x.is_seen.sum() - has_lags(x.y, lags).sum() - lags for x in panel)
         if n_lost:
-            problems.append(
+            yield (
                 f"With lags={lags} a gap in y cannot be summed out. The {lags} point(s) after each "
                 f"are taken as given, which leaves out {n_lost} term(s) besides the gaps."
             )
-    is_default = not (grid.prior.sigma or grid.prior.rate)
-    if is_default and grid.family == "normal" and any(map(_are_small_counts, values)):
-        problems.append(
+    if not settings.follows_the_data:
+        return
+    if settings.family == "normal" and any(_are_small_counts(x.y[x.is_seen]) for x in panel):
+        yield (
             "y holds small counts, and a run of zeros will be read as a fall in variance. Use "
             "family='poisson', or 'bernoulli' for zeros and ones."
         )
-    if is_default and grid.family == "poisson":
-        dispersion = max(map(_dispersion, values))
-        if dispersion > _MOST_DISPERSION:
-            problems.append(
-                f"The counts in y have about {dispersion:.0f} times a Poisson law's variance, and "
-                "the excess will be read as breaks. Use family='normal', on their square roots."
-            )
-    for problem in problems:
-        warnings.warn(problem, stacklevel=users_level())
+    if settings.family == "poisson" and (excess := [x for x in map(_excess, panel) if x]):
+        yield (
+            f"The counts in y have about {max(excess):.2g} times a Poisson law's variance, and the "
+            "excess will be read as breaks. Use family='negative_binomial'."
+        )
 
 
 def _are_small_counts(values: Floats) -> bool:
@@ -47,11 +48,94 @@ def _are_small_counts(values: Floats) -> bool:
     return bool(is_often_zero and (values == abs(values).round()).all())
 
 
-def _dispersion(counts: Floats) -> float:
-    """Estimate variance over mean from the smaller steps, which are no breaks; one if unsure."""
-    sums = counts[1:] + counts[:-1]
-    ratios = np.sort(np.diff(counts)[sums > 0] ** 2 / sums[sums > 0])
-    if len(ratios) < _FEWEST_STEPS:
-        return 1.0
-    # The lower nine tenths of a chi-squared law of one degree have this mean.
-    return float(ratios[: len(ratios) * 9 // 10].mean() / 0.623)
+def _excess(data: Observations) -> float | None:
+    """Give the counts' variance over their mean, if that is plainly above one."""
+    n_telling = max(np.count_nonzero(data.y > 0), 1)
+    # The cube root of the estimate is near normal (Wilson and Hilferty).
+    bar = max(_MOST_DISPERSION, (1 + _PLAIN / np.sqrt(3 * n_telling)) ** 3)
+    return dispersion if (dispersion := dispersion_of(data)) > bar else None
+
+
+def problems_of(
+    analysis: Analysis, fitted: Floats, positions: Ints, ignored: Spacing | None
+) -> list[str]:
+    """Describe what the best model leaves in its residuals; ``ignored`` are dates not followed."""
+    data, settings = analysis.typical, analysis.settings
+    residuals = _standardised(analysis, fitted, positions)
+    n = np.count_nonzero(~np.isnan(residuals))
+    problems = []
+    if settings.family == "poisson" and _excess(data):
+        problems.append("The counts vary more than Poisson ones. Try family='negative_binomial'.")
+    if n < _FEWEST_ROWS or not np.nanstd(residuals):
+        return problems
+    is_normal = settings.family == "normal"
+    correlations = _autocorrelations(residuals.clip(-4, 4))
+    if period := _period_left(correlations, n):
+        fix = "Try logarithms, if it grows with the level"
+        if not any(
+            abs(x / period - round(x / period)) < 0.05
+            for x in analysis.lasting.periods
+            if x > period - 1
+        ):
+            fix = f"Try season={period}" if settings.family != "bernoulli" else "Try sums over it"
+        problems.append(f"The residuals repeat every {period} rows. {fix}.")
+    elif (worst := abs(correlations[:3]).max()) > max(_LEAST_CORRELATION, _PLAIN / np.sqrt(n)):
+        fix = "more lags, or the series' differences" if is_normal else "family='normal', with lags"
+        problems.append(f"The residuals are autocorrelated ({worst:.2f}). Try {fix}.")
+    is_coarse = (analysis.best.prior.rounding or 0.0) > np.nanstd(data.y - fitted)
+    if is_normal and not is_coarse:
+        clustering = _autocorrelations(abs(residuals).clip(0, 4))[:5].mean()
+        if clustering > max(_LEAST_CORRELATION / 2, 1.2 * _PLAIN / np.sqrt(5 * n)):
+            problems.append(
+                "Large residuals come in clusters. Try logarithms if the series grows, or else "
+                "SwitchingGARCH or SwitchingNormal, in which volatile spells recur."
+            )
+        elif (analysis.is_outlier.sum() + (abs(residuals) > 4).sum()) > max(0.02 * n, 4):
+            problems.append(
+                "The noise has far heavier tails than a normal law. Try logarithms if it is "
+                "skewed, or a BreakChain with tails='student'."
+            )
+    if len(positions) >= 10 and n < 15 * len(positions) and not problems:
+        problems.append(
+            "Breaks are so many that they may be the series' ordinary movement. Try min_length, "
+            "or the series' differences."
+        )
+    if problems and ignored is not None and not ignored.is_even:
+        problems.append("The dates are uneven, but each row counts as a step. Try spacing='dates'.")
+    return problems
+
+
+def _standardised(analysis: Analysis, fitted: Floats, positions: Ints) -> Floats:
+    """Give residuals in units of their segment's noise; zero where there is next to none."""
+    data, model = analysis.typical, analysis.best
+    errors = np.where(has_lags(data.y, model.lags), data.y - fitted, np.nan)
+    if analysis.settings.family == "bernoulli":
+        return errors / np.sqrt(fitted * (1 - fitted))
+    if model.prior.rate:
+        errors /= np.sqrt(fitted + fitted**2 / (model.prior.alpha or np.inf))
+    for lag in range(model.lags):  # a jump is no residual
+        errors[np.minimum(positions + lag, len(errors) - 1)] = np.nan
+    segment = np.searchsorted(positions, np.arange(len(errors)), side="right")
+    counts = np.maximum(np.bincount(segment, ~np.isnan(errors)), 1)
+    sds = np.sqrt(np.bincount(segment, np.nan_to_num(errors**2)) / counts)[segment]
+    least = 0.0 if model.prior.rate else 1e-4 * spreads(analysis.given.y[data.is_seen])
+    is_noisy = sds > max(least, 0.1 * (model.prior.rounding or 0.0))
+    return np.where(is_noisy, errors / np.where(is_noisy, sds, 1.0), np.nan)
+
+
+def _autocorrelations(values: Floats) -> Floats:
+    """Give them from lag one, passing over gaps."""
+    centred = np.nan_to_num(values - np.nanmean(values))
+    power = abs(np.fft.rfft(centred, 2 * len(centred))) ** 2
+    sums = np.fft.irfft(power)[: min(len(centred) // 3, _LONGEST_LAG) + 1]
+    return np.asarray(sums[1:] / (sums[0] or 1.0))
+
+
+def _period_left(correlations: Floats, n: int) -> int | None:
+    """Find the first lag, beyond the short ones, at which correlation peaks plainly."""
+    lowest_before = np.minimum.accumulate(correlations)
+    rises = np.minimum(correlations, correlations - lowest_before)
+    if rises.max() < max(_LEAST_CORRELATION, (_PLAIN + 0.3) / np.sqrt(n)):
+        return None
+    is_peak = rises >= np.r_[rises[1:], 0.0]
+    return int(np.argmax(is_peak & (rises > 0.8 * rises.max()))) + 1

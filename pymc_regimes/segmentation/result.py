@@ -1,32 +1,35 @@
-"""What `find_breaks` returns, and how it is shown in a terminal and in a notebook."""
+"""What `find_breaks` returns."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_regimes._typing import Floats
-from pymc_regimes.inputs import Labels, format_time, require_between
+from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.inputs import format_time, require_between
 from pymc_regimes.posterior.labelling import as_array, label, pad, series_coords
-from pymc_regimes.segmentation.averaging import Posterior
-from pymc_regimes.segmentation.series import Series, progress
-from pymc_regimes.segmentation.table import DATE_COLUMNS, tabulate_breaks
+from pymc_regimes.segmentation import display
+from pymc_regimes.segmentation.analysis import Analysis
+from pymc_regimes.segmentation.estimates import tabulate_segments
+from pymc_regimes.segmentation.filtering import filtered
+from pymc_regimes.segmentation.misfit import problems_of
+from pymc_regimes.segmentation.reading import Panel
+from pymc_regimes.segmentation.shared import SharedAnalysis
+from pymc_regimes.segmentation.table import tabulate_breaks
 
-_WIDTH, _MOST_ROWS, _MOST_NAMED = 80, 20, 5
 _COUNTS_ALWAYS_LISTED = 32
 
 
 class Breaks:
     """The posterior over segmentations, as `find_breaks` returns it.
 
-    A break is dated by the first row of the new segment. For a panel, ``positions``, ``dates``
-    and ``outliers`` are dicts by series, and the arrays and tables have a ``series`` axis.
+    A break is dated by the first row of the new segment. For a panel, ``positions``, ``dates``,
+    ``outliers`` and ``periods`` are dicts by series, and the arrays and tables have a ``series``
+    axis. With ``shared=True``, all that describes the breaks themselves is as for one series.
 
     Attributes
     ----------
@@ -36,17 +39,22 @@ class Breaks:
         Their labels.
     outliers : numpy.ndarray of int
         The positions of the points that were made gaps.
+    periods : tuple
+        Those of the season, in rows; empty if there is none.
     probability : xarray.DataArray
         Of a break at each time, given the whole series.
     count : xarray.DataArray
         The probability of each number of breaks, from 0.
     fitted : xarray.DataArray
-        The posterior mean of each value's expectation, given its predictors and lags.
+        The posterior mean of each value's expectation, given its season, predictors and lags.
+    season : xarray.DataArray
+        What the season adds at each time; for counts, to the log of the rate.
     observed : xarray.DataArray
     log_evidence : float
         The log marginal likelihood, summed over series.
     dropped : float
-        A bound on the posterior mass that pruning left out, and so on any probability's error.
+        How far a probability may be off because the work was bounded. Up to 2,000 rows this is a
+        strict bound. Beyond that, and for shared breaks, it is an estimate.
 
     Examples
     --------
@@ -57,55 +65,106 @@ class Breaks:
 
     def __init__(
         self,
-        panel: Sequence[Series],
-        posteriors: Sequence[Posterior],
-        labels: Labels,
-        name: str,
-        progressbar: bool,
+        panel: Panel,
+        analyses: Sequence[Analysis],
+        shared: SharedAnalysis | None,
+        title: str | None,
     ) -> None:
-        self._panel, self._posteriors, self._labels = panel, posteriors, labels
-        self._progressbar = progressbar
-        self._times = [labels.time_of(n) for n in range(len(panel))]
-        timed = zip(self._times, posteriors, strict=True)
-        self.positions = self._by_series([x.positions for x in posteriors])
-        self.dates = self._by_series([time[x.positions] for time, x in timed])
-        self.outliers = self._by_series([np.flatnonzero(x.is_outlier) for x in panel])
-        self.observed = self._over_time([x.y for x in panel], name)
-        self.probability = self._over_time([x.probability for x in posteriors], "probability")
-        self.fitted = self._over_time([x.fitted for x in posteriors], "fitted")
-        self.log_evidence = sum(x.log_evidence for x in posteriors)
-        self.dropped = max(x.dropped for x in posteriors)
+        self._panel, self._analyses, self._shared, self._title = panel, analyses, shared, title
+        self._family, labels = analyses[0].settings.family, panel.labels
+        self._times = [labels.time_of(n) for n in range(len(analyses))]
+        self._names = [name for axis in series_coords(labels).values() for name in axis.tolist()]
+        self.outliers = self._by_series([np.flatnonzero(x.is_outlier) for x in analyses])
+        self.periods = self._by_series([tuple(map(_plain, x.lasting.periods)) for x in analyses])
+        self.observed = self._over_time([x.given.y for x in analyses], panel.name)
+        self.season = self._over_time([x.lasting.season.copy() for x in analyses], "season")
+        fitted = [x.restored(y) for x, y in zip(analyses, self._adjusted_fits, strict=True)]
+        self.fitted = self._over_time(fitted, "fitted")
+
+        segmented: Sequence[Analysis | SharedAnalysis] = [shared] if shared else analyses
+        self._posteriors = posteriors = [x.posterior for x in segmented]
+        self._break_labels = replace(labels, shape=labels.shape[-1:]) if shared else labels
+        dates = [time[x.positions] for time, x in zip(self._times, posteriors, strict=False)]
+        self.positions = self._by_segmentation([x.positions for x in posteriors])
+        self.dates = self._by_segmentation(dates)
+        self.probability = self._of_breaks([x.probability for x in posteriors], "probability")
+        self.log_evidence = sum(x.log_evidence for x in segmented)
+        self.dropped = max(x.dropped + x.blurred for x in posteriors)
         size = max(len(np.trim_zeros(x.count, "b")) for x in posteriors)
         size = min(max(size, _COUNTS_ALWAYS_LISTED), max(len(x.count) for x in posteriors))
-        counts = pad([x.count[:size] for x in posteriors], (*labels.shape[:-1], size), 0.0)
-        self.count = as_array(counts, "count", series_coords(labels) | {"n_breaks": range(size)})
+        counts = pad(
+            [x.count[:size] for x in posteriors], (*self._break_labels.shape[:-1], size), 0.0
+        )
+        coords = series_coords(self._break_labels) | {"n_breaks": range(size)}
+        self.count = as_array(counts, "count", coords)
 
     @cached_property
     def filtered(self) -> xr.DataArray:
         """The probability of a break at each time, given the values up to it, outliers included.
 
-        It is computed on first use. Default priors take their scale from the whole series.
+        It is computed on first use. After the first 32 values, default priors come from earlier
+        ones alone. The lasting terms, and the priors of shared breaks, come from the whole series.
         """
-        with progress(self._panel, 1, "Filtering" if self._progressbar else None) as ticks:
-            return self._over_time([x.filtered(ticks) for x in self._panel], "filtered")
+        title = self._title and "Filtering"
+        if self._shared:
+            return self._of_breaks([self._shared.filtered(title)], "filtered")
+        return self._of_breaks([filtered(x, title) for x in self._analyses], "filtered")
+
+    @cached_property
+    def affected(self) -> pd.DataFrame:
+        """For shared breaks, the probability that each one touched each column."""
+        if self._shared is None:
+            raise AttributeError("affected is for several series with shared=True.")
+        breaks = pd.RangeIndex(1, len(self.positions) + 1, name="break")
+        return pd.DataFrame(self._shared.affected, breaks, self._index_of_series())
+
+    @cached_property
+    def segments(self) -> pd.DataFrame:
+        """A row for each segment between ``positions``, with estimates given those breaks.
+
+        It holds ``start``, ``end``, the number ``n`` of values, ``level``, ``slope``, ``sd`` and
+        ``coef[name]`` for each predictor. Each estimate has a 90% interval, in columns that end in
+        ``_lower`` and ``_upper``. The level is that of the segment's first row, without the season
+        and with every predictor at zero; for counts it is the rate. The sd is that of the noise.
+        """
+        tables = []
+        for n, (analysis, time) in enumerate(zip(self._analyses, self._times, strict=True)):
+            positions = self._posteriors[0 if self._shared else n].positions
+            tables.append(tabulate_segments(analysis, positions, time, self._panel.predictors))
+        return self._stacked(tables)
+
+    @cached_property
+    def problems(self) -> list[str]:
+        """What the best model leaves unexplained in its residuals, and what to try."""
+        found: dict[str, list[Any]] = {}
+        for n, (analysis, fitted) in enumerate(
+            zip(self._analyses, self._adjusted_fits, strict=True)
+        ):
+            spacing = None if self._panel.follows_dates else self._panel.spacings[n]
+            for problem in problems_of(analysis, fitted, self._positions_of(n), spacing):
+                found.setdefault(problem, []).extend(self._names[n : n + 1])
+        return [f"In {display.listed(x)}: {text}" if x else text for text, x in found.items()]
 
     @cached_property
     def models(self) -> pd.DataFrame:
-        """The models averaged over, the most probable first.
+        """The models averaged over, the most probable first; for shared breaks, each column's own.
 
         Each has its ``trend``, ``lags``, ``hazard`` and whole ``prior``, its ``weight`` before
-        the data and its ``probability`` after.
+        the data and its ``probability`` after. ``walk`` marks a random walk with drift, and
+        ``changing`` names the columns of ``X`` whose effects change.
         """
         tables = []
-        for series, posterior in zip(self._panel, self._posteriors, strict=True):
-            hazards = series.grid.hazards(len(series.y)).items()
+        for analysis in self._analyses:
+            hazards = analysis.settings.hazards(len(analysis.given)).items()
+            names = np.array(self._panel.predictors[analysis.lasting.n_common :], dtype=object)
             rows = [
-                (x.trend, x.lags, h, replace(x.prior, hazard=h), weight * x.weight)
-                for x in series.candidates
-                for h, weight in hazards
+                {"trend": x.trend, "lags": x.lags, "hazard": h, "prior": replace(x.prior, hazard=h)}
+                | {"weight": weight * np.exp(x.log_weight), "probability": probability}
+                | {"walk": x.is_walk, "changing": tuple(names[x.changing(analysis.given)])}
+                for x, row in zip(analysis.models, analysis.posterior.weights, strict=True)
+                for (h, weight), probability in zip(hazards, row, strict=True)
             ]
-            table = pd.DataFrame(rows, columns=["trend", "lags", "hazard", "prior", "weight"])
-            table["probability"] = posterior.weights.ravel()
+            table = pd.DataFrame(rows)
             tables.append(table.sort_values("probability", ascending=False, ignore_index=True))
         return self._stacked(tables)
 
@@ -122,89 +181,69 @@ class Breaks:
         pandas.DataFrame
             ``probability`` adds up, to at most one, that of the rows nearer to this break than to
             any other. ``lower`` to ``upper`` is the shortest interval about ``date`` with its
-            share. The means and sds are those of the values in the segments on either side.
+            share. The means and sds are those of the values in the segments on either side, less
+            season and common terms, and for each unit of exposure. Shared breaks have instead
+            ``affected``: the columns that each more likely than not touched.
         """
         require_between("prob", prob, 0, 1)
         return self._tabulate(self._times, prob)
 
     def _tabulate(self, times: Sequence[pd.Index], prob: float) -> pd.DataFrame:
-        parts = zip(self._posteriors, self._panel, times, strict=True)
+        if self._shared:
+            [x] = self._posteriors
+            table = tabulate_breaks(x.positions, x.probability, None, times[0], prob)
+            names = self._index_of_series()
+            return table.assign(affected=[tuple(names[row > 0.5]) for row in self._shared.affected])
+        values = [x.typical.y / x.typical.exposure for x in self._analyses]
+        parts = zip(self._posteriors, values, times, strict=True)
         return self._stacked(
-            [tabulate_breaks(x.positions, x.probability, y.typical, t, prob) for x, y, t in parts]
+            [tabulate_breaks(x.positions, x.probability, y, t, prob) for x, y, t in parts]
         )
 
     @property
-    def _names(self) -> list[Any]:
-        return [name for axis in series_coords(self._labels).values() for name in axis.tolist()]
+    def _adjusted_fits(self) -> list[Floats]:
+        return self._shared.fitted if self._shared else [x.posterior.fitted for x in self._analyses]
+
+    def _positions_of(self, n: int) -> Ints:
+        return self._shared.positions_of(n) if self._shared else self._posteriors[n].positions
+
+    def _index_of_series(self) -> pd.Index:
+        return pd.Index(self._names, name="series", tupleize_cols=False)
 
     def _by_series(self, parts: list[Any]) -> Any:
         return dict(zip(self._names, parts, strict=True)) if self._names else parts[0]
 
+    def _by_segmentation(self, parts: list[Any]) -> Any:
+        return parts[0] if self._shared else self._by_series(parts)
+
     def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         if not self._names:
             return tables[0]
-        names = pd.Index(self._names, name="series", tupleize_cols=False)
         table = pd.concat(tables)
-        levels = names.repeat(list(map(len, tables))), table.index
+        levels = self._index_of_series().repeat(list(map(len, tables))), table.index
         return table.set_axis(pd.MultiIndex.from_arrays(levels))
 
     def _over_time(self, parts: list[Floats], name: str) -> xr.DataArray:
-        return label(pad(parts, self._labels.shape), name, self._labels, {}, {})
+        return label(pad(parts, self._panel.labels.shape), name, self._panel.labels, {}, {})
+
+    def _of_breaks(self, parts: list[Floats], name: str) -> xr.DataArray:
+        return label(pad(parts, self._break_labels.shape), name, self._break_labels, {}, {})
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        """Give the sentences and the table of text that both displays share."""
         times = [pd.Index(format_time(time)) for time in self._times]
         table = self._tabulate(times, 0.9)
-        date, lower, upper = (table[name].astype(str) for name in DATE_COLUMNS)
-        cells = {"date": date, "90% interval": (lower + " to " + upper).where(lower != upper, "")}
-        cells["prob"] = table["probability"].map("{:.2f}".format)
-        for name in ("mean", "sd"):
-            pairs = zip(table[f"{name}_before"], table[f"{name}_after"], strict=True)
-            cells[name] = [_change(*pair) for pair in pairs]
-        found = {0: "No break", 1: "1 break"}.get(len(table), f"{len(table):,} breaks")
-        if self._names:
-            notes = [f"{found} in {len(self._names):,} series."]
-        else:
-            counts = self.count.to_series().nlargest(3).sort_index()
-            listed = ", ".join(f"{k} ({p:.2f})" for k, p in counts.items() if p >= 0.005)
-            notes = [f"{found} in {self.observed.name}. Likeliest numbers: {listed or 'unclear'}."]
-            if table.empty and self.count[0] < 0.5:
-                notes.append("A break is likelier than not, but no date stands out.")
-            if self._panel[0].grid.family == "normal":
-                shares = self.models.groupby(["trend", "lags"])["probability"].sum()
-                trend, lags = shares.idxmax()
-                form = (
-                    f"{'a' if trend else 'no'} trend and {lags or 'no'} lag{'s' * int(lags != 1)}"
-                )
-                notes.append(f"Segments most probably have {form} ({shares.max():.2f}).")
-        lone = [x for time, y in zip(times, self._panel, strict=True) for x in time[y.is_outlier]]
-        if lone:
-            more = f" and {len(lone) - _MOST_NAMED:,} more" if len(lone) > _MOST_NAMED else ""
-            notes.append(f"Left out as outliers: {', '.join(lone[:_MOST_NAMED])}{more}.")
-        if self.dropped > 1e-15:
-            notes.append(f"Pruning dropped at most {self.dropped:.0e} of the posterior.")
-        return notes, pd.DataFrame(cells)
+        pairs = zip(times, self._analyses, strict=True)
+        outliers = [x for time, analysis in pairs for x in time[analysis.is_outlier]]
+        step = x.step if self._panel.follows_dates and (x := self._panel.spacings[0]) else "rows"
+        notes = display.notes(self, len(table), self._family == "normal", outliers, step)
+        return notes, display.cells(table, is_trusted=not self.problems)
 
     def __repr__(self) -> str:
-        notes, table = self._shown()
-        text = "\n".join(textwrap.fill(x, _WIDTH, subsequent_indent="  ") for x in notes)
-        rows = table.to_string(max_rows=_MOST_ROWS, index_names=False)
-        return text if table.empty else f"{text}\n\n{rows}"
+        return display.as_text(*self._shown())
 
     def _repr_html_(self) -> str:
-        notes, table = self._shown()
-        rows = "" if table.empty else table.to_html(border=0, max_rows=_MOST_ROWS)
-        # The classes keep MathJax from reading names with dollar signs as formulas.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<p>{'<br>'.join(map(escape, notes))}</p>{rows}</div>"
-        )
+        return display.as_html(*self._shown())
 
 
-def _change(before: float, after: float) -> str:
-    """Write two numbers with the digits that tell them apart."""
-    for digits in range(4, 16):
-        texts = [f"{x:.{digits}g}" if np.isfinite(x) else "-" for x in (before, after)]
-        if texts[0] != texts[1] or before == after:
-            break
-    return " to ".join(texts)
+def _plain(period: float) -> float:
+    return int(period) if period.is_integer() else period

@@ -11,18 +11,18 @@ DATE_COLUMNS = ["date", "lower", "upper"]
 
 
 def tabulate_breaks(
-    positions: Ints, probability: Floats, y: Floats, time: pd.Index, prob: float
+    positions: Ints, probability: Floats, y: Floats | None, time: pd.Index, prob: float
 ) -> pd.DataFrame:
     """Describe each break by the rows that are nearer to it than to any other."""
-    edges = [0, *(positions[:-1] + positions[1:] + 1) // 2, len(y)]
+    edges = [0, *(positions[:-1] + positions[1:] + 1) // 2, len(time)]
     bounds, masses = np.empty((2, len(positions)), np.int64), np.empty(len(positions))
     for i, (position, (low, high)) in enumerate(zip(positions, pairwise(edges), strict=False)):
         masses[i] = min(probability[low:high].sum(), 1.0)
         bounds[:, i] = low + _shortest(probability[low:high], position - low, prob * masses[i])
-    segment = np.searchsorted(positions, np.arange(len(y)), side="right")
-    moments = pd.Series(y).groupby(segment).agg(mean="mean", sd="std")
     columns = {"position": positions, "date": time[positions]}
     columns |= {"lower": time[bounds[0]], "upper": time[bounds[1]], "probability": masses}
+    segment = np.searchsorted(positions, np.arange(len(time)), side="right")
+    moments = {} if y is None else pd.Series(y).groupby(segment).agg(mean="mean", sd="std")
     for name, values in moments.items():
         columns |= {
             f"{name}_before": values.to_numpy()[:-1],

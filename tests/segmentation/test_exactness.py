@@ -10,12 +10,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_regimes as pr
-from pymc_regimes.segmentation import averaging, forward, grid
-from pymc_regimes.segmentation.normal import has_lags
+from pymc_regimes.segmentation.defaults import normal as normal_defaults
+from pymc_regimes.segmentation.observations import Observations
+from pymc_regimes.segmentation.recursion import averaging, forward, layers, thinning
+from pymc_regimes.segmentation.segments.model import SegmentModel
+from pymc_regimes.segmentation.segments.normal import has_lags
 from tests.segmentation.enumeration import Model, assert_matches, posterior
 
-pytestmark = pytest.mark.quick
-pytestmark = pytest.mark.filterwarnings("ignore:With lags=")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore:With lags=")]
 
 NORMAL = pr.BreakPrior(
     hazard=0.2, center=0.5, sigma=0.8, shape=1.5, level_scale=3, slope_scale=0.4, lag_scale=0.6
@@ -89,7 +91,7 @@ def test_the_default_average_matches_enumeration(family, max_breaks):
 
 
 def test_orders_of_lags_are_weighed_on_the_same_values(monkeypatch):
-    monkeypatch.setattr(grid, "_ROWS_PER_TERM", 2)
+    monkeypatch.setattr(normal_defaults, "_ROWS_PER_TERM", 2)
     y = np.array([0.1, 0.9, 1.4, 2.6, np.nan, 3.3, 9.0, 9.5, 10.7, 11.0])
     found = pr.find_breaks(y)
     assert set(found.models["lags"]) == {0, 1, 2}
@@ -162,8 +164,8 @@ def test_the_ceiling_is_above_every_later_end_and_not_far(family, trend, lags):
     rng, prior = np.random.default_rng(2), PRIORS[family]
     y = simulate(rng, family, 400, length=400, gaps=0.05, spread=0.5)
     prior = replace(prior, jump_scale=3.0) if lags else prior
-    [model] = grid.Grid(family, trend, lags, prior).candidates(y, np.empty((400, 0)), y)
-    segments, starts, row = model.make(), np.array([0, 5, 12, 40]), 40
+    segments = SegmentModel(prior, 0.0, trend, lags).segments(Observations.of(y))
+    starts, row = np.array([0, 5, 12, 40]), 40
     state = segments.begin(4)
     segments.tabulate(starts, state, range(row), False)
     ceiling = segments.ceiling(starts[:3], state[..., :3], row)
@@ -174,19 +176,19 @@ def test_the_ceiling_is_above_every_later_end_and_not_far(family, trend, lags):
 
 
 @pytest.mark.parametrize(("family", "trend", "lags"), CASES)
-@pytest.mark.parametrize("tolerance", [forward.TOLERANCE, 1e-2])
+@pytest.mark.parametrize("tolerance", [thinning.TOLERANCE, 1e-3])
 def test_pruning_stays_within_the_bound_it_reports(family, trend, lags, tolerance, monkeypatch):
     y = simulate(np.random.default_rng(3), family, 900, length=70, gaps=0.02, spread=4)
     options = {"family": family, "trend": trend, "lags": lags, "min_length": 12}
     monkeypatch.setattr(forward, "BLOCK", 8)
-    with patch.object(forward, "TOLERANCE", 0.0), patch.object(averaging, "NEGLIGIBLE", 1e-300):
+    with patch.object(thinning, "TOLERANCE", 0.0), patch.object(averaging, "NEGLIGIBLE", 1e-300):
         exact = pr.find_breaks(y, **options)
         filtered = exact.filtered
-    monkeypatch.setattr(forward, "TOLERANCE", tolerance)
-    monkeypatch.setattr(forward, "_FAINT", np.log(tolerance))
+    monkeypatch.setattr(thinning, "TOLERANCE", tolerance)
+    monkeypatch.setattr(thinning, "_FAINT", 0.0)
     monkeypatch.setattr(averaging, "NEGLIGIBLE", 1e-300)
     pruned = pr.find_breaks(y, **options)
-    assert exact.dropped < 1e-200 < pruned.dropped < tolerance * len(y) / 8
+    assert exact.dropped < 1e-200 < pruned.dropped < tolerance * len(y)
     bound = pruned.dropped + 1e-10
     assert -1e-10 < -np.expm1(pruned.log_evidence - exact.log_evidence) < bound
     assert abs(pruned.probability - exact.probability).max() < bound

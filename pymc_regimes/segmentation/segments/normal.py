@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 from pymc_regimes._typing import Bools, Floats, Ints
+from pymc_regimes.segmentation.observations import Observations
 
+#: What rounding adds to each squared residual, in squared steps. It is twice a uniform error's,
+#: since a run of equal readings would else gain more than it is improbable.
+ROUNDING_VARIANCE = 1 / 6
 _ROUNDING = 1e-12  # relative to a pivot's size before the prior is taken out of it
 
 
@@ -25,27 +29,44 @@ class NormalSegments:
     summed log precisions of the predictions.
     """
 
-    def __init__(self, y: Floats, X: Floats, prior: Any, trend: bool, lags: int) -> None:
+    def __init__(
+        self,
+        data: Observations,
+        prior: Any,
+        trend: bool,
+        lags: int,
+        unscored: Floats | None = None,
+        shocks: Floats | float = 0.0,
+    ) -> None:
+        """Take also the log densities of rows that lack their lags, and known parts of noise."""
         from scipy.special import gammaln  # slow to import
 
-        self.center, self.sigma, self.shape = prior.center, prior.sigma, prior.shape
-        self.trend, self.lags, self.n_steps = trend, lags, len(y)
-        self.n_before = np.r_[0, np.cumsum(has_lags(y, lags))]
-        centred, columns = y - self.center, [np.full(len(y), prior.level_scale)]
-        columns += [np.zeros(len(y))] * trend
-        if X.size:
-            columns += list(((X - np.asarray(prior.origin)) * np.asarray(prior.coef_scale)).T)
+        self.sigma, self.shape, self.time = prior.sigma, prior.shape, data.time
+        self.trend, self.lags, n_steps = trend, lags, len(data)
+        self.n_before = np.r_[0, np.cumsum(has_lags(data.y, lags))]
+        self.unscored_before = None if unscored is None else np.r_[0.0, np.cumsum(unscored)]
+        self.baseline = np.full(n_steps, prior.center)
+        columns = [np.full(n_steps, prior.level_scale), *[np.zeros(n_steps)] * trend]
+        if data.X.size:
+            X = data.X - np.asarray(prior.origin)
+            self.baseline += (X * np.asarray(prior.coef_mean or 0.0)).sum(axis=1)
+            scales = np.broadcast_to(prior.coef_scale, X.shape[1])
+            columns += list((X * scales).T[scales > 0])
+        response = data.y - self.baseline
         if lags:
             # What is missing is filled in for the fitted curve alone: those rows are not scored.
-            rows = np.flatnonzero(~np.isnan(y))
-            filled = np.interp(np.arange(-lags, len(y)), rows, centred[rows])
-            filled *= prior.lag_scale
-            columns += [filled[lags - lag : -lag] for lag in range(1, lags + 1)]
-        self.rows = np.column_stack([*columns, centred]) / self.sigma
+            rows = np.flatnonzero(data.is_seen)
+            filled = np.interp(np.arange(-lags, n_steps), rows, response[rows])
+            if prior.lag_scale:
+                columns += [prior.lag_scale * filled[lags - j : -j] for j in range(1, lags + 1)]
+            carried = (prior.lag_mean or 0.0) * filled[lags - 1 : -1]
+            self.baseline, response = self.baseline + carried, response - carried
+        self.rows = np.column_stack([*columns, response - shocks]) / self.sigma
         self.slopes = np.zeros(len(columns) + 1)
         self.slopes[1] = prior.slope_scale / self.sigma if trend else 0.0
         self.loose_weight = 1 / (1 + (prior.jump_scale / self.sigma) ** 2) if lags else 1.0
-        self.prior_state = np.diag([*np.ones(len(columns)), 2 * self.shape])[..., None]
+        self.least_square = ROUNDING_VARIANCE * ((prior.rounding or 0.0) / self.sigma) ** 2
+        self.prior_state = np.diag([*np.ones(len(columns)), 2 * self.shape]).reshape(-1, 1)
         n, shape = np.arange(self.n_before[-1] + 1), self.shape
         self.constants = gammaln(shape + n / 2) - lgamma(shape) + shape * np.log(2 * shape)
         self.constants -= n * (np.log(np.pi) / 2 + np.log(self.sigma))
@@ -60,25 +81,30 @@ class NormalSegments:
     def tabulate(
         self, starts: Ints, state: Floats, rows: range, with_means: bool
     ) -> tuple[Floats, Floats]:
-        from pymc_regimes.segmentation import compiled
+        from pymc_regimes.segmentation.segments import compiled
 
         table = _aligned(len(rows), len(starts))
         means = _aligned(self.n_coefficients * with_means, *table.shape)
-        room = _aligned(len(state) + 4, *state.shape[1:])
-        room[: len(state)] = state
-        data = self.rows, self.slopes, self.n_before
-        prior = self.lags, self.loose_weight, self.shape, self.constants
-        places = starts, self.n_before[starts], rows.start
+        size = len(self.slopes)
+        room = _aligned(size + 4, size, len(starts))
+        room[:size] = state.reshape(size, size, -1)
+        data = self.rows, self.slopes, self.time, self.n_before
+        prior = self.lags, self.loose_weight, self.shape, self.least_square, self.constants
+        places = starts, self.time[starts], self.n_before[starts], rows.start
         compiled.regress(*data, *prior, *places, room, table, means)
-        state[:] = room[: len(state)]
+        state[:] = room[:size].reshape(state.shape)
         if self.trend and with_means:  # measure every line from row 0, so that they can be added
-            means[0] -= means[1] * (starts * self.slopes[1] / self.rows[0, 0])
+            means[0] -= means[1] * (self.time[starts] * self.slopes[1] / self.rows[0, 0])
+        if (before := self.unscored_before) is not None:
+            if before[rows.stop] != before[starts.min()]:
+                table += before[rows.start + 1 : rows.stop + 1, None] - before[starts]
         return table, means
 
     def ceiling(self, starts: Ints, state: Floats, row: int) -> Floats:
         # This is the likelihood times the ratio of the two priors, at its highest. They differ
         # only in where a trend is measured from, and in the new segment's loose first rows.
-        size, form = len(state), -self.begin(len(starts))
+        size = len(self.slopes)
+        state, form = (x.reshape(size, size, -1) for x in (state, -self.begin(len(starts))))
         for k in range(size):
             upper = state[k, k:].copy()
             upper[0] = 1.0
@@ -86,7 +112,7 @@ class NormalSegments:
         diagonal = form.reshape(size**2, -1)[:: size + 1]  # elimination leaves the pivots here
         diagonal[:-1] += _ROUNDING * (diagonal[:-1] + 1)
         if self.trend:
-            shift = (row - starts) * self.slopes[1] / self.rows[0, 0]
+            shift = (self.time[row] - self.time[starts]) * self.slopes[1] / self.rows[0, 0]
             form[0, 1] -= shift
             form[1, 1] -= shift**2
         n = self.n_before[row] - self.n_before[starts]
@@ -95,11 +121,13 @@ class NormalSegments:
                 form[i + 1 :, i + 1 :] -= form[i, i + 1 :, None] * form[i, i + 1 :] / form[i, i]
             highest = -n * (np.log(2 * np.pi * np.e * diagonal[-1] / n) / 2 + np.log(self.sigma))
         highest -= self.lags * np.log(self.loose_weight) / 2
+        if (before := self.unscored_before) is not None:
+            highest += before[row] - before[starts]
         return np.where((diagonal > 0).all(0) & (n >= max(self.lags, 1)), highest, np.inf)
 
     def curve(self, means: Floats) -> Floats:
-        regressors = self.rows[:, :-1] + np.arange(self.n_steps)[:, None] * self.slopes[:-1]
-        return self.center + self.sigma * np.einsum("tk,kt->t", regressors, means)
+        regressors = self.rows[:, :-1] + self.time[:, None] * self.slopes[:-1]
+        return self.baseline + self.sigma * np.einsum("tk,kt->t", regressors, means)
 
 
 def _aligned(*shape: int) -> Floats:

@@ -6,6 +6,9 @@ import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
 
+#: A series of up to so many rows never has starts merged; a longer one follows so many at once.
+EXACT_ROWS, MOST_STARTS = 2000, 512
+
 
 class Layers:
     """Copies of the recursion that share one table of evidences.
@@ -19,6 +22,7 @@ class Layers:
     following : for each layer, that of the next segment; one beyond the last leads nowhere
     log_odds : for each layer, what the end of a segment adds to the log weight
     entries : the layers in which the first segment lies
+    most_starts : how many starts are followed at once; beyond that, neighbours are merged
     """
 
     following: Ints
@@ -26,8 +30,14 @@ class Layers:
     entries: Ints
 
     def __init__(
-        self, hazards: Mapping[float, float], n_steps: int, min_length: int, max_breaks: int | None
+        self,
+        hazards: Mapping[float, float],
+        n_steps: int,
+        min_length: int,
+        max_breaks: int | None,
+        most_starts: int | None = None,
     ) -> None:
+        self.most_starts = most_starts or (n_steps if n_steps <= EXACT_ROWS else MOST_STARTS)
         self.n_steps, self.min_length = n_steps, min_length
         self.hazards, self._log_weights = np.array(list(hazards)), np.log(list(hazards.values()))
         self._hazard_odds = np.log(self.hazards) - np.log1p(-self.hazards)

@@ -1,0 +1,1 @@
+"""What is chosen from the data when the user leaves it open: models, priors and outliers."""

@@ -1,0 +1,1 @@
+"""Sums over segmentations, for any kind of segment."""
