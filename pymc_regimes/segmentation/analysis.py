@@ -15,6 +15,8 @@ from pymc_regimes.segmentation.lasting.regression import Pieces, Regression
 from pymc_regimes.segmentation.lasting.terms import Design, Lasting
 from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.recursion.averaging import Candidate, Posterior, average
+from pymc_regimes.segmentation.recursion.layers import Layers
+from pymc_regimes.segmentation.recursion.undated import with_undated_breaks
 from pymc_regimes.segmentation.segments.model import SegmentModel
 from pymc_regimes.segmentation.segments.normal import ROUNDING_VARIANCE
 from pymc_regimes.segmentation.settings import COUNTS, Settings
@@ -79,7 +81,9 @@ def analyse(given: Observations, settings: Settings, title: str | None) -> Analy
     hurdles = {period: x for period, x in hurdles.items() if regression.gains[period] > x}
     if not hurdles:
         return plain
-    regression.restrict(replace(regression.design, periods=tuple(hurdles)))
+    if len(hurdles) < len(regression.design.periods):
+        regression.restrict(replace(regression.design, periods=tuple(hurdles)))
+        regression.from_levels(Pieces(regression.design, regression.jumps), lags=2)
     seasonal = _alternate(given, settings, regression, title)
     return seasonal if _merit(seasonal) - min(hurdles.values()) > _merit(plain) else plain
 
@@ -109,7 +113,8 @@ def _first_regression(
     _, is_outlier = adjust(given, settings, regression.estimates())
     design = replace(design, data=given.without(is_outlier))
     regression.restrict(design)
-    regression.from_levels(Pieces(design, regression.from_steps()), lags=2)
+    regression.from_steps()
+    regression.from_levels(Pieces(design, regression.jumps), lags=2)
     return regression
 
 
@@ -185,11 +190,20 @@ def candidates_of(models: list[SegmentModel], data: Observations) -> list[Candid
     return [Candidate(partial(model.segments, data), model.log_weight) for model in models]
 
 
+def posterior_of(
+    candidates: list[Candidate], settings: Settings, layers: Layers, title: str | None
+) -> Posterior:
+    """Average over models. With the hazard left open, list breaks of unsure date too."""
+    posterior = average(candidates, layers, title)
+    return with_undated_breaks(posterior, layers) if settings.prior.hazard is None else posterior
+
+
 def _segment(
     given: Observations, settings: Settings, lasting: Lasting, title: str | None
 ) -> Analysis:
     adjusted, is_outlier = adjust(given, settings, lasting)
     typical = adjusted.without(is_outlier)
     models = models_for(settings, given, typical, typical, lasting)
-    posterior = average(candidates_of(models, typical), settings.layers(len(given)), title)
+    layers = settings.layers(len(given))
+    posterior = posterior_of(candidates_of(models, typical), settings, layers, title)
     return Analysis(settings, given, adjusted, lasting, is_outlier, models, posterior)

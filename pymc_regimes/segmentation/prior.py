@@ -7,7 +7,7 @@ import numpy as np
 from pymc_regimes.inputs import require_between, require_pair
 
 BY_COLUMN = "coef_scale", "coef_mean", "origin"
-_SIGNED = "center", "origin", "lag_mean", "coef_mean"
+_SIGNED = "center", "origin", "lag_mean", "slope_mean", "coef_mean"
 _MAY_BE_ZERO = "jump_scale", "lag_scale", "coef_scale", "rounding"
 
 
@@ -32,9 +32,12 @@ class BreakPrior:
     sigma : float or several, optional
         Of several, each segment takes one, and all are equally likely.
     level_scale, slope_scale, lag_scale : float, optional
-    lag_mean : float, optional
-        The mean of ``rho[1]``; by default 0. With 1, and a ``lag_scale`` of 0, a segment of one lag
-        is a random walk whose drift is ``level``.
+    lag_mean : float or one for each of the first lags, optional
+        The mean of ``rho``; by default 0. With 1, and a ``lag_scale`` of 0, a segment of one lag is
+        a random walk whose drift is ``level``.
+    slope_mean : float, optional
+        The slope of a line through the whole series, from ``center`` at its first row, that is
+        taken out of z; by default 0.
     coef_scale, coef_mean, origin : float or one for each column of ``X``, optional
         A column whose ``coef_scale`` is 0 keeps its effect. If ``coef_scale`` is given, the other
         two are by default zero; else they are the lasting effects and the columns' means.
@@ -44,7 +47,8 @@ class BreakPrior:
     jump_scale : float, optional
         Lags reach back over a break, so the series may jump there: the first ``lags`` rows scored
         after a break have the variance ``v * (1 + jump_scale**2 / sigma**2)``. By default
-        like the series' own jumps, but zero if ``lag_scale`` is given.
+        like the series' own jumps, but zero if ``lag_scale`` is given. If that is 0, only the
+        first row may jump.
     rate : (shape, rate), optional
         The Gamma prior of a Poisson segment's rate. A negative binomial's has the same mean.
     alpha : float, optional
@@ -76,7 +80,8 @@ class BreakPrior:
     rate: tuple[float, float] | None = None
     probability: tuple[float, float] | None = None
     outlier: float | None = None
-    lag_mean: float | None = None
+    lag_mean: float | tuple[float, ...] | None = None
+    slope_mean: float | None = None
     coef_mean: float | tuple[float, ...] | None = None
     rounding: float | None = None
     alpha: float | None = None
@@ -88,7 +93,7 @@ class BreakPrior:
             if name in ("rate", "probability"):
                 object.__setattr__(self, name, require_pair(name, value))
                 continue
-            if np.ndim(value) > (name in (*BY_COLUMN, "sigma")) or hasattr(value, "keys"):
+            if np.ndim(value) > (name in (*BY_COLUMN, "sigma", "lag_mean")) or hasattr(value, "keys"):
                 plural = ", or a list in the order of the columns of X" * (name in BY_COLUMN)
                 raise ValueError(f"{name} must be one number{plural}, not {value!r}.")
             if name == "sigma" and not np.size(value):

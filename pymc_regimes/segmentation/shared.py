@@ -8,13 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.segmentation.analysis import Analysis, models_for
+from pymc_regimes.segmentation.analysis import Analysis, models_for, posterior_of
 from pymc_regimes.segmentation.defaults.measures import FINEST, local_sd, spreads
 from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.recursion.averaging import (
     Candidate,
     Posterior,
-    average,
     filter_breaks,
 )
 from pymc_regimes.segmentation.recursion.forward import BLOCK
@@ -134,7 +133,7 @@ class SharedAnalysis:
         n_steps = len(analyses[0].given)
         self._layers: Layers = analyses[0].settings.layers(n_steps, most_starts=_MOST_STARTS)
         candidates = self._candidates([x.typical for x in analyses])
-        self.posterior: Posterior = average(candidates, self._layers, title)
+        self.posterior: Posterior = posterior_of(candidates, analyses[0].settings, self._layers, title)
         edges = np.r_[0, self.posterior.positions, n_steps]
         clear, faint = (
             [_Column(x).segments(x.typical, with_faint) for x in analyses]

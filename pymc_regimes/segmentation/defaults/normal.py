@@ -9,6 +9,7 @@ import numpy as np
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.segmentation.defaults.measures import Measures, measure, spreads
 from pymc_regimes.segmentation.defaults.outliers import log_student
+from pymc_regimes.segmentation.defaults.steady import Steady, steady_forms
 from pymc_regimes.segmentation.lasting.terms import Lasting
 from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.prior import BreakPrior
@@ -26,12 +27,15 @@ _NOISE_RATIO = 8  # of one prior scale of noise to the next, where noise changes
 _NARROW, _WIDE = 2.0, 6.0  # prior sds of a level, in sds of the series
 _RISE, _LONGEST_RISE = 16.0, 400  # a slope's prior sd rises so many sds over at most so many rows
 _WALK = 0.5
+_CURVE, _UNEVEN = -0.25, 5.0
+_JUMP = 5.0
 
 
 class _Form(NamedTuple):
     trend: bool
     lags: int
     is_walk: bool = False
+    steady: Steady | None = None
 
 
 def normal_models(
@@ -41,12 +45,12 @@ def normal_models(
     measures = measure(basis.y, basis.y - lasting.of_X[: len(basis)], rounding)
     defaults = _Defaults(settings, basis, lasting, measures, rounding)
     effects = _changing_effects(settings, basis, lasting)
-    forms = _forms(settings, basis.y, measures)
+    forms = _forms(settings, basis, lasting, measures)
     unexplained = data.y - lasting.of_X[: len(data)]
     densities = _step_densities(data.y, unexplained, measures) if settings.lags == "auto" else None
     models = []
     for is_changing in effects:
-        own_forms = [form for form in forms if not (form.is_walk and is_changing.any())]
+        own_forms = [form for form in forms if not ((form.is_walk or form.steady) and is_changing.any())]
         for form in own_forms:
             unscored = None
             if form.lags and densities is not None:
@@ -55,16 +59,16 @@ def normal_models(
             widths = [_NARROW] if form.lags else [_WIDE] if form.trend else [_NARROW, _WIDE]
             widths = widths[:1] if settings.prior.level_scale else widths
             log_weight = -np.log(len(effects) * len(own_forms) * len(widths))
-            log_weight -= lasting.cost_of_X(~is_changing)
+            log_weight -= lasting.cost_of_X(~is_changing) + (form.steady.cost if form.steady else 0)
             for width in widths:
                 prior = defaults.completed(form, width, is_changing)
                 models.append(SegmentModel(prior, log_weight, form.trend, form.lags, unscored))
     return models
 
 
-def _forms(settings: Settings, y: Floats, measures: Measures) -> list[_Form]:
+def _forms(settings: Settings, basis: Observations, lasting: Lasting, measures: Measures) -> list[_Form]:
     """List the forms that the series is long enough for."""
-    n_scored = [has_lags(y, lags).sum() for lags in range(_MOST_LAGS + 1)]
+    n_scored = [has_lags(basis.y, lags).sum() for lags in range(_MOST_LAGS + 1)]
     trends = [False, True][: 1 + (n_scored[0] >= _ROWS_PER_TERM)]
     orders = [lags for lags, n in enumerate(n_scored) if n >= lags * _ROWS_PER_TERM]
     trends = trends if settings.trend == "auto" else [settings.trend]
@@ -73,9 +77,16 @@ def _forms(settings: Settings, y: Floats, measures: Measures) -> list[_Form]:
     if len(forms) > _MOST_FORMS:
         # The richest stands in for those just below it, which would double the cost.
         forms = [_Form(False, 0), _Form(False, 1), _Form(True, 0), forms[-1]]
-    may_walk = settings.follows_the_data and settings.lags == "auto" and settings.trend is not False
-    if may_walk and 2 in orders and measures.step_wander > _WALK * measures.step_noise:
-        forms.append(_Form(False, 1, is_walk=True))
+    # Two more forms suit a series that wanders at an even pace. On a smooth curve, or where noise
+    # comes and goes, they would make a break of every bend.
+    is_open = settings.follows_the_data and settings.lags == "auto" and 2 in orders
+    is_curve = measures.smoothness > _CURVE or measures.loudest > _UNEVEN * measures.quietest
+    if is_open and not is_curve:
+        if settings.trend is not False and measures.step_wander > _WALK * measures.step_noise:
+            forms.append(_Form(False, 1, is_walk=True))
+        y = basis.y - lasting.of_X[: len(basis)]
+        steady = steady_forms(y, basis.time, settings.trend is not False)
+        forms += [_Form(x.trend, 2, steady=x) for x in steady if x.trend in trends]
     return forms
 
 
@@ -123,9 +134,10 @@ class _Defaults:
             fields["jump_scale"] = 0.0 if given.lag_scale else _NARROW * measures.sd
         if form.is_walk:
             pace = np.hypot(np.hypot(measures.drift, measures.step_wander), measures.step_noise)
-            sigma = np.hypot(measures.step_noise, _WALK_RES * measures.step_wander)
-            fields |= {"lag_mean": 1.0, "lag_scale": 0.0, "level_scale": 2 * pace, "sigma": sigma}
-            fields["shape"] = _WALK_SHAPE
+            fields |= {"lag_mean": 1.0, "lag_scale": 0.0, "sigma": measures.step_noise}
+            fields |= {"level_scale": 2 * pace, "jump_scale": _JUMP * pace}
+        if form.steady:
+            fields |= form.steady.fields
         if basis.X.size:
             X = basis.X[basis.is_seen]
             fields["coef_scale"] = is_changing * width / 2 * measures.sd / spreads(X)
@@ -138,6 +150,8 @@ class _Defaults:
         """Give one scale of noise, or several if it changes far more than a segment can learn."""
         measures = self.measures
         doubt = np.interp(measures.smoothness, [_ROUGH, _SMOOTH], [0.0, _RESOLUTION])
+        if measures.wander > 2 * measures.loudest > 2 * _UNEVEN * measures.quietest:
+            doubt = _RESOLUTION  # its noise comes and goes, but is slight beside its movements
         low, usual, high = np.hypot(
             [measures.quietest, measures.noise, measures.loudest], doubt * measures.wander
         )
@@ -145,9 +159,6 @@ class _Defaults:
         if n_ratios < 1:
             return float(usual)
         return tuple(np.geomspace(1.5 * low, high / 1.5, min(int(n_ratios + 1), 5)))
-
-
-_WALK_RES, _WALK_SHAPE = 0.0, 1.0
 
 
 def _step_densities(y: Floats, unexplained: Floats, measures: Measures) -> Floats:

@@ -11,12 +11,13 @@ _FEWEST_CYCLES, _FEWEST_CALENDAR_CYCLES, _FEWEST_ROWS = 3.5, 2, 12
 _BACKGROUND = 25  # frequencies whose median is the spectrum's level without a season
 _PADDING = 4
 _LONGEST_WHOLE = 400  # every whole period up to this is tried; others only as peaks
+_USUAL = 52.0, 52.1775, 168.0, 365.0, 365.2425  # preferred even without dates
 _LONGEST_SHIFT = 31  # a longer cycle between two flat levels is a run of breaks
 
 
 def hurdle(period: float, calendar: tuple[float, ...], n_rows: int) -> float:
     """Give the log Bayes factor that a period needs: more if it was the best of many tried."""
-    return 2.0 if period in calendar else 4.0 + np.log(n_rows)
+    return 5.0 + (0.0 if period in calendar else float(np.log(n_rows)))
 
 
 def suggest_periods(values: Floats, time: Floats, calendar: tuple[float, ...]) -> list[float]:
@@ -30,17 +31,20 @@ def suggest_periods(values: Floats, time: Floats, calendar: tuple[float, ...]) -
         return list(calendar)
     steps = np.diff(values / spreads(values))
     steps -= np.median(steps)
-    steps, time = (steps / local_sd(steps, FINEST, 61)).clip(-4, 4), time[1:]
-    found: list[float] = []
+    time, found = time[1:], []
     for _ in range(_MOST_PERIODS):
-        steps -= steps.mean()
-        period = _strongest(steps, time, calendar) if steps.std() > 1e-3 else None
-        if period is None or any(_count_cycles(x, period, span) for x in found):
+        sds = local_sd(steps, FINEST, 61)
+        standard = (steps / sds).clip(-4, 4)
+        standard -= standard.mean()
+        rough = _strongest(standard, time, calendar) if standard.std() > 1e-3 else None
+        if rough is None or any(_count_cycles(x, rough, span) for x in found):
             break
+        usual = [*_USUAL, *(x * max(round(rough / x), 1) for x in found)]
+        period = _sharpened(standard, time, rough, calendar, usual)
         if not (found or period in calendar) and _is_alternation(values[1:], time, period):
             break
         found.append(period)
-        steps = _without(steps, time, period)
+        steps = _without(steps.clip(-8 * sds, 8 * sds), time, period)
     # A longer period holds all of one that divides it, but a day within a week is worth naming.
     return [
         x
@@ -52,7 +56,7 @@ def suggest_periods(values: Floats, time: Floats, calendar: tuple[float, ...]) -
 def _count_cycles(long: float, short: float, span: float) -> int:
     """Count the times that one period goes into another, as far as the data tell; else zero."""
     count = round(long / short)
-    return count if abs(span / short - count * span / long) < 0.5 and count <= LONGEST_FREE else 0
+    return count if abs(span / short - count * span / long) < 1 and count <= LONGEST_FREE else 0
 
 
 def _surprises(steps: Floats, time: Floats) -> Floats:
@@ -62,8 +66,9 @@ def _surprises(steps: Floats, time: Floats) -> Floats:
 
     gridded = np.bincount((time - time[0]).round().astype(np.int64), steps)
     power = abs(rfft(gridded, 2 * _PADDING * next_fast_len(len(gridded) // 2 + 1))) ** 2
-    level = median_filter(power[::_PADDING], _BACKGROUND, mode="mirror") / np.log(2)
-    level = np.maximum(level, 1e-6 * power.mean()).repeat(_PADDING)[: len(power)]
+    stride = _PADDING - 1  # a stride of the padding could meet only the zeros between sidelobes
+    level = median_filter(power[::stride], _BACKGROUND * _PADDING // stride, mode="mirror")
+    level = np.maximum(level / np.log(2), 1e-6 * power.mean()).repeat(stride)[: len(power)]
     # The level is itself an estimate, which gives the ratio a heavier tail.
     degrees = min(_BACKGROUND, len(gridded) / 2) * 0.6
     return np.asarray(degrees * np.log1p(power / level / degrees))
@@ -91,13 +96,13 @@ def _strongest(steps: Floats, time: Floats, calendar: tuple[float, ...]) -> floa
     log_n = np.log(len(steps))
     bars = np.repeat([1.5, log_n, log_n + 1], [len(calendar), len(wholes), len(others)])
     scores = _scores(surprises, periods) - bars
-    if scores.max() < 0:
-        return None
-    return _sharpened(steps, time, float(periods[scores.argmax()]), calendar)
+    return float(periods[scores.argmax()]) if scores.max() > 0 else None
 
 
-def _sharpened(steps: Floats, time: Floats, rough: float, calendar: tuple[float, ...]) -> float:
-    """Choose among the calendar's period, the whole number and the best fit, near a rough one."""
+def _sharpened(
+    steps: Floats, time: Floats, rough: float, calendar: tuple[float, ...], usual: list[float]
+) -> float:
+    """Choose the period near a rough one: the calendar's, a usual or whole one, or the best fit."""
     from scipy.optimize import minimize_scalar  # slow to import
     from scipy.signal import lfilter
 
@@ -106,16 +111,27 @@ def _sharpened(steps: Floats, time: Floats, rough: float, calendar: tuple[float,
     level = lfilter([1.0], [1.0, -max(1 - 2 * np.pi / rough, 0.0)], steps)
     count = min(int(rough // 2), 4)
 
-    def loss(period: float) -> float:
+    def residuals(period: float) -> Floats:
         columns = np.column_stack([np.ones(len(time)), harmonics(time, period, count)])
         coef = np.linalg.lstsq(columns.T @ columns, level @ columns, rcond=1e-9)[0]
-        return float(len(level) / 2 * np.log(np.mean((level - columns @ coef) ** 2) + 1e-12))
+        return np.asarray(level - columns @ coef)
+
+    def loss(period: float) -> float:
+        return float(np.log(np.mean(residuals(period) ** 2) + 1e-12) / 2)
 
     bounds, options = (max(rough - reach, 2.0), rough + reach), {"xatol": 1e-3 * reach}
     best = float(minimize_scalar(loss, bounds=bounds, options=options).x)
-    handicaps = {best: 8.0, float(round(best)): 3.0}
-    handicaps |= {x: 0.0 for x in calendar if abs(x - rough) < 2 * reach}
-    return min(handicaps, key=lambda x: loss(x) + handicaps[x])
+    left = residuals(best)
+    rho = np.clip(left[1:] @ left[:-1] / (left @ left + 1e-12), 0.0, 0.99)
+    n_effective = len(left) * (1 - rho) / (1 + rho)
+    handicaps = {best: 14.0, round(2 * best) / 2: 8.0, float(round(best)): 6.0}
+    if dated := [x for x in calendar if abs(x - rough) < 2 * reach]:
+        # Only a year of 52 weeks or 365 days may stand in for the calendar's.
+        handicaps = {float(round(dated[0])): 3.0, dated[0]: 0.0}
+    else:
+        handicaps |= {x: 0.0 for x in usual if abs(x - rough) < 2 * reach}
+    period = min(handicaps, key=lambda x: n_effective * loss(x) + handicaps[x])
+    return 2 * period if period % 1 == 0.5 else period  # a second harmonic may be the strongest
 
 
 def _phase_means(values: Floats, phases: Ints) -> Floats:

@@ -19,6 +19,7 @@ _PRIOR_SD = 2.0  # of a predictor's effect, in sds of the series
 _LEAST_NOISE = 1e-5  # likewise
 _DECAYS = 0, 1, 2, 4, 8  # harmonic k has a prior variance of k to minus one of these powers
 _ROWS_PER_LAG = 10
+_CHANCE = 0.3  # three standard errors of the log of a local sd
 
 
 @dataclass(frozen=True)
@@ -85,15 +86,15 @@ class Regression:
         self.least = max(_LEAST_NOISE, 0.4 * rounding / self.unit)
         self.coef, self.gains = np.zeros(len(design)), dict.fromkeys(design.periods, 0.0)
         self.variances = np.full(len(design), _PRIOR_SD**2)
-        self.products = np.zeros((len(design) + 1,) * 2)
+        self.products, self.jumps = np.zeros((len(design) + 1,) * 2), np.empty(0, np.int64)
 
     @property
     def explained(self) -> Floats:
         return np.asarray(self.design.effects(self.coef).sum(axis=0)[self.design.data.is_seen])
 
-    def from_steps(self) -> Ints:
-        """Fit the steps from row to row, robustly; give the rows at which the rest jumps."""
-        whole, sizes = Pieces(self.design, np.empty(0, np.int64)), np.empty(0)
+    def from_steps(self) -> None:
+        """Fit the steps from row to row, robustly; note the rows at which the rest jumps."""
+        whole = Pieces(self.design, np.empty(0, np.int64))
         for turn in range(5 if len(self.values) > 2 else 0):
             steps = np.diff(self.values - self.explained)
             steps -= np.median(steps)
@@ -102,20 +103,20 @@ class Regression:
             # Huber's weights have one optimum; once near it, jumps are left out altogether.
             weights = 2.5 / np.maximum(sizes, 2.5) * ((sizes < _JUMP) | (turn < 3)) / sd**2
             self._solve(_cross_products(whole, self.values, np.r_[0.0, weights], np.ones(1)))
-        return whole.rows[1:][sizes > _JUMP] if sizes.size else whole.positions
+            self.jumps = whole.rows[1:][sizes > _JUMP]
 
     def from_levels(self, pieces: Pieces, lags: int) -> None:
         """Fit the values themselves, with autoregressive noise of a slowly changing sd."""
-        for turn in range(2):
+        for _ in range(2):
             rest = self.values - self.explained
             for place, _, own in pieces:
                 rest[place] = _less(own, rest[place])
             rho = _autoregression(rest / local_sd(rest, self.least), lags)
             noise = np.r_[np.zeros(len(rho)), _filtered(rest, rho)]
-            weights = local_sd(noise, self.least, 61) ** -2.0
+            weights = _steadied(local_sd(noise, self.least, 61)) ** -2.0
             # Residuals are smaller than noise, by the share of the rows that the fit has used up.
             weights *= max(1 - (self._n_used() + len(rho) + 1) / len(rest), 0.1)
-            self._solve(_cross_products(pieces, self.values, weights, rho), turn == 0)
+            self._solve(_cross_products(pieces, self.values, weights, rho), True)
 
     def from_counts(self, pieces: Pieces, alpha: float) -> None:
         """Take Newton's steps for counts, whose log rates the values only approximate."""
@@ -130,13 +131,13 @@ class Regression:
             weights = self.unit**2 * means / (1 + means / alpha)
             self._solve(_cross_products(pieces, response, weights, np.empty(0)), turn == 1)
 
-    def _precision(self) -> Floats:
+    def _precision(self, variances: Floats) -> Floats:
         """Give the posterior precision of the coefficients, each in units of its prior sd."""
-        roots = np.sqrt(self.variances)
+        roots = np.sqrt(variances)
         return np.asarray(roots * self.products[:-1, :-1] * roots[:, None] + np.eye(len(roots)))
 
     def _n_used(self) -> float:
-        return float(len(self.design) - np.trace(np.linalg.inv(self._precision())))
+        return float(len(self.design) - np.trace(np.linalg.inv(self._precision(self.variances))))
 
     def _solve(self, products: Floats, chooses_seasons: bool = False) -> None:
         """Update the coefficients. What the pieces leave open of a predictor's stays as it was."""
@@ -147,7 +148,7 @@ class Regression:
         for period, place in seasons * min(len(seasons), 2) * chooses_seasons:
             self.gains[period] = self._choose_smoothness(place, scores)
         roots = np.sqrt(self.variances)
-        self.coef = start + roots * np.linalg.solve(self._precision(), roots * scores)
+        self.coef = start + roots * np.linalg.solve(self._precision(self.variances), roots * scores)
 
     def _choose_smoothness(self, place: slice, scores: Floats) -> float:
         """Give a season the prior variances of most evidence; return the log Bayes factor."""
@@ -181,10 +182,15 @@ class Regression:
 
     def estimates(self) -> Lasting:
         design, n = self.design, self.design.n_predictors
+        precision = self._precision(self.variances)
+        # The wide prior serves to estimate. The cost is that of one as wide as the effects are.
+        variances = self.variances.copy()
+        for place in design.places[:2]:
+            squares = self.coef[place] ** 2
+            variances[place] = squares.sum() / max(len(squares), 1) + _LEAST_NOISE**2
         # By the chain rule, each column's Occam factor given those after it.
-        precision = self._precision()
-        pivots = np.linalg.cholesky(precision[::-1, ::-1]).diagonal()[::-1]
-        costs = np.log(pivots) + self.coef**2 / self.variances / 2
+        pivots = np.linalg.cholesky(self._precision(variances)[::-1, ::-1]).diagonal()[::-1]
+        costs = np.log(pivots) + self.coef**2 / variances / 2
         units = self.unit / design.unit
         sds = units * np.sqrt(self.variances[:n])
         return Lasting(
@@ -206,3 +212,9 @@ def _autoregression(residuals: Floats, lags: int) -> Floats:
     table = np.lib.stride_tricks.sliding_window_view(residuals.clip(-4, 4), lags + 1)[:, ::-1]
     past = table[:, 1:]
     return np.asarray(np.linalg.solve(past.T @ past + np.eye(lags), past.T @ table[:, 0]))
+
+
+def _steadied(sds: Floats) -> Floats:
+    """Take out of local sds what chance would explain: weights that follow it would overfit."""
+    ratios = np.log(sds / np.median(sds))
+    return np.asarray(sds * np.exp(-ratios.clip(-_CHANCE, _CHANCE)))

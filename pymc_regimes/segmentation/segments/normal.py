@@ -42,10 +42,11 @@ class NormalSegments:
         from scipy.special import gammaln  # slow to import
 
         self.sigma, self.shape, self.time = prior.sigma, prior.shape, data.time
-        self.trend, self.lags, n_steps = trend, lags, len(data)
+        self.trend, n_steps = trend, len(data)
+        self.n_loose = lags if prior.lag_scale else min(lags, 1)
         self.n_before = np.r_[0, np.cumsum(has_lags(data.y, lags))]
         self.unscored_before = None if unscored is None else np.r_[0.0, np.cumsum(unscored)]
-        self.baseline = np.full(n_steps, prior.center)
+        self.baseline = prior.center + (prior.slope_mean or 0.0) * data.time
         columns = [np.full(n_steps, prior.level_scale), *[np.zeros(n_steps)] * trend]
         if data.X.size:
             X = data.X - np.asarray(prior.origin)
@@ -57,9 +58,10 @@ class NormalSegments:
             # What is missing is filled in for the fitted curve alone: those rows are not scored.
             rows = np.flatnonzero(data.is_seen)
             filled = np.interp(np.arange(-lags, n_steps), rows, response[rows])
-            if prior.lag_scale:
-                columns += [prior.lag_scale * filled[lags - j : -j] for j in range(1, lags + 1)]
-            carried = (prior.lag_mean or 0.0) * filled[lags - 1 : -1]
+            lagged = [filled[lags - lag : -lag] for lag in range(1, lags + 1)]
+            columns += [prior.lag_scale * x for x in lagged if prior.lag_scale]
+            means = np.ravel(prior.lag_mean or 0.0)
+            carried = sum(mean * x for mean, x in zip(means, lagged, strict=False))
             self.baseline, response = self.baseline + carried, response - carried
         self.rows = np.column_stack([*columns, response - shocks]) / self.sigma
         self.slopes = np.zeros(len(columns) + 1)
@@ -89,15 +91,15 @@ class NormalSegments:
         room = _aligned(size + 4, size, len(starts))
         room[:size] = state.reshape(size, size, -1)
         data = self.rows, self.slopes, self.time, self.n_before
-        prior = self.lags, self.loose_weight, self.shape, self.least_square, self.constants
+        prior = self.n_loose, self.loose_weight, self.shape, self.least_square, self.constants
         places = starts, self.time[starts], self.n_before[starts], rows.start
         compiled.regress(*data, *prior, *places, room, table, means)
         state[:] = room[:size].reshape(state.shape)
         if self.trend and with_means:  # measure every line from row 0, so that they can be added
             means[0] -= means[1] * (self.time[starts] * self.slopes[1] / self.rows[0, 0])
-        if (before := self.unscored_before) is not None:
-            if before[rows.stop] != before[starts.min()]:
-                table += before[rows.start + 1 : rows.stop + 1, None] - before[starts]
+        before = self.unscored_before
+        if before is not None and before[rows.stop] != before[starts.min()]:
+            table += before[rows.start + 1 : rows.stop + 1, None] - before[starts]
         return table, means
 
     def ceiling(self, starts: Ints, state: Floats, row: int) -> Floats:
@@ -120,10 +122,10 @@ class NormalSegments:
             for i in range(size - 1):
                 form[i + 1 :, i + 1 :] -= form[i, i + 1 :, None] * form[i, i + 1 :] / form[i, i]
             highest = -n * (np.log(2 * np.pi * np.e * diagonal[-1] / n) / 2 + np.log(self.sigma))
-        highest -= self.lags * np.log(self.loose_weight) / 2
+        highest -= self.n_loose * np.log(self.loose_weight) / 2
         if (before := self.unscored_before) is not None:
             highest += before[row] - before[starts]
-        return np.where((diagonal > 0).all(0) & (n >= max(self.lags, 1)), highest, np.inf)
+        return np.where((diagonal > 0).all(0) & (n >= max(self.n_loose, 1)), highest, np.inf)
 
     def curve(self, means: Floats) -> Floats:
         regressors = self.rows[:, :-1] + self.time[:, None] * self.slopes[:-1]
