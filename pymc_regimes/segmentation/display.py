@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_regimes.segmentation.table import DATE_COLUMNS
 
 _WIDTH, _MOST_ROWS, _MOST_NAMED = 80, 20, 5
+_UNSEEN = 1e-5  # less is not worth a line
 
 
 def listed(names: Sequence[Any], most: int = _MOST_NAMED) -> str:
@@ -44,8 +45,8 @@ def notes(found: Any, n_breaks: int, has_forms: bool, outliers: list[str], step:
     sentences += _seasons(found.periods, "rows" if step == "rows" else f"steps of {step}")
     if outliers:
         sentences.append(f"Left out as outliers: {listed(outliers)}.")
-    if found.dropped > 1e-4:
-        sentences.append(f"Bounding the work may move a probability by {found.dropped:.1g}.")
+    if found.dropped > _UNSEEN:
+        sentences.append(f"Bounding the work may misplace {found.dropped:.1g} of a probability.")
     return sentences
 
 

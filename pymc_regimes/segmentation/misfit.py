@@ -6,8 +6,9 @@ import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.inputs import Spacing
-from pymc_regimes.segmentation.analysis import Analysis
+from pymc_regimes.segmentation.analysis import Analysis, linear_scale
 from pymc_regimes.segmentation.defaults.measures import dispersion_of, spreads
+from pymc_regimes.segmentation.lasting.periods import suggest_periods
 from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.segments.normal import has_lags
 from pymc_regimes.segmentation.settings import Settings
@@ -100,9 +101,20 @@ def problems_of(
             "Breaks are so many that they may be the series' ordinary movement. Try min_length, "
             "or the series' differences."
         )
-    if problems and ignored is not None and not ignored.is_even:
+    if ignored is not None and _would_matter(analysis, ignored, bool(problems)):
         problems.append("The dates are uneven, but each row counts as a step. Try spacing='dates'.")
     return problems
+
+
+def _would_matter(analysis: Analysis, dates: Spacing, is_misfit: bool) -> bool:
+    """Tell whether following the dates would likely change the result."""
+    if dates.is_even or analysis.settings.family == "bernoulli":
+        return False
+    has_slope = analysis.best.trend or analysis.best.is_walk or analysis.best.prior.slope_mean
+    if is_misfit or (has_slope and not dates.row_periods):
+        return True
+    values = linear_scale(analysis.typical, analysis.settings)
+    return bool({*dates.periods} & {*suggest_periods(values, dates.time, dates.periods)})
 
 
 def _standardised(analysis: Analysis, fitted: Floats, positions: Ints) -> Floats:

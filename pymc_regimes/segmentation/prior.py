@@ -93,7 +93,9 @@ class BreakPrior:
             if name in ("rate", "probability"):
                 object.__setattr__(self, name, require_pair(name, value))
                 continue
-            if np.ndim(value) > (name in (*BY_COLUMN, "sigma", "lag_mean")) or hasattr(value, "keys"):
+            if np.ndim(value) > (name in (*BY_COLUMN, "sigma", "lag_mean")) or hasattr(
+                value, "keys"
+            ):
                 plural = ", or a list in the order of the columns of X" * (name in BY_COLUMN)
                 raise ValueError(f"{name} must be one number{plural}, not {value!r}.")
             if name == "sigma" and not np.size(value):

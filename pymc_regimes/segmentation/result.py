@@ -45,11 +45,6 @@ class Breaks:
         Of a break at each time, given the whole series.
     count : xarray.DataArray
         The probability of each number of breaks, from 0.
-    fitted : xarray.DataArray
-        The posterior mean of each value's expectation, given its season, predictors and lags.
-    season : xarray.DataArray
-        What the season adds at each time; for counts, to the log of the rate.
-    observed : xarray.DataArray
     log_evidence : float
         The log marginal likelihood, summed over series.
     dropped : float
@@ -76,10 +71,6 @@ class Breaks:
         self._names = [name for axis in series_coords(labels).values() for name in axis.tolist()]
         self.outliers = self._by_series([np.flatnonzero(x.is_outlier) for x in analyses])
         self.periods = self._by_series([tuple(map(_plain, x.lasting.periods)) for x in analyses])
-        self.observed = self._over_time([x.given.y for x in analyses], panel.name)
-        self.season = self._over_time([x.lasting.season.copy() for x in analyses], "season")
-        fitted = [x.restored(y) for x, y in zip(analyses, self._adjusted_fits, strict=True)]
-        self.fitted = self._over_time(fitted, "fitted")
 
         segmented: Sequence[Analysis | SharedAnalysis] = [shared] if shared else analyses
         self._posteriors = posteriors = [x.posterior for x in segmented]
@@ -97,6 +88,22 @@ class Breaks:
         )
         coords = series_coords(self._break_labels) | {"n_breaks": range(size)}
         self.count = as_array(counts, "count", coords)
+
+    @cached_property
+    def observed(self) -> xr.DataArray:
+        """The values, in time order."""
+        return self._over_time([x.given.y for x in self._analyses], self._panel.name)
+
+    @cached_property
+    def fitted(self) -> xr.DataArray:
+        """The posterior mean of each value's expectation, given its season, predictors and lags."""
+        pairs = zip(self._analyses, self._adjusted_fits, strict=True)
+        return self._over_time([analysis.restored(fit) for analysis, fit in pairs], "fitted")
+
+    @cached_property
+    def season(self) -> xr.DataArray:
+        """What the season adds at each time; for counts, to the log of the rate."""
+        return self._over_time([x.lasting.season.copy() for x in self._analyses], "season")
 
     @cached_property
     def filtered(self) -> xr.DataArray:

@@ -133,7 +133,9 @@ class SharedAnalysis:
         n_steps = len(analyses[0].given)
         self._layers: Layers = analyses[0].settings.layers(n_steps, most_starts=_MOST_STARTS)
         candidates = self._candidates([x.typical for x in analyses])
-        self.posterior: Posterior = posterior_of(candidates, analyses[0].settings, self._layers, title)
+        self.posterior: Posterior = posterior_of(
+            candidates, analyses[0].settings, self._layers, title
+        )
         edges = np.r_[0, self.posterior.positions, n_steps]
         clear, faint = (
             [_Column(x).segments(x.typical, with_faint) for x in analyses]

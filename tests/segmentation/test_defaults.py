@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import pymc_regimes as pr
 from tests.studies import breaks as study
+from tests.studies import planted
 
 STEP = np.arange(200) >= 120
 
@@ -41,8 +42,9 @@ def test_the_classic_series():
     ids=["mean", "sd", "slope", "on a trend", "on an AR", "on a walk", "lag", "no noise"],
 )
 def test_each_kind_of_change_is_one_break(y, margin):
-    [position] = pr.find_breaks(y).positions
+    [position] = (found := pr.find_breaks(y)).positions
     assert abs(position - 120) <= margin
+    assert found.problems == []
 
 
 def test_a_coefficient_can_break_and_a_predictor_can_explain_a_shift():
@@ -55,6 +57,86 @@ def test_a_coefficient_can_break_and_a_predictor_can_explain_a_shift():
 def test_a_huge_shift_does_not_hide_a_small_one():
     y = noise() + 1e4 * (np.arange(200) >= 50) + 4 * STEP
     np.testing.assert_allclose(pr.find_breaks(y).positions, [50, 120], atol=1)
+
+
+@pytest.mark.parametrize("unit", [1.0, 0.1, 5 / 9])
+@pytest.mark.parametrize(("mean", "sd"), [(20.0, 0.2), (20.0, 0.3), (20.4, 0.3)])
+def test_rounded_readings_have_no_break_until_they_shift(unit, mean, sd):
+    y = mean + sd * np.random.default_rng(0).normal(size=300)
+    assert pr.find_breaks(unit * np.round(y)).positions.tolist() == []
+    [position] = pr.find_breaks(unit * np.round(y + 5 * sd * (np.arange(300) >= 200))).positions
+    assert abs(position - 200) <= 2
+
+
+@pytest.mark.parametrize("sd", [30, 100, 1e4])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_noisy_stretch_does_not_hide_a_shift_in_a_quiet_one(sd, direction):
+    y = np.r_[noise()[:120] + np.repeat([0, 5], 60), sd * noise(1)[:120]]
+    expected = np.sort(np.array([60, 120]) * direction % 240)
+    np.testing.assert_allclose(pr.find_breaks(y[::direction]).positions, expected, atol=2)
+
+
+def test_a_running_total_that_turns_has_a_break():
+    found = pr.find_breaks((np.where(STEP, 1.0, -1.0) + noise() / 2).cumsum())
+    np.testing.assert_allclose(found.positions, [120], atol=2)
+    np.testing.assert_allclose(found.segments["slope"], [-1, 1], atol=4 * 0.5 / 80**0.5)
+    assert "random walks with drift" in repr(found)
+
+
+@pytest.mark.parametrize("later", [200 + 30 * noise(1), noise(1) / 100, np.resize([9.0], 900)])
+def test_later_data_leave_a_filtered_alarm_as_it_was(later):
+    early = noise()[:90] + 9 * (np.arange(90) >= 70)
+    then, now = (pr.find_breaks(y).filtered[:90] for y in (early, np.r_[early, later]))
+    assert then[70] > 0.9
+    np.testing.assert_allclose(now, then, atol=1e-9)
+
+
+def test_a_break_that_is_sure_but_hard_to_date_is_listed():
+    found = pr.find_breaks(np.random.default_rng(1).normal(np.repeat([0, 0.4], 500)))
+    assert found.count[0] < 0.2
+    np.testing.assert_allclose(found.positions, [500], atol=100)
+
+
+@pytest.mark.parametrize("n_rows", [12, 36, 200])
+def test_overdispersed_counts_are_warned_of_and_have_no_break_in_their_own_family(n_rows):
+    counts = np.random.default_rng(0).negative_binomial(20, 20 / 2020, n_rows)
+    with pytest.warns(UserWarning, match="Poisson law's variance.*negative_binomial"):
+        assert "does not fit" in repr(pr.find_breaks(counts, family="poisson"))
+    found = pr.find_breaks(counts, family="negative_binomial")
+    assert (found.positions.tolist(), found.problems) == ([], [])
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("rate", [1e13, 1e15])
+def test_huge_counts_have_just_their_breaks(family, rate):
+    counts = np.random.default_rng(0).poisson(np.where(STEP, 1.5 * rate, rate))
+    assert pr.find_breaks(counts, family=family).positions.tolist() == [120]
+
+
+def clustered():
+    log_sd = lfilter([0.35], [1, -0.9], np.random.default_rng(0).normal(size=600))
+    return np.exp(log_sd) * np.random.default_rng(1).normal(size=600)
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "message"),
+    [
+        (noise(rho=0.5), {"lags": 0, "max_breaks": 0}, "autocorrelated"),
+        (clustered(), {"max_breaks": 0}, "come in clusters"),
+        (np.random.default_rng(0).standard_t(1.5, 400), {}, "heavier tails"),
+        (
+            np.exp(np.arange(200) / 80 + np.resize([0, 0.4, 0.1, 0.9], 200) + noise() / 50),
+            {},
+            "logar",
+        ),
+    ],
+    ids=["lags", "volatility", "tails", "a season that grows"],
+)
+def test_a_model_that_does_not_fit_says_so_and_states_no_probability(y, options, message):
+    found = pr.find_breaks(y, **options)
+    assert message in " ".join(found.problems)
+    assert "does not fit" in repr(found)
+    assert "Likeliest" not in repr(found)
 
 
 @pytest.mark.parametrize("size", [6, 30, -1e9])
@@ -129,6 +211,7 @@ def test_short_and_noiseless_series_have_no_break(y):
     assert found.outliers.size == 0
     assert np.isfinite([found.log_evidence, *found.fitted, *found.filtered]).all()
     assert "No break" in repr(found)
+    assert (found.problems, found.segments["n"].tolist()) == ([], [len(y)])
 
 
 @pytest.mark.parametrize(("family", "value"), [("poisson", 0), ("bernoulli", 0), ("bernoulli", 1)])
@@ -155,3 +238,11 @@ def test_the_annotated_series_score_above_no_change():
     scores = study.annotated_scores().mean()
     assert scores["covering"] > scores["covering, no change"] + 0.05
     assert scores["F1"] > scores["F1, no change"] + 0.05
+    assert (scores[["covering", "F1"]] >= [0.719, 0.779]).all()
+
+
+@pytest.mark.slow
+def test_planted_changes_are_found_and_others_are_rare():
+    means = planted.simulated_table(20, 40).mean()
+    assert means[list(planted.CHANGES)].mean() >= 0.95
+    assert means["false break"] <= 0.05

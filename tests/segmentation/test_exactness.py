@@ -4,6 +4,7 @@ from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
@@ -25,6 +26,7 @@ NORMAL = pr.BreakPrior(
 PRIORS = {
     "normal": NORMAL,
     "poisson": pr.BreakPrior(hazard=0.3, rate=(1.5, 0.4)),
+    "negative_binomial": pr.BreakPrior(hazard=0.3, rate=(1.5, 0.4), alpha=6.0),
     "bernoulli": pr.BreakPrior(hazard=0.3, probability=(0.6, 1.3)),
 }
 RULES = st.fixed_dictionaries(
@@ -39,7 +41,7 @@ def simulate(rng, family, n_steps, length=4, gaps=0.0, spread=2.0):
         "normal": rng.normal(level),
         "poisson": rng.poisson(4 * np.exp(level.clip(-4, 4) / 2)),
         "bernoulli": rng.random(n_steps) < stats.norm.cdf(level),
-    }[family]
+    }[family.replace("negative_binomial", "poisson")]
     return np.where(rng.random(n_steps) < gaps, np.nan, y)
 
 
@@ -71,13 +73,73 @@ def test_one_regression_matches_enumeration(seed, n, trend, lags, n_columns, rul
         assert_matches(found, posterior(y, [Model(prior, trend, lags)], X, **rules))
 
 
-@given(SEEDS, st.integers(3, 9), st.sampled_from(["poisson", "bernoulli"]), RULES, GAPS, BLOCKS)
+@given(SEEDS, st.integers(3, 9), st.sampled_from(list(PRIORS)[1:]), RULES, GAPS, BLOCKS)
 def test_counts_and_outcomes_match_enumeration(seed, n, family, rules, gaps, block):
     y = simulate(np.random.default_rng(seed), family, n, gaps=gaps)
     assume(not np.isnan(y).all())
     with patch.object(forward, "BLOCK", block):
         found = pr.find_breaks(y, family=family, prior=PRIORS[family], **rules)
         assert_matches(found, posterior(y, [Model(PRIORS[family])], **rules))
+
+
+FURTHER_FIELDS = {
+    "sigma": (0.1, 0.8, 5.0),
+    "rounding": 1.0,
+    "slope_mean": 0.3,
+    "lag_mean": (0.7, 0.2),
+    "lag_scale": 0.0,
+    "coef_mean": (0.5, -1.0),
+    "coef_scale": (0.0, 0.4),
+}
+
+
+@given(
+    SEEDS, st.booleans(), st.integers(0, 2), st.sets(st.sampled_from(list(FURTHER_FIELDS))), BLOCKS
+)
+def test_further_fields_and_uneven_times_match_enumeration(seed, trend, lags, fields, block):
+    rng = np.random.default_rng(seed)
+    y, X = simulate(rng, "normal", 8, gaps=0.1), rng.normal(1, 2, (8, 2))
+    assume(has_lags(y, lags).any())
+    time = np.cumsum([0, 1, *rng.integers(1, 4, 6)])
+    prior = replace(NORMAL, coef_scale=0.7, jump_scale=2.0)
+    prior = replace(prior, **{name: FURTHER_FIELDS[name] for name in fields})
+    options = {"trend": trend, "lags": lags, "prior": prior, "spacing": "dates"}
+    with patch.object(forward, "BLOCK", block), patch.object(forward, "MOST_KEPT", seed % 2 * 1e6):
+        found = pr.find_breaks(pd.Series(y, time), X, **options)
+        assert_matches(found, posterior(y, [Model(prior, trend, lags, time=time)], X, 2))
+
+
+@given(SEEDS, GAPS)
+def test_exposure_matches_enumeration(seed, gaps):
+    rng, prior = np.random.default_rng(seed), PRIORS["poisson"]
+    y, exposure = simulate(rng, "poisson", 8, gaps=gaps), rng.gamma(2, size=8)
+    assume(not np.isnan(y).all())
+    found = pr.find_breaks(y, family="poisson", exposure=exposure, prior=prior)
+    assert_matches(found, posterior(y, [Model(prior, exposure=exposure)], min_length=2))
+
+
+def test_the_negative_binomial_matches_quadrature_and_nearly_so_with_exposure():
+    rng, prior = np.random.default_rng(0), PRIORS["negative_binomial"]
+    (a, b), alpha, rates = prior.rate, prior.alpha, np.linspace(1e-6, 15, 30001)
+    for spread, tolerance in ((0.0, 1e-6), (0.7, 0.25)):
+        exposure = np.exp(spread * rng.normal(size=60))
+        exposure /= exposure.mean()
+        y = rng.poisson(rng.gamma(alpha, 4 * exposure / alpha))
+        terms = stats.nbinom.logpmf(y, alpha, alpha / (alpha + rates[:, None] * exposure))
+        joint = terms.sum(axis=1) + stats.betaprime.logpdf(rates, a, b * alpha + 1, scale=alpha)
+        options = {"exposure": exposure, "prior": prior, "max_breaks": 0}
+        found = pr.find_breaks(y, family="negative_binomial", **options).log_evidence
+        assert found == pytest.approx(np.log(np.trapezoid(np.exp(joint), rates)), abs=tolerance)
+
+
+@pytest.mark.parametrize("rate", [1e9, 1e13, 1e15])
+def test_huge_counts_have_the_posterior_of_their_normal_limit(rate):
+    errors = np.random.default_rng(0).normal(size=150) + 1.5 * (np.arange(150) >= 90)
+    prior = pr.BreakPrior(hazard=0.01, rate=(rate / 4, 1 / 4))
+    found = pr.find_breaks(np.round(rate + rate**0.5 * errors), family="poisson", prior=prior)
+    limit = pr.BreakPrior(hazard=0.01, center=0, sigma=1, shape=1e7, level_scale=2)
+    expected = pr.find_breaks(errors, trend=False, lags=0, prior=limit)
+    np.testing.assert_allclose(found.probability, expected.probability, atol=1e-3)
 
 
 @pytest.mark.parametrize("family", PRIORS)
@@ -155,6 +217,7 @@ CASES = [
     ("normal", True, 0),
     ("normal", True, 2),
     ("poisson", False, 0),
+    ("negative_binomial", False, 0),
     ("bernoulli", False, 0),
 ]
 
@@ -194,6 +257,25 @@ def test_pruning_stays_within_the_bound_it_reports(family, trend, lags, toleranc
     assert abs(pruned.probability - exact.probability).max() < bound
     assert abs(pruned.filtered - filtered).max() < bound
     assert abs(pruned.count - exact.count).max() < bound
+
+
+@pytest.mark.parametrize(("family", "trend", "lags"), CASES)
+@pytest.mark.parametrize("max_breaks", [None, 2])
+def test_merging_stays_within_the_error_it_reports(family, trend, lags, max_breaks, monkeypatch):
+    y = simulate(np.random.default_rng(3), family, 1200, length=500, gaps=0.02, spread=0.4)
+    options = {"family": family, "trend": trend, "lags": lags, "max_breaks": max_breaks}
+    exact = pr.find_breaks(y, **options)
+    monkeypatch.setattr(layers, "EXACT_ROWS", 0)
+    monkeypatch.setattr(layers, "MOST_STARTS", 160)
+    merged = pr.find_breaks(y, **options)
+    assert exact.dropped < 1e-5 < merged.dropped < 0.3
+    assert 0 < abs(merged.probability - exact.probability).max() < merged.dropped
+    assert abs(merged.count - exact.count).max() < merged.dropped
+    mean = float(merged.count @ merged.count["n_breaks"])
+    assert mean == pytest.approx(float(merged.probability.sum()), rel=1e-9)
+    assert "Bounding the work" in repr(merged)
+    monkeypatch.setattr(forward, "MOST_KEPT", 0)
+    np.testing.assert_allclose(pr.find_breaks(y, **options).fitted, merged.fitted, rtol=1e-12)
 
 
 def test_models_left_out_count_as_dropped(monkeypatch):

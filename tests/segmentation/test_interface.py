@@ -1,6 +1,8 @@
 """What `find_breaks` reads and refuses, and how its result is shown."""
 
 import pickle
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -74,6 +76,31 @@ def test_each_series_of_a_panel_is_on_its_own():
     assert list(pr.find_breaks(np.stack([Y, -Y])).positions) == [0, 1]
 
 
+@pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+def test_an_executor_gives_the_same_numbers(kind):
+    from distributed import Client
+
+    panel = pd.DataFrame(np.random.default_rng(1).normal(size=(60, 140)), MONTHS).add(Y, axis=0)
+    panel[0] += np.resize([0, 9, 5], 60)
+    make = {
+        "threads": lambda: ThreadPoolExecutor(2),
+        "processes": lambda: ProcessPoolExecutor(1, get_context("spawn")),
+        "dask": lambda: Client(
+            processes=False, n_workers=1, protocol="inproc://", dashboard_address=None
+        ),
+    }
+    expected = pr.find_breaks(panel, lags=0, trend=False)
+    with make[kind]() as executor:
+        found = pr.find_breaks(panel, lags=0, trend=False, executor=executor)
+    assert_same(found, expected)
+    assert found.periods == expected.periods
+
+
+def test_a_tall_array_is_not_silently_hundreds_of_series():
+    with pytest.warns(UserWarning, match="read as 30 series of 2 points"):
+        pr.find_breaks(RNG.normal(size=(30, 2)))
+
+
 def test_outcomes_may_be_booleans_or_two_categories():
     expected = pr.find_breaks((Y > 3).astype(int), family="bernoulli")
     words = pd.Series(pd.Categorical(np.where(Y > 3, "yes", "no")))
@@ -115,6 +142,21 @@ def test_a_listed_model_can_be_run_alone():
         (pd.Categorical(["a", "b"]), {}, "categories"),
         ({"a": [1.0, 2.0], "b": [np.nan]}, {}, "Series 'b' of y has no values"),
         ([1.0, np.inf], {}, "y is infinite at row 1"),
+        (Y, {"season": 1}, "season must be"),
+        (Y, {"season": "weekly"}, "season must be"),
+        (Y, {"season": [12, 60]}, "period 60, but y spans only 60 rows"),
+        (Y, {"spacing": "days"}, "spacing must be one of"),
+        (Y.set_axis([f"r{i}" for i in range(60)]), {"spacing": "dates"}, "needs an index of dates"),
+        (Y, {"shared": "yes"}, "shared must be one of"),
+        (Y, {"exposure": 2.0}, "exposure is for counts"),
+        ([1, 2], {"family": "poisson", "exposure": [1, -1]}, "cannot be negative"),
+        ([1, 2], {"family": "poisson", "exposure": [1, 0]}, "where exposure is 0"),
+        ([1, 2], {"family": "poisson", "X": [1, 2]}, "whose effects last as common"),
+        ([0, 1] * 9, {"family": "bernoulli", "season": 2}, "takes no season or common"),
+        (Y, {"X": X, "common": ["c"]}, r"common names \['c'\]"),
+        (Y, {"X": X, "common": X}, "both have the columns"),
+        (Y, {"common": X[1:]}, "index of common"),
+        (Y, {"executor": 2}, "executor must be"),
         (np.zeros((2, 2, 5)), {}, "one series, or series by time"),
     ],
 )

@@ -55,7 +55,9 @@ def louder(rng, n):
 
 def exposed(rng, n):
     exposure = np.exp(np.linspace(0, 2, n) + rng.normal(0, 0.3, n))
-    return Kind(8 * exposure, alpha=10, options={"family": "negative_binomial", "exposure": exposure})
+    return Kind(
+        8 * exposure, alpha=10, options={"family": "negative_binomial", "exposure": exposure}
+    )
 
 
 POISSON, DISPERSED = {"family": "poisson"}, {"family": "negative_binomial"}
@@ -136,7 +138,9 @@ def simulated_trial(name, change, seed):
         typical = kind.mean.mean()
         rise = planted(change, n, at, 1)[0] * np.sqrt(1 / typical + 1 / kind.alpha)
         means = kind.mean * (1 + rise)
-        y = rng.poisson(means if kind.alpha == np.inf else rng.gamma(kind.alpha, means / kind.alpha))
+        y = rng.poisson(
+            means if kind.alpha == np.inf else rng.gamma(kind.alpha, means / kind.alpha)
+        )
     else:
         shift, factor = planted(change, n, at, rng.choice([-1, 1]))
         noise = lfilter([1], [1, -kind.rho], kind.sd * factor * rng.normal(size=n))

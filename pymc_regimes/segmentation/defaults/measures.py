@@ -56,11 +56,9 @@ def spreads(values: Floats) -> Floats:
 def running_mean(values: Floats, window: int) -> Floats:
     """Average about each value, over fewer at the ends. A huge value spoils no far average."""
     reach = min(window // 2, len(values) - 1)
-    sums, counts = (
-        np.convolve(x, np.ones(2 * reach + 1))[reach : reach + len(values)]
-        for x in (values, np.ones(len(values)))
-    )
-    return np.asarray(sums / counts)
+    sums = np.convolve(values, np.ones(2 * reach + 1))[reach : reach + len(values)]
+    before = np.minimum(np.arange(len(values)), reach)
+    return np.asarray(sums / (before + 1 + before[::-1]))
 
 
 def local_sd(residuals: Floats, least: float, window: int = 41) -> Floats:

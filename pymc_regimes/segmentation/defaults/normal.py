@@ -50,7 +50,9 @@ def normal_models(
     densities = _step_densities(data.y, unexplained, measures) if settings.lags == "auto" else None
     models = []
     for is_changing in effects:
-        own_forms = [form for form in forms if not ((form.is_walk or form.steady) and is_changing.any())]
+        own_forms = [
+            form for form in forms if not ((form.is_walk or form.steady) and is_changing.any())
+        ]
         for form in own_forms:
             unscored = None
             if form.lags and densities is not None:
@@ -66,7 +68,9 @@ def normal_models(
     return models
 
 
-def _forms(settings: Settings, basis: Observations, lasting: Lasting, measures: Measures) -> list[_Form]:
+def _forms(
+    settings: Settings, basis: Observations, lasting: Lasting, measures: Measures
+) -> list[_Form]:
     """List the forms that the series is long enough for."""
     n_scored = [has_lags(basis.y, lags).sum() for lags in range(_MOST_LAGS + 1)]
     trends = [False, True][: 1 + (n_scored[0] >= _ROWS_PER_TERM)]

@@ -42,6 +42,8 @@ def find_outliers(
         least = np.maximum(least, np.sqrt(np.mean(usual**2) / 2))
     rough = _rough_noise(sizes, window)
     noise = np.maximum(_fine_noise(sizes, rough, distance > _SUSPECT * rough), rough / 1.5)
+    # Noise judged from few rows, some of them spent on predictors, is often too small.
+    noise *= 1 + (6 + 2 * predictors.shape[1]) / len(rows)
     limit = threshold * np.maximum(noise, least)
     for column in predictors[rows].T if (distance > limit).any() else ():
         distance = np.minimum(distance, abs(_unexplained(departures, column)))

@@ -14,6 +14,9 @@ from pymc_regimes.segmentation.defaults.measures import FINEST, spreads
 from pymc_regimes.segmentation.segments.normal import has_lags
 
 _LEAST_PERSISTENCE, _FEWEST_ROWS = 0.45, 30
+_NOISY = (
+    -0.4
+)  # the correlation of steps, which is -1/2 if only shifts make a series seem persistent
 _WILD = 3.5  # sds of the noise, beyond which a row is left out of the estimate
 _JUMP, _SHIFT = 5.0, 4.0  # prior sds of a jump and of a level, likewise
 _SHAPE = 15.0  # of the variance's prior, which lets it vary by about a quarter
@@ -36,6 +39,9 @@ def steady_forms(y: Floats, time: Floats, may_trend: bool) -> list[Steady]:
     mean, unit, span, n = np.nanmean(y), float(spreads(y[is_seen])), time[-1] + 1, len(rows)
     places = np.c_[rows, rows - 1, rows - 2]
     values, clock = (y[places] - mean) / unit, time[places] / span * may_trend
+    steps = np.diff(values) - np.diff(values).mean()
+    if steps[:, 0] @ steps[:, 1] <= _NOISY * (steps**2).sum() / 2:
+        return []
     rho, sd, is_used = _autoregression(values, clock[:, 0], 1)
     if not _LEAST_PERSISTENCE < rho.sum() < 1 + 2 / n or sd < 100 * FINEST:
         return []

@@ -46,6 +46,8 @@ def suggest_periods(values: Floats, time: Floats, calendar: tuple[float, ...]) -
         found.append(period)
         steps = _without(steps.clip(-8 * sds, 8 * sds), time, period)
     # A longer period holds all of one that divides it, but a day within a week is worth naming.
+    within = (x for x in {*calendar, 24.0} if any(y > 4 * x and y % x == 0 for y in found))
+    found += [x for x in within if x not in found and (x in calendar or 168 in found)]
     return [
         x
         for x in found
@@ -94,7 +96,7 @@ def _strongest(steps: Floats, time: Floats, calendar: tuple[float, ...]) -> floa
     others = [peak * k for k in (1, 2, 3) if peak * k <= longest]
     periods = np.r_[calendar, wholes, others]
     log_n = np.log(len(steps))
-    bars = np.repeat([1.5, log_n, log_n + 1], [len(calendar), len(wholes), len(others)])
+    bars = np.repeat([3.0, log_n + 2, log_n + 3], [len(calendar), len(wholes), len(others)])
     scores = _scores(surprises, periods) - bars
     return float(periods[scores.argmax()]) if scores.max() > 0 else None
 

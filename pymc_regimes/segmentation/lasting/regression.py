@@ -5,7 +5,7 @@ and cut into pieces that each have a level of their own.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +19,7 @@ _PRIOR_SD = 2.0  # of a predictor's effect, in sds of the series
 _LEAST_NOISE = 1e-5  # likewise
 _DECAYS = 0, 1, 2, 4, 8  # harmonic k has a prior variance of k to minus one of these powers
 _ROWS_PER_LAG = 10
+_MOST_TRIED = 12  # breaks; each costs a regression, and among many none matters much
 _CHANCE = 0.3  # three standard errors of the log of a local sd
 
 
@@ -116,7 +117,7 @@ class Regression:
             weights = _steadied(local_sd(noise, self.least, 61)) ** -2.0
             # Residuals are smaller than noise, by the share of the rows that the fit has used up.
             weights *= max(1 - (self._n_used() + len(rho) + 1) / len(rest), 0.1)
-            self._solve(_cross_products(pieces, self.values, weights, rho), True)
+            self._solve(self._without_explained(pieces, self.values, weights, rho), True)
 
     def from_counts(self, pieces: Pieces, alpha: float) -> None:
         """Take Newton's steps for counts, whose log rates the values only approximate."""
@@ -129,7 +130,28 @@ class Regression:
                 means[place] *= max(counts[place].sum(), 1e-3) / means[place].sum()
             response = explained + np.minimum(counts / means - 1, 5.0) / self.unit
             weights = self.unit**2 * means / (1 + means / alpha)
-            self._solve(_cross_products(pieces, response, weights, np.empty(0)), turn == 1)
+            self._solve(self._without_explained(pieces, response, weights, np.empty(0)), turn == 1)
+
+    def _without_explained(
+        self, pieces: Pieces, response: Floats, weights: Floats, rho: Floats
+    ) -> Floats:
+        """Give the cross products, with the pieces joined at each break that the terms explain.
+
+        Else a break that a poor estimate has caused would keep that estimate poor.
+        """
+
+        def fit(positions: Ints) -> tuple[Floats, float]:
+            products = _cross_products(replace(pieces, positions=positions), response, weights, rho)
+            precision, scores = products[:-1, :-1] + np.diag(1 / self.variances), products[-1, :-1]
+            return products, products[-1, -1] - scores @ np.linalg.solve(precision, scores)
+
+        kept, (products, squares) = pieces.positions, fit(pieces.positions)
+        may_mislead = self.design.n_predictors or max(self.design.periods) > len(response) / 8
+        for row in kept if may_mislead and len(kept) <= _MOST_TRIED else ():
+            joined, more = fit(kept[kept != row])
+            if more - squares < 2 * np.log(len(response)):
+                kept, products, squares = kept[kept != row], joined, more
+        return products
 
     def _precision(self, variances: Floats) -> Floats:
         """Give the posterior precision of the coefficients, each in units of its prior sd."""

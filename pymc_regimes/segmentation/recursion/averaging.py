@@ -11,8 +11,8 @@ from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.posterior.draws import track
 from pymc_regimes.segmentation.recursion.backward import backward
 from pymc_regimes.segmentation.recursion.forward import ForwardSums, blocks, forward
-from pymc_regimes.segmentation.segments.protocol import Segments
 from pymc_regimes.segmentation.recursion.layers import Layers
+from pymc_regimes.segmentation.segments.protocol import Segments
 
 #: From this many rows on, models less probable than `NEGLIGIBLE` are not smoothed.
 LONG = 256
@@ -35,7 +35,7 @@ class Posterior:
     best : the number of the candidate to which ``positions`` belong
     weights : the probability of each candidate and hazard
     dropped : a bound on the mass lost to pruning
-    blurred : an estimate of the mass misplaced by merging starts, for each break
+    blurred : an estimate of the mass that merging starts misplaced, about the break where it is most
     """
 
     best: int
@@ -86,17 +86,20 @@ def _average(candidates: Sequence[Candidate], layers: Layers, ticks: Iterator[in
             for _ in zip(blocks(layers.n_steps), ticks, strict=False):
                 pass
     winner = max(parts, key=lambda i: parts[i].log_peak)
+    positions = parts[winner].positions
     probability = np.minimum(np.sum([part.probability for part in parts.values()], axis=0), 1.0)
+    blurred = np.sum([part.blurred for part in parts.values()], axis=0)
+    halfway = np.r_[0, (positions[:-1] + positions[1:]) // 2]
     return Posterior(
         best=winner,
-        positions=parts[winner].positions,
+        positions=positions,
         probability=probability,
         count=np.sum([part.count for part in parts.values()], axis=0),
         fitted=np.sum([part.fitted for part in parts.values()], axis=0),
         log_evidence=float(log_total - layers.log_total()),
         weights=weights.sum(axis=2),
         dropped=float(dropped @ weights.sum(axis=(1, 2)) + masses[~is_kept].sum()),
-        blurred=sum(part.blurred for part in parts.values()) / max(probability.sum(), 1.0),
+        blurred=float(np.add.reduceat(blurred, halfway).max()),
     )
 
 

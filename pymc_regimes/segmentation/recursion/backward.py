@@ -21,7 +21,7 @@ class Smoothed:
     Attributes
     ----------
     log_peak : the log weight of ``positions``, the breaks of its most probable segmentation
-    blurred : the probability of merged starts, each times its rough relative error
+    blurred : by row, the probability of a merged start there, times its rough relative error
     """
 
     probability: Floats
@@ -29,7 +29,7 @@ class Smoothed:
     fitted: Floats
     positions: Ints
     log_peak: float
-    blurred: float
+    blurred: Floats
 
 
 def _shared_out(later: Floats, step: Step, shares: Floats | None) -> Floats:
@@ -107,7 +107,7 @@ def backward(
     tallies = {} if layers.is_counting else {layer: _Tally() for layer in used}
     # The expected coefficients rise by `owed` at each start, and fall again at its segments' ends.
     owed, changes = (np.zeros((segments.n_coefficients, n)) for n in (0, n_steps + 1))
-    blurred = 0.0
+    blurred = np.zeros(n_steps)
     for step in sums.steps_in_reverse(segments, layers):
         front, part = step.front, None
         onward = {layer: _onward(onward[layer], step, layer) for layer in used}
@@ -115,7 +115,7 @@ def backward(
             mass = np.sum([x[_MASS] for x in onward.values()], axis=0)
             absorbed = mass[merges.absorbed]
             part = absorbed / np.maximum(absorbed + mass[merges.survivors], np.finfo(float).tiny)
-            blurred += float(absorbed @ merges.errors)
+            blurred[front.starts[merges.absorbed]] += absorbed * merges.errors
         owed = _shared_out(owed, step, part)
 
         first, stop = front.rows.start, front.rows.stop

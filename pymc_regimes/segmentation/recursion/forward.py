@@ -12,8 +12,9 @@ from pymc_regimes.segmentation.recursion.layers import Layers
 from pymc_regimes.segmentation.recursion.thinning import Merges, lead_of, merge, prune
 from pymc_regimes.segmentation.segments.protocol import Segments
 
-#: Rows are taken, and starts are thinned, this many at a time.
+#: Rows are taken this many at a time.
 BLOCK = 64
+_THINNED_EVERY = 2  # blocks; more often would cost more than it saves
 #: How many numbers a pass may keep for the backward one; beyond that, it keeps a few blocks.
 MOST_KEPT = 4_000_000
 
@@ -34,6 +35,12 @@ class Front:
     state: Floats
     weights: Floats
     horizons: Ints
+
+    def only(self, kept: Ints) -> "Front":
+        if len(kept) == len(self.starts):
+            return self
+        by_start = self.starts, self.state, self.weights, self.horizons
+        return Front(self.rows, *(x.take(kept, -1) for x in by_start))
 
 
 @dataclass(frozen=True)
@@ -142,21 +149,29 @@ def _steps(
             yield Step(front, starts[:0], None, 0.0)
             return
 
-        weights, horizons, dropped = front.weights.copy(), front.horizons.copy(), 0.0
-        # A new segment can stand in for an old one only once it is long enough to end.
-        horizon = rows.stop + BLOCK * -((1 - layers.min_length) // BLOCK)
-        if horizon < n_steps - BLOCK:
-            lead = lead_of(weights[:n_layers], reached[:n_layers, rows.stop])
-            lead[horizons < n_steps] = np.inf
-            pruned, dropped = prune(segments, starts, state, rows.stop, lead, table[-1])
-            horizons[pruned] = horizon
-        is_free = (horizons == n_steps) & (starts <= rows.stop - layers.min_length)
-        merges = merge(
-            starts, weights[:n_layers], table[-1], rows.stop, is_free, layers.most_starts
-        )
-        if merges is not None:
-            horizons[merges.absorbed] = 0
-        kept = np.flatnonzero(horizons > rows.stop)
+        after = Front(rows, starts, state, front.weights.copy(), front.horizons.copy())
+        is_due = rows.start // BLOCK % _THINNED_EVERY == _THINNED_EVERY - 1
+        merges, dropped = None, 0.0
+        if is_due:
+            merges, dropped = _thin(after, segments, layers, reached[:, rows.stop], table[-1])
+        kept = np.flatnonzero(after.horizons > rows.stop)
         yield Step(front, kept, merges, dropped)
-        rest = Front(rows, *(x.take(kept, -1) for x in (starts, state, weights, horizons)))
-        front = _with_next_block(rest, segments, reached)
+        front = _with_next_block(after.only(kept), segments, reached)
+
+
+def _thin(
+    front: Front, segments: Segments, layers: Layers, newest: Floats, evidence: Floats
+) -> tuple[Merges | None, float]:
+    """Prune and merge at the end of a block, by changing the front's horizons and weights."""
+    n_steps, row, starts, horizons = layers.n_steps, front.rows.stop, front.starts, front.horizons
+    weights, dropped = front.weights[: len(layers)], 0.0
+    # A new segment can stand in for an old one only once it is long enough to end.
+    horizon = row + BLOCK * -((1 - layers.min_length) // BLOCK)
+    if horizon < n_steps - BLOCK:
+        lead = np.where(horizons < n_steps, np.inf, lead_of(weights, newest[: len(layers)]))
+        pruned, dropped = prune(segments, starts, front.state, row, lead, evidence)
+        horizons[pruned] = horizon
+    is_free = (horizons == n_steps) & (starts <= row - layers.min_length)
+    if merges := merge(starts, weights, evidence, row, is_free, layers.most_starts):
+        horizons[merges.absorbed] = 0
+    return merges, dropped

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_regimes._typing import Floats, Ints
 
 #: A series of up to so many rows never has starts merged; a longer one follows so many at once.
-EXACT_ROWS, MOST_STARTS = 2000, 512
+EXACT_ROWS, MOST_STARTS = 2000, 320
 
 
 class Layers:

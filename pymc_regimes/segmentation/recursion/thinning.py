@@ -62,7 +62,7 @@ def prune(
 def merge(
     starts: Ints, weights: Floats, evidence: Floats, row: int, is_free: Bools, most: int
 ) -> Merges | None:
-    """Merge the free starts that lie closest for their age, down to ``most``; update ``weights``."""
+    """Merge the free starts that lie closest for their age, down to ``most``, in ``weights``."""
     free = np.flatnonzero(is_free)
     if len(free) <= most:
         return None

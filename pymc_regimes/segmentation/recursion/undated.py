@@ -12,23 +12,23 @@ from pymc_regimes.segmentation.recursion.averaging import Posterior
 from pymc_regimes.segmentation.recursion.layers import Layers
 
 _LIKELY = 0.6
-_ROWS_PER_REACH, _LONGEST_REACH = 25, 15
+_ROWS_PER_REACH = 20  # a stretch reaches at most this part of the series to either side
 
 
 def with_undated_breaks(posterior: Posterior, layers: Layers) -> Posterior:
-    """Add the likeliest row of every short stretch that more probably than not holds a break."""
-    reach = min(layers.n_steps // _ROWS_PER_REACH, _LONGEST_REACH)
-    left, positions = posterior.probability.copy(), posterior.positions.tolist()
-    apart = max(2 * reach, layers.min_length - 1)
-    for row in positions:
-        left[max(row - apart, 0) : row + apart + 1] = 0.0
-    while reach and len(positions) < min(layers.most_breaks, round(posterior.probability.sum())):
-        masses = np.convolve(left, np.ones(2 * reach + 1), "same")
-        if masses[middle := int(masses.argmax())] < _LIKELY:
-            break
-        first = max(middle - reach, 0)
-        positions.append(row := first + int(left[first : middle + reach + 1].argmax()))
-        left[max(row - apart, 0) : row + apart + 1] = 0.0
+    """Add the likeliest row of every stretch that probably holds a break; short stretches first."""
+    positions, reach = posterior.positions.tolist(), 2
+    most = min(layers.most_breaks, round(posterior.probability.sum()))
+    while len(positions) < most and reach <= layers.n_steps // _ROWS_PER_REACH:
+        left, apart = posterior.probability.copy(), max(3 * reach, layers.min_length - 1)
+        for row in positions:
+            left[max(row - apart, 0) : row + apart + 1] = 0.0
+        before, width = np.r_[0.0, np.cumsum(left)], 2 * reach + 1
+        masses = before[width:] - before[:-width]
+        if masses[first := int(masses.argmax())] > _LIKELY:
+            positions.append(first + int(left[first : first + width].argmax()))
+        else:
+            reach += (reach + 1) // 2
     if len(positions) == len(posterior.positions):
         return posterior
     likeliest = int(posterior.weights.sum(axis=1).argmax())
