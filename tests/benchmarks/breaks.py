@@ -3,13 +3,18 @@
 import re
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from timeit import timeit
 
 import numpy as np
 
 import pymc_regimes as pr
+from tests.benchmarks import released
 from tests.benchmarks.common import in_new_process, report
+
+QUIET = 3000, 10**4, 3 * 10**4, 10**5, 10**6
+COMPARED = (100, 50), (300, 300), (1000, 100), (1000, 1000), (10**4, 250), (10**4, 500)
 
 
 def shifting(n_steps, length):
@@ -64,19 +69,44 @@ def measure(n_steps, length):
     return {
         "first": first,
         "seconds": time.process_time() - start,
+        "peak": peak_megabytes(),
         "detail": f"{added:,.0f} MB, {len(found.positions):,} breaks, dropped {found.dropped:.0e}",
     }
+
+
+def without_a_break():
+    costs = {n: in_new_process(__name__, "measure", n, n) for n in QUIET}
+    for n_steps, cost in costs.items():
+        report(f"T = {n_steps:,}, no break: seconds", cost["seconds"], detail=cost["detail"])
+        if tenth := costs.get(n_steps // 10):
+            report("  over a tenth of the rows", cost["seconds"] / tenth["seconds"], at_most=15)
+    report(f"T = {QUIET[-1]:,}, no break: peak GB", costs[QUIET[-1]]["peak"] / 1024, at_most=2)
+
+
+def seconds_by_size():
+    calls = [partial(pr.find_breaks, shifting(*size), progressbar=False) for size in COMPARED]
+    return processor_seconds(*calls, repeats=5).tolist()
+
+
+def against_the_release():
+    script = f"from {__name__} import seconds_by_size; print(seconds_by_size())"
+    ours, theirs = (released.run(script, is_released) for is_released in (False, True))
+    for (n_steps, length), new, old in zip(COMPARED, ours, theirs, strict=True):
+        title = f"T = {n_steps:,}, segments of {length}: time over {released.RELEASE}'s"
+        report(title, new / old, at_most=1.5, detail=f"{1e3 * new:.0f} ms")
 
 
 def run():
     for n_steps in (1000, 10_000):
         for length in (100, 250, 500):
             against_ruptures(n_steps, length)
-    sizes = [(10**4, 250), (10**5, 250), (10**6, 250), (5000, 5000), (10**4, 10**4)]
-    for n_steps, length in sizes:
-        cost = in_new_process(__name__, "measure", n_steps, length)
-        breaks = f"a break every {length}" if length < n_steps else "no break"
-        report(f"T = {n_steps:,}, {breaks}: seconds", cost["seconds"], detail=cost["detail"])
+    against_the_release()
+    for n_steps in (10**5, 10**6):
+        cost = in_new_process(__name__, "measure", n_steps, 250)
+        report(
+            f"T = {n_steps:,}, a break every 250: seconds", cost["seconds"], detail=cost["detail"]
+        )
+    without_a_break()
     with tempfile.TemporaryDirectory() as cache:
         for title in ("with empty caches", "in a later process"):
             cost = in_new_process(

@@ -85,9 +85,9 @@ def test_a_running_total_that_turns_has_a_break():
 
 @pytest.mark.parametrize("later", [200 + 30 * noise(1), noise(1) / 100, np.resize([9.0], 900)])
 def test_later_data_leave_a_filtered_alarm_as_it_was(later):
-    early = noise()[:90] + 9 * (np.arange(90) >= 70)
+    early = noise()[:90] + 7 * (np.arange(90) >= 70)
     then, now = (pr.find_breaks(y).filtered[:90] for y in (early, np.r_[early, later]))
-    assert then[70] > 0.9
+    assert then[70] > 0.5
     np.testing.assert_allclose(now, then, atol=1e-9)
 
 

@@ -14,6 +14,7 @@ STUDIES = [
     "defaults",
     "counting",
     "breaks",
+    "planted",
 ]
 
 logging.disable(logging.WARNING)

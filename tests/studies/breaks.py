@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 import pymc_regimes as pr
 from tests.helpers import SHARED_DATA
 
-ANNOTATED = SHARED_DATA.parent / "reference" / "turing_change_points.json"
+REFERENCES = SHARED_DATA.parent / "reference"
 PRIOR = pr.BreakPrior(
     hazard=0.02, center=0, sigma=1, shape=4, level_scale=2, slope_scale=0.03, lag_scale=0.2
 )
@@ -105,14 +105,25 @@ def f1(annotations, found):
     return 2 * precision * recall / (precision + recall)
 
 
+def reference(name):
+    if not (path := REFERENCES / f"{name}.json").exists():
+        raise SkipTest(f"{path.name} may not be redistributed; it belongs in {path.parent}")
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def shared_scores():
+    """Score the data set's running log, of two columns, with shared breaks."""
+    entry = reference("tcpd_run_log")
+    found = pr.find_breaks(pd.DataFrame(entry["y"]), shared=True).positions
+    marks = list(entry["annotations"].values())
+    overlaps = [covering(marked, found, len(entry["y"])) for marked in marks]
+    return {"covering": float(np.mean(overlaps)), "F1": float(f1(marks, found))}
+
+
 def annotated_scores():
     """Score series of the Turing Change Point Dataset (van den Burg and Williams 2020)."""
-    if not ANNOTATED.exists():
-        raise SkipTest(
-            f"{ANNOTATED.name} may not be redistributed; it belongs in {ANNOTATED.parent}"
-        )
     rows = {}
-    for name, entry in json.loads(ANNOTATED.read_text(encoding="utf-8")).items():
+    for name, entry in reference("turing_change_points").items():
         positions, marks = pr.find_breaks(entry["y"]).positions, entry["changes"]
         rows[name] = {"breaks": len(positions)}
         for suffix, found in (("", positions), (", no change", [])):
@@ -145,3 +156,4 @@ def run():
         print(f"\nCalibration: {title}\n{calibration(simulate, 1000).round(3).to_string()}")
     scores = annotated_scores()
     print(f"\n{pd.concat([scores, scores.mean().to_frame('mean').T]).round(3).to_string()}")
+    print(f"\nrun_log, shared: {shared_scores()}")

@@ -1,6 +1,6 @@
 """The normal models that are weighed, and their default priors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -26,9 +26,11 @@ _ROUGH, _SMOOTH = -0.6, -0.5  # the smoothness at which that doubt begins, and i
 _NOISE_RATIO = 8  # of one prior scale of noise to the next, where noise changes by that much
 _NARROW, _WIDE = 2.0, 6.0  # prior sds of a level, in sds of the series
 _RISE, _LONGEST_RISE = 16.0, 400  # a slope's prior sd rises so many sds over at most so many rows
-_WALK = 0.5
+_UNSEEN = 4.0  # the least sd of a series that is still running, in noise sds
+_JUMP = 5.0  # the prior sd of a random walk's jump, in its typical steps
+_WALK = 0.5  # how far steps must drift, beside their noise, for a walk to be weighed
+#: A series is a curve if it is smoother than this, or its noise changes by more than this factor.
 _CURVE, _UNEVEN = -0.25, 5.0
-_JUMP = 5.0
 
 
 class _Form(NamedTuple):
@@ -43,6 +45,8 @@ def normal_models(
 ) -> list[SegmentModel]:
     """List models for ``data``, with priors that suit ``basis``: its first rows, less outliers."""
     measures = measure(basis.y, basis.y - lasting.of_X[: len(basis)], rounding)
+    if len(basis) < len(data):  # shifts that are yet to come are no part of its sd
+        measures = replace(measures, sd=max(measures.sd, _UNSEEN * measures.noise))
     defaults = _Defaults(settings, basis, lasting, measures, rounding)
     effects = _changing_effects(settings, basis, lasting)
     forms = _forms(settings, basis, lasting, measures)

@@ -82,4 +82,4 @@ def merge(
     lead = evidence[absorbed] - evidence[survivors]
     weights[:, survivors] = np.logaddexp(weights[:, survivors], weights[:, absorbed] + lead)
     shares = np.exp(weights[:, absorbed] + lead - np.maximum(weights[:, survivors], -_HUGE))
-    return Merges(absorbed, survivors, shares, lead, np.sqrt(closeness[left].clip(max=1.0)))
+    return Merges(absorbed, survivors, shares, lead, np.sqrt((2 * closeness[left]).clip(max=1.0)))
