@@ -51,7 +51,7 @@ def _are_small_counts(values: Floats) -> bool:
 
 def _excess(data: Observations) -> float | None:
     """Give the counts' variance over their mean, if that is plainly above one."""
-    n_telling = max(np.count_nonzero(data.y > 0), 1)
+    n_telling = max(int((data.y > 0).sum()), 1)
     # The cube root of the estimate is near normal (Wilson and Hilferty).
     bar = max(_MOST_DISPERSION, (1 + _PLAIN / np.sqrt(3 * n_telling)) ** 3)
     return dispersion if (dispersion := dispersion_of(data)) > bar else None
@@ -61,41 +61,17 @@ def problems_of(
     analysis: Analysis, fitted: Floats, positions: Ints, ignored: Spacing | None
 ) -> list[str]:
     """Describe what the best model leaves in its residuals; ``ignored`` are dates not followed."""
-    data, settings = analysis.typical, analysis.settings
+    data, family = analysis.typical, analysis.settings.family
     residuals = _standardised(analysis, fitted, positions)
-    n = np.count_nonzero(~np.isnan(residuals))
-    problems = []
-    if settings.family == "poisson" and _excess(data):
+    n, problems = int((~np.isnan(residuals)).sum()), []
+    if family == "poisson" and _excess(data):
         problems.append("The counts vary more than Poisson ones. Try family='negative_binomial'.")
     if n < _FEWEST_ROWS or not np.nanstd(residuals):
         return problems
-    is_normal = settings.family == "normal"
-    correlations = _autocorrelations(residuals.clip(-4, 4))
-    if period := _period_left(correlations, n):
-        fix = "Try logarithms, if it grows with the level"
-        if not any(
-            abs(x / period - round(x / period)) < 0.05
-            for x in analysis.lasting.periods
-            if x > period - 1
-        ):
-            fix = f"Try season={period}" if settings.family != "bernoulli" else "Try sums over it"
-        problems.append(f"The residuals repeat every {period} rows. {fix}.")
-    elif (worst := abs(correlations[:3]).max()) > max(_LEAST_CORRELATION, _PLAIN / np.sqrt(n)):
-        fix = "more lags, or the series' differences" if is_normal else "family='normal', with lags"
-        problems.append(f"The residuals are autocorrelated ({worst:.2f}). Try {fix}.")
+    problems += _of_the_mean(analysis, residuals, n)
     is_coarse = (analysis.best.prior.rounding or 0.0) > np.nanstd(data.y - fitted)
-    if is_normal and not is_coarse:
-        clustering = _autocorrelations(abs(residuals).clip(0, 4))[:5].mean()
-        if clustering > max(_LEAST_CORRELATION / 2, 1.2 * _PLAIN / np.sqrt(5 * n)):
-            problems.append(
-                "Large residuals come in clusters. Try logarithms if the series grows, or else "
-                "SwitchingGARCH or SwitchingNormal, in which volatile spells recur."
-            )
-        elif (analysis.is_outlier.sum() + (abs(residuals) > 4).sum()) > max(0.02 * n, 4):
-            problems.append(
-                "The noise has far heavier tails than a normal law. Try logarithms if it is "
-                "skewed, or a BreakChain with tails='student'."
-            )
+    if family == "normal" and not is_coarse:
+        problems += _of_the_noise(residuals, n, int(analysis.is_outlier.sum()))
     if len(positions) >= 10 and n < 15 * len(positions) and not problems:
         problems.append(
             "Breaks are so many that they may be the series' ordinary movement. Try min_length, "
@@ -104,6 +80,34 @@ def problems_of(
     if ignored is not None and _would_matter(analysis, ignored, bool(problems)):
         problems.append("The dates are uneven, but each row counts as a step. Try spacing='dates'.")
     return problems
+
+
+def _of_the_mean(analysis: Analysis, residuals: Floats, n: int) -> Iterator[str]:
+    family, correlations = analysis.settings.family, _autocorrelations(residuals.clip(-4, 4))
+    if period := _period_left(correlations, n):
+        cycles = np.array(analysis.lasting.periods) / period
+        if ((cycles > 0.9) & (abs(cycles - cycles.round()) < 0.05)).any():
+            fix = "The season changes over time. Try logarithms, if it grows with the level"
+        else:
+            fix = "Try sums over it" if family == "bernoulli" else f"Try season={period}"
+        yield f"The residuals repeat every {period} rows. {fix}."
+    elif (worst := abs(correlations[:3]).max()) > max(_LEAST_CORRELATION, _PLAIN / np.sqrt(n)):
+        fix = "more lags, or the series' differences" if family == "normal" else "family='normal'"
+        yield f"The residuals are autocorrelated ({worst:.2f}). Try {fix}."
+
+
+def _of_the_noise(residuals: Floats, n: int, n_outliers: int) -> Iterator[str]:
+    clustering = _autocorrelations(abs(residuals).clip(0, 4))[:5].mean()
+    if clustering > max(_LEAST_CORRELATION / 2, 1.2 * _PLAIN / np.sqrt(5 * n)):
+        yield (
+            "Large residuals come in clusters. Try logarithms if the series grows, or else "
+            "SwitchingGARCH or SwitchingNormal, in which volatile spells recur."
+        )
+    elif n_outliers + (abs(residuals) > 4).sum() > max(0.02 * n, 4):
+        yield (
+            "The noise has far heavier tails than a normal law. Try logarithms if it is skewed, "
+            "or a BreakChain with tails='student'."
+        )
 
 
 def _would_matter(analysis: Analysis, dates: Spacing, is_misfit: bool) -> bool:

@@ -92,14 +92,21 @@ def measure(y: Floats, residuals: Floats, rounding: float) -> Measures:
     drift = float(np.median(np.diff(values) / spans))
     steps, least = np.diff(values) - drift * spans, max(least / sd, FINEST)
     noise = _noise_of(steps, least)
-    calm = np.r_[0.0, np.cumsum(steps.clip(-_LARGEST_STEP * noise, _LARGEST_STEP * noise))]
-    wander = min(_sd_about_a_line(rows - rows.mean(), x) for x in (calm, values))
-    bends = np.diff(steps)
-    step_noise = _noise_of(bends, least)
-    tame = steps.clip(-_LARGEST_STEP * noise, _LARGEST_STEP * noise)
-    step_wander = float(running_mean(tame, _STRETCH).std())
-    in_units = drift, noise, *_noise_range(bends, noise, least), wander, step_noise, step_wander
-    return Measures(mean, sd, *(sd * x for x in in_units), _correlation(bends))  # type: ignore[arg-type,misc]
+    tame, bends = steps.clip(-_LARGEST_STEP * noise, _LARGEST_STEP * noise), np.diff(steps)
+    calm = np.r_[0.0, np.cumsum(tame)]
+    quietest, loudest = _noise_range(bends, noise, least)
+    return Measures(
+        mean,
+        sd,
+        drift=sd * drift,
+        noise=sd * noise,
+        quietest=sd * quietest,
+        loudest=sd * loudest,
+        wander=sd * min(_sd_about_a_line(rows - rows.mean(), x) for x in (calm, values)),
+        step_noise=sd * _noise_of(bends, least),
+        step_wander=sd * float(running_mean(tame, _STRETCH).std()),
+        smoothness=_correlation(bends),
+    )
 
 
 def _noise_of(steps: Floats, least: float) -> float:

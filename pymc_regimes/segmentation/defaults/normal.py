@@ -157,7 +157,7 @@ class _Defaults:
     def _sigmas(self) -> float | tuple[float, ...]:
         """Give one scale of noise, or several if it changes far more than a segment can learn."""
         measures = self.measures
-        doubt = np.interp(measures.smoothness, [_ROUGH, _SMOOTH], [0.0, _RESOLUTION])
+        doubt = float(np.interp(measures.smoothness, [_ROUGH, _SMOOTH], [0.0, _RESOLUTION]))
         if measures.wander > 2 * measures.loudest > 2 * _UNEVEN * measures.quietest:
             doubt = _RESOLUTION  # its noise comes and goes, but is slight beside its movements
         low, usual, high = np.hypot(

@@ -31,7 +31,8 @@ def suggest_periods(values: Floats, time: Floats, calendar: tuple[float, ...]) -
         return list(calendar)
     steps = np.diff(values / spreads(values))
     steps -= np.median(steps)
-    time, found = time[1:], []
+    time = time[1:]
+    found: list[float] = []
     for _ in range(_MOST_PERIODS):
         sds = local_sd(steps, FINEST, 61)
         standard = (steps / sds).clip(-4, 4)

@@ -215,8 +215,11 @@ class Regression:
         costs = np.log(pivots) + self.coef**2 / variances / 2
         units = self.unit / design.unit
         sds = units * np.sqrt(self.variances[:n])
+        of_common, of_X, season = self.unit * design.effects(self.coef)
         return Lasting(
-            *self.unit * design.effects(self.coef),
+            of_common,
+            of_X,
+            season,
             coef=units * self.coef[:n],
             covariance=sds * np.linalg.inv(precision)[:n, :n] * sds[:, None],
             origin=design.origin,

@@ -35,7 +35,7 @@ class Posterior:
     best : the number of the candidate to which ``positions`` belong
     weights : the probability of each candidate and hazard
     dropped : a bound on the mass lost to pruning
-    blurred : an estimate of the mass that merging starts misplaced, about the break where it is most
+    blurred : an estimate of the most mass that merging starts misplaced about one break
     """
 
     best: int

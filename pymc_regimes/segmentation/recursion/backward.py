@@ -32,7 +32,7 @@ class Smoothed:
     blurred: Floats
 
 
-def _shared_out(later: Floats, step: Step, shares: Floats | None) -> Floats:
+def _shared_out(later: Floats, step: Step, shares: Floats | float) -> Floats:
     """Hand what the next block holds for its older starts back to this block's starts."""
     values = np.zeros((len(later), len(step.front.starts)))
     values[:, step.kept] = later[:, : len(step.kept)]
@@ -42,8 +42,8 @@ def _shared_out(later: Floats, step: Step, shares: Floats | None) -> Floats:
     return values
 
 
-def _shares(step: Step, layer: int) -> Floats | None:
-    return None if step.merges is None else step.merges.shares[layer]
+def _shares(step: Step, layer: int) -> Floats | float:
+    return 0.0 if step.merges is None else step.merges.shares[layer]
 
 
 def _onward(later: Floats, step: Step, layer: int) -> Floats:
@@ -109,7 +109,8 @@ def backward(
     owed, changes = (np.zeros((segments.n_coefficients, n)) for n in (0, n_steps + 1))
     blurred = np.zeros(n_steps)
     for step in sums.steps_in_reverse(segments, layers):
-        front, part = step.front, None
+        front = step.front
+        part: Floats | float = 0.0
         onward = {layer: _onward(onward[layer], step, layer) for layer in used}
         if (merges := step.merges) is not None:
             mass = np.sum([x[_MASS] for x in onward.values()], axis=0)
@@ -122,10 +123,20 @@ def backward(
         table, means = segments.tabulate(front.starts, front.state.copy(), front.rows, True)
         shares, weights = np.empty(table.shape), np.zeros(table.shape)
         for layer in used[::-1]:
-            own = layers.log_odds[layer], front.weights[layer], onward[layer], by_row[layer]
-            then = by_row[following[layer]], sums.reached[following[layer]]
-            places = front.starts, first, layers.min_length
-            compiled.retreat(table, *places, *own, *then, shares, weights)
+            compiled.retreat(
+                table,
+                front.starts,
+                first,
+                layers.min_length,
+                layers.log_odds[layer],
+                front.weights[layer],
+                onward[layer],
+                by_row[layer],
+                by_row[following[layer]],
+                sums.reached[following[layer]],
+                shares,
+                weights,
+            )
             if tallies:
                 tallies[layer].extend(step, layer, shares, layers.min_length)
         means *= weights

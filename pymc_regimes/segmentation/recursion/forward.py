@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from math import isqrt
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Front:
     def only(self, kept: Ints) -> "Front":
         if len(kept) == len(self.starts):
             return self
-        by_start = self.starts, self.state, self.weights, self.horizons
+        by_start: tuple[Any, ...] = self.starts, self.state, self.weights, self.horizons
         return Front(self.rows, *(x.take(kept, -1) for x in by_start))
 
 
