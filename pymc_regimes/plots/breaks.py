@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_regimes.plots.style import (
     cell_edges,
@@ -16,6 +17,7 @@ from pymc_regimes.plots.style import (
     time_axis,
 )
 from pymc_regimes.segmentation import Breaks
+from pymc_regimes.segmentation.table import tabulate_breaks
 
 _MOST_COLUMNS = 6
 
@@ -37,7 +39,7 @@ def plot_breaks(breaks: Breaks, *, series: Any = None, ax: Any = None) -> Any:
     Returns
     -------
     numpy.ndarray of Axes
-        The probability is on the last.
+        The probability is on the last, with each break's 90% interval shaded.
 
     Examples
     --------
@@ -63,6 +65,8 @@ def plot_breaks(breaks: Breaks, *, series: Any = None, ax: Any = None) -> Any:
         masses = np.append(views[0].of(breaks.probability), 0)
         axes[-1].fill_between(edges, 0, masses, step="post", color=colour(5), linewidth=0.8)
         axes[-1].set(ylabel="probability\nof a break", ylim=(0, 1))
+        for lower, upper in views[0].intervals():
+            axes[-1].axvspan(edges[lower], edges[upper + 1], color=colour(5), alpha=0.15, lw=0)
     for one in axes:
         time_axis(one, edges)
     return np.array(axes)
@@ -105,13 +109,23 @@ class _View:
     def own(self, parts: Any) -> Any:
         return parts[self.observed["series"].item()] if isinstance(parts, dict) else parts
 
+    def intervals(self) -> np.ndarray:
+        """Give the first and last row of each break's 90% interval."""
+        positions, probability = self.own(self.breaks.positions), self.of(self.breaks.probability)
+        rows = pd.RangeIndex(len(probability))
+        table = tabulate_breaks(positions, probability, None, rows, 0.9)
+        return np.asarray(table[["lower", "upper"]])
+
     def draw(self, ax: Any) -> dict[str, Any]:
         """Draw it with its fit, breaks and outliers; give the entries for a legend."""
         breaks, times, observed = self.breaks, self.times, self.of(self.breaks.observed)
         positions, outliers = self.own(breaks.positions), self.own(breaks.outliers)
         draw_series(ax, times, observed)
-        width = 0.9 if self.own(breaks.periods) else 1.6
-        entries = {"fitted": ax.plot(times, self.of(breaks.fitted), color=colour(0), lw=width)[0]}
+        fitted, name = self.of(breaks.fitted), "fitted"
+        if self.own(breaks.periods):  # with the season in it, the curve would hide the change
+            season, name = self.of(breaks.season), "fitted, without the season"
+            fitted = fitted - season if breaks.family == "normal" else fitted / np.exp(season)
+        entries = {name: ax.plot(times, fitted, color=colour(0), linewidth=1.4)[0]}
         is_touched = np.ones(len(positions), bool)
         if _is_shared(breaks):
             is_touched = breaks.affected[self.observed["series"].item()].to_numpy() > 0.5

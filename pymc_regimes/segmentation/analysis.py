@@ -7,12 +7,12 @@ import numpy as np
 
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.segmentation.defaults.discrete import discrete_models
-from pymc_regimes.segmentation.defaults.measures import FINEST, rounding_step
+from pymc_regimes.segmentation.defaults.measures import FINEST, dispersion_of, rounding_step
 from pymc_regimes.segmentation.defaults.normal import normal_models
 from pymc_regimes.segmentation.defaults.outliers import find_outliers, log_density_of_outliers
 from pymc_regimes.segmentation.lasting.periods import hurdle, suggest_periods
 from pymc_regimes.segmentation.lasting.regression import Pieces, Regression
-from pymc_regimes.segmentation.lasting.terms import Design, Lasting
+from pymc_regimes.segmentation.lasting.terms import Design, Lasting, can_estimate_X
 from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.recursion.averaging import Candidate, Posterior, average
 from pymc_regimes.segmentation.recursion.layers import Layers
@@ -60,6 +60,15 @@ class Analysis:
         of_outliers = log_density_of_outliers(y[self.is_outlier], others, are_counts)
         return self.posterior.log_evidence + of_outliers - self.lasting.cost
 
+    @property
+    def plain_values(self) -> Floats:
+        """The values without season, common terms or outliers; counts for each unit of exposure."""
+        if self.settings.family not in COUNTS:
+            return self.typical.y
+        # To divide the counts by the season would blow up those of its quietest times.
+        fitted = self.posterior.fitted
+        return (self.typical.y - fitted) / self.given.exposure + fitted / self.adjusted.exposure
+
     def restored(self, curve: Floats) -> Floats:
         """Put the lasting terms back into expected values; those of counts have them already."""
         return curve + self.lasting.offset if self.settings.family == "normal" else curve
@@ -103,8 +112,7 @@ def _first_regression(
     given: Observations, settings: Settings, periods: tuple[float, ...]
 ) -> Regression | None:
     """Estimate the lasting terms before any break is known; None if there are none."""
-    n_seen, n_columns = given.is_seen.sum(), given.X.shape[1]
-    if not (periods or given.common.size or 0 < 2 * n_columns < n_seen - 4):
+    if not (periods or given.common.size or can_estimate_X(given)):
         return None
     design = Design(given, periods)
     rounding = rounding_of(given, settings)
@@ -130,7 +138,7 @@ def _alternate(
         is_changing = best.changing(given)
         if not (regression.design.periods or given.common.size or not is_changing.all()):
             break  # nothing that was estimated is used
-        pieces = Pieces(regression.design, positions, best.trend or best.is_walk, is_changing)
+        pieces = Pieces(regression.design, positions, is_changing)
         if settings.family in COUNTS:
             regression.from_counts(pieces, best.prior.alpha or np.inf)
         else:
@@ -157,6 +165,8 @@ def adjust(given: Observations, settings: Settings, lasting: Lasting) -> tuple[O
         # Square roots of Poisson counts have the same noise at every rate.
         stretch = data.exposure[data.is_seen].mean() / data.exposure
         values, least = 2 * np.sqrt(data.y * stretch + 3 / 8), np.sqrt(np.maximum(stretch, 1.0))
+        if settings.family == "negative_binomial":
+            least *= np.sqrt(np.fmax(dispersion_of(data), 1.0))
     else:
         data = replace(given, y=given.y - lasting.offset)
         values = data.y - lasting.of_X
@@ -167,7 +177,7 @@ def adjust(given: Observations, settings: Settings, lasting: Lasting) -> tuple[O
 def _least_unit(given: Observations, settings: Settings, lasting: Lasting) -> float:
     """Give the rounding; terms that were estimated also leave a trace in data without noise."""
     rounding = rounding_of(given, settings)
-    if lasting.knows_X and settings.follows_the_data and settings.prior.rounding is None:
+    if settings.follows_the_data and settings.prior.rounding is None:
         effects = (lasting.offset + lasting.of_X)[: len(given)][given.is_seen]
         return max(rounding, 100 * FINEST * float(effects.std()))
     return rounding
@@ -201,6 +211,9 @@ def posterior_of(
 def _segment(
     given: Observations, settings: Settings, lasting: Lasting, title: str | None
 ) -> Analysis:
+    if settings.family in COUNTS and lasting.periods:  # so that a rate is the mean over a cycle
+        factor = np.exp(lasting.season).mean()
+        lasting = replace(lasting, season=lasting.season - np.log(factor))
     adjusted, is_outlier = adjust(given, settings, lasting)
     typical = adjusted.without(is_outlier)
     models = models_for(settings, given, typical, typical, lasting)

@@ -16,6 +16,7 @@ _UNSEEN = 1e-5  # less is not worth a line
 
 
 def listed(names: Sequence[Any], most: int = _MOST_NAMED) -> str:
+    most += len(names) == most + 1
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(str, names[:most])) + more
 
@@ -81,14 +82,13 @@ def cells(table: pd.DataFrame, is_trusted: bool) -> pd.DataFrame:
     date, lower, upper = (table[name].astype(str) for name in DATE_COLUMNS)
     shown = {"date": date}
     if is_trusted:
-        shown["90% interval"] = (lower + " to " + upper).where(lower != upper, "")
+        shown["90% interval"] = (lower + " to " + upper).where(lower != upper, date)
         shown["prob"] = table["probability"].map("{:.2f}".format)
     if "affected" in table:
-        shown["columns"] = [listed(names, 3) or "unclear" for names in table["affected"]]
-    else:
-        for name in ("mean", "sd"):
-            pairs = zip(table[f"{name}_before"], table[f"{name}_after"], strict=True)
-            shown[name] = [_change(*pair) for pair in pairs]
+        shown["columns"] = [listed(names, 3) or "none clearly" for names in table["affected"]]
+    for name in (x.removesuffix("_before") for x in table if x.endswith("_before")):
+        pairs = zip(table[f"{name}_before"], table[f"{name}_after"], strict=True)
+        shown[name] = [_change(*pair) for pair in pairs]
     return pd.DataFrame(shown)
 
 

@@ -51,7 +51,7 @@ def _normal(analysis: Analysis, first: int, rows: Ints, names: list[str]) -> Est
     predictors, n_own = np.hstack([data.common[rows], data.X[rows]]), int(is_changing.sum())
     effects = np.where(is_changing, 0.0, lasting.coef)
     y = analysis.given.y[rows] - lasting.season[rows] - predictors @ effects
-    has_slope = model.trend or model.is_walk
+    has_slope = model.has_slope
     raw = np.hstack(
         [*[data.time[rows, None] - data.time[first]] * has_slope, predictors[:, is_changing]]
     )

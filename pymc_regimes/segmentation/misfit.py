@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.inputs import Spacing
@@ -84,14 +85,17 @@ def problems_of(
 
 def _of_the_mean(analysis: Analysis, residuals: Floats, n: int) -> Iterator[str]:
     family, correlations = analysis.settings.family, _autocorrelations(residuals.clip(-4, 4))
-    if period := _period_left(correlations, n):
+    # Where a few residuals are all that is large, chance can line up most of them.
+    n_large = np.nansum(residuals**2) ** 2 / np.nansum(residuals**4)
+    bar = max(_LEAST_CORRELATION, _PLAIN / np.sqrt(n), min(7 / n_large, 0.7))
+    if period := _period_left(correlations, 1.07 * bar):
         cycles = np.array(analysis.lasting.periods) / period
         if ((cycles > 0.9) & (abs(cycles - cycles.round()) < 0.05)).any():
-            fix = "The season changes over time. Try logarithms, if it grows with the level"
+            fix = "The season changes over time; if it grows with the level, try logarithms"
         else:
             fix = "Try sums over it" if family == "bernoulli" else f"Try season={period}"
         yield f"The residuals repeat every {period} rows. {fix}."
-    elif (worst := abs(correlations[:3]).max()) > max(_LEAST_CORRELATION, _PLAIN / np.sqrt(n)):
+    elif (worst := abs(correlations[:3]).max()) > bar:
         fix = "more lags, or the series' differences" if family == "normal" else "family='normal'"
         yield f"The residuals are autocorrelated ({worst:.2f}). Try {fix}."
 
@@ -100,8 +104,8 @@ def _of_the_noise(residuals: Floats, n: int, n_outliers: int) -> Iterator[str]:
     clustering = _autocorrelations(abs(residuals).clip(0, 4))[:5].mean()
     if clustering > max(_LEAST_CORRELATION / 2, 1.2 * _PLAIN / np.sqrt(5 * n)):
         yield (
-            "Large residuals come in clusters. Try logarithms if the series grows, or else "
-            "SwitchingGARCH or SwitchingNormal, in which volatile spells recur."
+            "Large residuals come in clusters. If they grow with the level, try logarithms; if "
+            "volatile spells recur, SwitchingGARCH or SwitchingNormal."
         )
     elif n_outliers + (abs(residuals) > 4).sum() > max(0.02 * n, 4):
         yield (
@@ -114,29 +118,28 @@ def _would_matter(analysis: Analysis, dates: Spacing, is_misfit: bool) -> bool:
     """Tell whether following the dates would likely change the result."""
     if dates.is_even or analysis.settings.family == "bernoulli":
         return False
-    has_slope = analysis.best.trend or analysis.best.is_walk or analysis.best.prior.slope_mean
-    if is_misfit or (has_slope and not dates.row_periods):
+    if is_misfit or (analysis.best.has_slope and not dates.row_periods):
         return True
     values = linear_scale(analysis.typical, analysis.settings)
     return bool({*dates.periods} & {*suggest_periods(values, dates.time, dates.periods)})
 
 
 def _standardised(analysis: Analysis, fitted: Floats, positions: Ints) -> Floats:
-    """Give residuals in units of their segment's noise; zero where there is next to none."""
+    """Give residuals in units of their segment's noise; NaN where there is next to none."""
     data, model = analysis.typical, analysis.best
     errors = np.where(has_lags(data.y, model.lags), data.y - fitted, np.nan)
-    if analysis.settings.family == "bernoulli":
-        return errors / np.sqrt(fitted * (1 - fitted))
+    if model.prior.probability:
+        errors /= np.sqrt(fitted * (1 - fitted))
     if model.prior.rate:
         errors /= np.sqrt(fitted + fitted**2 / (model.prior.alpha or np.inf))
     for lag in range(model.lags):  # a jump is no residual
         errors[np.minimum(positions + lag, len(errors) - 1)] = np.nan
     segment = np.searchsorted(positions, np.arange(len(errors)), side="right")
-    counts = np.maximum(np.bincount(segment, ~np.isnan(errors)), 1)
-    sds = np.sqrt(np.bincount(segment, np.nan_to_num(errors**2)) / counts)[segment]
-    least = 0.0 if model.prior.rate else 1e-4 * spreads(analysis.given.y[data.is_seen])
-    is_noisy = sds > max(least, 0.1 * (model.prior.rounding or 0.0))
-    return np.where(is_noisy, errors / np.where(is_noisy, sds, 1.0), np.nan)
+    groups = pd.DataFrame({"y": data.y, "error": errors}).groupby(segment)
+    means, sds = (groups.transform(x)["error"].to_numpy() for x in ("mean", "std"))
+    least = 1e-4 * spreads(analysis.given.y[data.is_seen]) if model.prior.sigma else 0.0
+    is_noisy = (sds > least) & (groups["y"].transform("std").to_numpy() > least)
+    return np.where(is_noisy, (errors - means) / np.where(is_noisy, sds, 1.0), np.nan)
 
 
 def _autocorrelations(values: Floats) -> Floats:
@@ -147,11 +150,13 @@ def _autocorrelations(values: Floats) -> Floats:
     return np.asarray(sums[1:] / (sums[0] or 1.0))
 
 
-def _period_left(correlations: Floats, n: int) -> int | None:
+def _period_left(correlations: Floats, bar: float) -> int | None:
     """Find the first lag, beyond the short ones, at which correlation peaks plainly."""
     lowest_before = np.minimum.accumulate(correlations)
     rises = np.minimum(correlations, correlations - lowest_before)
-    if rises.max() < max(_LEAST_CORRELATION, (_PLAIN + 0.3) / np.sqrt(n)):
+    twice = correlations[1::2]  # a season shows again after two cycles
+    rises[: len(twice)] = np.minimum(rises[: len(twice)], 3 * twice)
+    if rises.max() < bar:
         return None
     is_peak = rises >= np.r_[rises[1:], 0.0]
     return int(np.argmax(is_peak & (rises > 0.8 * rises.max()))) + 1

@@ -152,7 +152,8 @@ def read_panel(
         one = Observations.of(values[n, :length])
         one = replace(one, X=of_series("X", n, length), common=of_series("common", n, length))
         if exposure is not None:
-            one = replace(one, exposure=of_series("exposure", n, length)[:, 0])
+            sizes = of_series("exposure", n, length)[:, 0]
+            one = replace(one, exposure=np.where(sizes > 0, sizes, np.nan))  # those rows are gaps
         series.append(_timed(one, spacings[n], spacing == "dates", name))
         _require_enough(series[-1], name, settings)
     return Panel(series, labels, _name_of(y), names, spacings, spacing == "dates")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pymc_regimes.segmentation.estimates import tabulate_segments
 from pymc_regimes.segmentation.filtering import filtered
 from pymc_regimes.segmentation.misfit import problems_of
 from pymc_regimes.segmentation.reading import Panel
+from pymc_regimes.segmentation.segments.model import SegmentModel
 from pymc_regimes.segmentation.shared import SharedAnalysis
 from pymc_regimes.segmentation.table import tabulate_breaks
 
@@ -39,6 +41,7 @@ class Breaks:
         Their labels.
     outliers : numpy.ndarray of int
         The positions of the points that were made gaps.
+    family : str
     periods : tuple
         Those of the season, in rows; empty if there is none.
     probability : xarray.DataArray
@@ -66,7 +69,7 @@ class Breaks:
         title: str | None,
     ) -> None:
         self._panel, self._analyses, self._shared, self._title = panel, analyses, shared, title
-        self._family, labels = analyses[0].settings.family, panel.labels
+        self.family, labels = analyses[0].settings.family, panel.labels
         self._times = [labels.time_of(n) for n in range(len(analyses))]
         self._names = [name for axis in series_coords(labels).values() for name in axis.tolist()]
         self.outliers = self._by_series([np.flatnonzero(x.is_outlier) for x in analyses])
@@ -132,7 +135,8 @@ class Breaks:
         It holds ``start``, ``end``, the number ``n`` of values, ``level``, ``slope``, ``sd`` and
         ``coef[name]`` for each predictor. Each estimate has a 90% interval, in columns that end in
         ``_lower`` and ``_upper``. The level is that of the segment's first row, without the season
-        and with every predictor at zero; for counts it is the rate. The sd is that of the noise.
+        and with every predictor at zero; for counts it is the rate. The sd is that of the noise;
+        for counts, at the segment's mean exposure.
         """
         tables = []
         for n, (analysis, time) in enumerate(zip(self._analyses, self._times, strict=True)):
@@ -163,11 +167,10 @@ class Breaks:
         tables = []
         for analysis in self._analyses:
             hazards = analysis.settings.hazards(len(analysis.given)).items()
-            names = np.array(self._panel.predictors[analysis.lasting.n_common :], dtype=object)
             rows = [
                 {"trend": x.trend, "lags": x.lags, "hazard": h, "prior": replace(x.prior, hazard=h)}
                 | {"weight": weight * np.exp(x.log_weight), "probability": probability}
-                | {"walk": x.is_walk, "changing": tuple(names[x.changing(analysis.given)])}
+                | {"walk": x.is_walk, "changing": self._changing(analysis, x)}
                 for x, row in zip(analysis.models, analysis.posterior.weights, strict=True)
                 for (h, weight), probability in zip(hazards, row, strict=True)
             ]
@@ -201,7 +204,7 @@ class Breaks:
             table = tabulate_breaks(x.positions, x.probability, None, times[0], prob)
             names = self._index_of_series()
             return table.assign(affected=[tuple(names[row > 0.5]) for row in self._shared.affected])
-        values = [x.typical.y / x.typical.exposure for x in self._analyses]
+        values = [x.plain_values for x in self._analyses]
         parts = zip(self._posteriors, values, times, strict=True)
         return self._stacked(
             [tabulate_breaks(x.positions, x.probability, y, t, prob) for x, y, t in parts]
@@ -210,6 +213,10 @@ class Breaks:
     @property
     def _adjusted_fits(self) -> list[Floats]:
         return self._shared.fitted if self._shared else [x.posterior.fitted for x in self._analyses]
+
+    def _changing(self, analysis: Analysis, model: SegmentModel) -> tuple[str, ...]:
+        names = self._panel.predictors[analysis.lasting.n_common :]
+        return tuple(compress(names, model.changing(analysis.given)))
 
     def _positions_of(self, n: int) -> Ints:
         return self._shared.positions_of(n) if self._shared else self._posteriors[n].positions
@@ -239,11 +246,25 @@ class Breaks:
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         times = [pd.Index(format_time(time)) for time in self._times]
         table = self._tabulate(times, 0.9)
-        pairs = zip(times, self._analyses, strict=True)
-        outliers = [x for time, analysis in pairs for x in time[analysis.is_outlier]]
+        places = [f" in {name}" for name in self._names] or [""]
+        parts = zip(times, self._analyses, places, strict=True)
+        outliers = [x + place for time, own, place in parts for x in time[own.is_outlier]]
         step = x.step if self._panel.follows_dates and (x := self._panel.spacings[0]) else "rows"
-        notes = display.notes(self, len(table), self._family == "normal", outliers, step)
-        return notes, display.cells(table, is_trusted=not self.problems)
+        notes = display.notes(self, len(table), self.family == "normal", outliers, step)
+        return notes, display.cells(self._with_estimates(table), is_trusted=not self.problems)
+
+    def _with_estimates(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add what else changes in one series, and give the sd about that."""
+        if self._names or table.empty or self.family != "normal":
+            return table
+        [own] = self._analyses
+        names = ["slope"] * own.best.has_slope + [
+            f"coef[{x}]" for x in self._changing(own, own.best)[:2]
+        ]
+        for name in [*names, "sd"] if names or own.given.X.size else ():
+            values = self.segments[name].to_numpy()
+            table[f"{name}_before"], table[f"{name}_after"] = values[:-1], values[1:]
+        return table
 
     def __repr__(self) -> str:
         return display.as_text(*self._shown())

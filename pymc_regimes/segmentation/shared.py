@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.segmentation.analysis import Analysis, models_for, posterior_of
-from pymc_regimes.segmentation.defaults.measures import FINEST, local_sd, spreads
+from pymc_regimes.segmentation.defaults.measures import FINEST, spreads, steady_sd
 from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.recursion.averaging import (
     Candidate,
@@ -25,20 +26,27 @@ from pymc_regimes.segmentation.segments.protocol import Segments
 
 _MOST_STARTS = 192
 _FAINT = 0.35  # the prior sd of a level under a faint shift, in noise sds
-_LEAST_OWN_NOISE = 0.01  # the share of a column's variance that others never explain
+_LEAST_OWN_NOISE = 0.05  # the share of a column's variance that others never explain
 
 
 @dataclass(frozen=True)
 class _Column:
-    """A column's own analysis, with the part of its noise that earlier columns explain."""
+    """A column's own analysis, with the part of its noise that earlier columns explain.
+
+    Attributes
+    ----------
+    noise_left : the sd of the rest, as a share of the whole noise's
+    is_unsure : the rows that are left out, since a column that explains much has a gap there
+    """
 
     analysis: Analysis
     shocks: Floats | float = 0.0
     noise_left: float = 1.0
+    is_unsure: Any = False
 
     def segments(self, data: Observations, with_faint: bool = True) -> Segments:
         """Average over its own best model, a constant one, and one for faint shifts."""
-        own, settings = self.analysis, self.analysis.settings
+        own, settings, data = self.analysis, self.analysis.settings, data.without(self.is_unsure)
         models = models_for(settings, own.given, data, own.typical, own.lasting)
         best = models[own.posterior.best]
         is_alike = [np.array_equal(x.changing(data), best.changing(data)) for x in models]
@@ -85,15 +93,26 @@ def _columns(analyses: Sequence[Analysis]) -> list[_Column]:
     settings = analyses[0].settings
     if not settings.follows_the_data or len(analyses[0].given) < 10:
         return [_Column(x) for x in analyses]
-    errors = np.nan_to_num([x.typical.y - x.posterior.fitted for x in analyses])
-    sds = np.array([local_sd(x, FINEST * float(spreads(x))) for x in errors])
-    standard = (errors / sds).clip(-6, 6)
-    factor = _correlation_factor(standard)
+    # Columns with fewer gaps come first, so that those which predict are seldom missing.
+    order = np.argsort([np.isnan(x.given.y).sum() for x in analyses], kind="stable")
+    fitted = np.array([analyses[j].posterior.fitted for j in order])
+    errors = np.array([analyses[j].typical.y for j in order]) - fitted
+    is_gap, sds = np.isnan(errors), np.ones(errors.shape)
+    for sd, own, is_seen in zip(sds, errors, ~is_gap, strict=True):
+        sd[is_seen] = steady_sd(own[is_seen], FINEST * float(spreads(own[is_seen])))
+    standard = np.nan_to_num(errors / sds)
+    factor = _correlation_factor(standard.clip(-6, 6))
     noise_left = factor.diagonal()
-    shocks = sds * (standard - noise_left[:, None] * np.linalg.solve(factor, standard))
+    weights = np.eye(len(order)) - noise_left[:, None] * np.linalg.inv(factor)
+    shocks = sds * (weights @ standard)
     if settings.family != "normal":
-        shocks = np.nan_to_num(shocks / [x.posterior.fitted for x in analyses]).clip(-2, 2)
-    return [_Column(*parts) for parts in zip(analyses, shocks, noise_left, strict=True)]
+        shocks = np.nan_to_num(shocks / fitted).clip(-2, 2)
+    is_unsure = weights**2 @ is_gap > noise_left[:, None] ** 2 / 2
+    is_unsure[(is_unsure | is_gap).all(axis=1)] = False
+    return [
+        _Column(analyses[j], shocks[k], noise_left[k], is_unsure[k])
+        for j, k in enumerate(np.argsort(order))
+    ]
 
 
 def _correlation_factor(standard: Floats) -> Floats:

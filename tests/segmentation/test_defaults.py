@@ -113,6 +113,52 @@ def test_huge_counts_have_just_their_breaks(family, rate):
     assert pr.find_breaks(counts, family=family).positions.tolist() == [120]
 
 
+def test_rare_large_orders_are_no_outliers_and_their_end_is_a_break():
+    rng = np.random.default_rng(15)
+    orders = (rng.random(400) < 0.15) * (1 + rng.poisson(6, 400)) * (np.arange(400) < 250)
+    found = pr.find_breaks(orders, family="negative_binomial")
+    np.testing.assert_allclose(found.positions, [250], atol=20)
+    assert (found.outliers.tolist(), found.problems) == ([], [])
+
+
+def test_a_glaring_jump_in_a_smooth_series_is_a_break_even_if_it_overshoots():
+    y = np.cumsum(lfilter([0.1], [1, -0.95], noise())) - 8 * STEP
+    y[120:122] -= 5, 3
+    assert 120 in pr.find_breaks(y).positions
+
+
+@settings(max_examples=60)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([3, 5, 11, 13, 30, 45, 90]),
+    st.sampled_from(["normal", "poisson", "negative_binomial"]),
+    st.sampled_from([0.0, 0.1, 3.0, 1e6]),
+    st.sets(st.sampled_from(["X", "common", "season", "shared", "gaps", "walk", "dates"])),
+)
+@pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
+def test_awkward_data_give_a_whole_result(seed, n, family, rate, features):
+    rng = np.random.default_rng(seed)
+    y = rng.poisson(rate, (n, 2)).astype(float)
+    y = y.cumsum(axis=0) if "walk" in features else y
+    y[1:][rng.random((n - 1, 2)) < 0.4 * ("gaps" in features)] = np.nan
+    index = np.cumsum(rng.integers(1, 5, n))
+    options = {
+        "X": np.c_[rng.random(n) < 0.1, np.ones(n)] if family == "normal" else None,
+        "common": np.c_[rng.normal(size=n), np.arange(n) > n // 2],
+        "season": 2 + seed % (n // 2),
+        "shared": True,
+    }
+    options = {name: x for name, x in options.items() if name in features}
+    frame = pd.DataFrame(y, index) if "shared" in features else pd.Series(y[:, 0], index)
+    found = pr.find_breaks(
+        frame, family=family, spacing="dates" if "dates" in features else "rows", **options
+    )
+    assert float(found.count.sum()) == pytest.approx(1)
+    assert np.isfinite([found.log_evidence, *found.filtered, *found.fitted.to_numpy().flat]).all()
+    assert found.segments["n"].sum() <= frame.notna().to_numpy().sum()
+    assert "break" in repr(found)
+
+
 def clustered():
     log_sd = lfilter([0.35], [1, -0.9], np.random.default_rng(0).normal(size=600))
     return np.exp(log_sd) * np.random.default_rng(1).normal(size=600)
@@ -212,6 +258,11 @@ def test_short_and_noiseless_series_have_no_break(y):
     assert np.isfinite([found.log_evidence, *found.fitted, *found.filtered]).all()
     assert "No break" in repr(found)
     assert (found.problems, found.segments["n"].tolist()) == ([], [len(y)])
+
+
+@pytest.mark.parametrize("family", ["normal", "poisson", "bernoulli"])
+def test_a_run_without_noise_is_no_misfit(family):
+    assert pr.find_breaks(1 * STEP, family=family).problems == []
 
 
 @pytest.mark.parametrize(("family", "value"), [("poisson", 0), ("bernoulli", 0), ("bernoulli", 1)])

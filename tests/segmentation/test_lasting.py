@@ -189,7 +189,7 @@ def test_counts_with_a_season_a_predictor_and_exposure_agree_with_a_glm(family):
     is_late, days = found.positions[0] <= ROWS, np.eye(7)[ROWS % 7]
     design = np.column_stack([x, ~is_late, is_late, days[:, 1:] - days[:, :1]])
     fit, table = sm.GLM(y, design, law, exposure=exposure).fit(), found.segments
-    estimates = [table["coef[common0]"][0], *np.log(table["level"])]
+    estimates = [table["coef[common0]"][0], *np.log(table["level"]) + found.season.mean().item()]
     assert (abs(estimates - fit.params[:3]) < fit.bse[:3]).all()
     np.testing.assert_allclose(found.fitted[:190], fit.fittedvalues[:190], rtol=0.05)
 
@@ -199,3 +199,28 @@ def test_the_plot_shows_the_season():
     top, middle, bottom = pr.plot_breaks(found)
     np.testing.assert_array_equal(middle.lines[0].get_ydata(), found.season)
     assert len(pr.plot_breaks(found, ax=[top, bottom])) == 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_steady_growth_under_a_yearly_season_is_no_staircase(seed):
+    days = np.arange(1095)
+    y = 0.01 * days + 15 * np.sin(2 * np.pi * days / 365.25) + 4 * noise(seed, 1095)
+    assert_breaks(pr.find_breaks(pd.Series(y, pd.date_range("2022", periods=1095))), [])
+
+
+@pytest.mark.parametrize("has_exposure", [False, True])
+def test_a_closed_day_leaves_the_rates_those_of_the_data(has_exposure):
+    is_open = ROWS % 7 != 6
+    y = pd.Series(np.random.default_rng(0).poisson(is_open * (30 + 15 * STEP)), DAYS)
+    found = pr.find_breaks(y, family="poisson", exposure=is_open if has_exposure else None)
+    assert_breaks(found, [200])
+    rates = np.array([30, 45]) * (1 if has_exposure else 6 / 7)
+    np.testing.assert_allclose(found.segments["level"], rates, atol=LIMIT * (45 / 68) ** 0.5)
+    means = found.summary().loc[1, ["mean_before", "mean_after"]].astype(float)
+    np.testing.assert_allclose(means, found.segments["level"], rtol=0.01)
+
+
+def test_the_printed_table_shows_a_slope_that_turns():
+    found = pr.find_breaks(abs(ROWS - 140) / 2 + noise())
+    before, after = found.segments["slope"]
+    assert f"{before:.4g} to {after:.4g}" in repr(found)

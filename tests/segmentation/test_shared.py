@@ -134,3 +134,10 @@ def test_series_with_other_times_and_a_tall_array_are_pointed_out():
         pr.find_breaks({"a": np.arange(9.0), "b": np.arange(7.0)}, shared=True)
     with pytest.warns(UserWarning, match="20 series of 14 points"):
         pr.find_breaks(columns(20, 14).to_numpy(), shared=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_total_among_its_parts_makes_no_break(seed):
+    frame = columns(280, 4, seed).assign(total=lambda x: x.sum(axis=1))
+    frame.iloc[27, 1], frame.iloc[:60, 0], frame.iloc[233, 2] = np.nan, np.nan, 40
+    assert pr.find_breaks(frame, shared=True).positions.tolist() == []

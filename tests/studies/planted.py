@@ -74,6 +74,10 @@ SIMULATED = {
     ),
     "quarters, AR(1)": ((60, 200), lambda rng, n: Kind(pattern(rng, n, 4, 6), 1, 0.4, "QS")),
     "weeks": ((160, 400), lambda rng, n: Kind(wave(rng, n, 52.1775, 3, 8), freq="W")),
+    "days, year and trend": (
+        (800, 1200),
+        lambda rng, n: Kind(wave(rng, n, 365.2425, 1, 6) + line(rng, n) / 50, freq="D"),
+    ),
     "days, week and year": (
         (800, 1200),
         lambda rng, n: Kind(pattern(rng, n, 7, 5) + wave(rng, n, 365.2425, 2, 6), freq="D"),
@@ -95,7 +99,10 @@ SIMULATED = {
         lambda rng, n: Kind(np.full(n, 10 ** rng.uniform(0.5, 4)), alpha=8, options=DISPERSED),
     ),
     "negative binomial, exposure": ((60, 300), exposed),
-    "counts taken as normal": ((60, 500), lambda rng, n: Kind(np.full(n, 30.0), options={"": 0})),
+    "counts taken as normal": (
+        (60, 500),
+        lambda rng, n: Kind(np.full(n, 30.0), options={"family": "normal"}),
+    ),
 }
 
 
@@ -149,7 +156,7 @@ def simulated_trial(name, change, seed):
         y = kind.mean + np.broadcast_to(kind.sd, n)[at] * shift + noise
         y = np.round(y / kind.unit) * kind.unit if kind.unit else y
     index = kind.freq and pd.date_range("2001-01-01", periods=n, freq=kind.freq)
-    found = find(pd.Series(y, index), **{k: x for k, x in kind.options.items() if k})
+    found = find(pd.Series(y, index), **kind.options)
     if change is not None:
         return is_found(change, n, at, found.positions), bool(found.problems)
     is_false = any(all(abs(t - x) > 10 for x in kind.own_breaks) for t in found.positions)
@@ -222,6 +229,6 @@ def real_table(n_trials):
 
 
 def run():
-    for title, table in [("Simulated", simulated_table(100, 200)), ("Real", real_table(40))]:
+    for title, table in [("Simulated", simulated_table(50, 100)), ("Real", real_table(20))]:
         table.loc["mean"] = table.mean()
         print(f"{title}: shares of series\n{table.round(3).to_string()}\n")

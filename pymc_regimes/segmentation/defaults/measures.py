@@ -16,6 +16,7 @@ FINEST = 1e-6
 _LARGEST_STEP = 4 * np.sqrt(2)  # in noise sds; what goes beyond is a jump
 _STRETCH = 20  # the fewest steps from which a stretch's own noise is judged
 _FEWEST_FLICKERS = 4
+_CHANCE = 0.3  # three standard errors of the log of a local sd
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Measures:
     quietest, loudest : the same, in the stretches where it is least and most
     wander : the sd about a straight line, once jumps are taken out
     step_noise, step_wander : the like of ``noise`` and ``wander``, for the series of steps
+    momentum : the correlation of neighbouring steps; -1/2 for white noise, 0 for a random walk
     smoothness : the correlation of neighbouring bends (second differences). It is -2/3 for white
         noise about any lines, -1/2 for a random walk, and higher for a smooth curve
     """
@@ -42,6 +44,7 @@ class Measures:
     wander: float = 0.0
     step_noise: float = 0.0
     step_wander: float = 0.0
+    momentum: float = -1 / 2
     smoothness: float = -2 / 3
 
 
@@ -68,6 +71,12 @@ def local_sd(residuals: Floats, least: float, window: int = 41) -> Floats:
         sd = np.maximum(running_mean(sizes, window) * np.sqrt(np.pi / 2), least)
         sizes = np.minimum(sizes, 3 * sd)
     return np.asarray(sd)
+
+
+def steady_sd(residuals: Floats, least: float) -> Floats:
+    """Give a local sd that is constant where chance would explain its changes."""
+    sds = local_sd(residuals, least, 61)
+    return np.asarray(sds * np.exp(-np.log(sds / np.median(sds)).clip(-_CHANCE, _CHANCE)))
 
 
 def rounding_step(y: Floats) -> float:
@@ -105,7 +114,8 @@ def measure(y: Floats, residuals: Floats, rounding: float) -> Measures:
         wander=sd * min(_sd_about_a_line(rows - rows.mean(), x) for x in (calm, values)),
         step_noise=sd * _noise_of(bends, least),
         step_wander=sd * float(running_mean(tame, _STRETCH).std()),
-        smoothness=_correlation(bends),
+        momentum=_correlation(steps, -1 / 2),
+        smoothness=_correlation(bends, -2 / 3),
     )
 
 
@@ -132,11 +142,11 @@ def _sd_about_a_line(centred_rows: Floats, values: Floats) -> float:
     return float((values - slope * centred_rows).std())
 
 
-def _correlation(bends: Floats) -> float:
+def _correlation(values: Floats, if_flat: float) -> float:
     """Correlate neighbours, in units of the local sd and with jumps cut down."""
-    standard = (bends / local_sd(bends, FINEST)).clip(-3, 3)
+    standard = (values / local_sd(values, FINEST)).clip(-3, 3)
     squares = standard @ standard
-    return float(standard[1:] @ standard[:-1] / squares) if squares > 1 else -2 / 3
+    return float(standard[1:] @ standard[:-1] / squares) if squares > 1 else if_flat
 
 
 def dispersion_of(data: Observations) -> float:

@@ -10,7 +10,7 @@ from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.segmentation.defaults.measures import Measures, measure, spreads
 from pymc_regimes.segmentation.defaults.outliers import log_student
 from pymc_regimes.segmentation.defaults.steady import Steady, steady_forms
-from pymc_regimes.segmentation.lasting.terms import Lasting
+from pymc_regimes.segmentation.lasting.terms import Lasting, can_estimate_X
 from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.prior import BreakPrior
 from pymc_regimes.segmentation.segments.model import SegmentModel
@@ -29,6 +29,8 @@ _RISE, _LONGEST_RISE = 16.0, 400  # a slope's prior sd rises so many sds over at
 _UNSEEN = 4.0  # the least sd of a series that is still running, in noise sds
 _JUMP = 5.0  # the prior sd of a random walk's jump, in its typical steps
 _WALK = 0.5  # how far steps must drift, beside their noise, for a walk to be weighed
+_WALK_MOMENTUM = 0.15  # or else, how nearly independent they must be
+_NOISY = -0.4  # the momentum below which only its shifts can make a series seem persistent
 #: A series is a curve if it is smoother than this, or its noise changes by more than this factor.
 _CURVE, _UNEVEN = -0.25, 5.0
 
@@ -85,15 +87,17 @@ def _forms(
     if len(forms) > _MOST_FORMS:
         # The richest stands in for those just below it, which would double the cost.
         forms = [_Form(False, 0), _Form(False, 1), _Form(True, 0), forms[-1]]
-    # Two more forms suit a series that wanders at an even pace. On a smooth curve, or where noise
+    # More forms suit a series that wanders at an even pace. On a smooth curve, or where noise
     # comes and goes, they would make a break of every bend.
     is_open = settings.follows_the_data and settings.lags == "auto" and 2 in orders
     is_curve = measures.smoothness > _CURVE or measures.loudest > _UNEVEN * measures.quietest
-    if is_open and not is_curve:
-        if settings.trend is not False and measures.step_wander > _WALK * measures.step_noise:
+    if is_open and measures.momentum > _NOISY:
+        is_drifting = measures.step_wander > _WALK * measures.step_noise
+        may_walk = is_drifting or abs(measures.momentum) < _WALK_MOMENTUM
+        if settings.trend is not False and may_walk and not is_curve:
             forms.append(_Form(False, 1, is_walk=True))
         y = basis.y - lasting.of_X[: len(basis)]
-        steady = steady_forms(y, basis.time, settings.trend is not False)
+        steady = steady_forms(y, basis.time, settings.trend is not False, is_curve)
         forms += [_Form(x.trend, 2, steady=x) for x in steady if x.trend in trends]
     return forms
 
@@ -102,7 +106,7 @@ def _changing_effects(settings: Settings, basis: Observations, lasting: Lasting)
     """List the sets of columns of ``X`` that may change: all, none, and the least steady one."""
     n_columns = basis.X.shape[1]
     every = np.ones(n_columns, bool)
-    if not n_columns or settings.prior.coef_scale is not None or not lasting.knows_X:
+    if settings.prior.coef_scale is not None or not can_estimate_X(basis):
         return [every]
     if n_columns == 1:
         return [every, ~every]

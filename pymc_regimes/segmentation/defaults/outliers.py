@@ -47,7 +47,7 @@ def find_outliers(
     limit = threshold * np.maximum(noise, least)
     for column in predictors[rows].T if (distance > limit).any() else ():
         distance = np.minimum(distance, abs(_unexplained(departures, column)))
-    is_outlier[rows] = distance > limit
+    is_outlier[rows] = distance > np.maximum(limit, _steps_across(level))
     return is_outlier
 
 
@@ -55,6 +55,16 @@ def _departures(values: Floats) -> Floats:
     from scipy.ndimage import median_filter
 
     return np.asarray(values - median_filter(values, 2 * _NEIGHBOURS + 1, mode="mirror"))
+
+
+def _steps_across(level: Floats) -> Floats:
+    """Give the shift of level across each value. One that overshoots by less is part of it."""
+    from scipy.ndimage import median_filter
+
+    medians, reach = median_filter(level, 3, mode="mirror"), _NEIGHBOURS + 1
+    places = np.arange(len(level))
+    after, before = (medians.take(places + x, mode="clip") for x in (reach, -reach))
+    return np.asarray(abs(after - before))
 
 
 def _unexplained(departures: Floats, column: Floats) -> Floats:

@@ -10,16 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_regimes._typing import Floats
-from pymc_regimes.segmentation.defaults.measures import FINEST, spreads
+from pymc_regimes.segmentation.defaults.measures import FINEST, local_sd, spreads
 from pymc_regimes.segmentation.segments.normal import has_lags
 
 _LEAST_PERSISTENCE, _FEWEST_ROWS = 0.45, 30
-_NOISY = (
-    -0.4
-)  # the correlation of steps, which is -1/2 if only shifts make a series seem persistent
 _WILD = 3.5  # sds of the noise, beyond which a row is left out of the estimate
 _JUMP, _SHIFT = 5.0, 4.0  # prior sds of a jump and of a level, likewise
 _SHAPE = 15.0  # of the variance's prior, which lets it vary by about a quarter
+_GLARING = 8.0  # sds of the noise, both near by and overall
 _LONGEST_WINDOW = 150
 
 
@@ -31,17 +29,18 @@ class Steady(NamedTuple):
     cost: float
 
 
-def steady_forms(y: Floats, time: Floats, may_trend: bool) -> list[Steady]:
-    """Give one about a single line, and one about a line for each segment; none unless needed."""
+def steady_forms(y: Floats, time: Floats, may_trend: bool, is_curve: bool) -> list[Steady]:
+    """Give one about a single line, and one about a line for each segment; none unless needed.
+
+    A curve gets only the first, and only if it has a glaring jump. Its noise is then held fixed,
+    so that nothing but a jump is a break.
+    """
     rows, is_seen = np.flatnonzero(has_lags(y, 2)), ~np.isnan(y)
     if len(rows) < _FEWEST_ROWS:
         return []
     mean, unit, span, n = np.nanmean(y), float(spreads(y[is_seen])), time[-1] + 1, len(rows)
     places = np.c_[rows, rows - 1, rows - 2]
     values, clock = (y[places] - mean) / unit, time[places] / span * may_trend
-    steps = np.diff(values) - np.diff(values).mean()
-    if steps[:, 0] @ steps[:, 1] <= _NOISY * (steps**2).sum() / 2:
-        return []
     rho, sd, is_used = _autoregression(values, clock[:, 0], 1)
     if not _LEAST_PERSISTENCE < rho.sum() < 1 + 2 / n or sd < 100 * FINEST:
         return []
@@ -64,11 +63,19 @@ def steady_forms(y: Floats, time: Floats, may_trend: bool) -> list[Steady]:
 
     # They pay about what the ordinary forms do for lags, a variance, and a line within wide bounds.
     cost, cost_of_line = 2 * np.log(n), (1 + may_trend) * np.log(1 + np.sqrt(n) / sd)
+    if is_curve:
+        errors = values @ np.r_[1.0, -rho]
+        errors -= np.median(errors)
+        sizes = np.sort(abs(errors))
+        sd = max(float(np.sqrt(np.mean(sizes[:-3] ** 2))), sd)
+        if not (abs(errors) > _GLARING * np.maximum(local_sd(errors, FINEST), sd)).any():
+            return []
+        return [Steady(about_a_line(rho, sd) | {"shape": 10.0 * n}, False, cost + cost_of_line)]
     forms = [Steady(about_a_line(rho, sd), False, cost + cost_of_line)]
     if may_trend and n >= 2 * _FEWEST_ROWS:
         n_windows = max(min(n // _FEWEST_ROWS, 4), n // _LONGEST_WINDOW)
         rho, sd, _ = _autoregression(values, clock[:, 0], n_windows)
-        rho[0] += (2 + 4 * rho.sum()) * n_windows / n / 2  # half the bias of so short windows
+        rho[0] += (2 + 4 * rho.sum()) * n_windows / n  # the bias of so short windows
         if 0.1 < rho.sum() < 0.95:
             fields, pull = about_a_line(rho, sd), 1 - rho.sum()
             fields["level_scale"] += 2 * unit * pull

@@ -4,14 +4,16 @@ Each estimate is a weighted regression. The series is filtered so that its noise
 and cut into pieces that each have a level of their own.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_regimes._typing import Bools, Floats, Ints
-from pymc_regimes.segmentation.defaults.measures import local_sd, spreads
+from pymc_regimes.segmentation.defaults.measures import local_sd, spreads, steady_sd
 from pymc_regimes.segmentation.lasting.terms import CHUNK, Design, Lasting
 
 _JUMP = 5.0  # local sds of a step
@@ -20,7 +22,6 @@ _LEAST_NOISE = 1e-5  # likewise
 _DECAYS = 0, 1, 2, 4, 8  # harmonic k has a prior variance of k to minus one of these powers
 _ROWS_PER_LAG = 10
 _MOST_TRIED = 12  # breaks; each costs a regression, and among many none matters much
-_CHANCE = 0.3  # three standard errors of the log of a local sd
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Pieces:
 
     design: Design
     positions: Ints
-    has_slope: bool = False
     is_changing: Bools | None = None
+    has_slope: bool = False
 
     @property
     def rows(self) -> Ints:
@@ -74,6 +75,11 @@ def _cross_products(pieces: Pieces, response: Floats, weights: Floats, rho: Floa
     return total
 
 
+class _Fit(NamedTuple):
+    products: Floats
+    squares: float  # what is left of the response's
+
+
 class Regression:
     """The regression of some values on a design, which is refined in turns.
 
@@ -107,17 +113,21 @@ class Regression:
             self.jumps = whole.rows[1:][sizes > _JUMP]
 
     def from_levels(self, pieces: Pieces, lags: int) -> None:
-        """Fit the values themselves, with autoregressive noise of a slowly changing sd."""
+        """Fit the values themselves, with autoregressive noise, and with slopes if those pay."""
         for _ in range(2):
             rest = self.values - self.explained
             for place, _, own in pieces:
                 rest[place] = _less(own, rest[place])
             rho = _autoregression(rest / local_sd(rest, self.least), lags)
             noise = np.r_[np.zeros(len(rho)), _filtered(rest, rho)]
-            weights = _steadied(local_sd(noise, self.least, 61)) ** -2.0
+            weights = steady_sd(noise, self.least) ** -2.0
             # Residuals are smaller than noise, by the share of the rows that the fit has used up.
             weights *= max(1 - (self._n_used() + len(rho) + 1) / len(rest), 0.1)
-            self._solve(self._without_explained(pieces, self.values, weights, rho), True)
+            fit = partial(self._fit, response=self.values, weights=weights, rho=rho)
+            flat, sloping = (replace(pieces, has_slope=x) for x in (False, True))
+            gain = fit(flat).squares - fit(sloping).squares
+            pieces = sloping if gain > (len(pieces.positions) + 1) * np.log(len(rest)) else flat
+            self._solve(self._without_explained(pieces, fit), True)
 
     def from_counts(self, pieces: Pieces, alpha: float) -> None:
         """Take Newton's steps for counts, whose log rates the values only approximate."""
@@ -130,28 +140,26 @@ class Regression:
                 means[place] *= max(counts[place].sum(), 1e-3) / means[place].sum()
             response = explained + np.minimum(counts / means - 1, 5.0) / self.unit
             weights = self.unit**2 * means / (1 + means / alpha)
-            self._solve(self._without_explained(pieces, response, weights, np.empty(0)), turn == 1)
+            fit = partial(self._fit, response=response, weights=weights, rho=np.empty(0))
+            self._solve(self._without_explained(pieces, fit), turn == 1)
 
-    def _without_explained(
-        self, pieces: Pieces, response: Floats, weights: Floats, rho: Floats
-    ) -> Floats:
+    def _fit(self, pieces: Pieces, response: Floats, weights: Floats, rho: Floats) -> _Fit:
+        products = _cross_products(pieces, response, weights, rho)
+        precision, scores = products[:-1, :-1] + np.diag(1 / self.variances), products[-1, :-1]
+        return _Fit(products, products[-1, -1] - scores @ np.linalg.solve(precision, scores))
+
+    def _without_explained(self, pieces: Pieces, fit: Callable[[Pieces], _Fit]) -> Floats:
         """Give the cross products, with the pieces joined at each break that the terms explain.
 
         Else a break that a poor estimate has caused would keep that estimate poor.
         """
-
-        def fit(positions: Ints) -> tuple[Floats, float]:
-            products = _cross_products(replace(pieces, positions=positions), response, weights, rho)
-            precision, scores = products[:-1, :-1] + np.diag(1 / self.variances), products[-1, :-1]
-            return products, products[-1, -1] - scores @ np.linalg.solve(precision, scores)
-
-        kept, (products, squares) = pieces.positions, fit(pieces.positions)
-        may_mislead = self.design.n_predictors or max(self.design.periods) > len(response) / 8
-        for row in kept if may_mislead and len(kept) <= _MOST_TRIED else ():
-            joined, more = fit(kept[kept != row])
-            if more - squares < 2 * np.log(len(response)):
-                kept, products, squares = kept[kept != row], joined, more
-        return products
+        n, best = len(self.values), fit(pieces)
+        may_mislead = self.design.n_predictors or max(self.design.periods) > n / 8
+        for row in pieces.positions if may_mislead and len(pieces.positions) <= _MOST_TRIED else ():
+            joined = replace(pieces, positions=pieces.positions[pieces.positions != row])
+            if (other := fit(joined)).squares - best.squares < 2 * np.log(n):
+                pieces, best = joined, other
+        return best.products
 
     def _precision(self, variances: Floats) -> Floats:
         """Give the posterior precision of the coefficients, each in units of its prior sd."""
@@ -237,9 +245,3 @@ def _autoregression(residuals: Floats, lags: int) -> Floats:
     table = np.lib.stride_tricks.sliding_window_view(residuals.clip(-4, 4), lags + 1)[:, ::-1]
     past = table[:, 1:]
     return np.asarray(np.linalg.solve(past.T @ past + np.eye(lags), past.T @ table[:, 0]))
-
-
-def _steadied(sds: Floats) -> Floats:
-    """Take out of local sds what chance would explain: weights that follow it would overfit."""
-    ratios = np.log(sds / np.median(sds))
-    return np.asarray(sds * np.exp(-ratios.clip(-_CHANCE, _CHANCE)))

@@ -15,6 +15,11 @@ _SMOOTH_HARMONICS = 20
 CHUNK = 8192  # rows of the design that are held at once
 
 
+def can_estimate_X(data: Observations) -> bool:
+    """Tell whether there are columns of ``X``, and rows enough to estimate lasting effects."""
+    return bool(0 < 2 * data.X.shape[1] < data.is_seen.sum() - 4)
+
+
 def count_harmonics(period: float) -> int:
     return int(period // 2) if period <= LONGEST_FREE else _SMOOTH_HARMONICS
 
@@ -94,7 +99,6 @@ class Lasting:
     n_common: int
     periods: tuple[float, ...] = ()
     season_cost: float = 0.0
-    knows_X: bool = True
 
     @classmethod
     def none(cls, data: Observations) -> "Lasting":
@@ -102,7 +106,7 @@ class Lasting:
         n_common, size = data.common.shape[1], data.common.shape[1] + data.X.shape[1]
         by_row, by_column = np.broadcast_to(0.0, len(data)), np.zeros(size)
         estimates = by_column, np.zeros((size, size)), by_column, by_column
-        return cls(by_row, by_row, by_row, *estimates, n_common, knows_X=False)
+        return cls(by_row, by_row, by_row, *estimates, n_common)
 
     def head(self, n_rows: int) -> "Lasting":
         by_row = {name: getattr(self, name)[:n_rows] for name in ("of_common", "of_X", "season")}

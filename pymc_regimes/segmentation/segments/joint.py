@@ -60,13 +60,8 @@ class JointSegments:
         begun = np.hstack([np.tile(starts, (len(each), 1)), origins[:, :n_old]]).astype(np.int64)
         pairs = list(zip(self.places[: len(each)], self.places[len(each) :], strict=True))
         lanes = [np.hstack([state[fresh], state[carried, :n_old]]) for fresh, carried in pairs]
-        tables = np.stack(
-            [
-                x.tabulate(*own, rows, False)[0]
-                for x, *own in zip(self.columns, begun, lanes, strict=True)
-            ],
-            axis=1,
-        )
+        parts = zip(self.columns, begun, lanes, strict=True)
+        tables = np.stack([x.tabulate(first, own, rows, False)[0] for x, first, own in parts], 1)
 
         carries = np.zeros((len(each), n), np.int64)  # the lane that each start carries on
         carries[:, :n_old] = n + np.arange(n_old)

@@ -49,7 +49,8 @@ class MixedSegments:
     def ceiling(self, starts: Ints, state: Floats, row: int) -> Floats:
         # A ratio of two sums is at most the largest ratio of their terms.
         pairs = zip(self.parts, self.places, strict=True)
-        return np.max([part.ceiling(starts, state[place], row) for part, place in pairs], axis=0)
+        ceilings = np.array([part.ceiling(starts, state[place], row) for part, place in pairs])
+        return np.asarray(ceilings.max(axis=0))
 
     def curve(self, means: Floats) -> Floats:
         # A curve is affine in its coefficients, so the part at zero is weighed apart.

@@ -36,6 +36,10 @@ class SegmentModel:
         """Whether a segment is a random walk with drift."""
         return self.lags == 1 and self.prior.lag_mean == 1 and not self.prior.lag_scale
 
+    @property
+    def has_slope(self) -> bool:
+        return bool(self.trend or self.is_walk or self.prior.slope_mean)
+
     def changing(self, data: Observations) -> Any:
         """Mark the columns of ``X`` whose effects change at a break."""
         return np.broadcast_to(self.prior.coef_scale or 0.0, data.X.shape[1]) > 0
