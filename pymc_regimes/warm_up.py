@@ -44,7 +44,8 @@ _SEGMENTATION = "find-breaks"
 
 def _exercise(family: str, n_regimes: int) -> None:
     if family == _SEGMENTATION:
-        pr.find_breaks(_Y).summary()
+        pr.find_breaks(_Y)
+        pr.find_breaks(abs(_Y).round(), family="negative_binomial")
         return
     with pm.Model():
         _FAMILIES[family](n_regimes)

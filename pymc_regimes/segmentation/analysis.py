@@ -103,9 +103,12 @@ def _merit(analysis: Analysis) -> float:
 
 def linear_scale(data: Observations, settings: Settings) -> Floats:
     """Give values to which lasting terms add: for counts, about their log rates."""
-    if settings.family not in COUNTS:
-        return data.y
-    return np.log(data.y / data.exposure + 0.5 / data.exposure[data.is_seen].mean())
+    if settings.family in COUNTS:
+        return np.log(data.y / data.exposure + 0.5 / data.exposure[data.is_seen].mean())
+    # Beside a code for missing, such as 1e36, all else would be lost to rounding.
+    low, high = np.quantile(data.y[data.is_seen], [0.05, 0.95], method="nearest")
+    reach = 1000 * (high - low) or np.inf
+    return data.y.clip(low - reach, high + reach)
 
 
 def _first_regression(
@@ -122,6 +125,7 @@ def _first_regression(
     design = replace(design, data=given.without(is_outlier))
     regression.restrict(design)
     regression.from_steps()
+    regression.seek_shift()
     regression.from_levels(Pieces(design, regression.jumps), lags=2)
     return regression
 

@@ -58,6 +58,21 @@ def test_a_day_and_a_week_of_hours(is_dated):
     assert_breaks(found, [700], 3)
 
 
+@pytest.mark.parametrize("code", [-9999, 9.97e36])
+def test_a_code_for_missing_values_hides_neither_season_nor_step(code):
+    found = pr.find_breaks(np.where(np.isin(ROWS, [50, 131]), code, WEEK + 4 * STEP + noise()))
+    assert (found.periods, found.outliers.tolist()) == ((7,), [50, 131])
+    assert_breaks(found, [200])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_three_years_of_months_are_enough(seed):
+    y = np.resize(5 * noise([seed, 1], 12), 36) + 5 * (ROWS[:36] >= 20) + noise(seed, 36)
+    found = pr.find_breaks(pd.Series(y, pd.period_range("2020-01", periods=36, freq="M")))
+    assert found.periods == (12,)
+    assert_breaks(found, [20])
+
+
 def test_a_period_need_not_be_whole():
     found = pr.find_breaks(6 * np.sin(2 * np.pi * ROWS / 17.3) + 3 * STEP + noise())
     assert found.periods == pytest.approx((17.3,), abs=0.05)

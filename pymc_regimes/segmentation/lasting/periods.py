@@ -12,7 +12,8 @@ _BACKGROUND = 25  # frequencies whose median is the spectrum's level without a s
 _PADDING = 4
 _LONGEST_WHOLE = 400  # every whole period up to this is tried; others only as peaks
 _USUAL = 52.0, 52.1775, 168.0, 365.0, 365.2425  # preferred even without dates
-_LONGEST_SHIFT = 31  # a longer cycle between two flat levels is a run of breaks
+_SHORTEST_LEVEL = 10  # rows; a cycle between two flat levels this long is a run of breaks
+_FEW_CYCLES = 8  # with fewer, a season's lines crowd the spectrum
 
 
 def hurdle(period: float, calendar: tuple[float, ...], n_rows: int) -> float:
@@ -32,8 +33,11 @@ def suggest_periods(values: Floats, time: Floats, calendar: tuple[float, ...]) -
     steps = np.diff(values / spreads(values))
     steps -= np.median(steps)
     time = time[1:]
-    found: list[float] = []
-    for _ in range(_MOST_PERIODS):
+    short = (x for x in calendar if span < _FEW_CYCLES * x)
+    found = [x for x in short if _differs_by_phase(steps, time, x)]
+    for period in found:
+        steps = _without(steps, time, period)
+    for _ in range(_MOST_PERIODS - len(found)):
         sds = local_sd(steps, FINEST, 61)
         standard = (steps / sds).clip(-4, 4)
         standard -= standard.mean()
@@ -141,6 +145,17 @@ def _phase_means(values: Floats, phases: Ints) -> Floats:
     return np.bincount(phases, values) / np.maximum(np.bincount(phases), 1)
 
 
+def _differs_by_phase(steps: Floats, time: Floats, period: float) -> bool:
+    """Test by an analysis of variance whether the steps depend on the place in a short cycle."""
+    from scipy.special import fdtrc  # slow to import
+
+    if not (period.is_integer() and period <= 24 and len(steps) > period + 3):
+        return False
+    within = np.sum(_without(steps, time, period) ** 2) + FINEST**2
+    between, degrees = len(steps) * steps.var() - within, (period - 1, len(steps) - period)
+    return bool(fdtrc(*degrees, max(between, 0.0) / degrees[0] / (within / degrees[1])) < 0.01)
+
+
 def _without(steps: Floats, time: Floats, period: float) -> Floats:
     if period.is_integer() and period <= LONGEST_FREE:
         phases = (time.round() % period).astype(np.int64)
@@ -151,8 +166,8 @@ def _without(steps: Floats, time: Floats, period: float) -> Floats:
 
 
 def _is_alternation(values: Floats, time: Floats, period: float) -> bool:
-    """Tell whether a long cycle is better described by two flat levels than by a smooth wave."""
-    if period <= _LONGEST_SHIFT:
+    """Tell whether a cycle is better described by two flat levels than by a smooth wave."""
+    if period < 2 * _SHORTEST_LEVEL or period == 24:  # that is more likely a working day
         return False
     centred, n_phases = time - time.mean(), min(int(period), 64)
     level = values - values.mean() - centred * (centred @ values) / (centred @ centred)
@@ -161,7 +176,7 @@ def _is_alternation(values: Floats, time: Floats, period: float) -> bool:
     by_waves = 2 * waves.sum() / len(profile)
     sums, n_low = np.cumsum(np.sort(profile - profile.mean()))[:-1], np.arange(1, len(profile))
     by_levels = sums**2 * len(profile) / (n_low * (len(profile) - n_low))
-    is_long = np.minimum(n_low, len(profile) - n_low) * period / n_phases >= 10
+    is_long = np.minimum(n_low, len(profile) - n_low) * period / n_phases >= _SHORTEST_LEVEL
     is_low = profile <= np.sort(profile)[by_levels.argmax()]
     n_shifts = np.count_nonzero(is_low != np.roll(is_low, 1))
     return bool(by_levels.max() > by_waves and is_long[by_levels.argmax()] and n_shifts <= 2)

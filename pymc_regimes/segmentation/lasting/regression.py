@@ -20,7 +20,7 @@ _JUMP = 5.0  # local sds of a step
 _PRIOR_SD = 2.0  # of a predictor's effect, in sds of the series
 _LEAST_NOISE = 1e-5  # likewise
 _DECAYS = 0, 1, 2, 4, 8  # harmonic k has a prior variance of k to minus one of these powers
-_ROWS_PER_LAG = 10
+_ROWS_PER_LAG, _SHORT = 10, 100
 _MOST_TRIED = 12  # breaks; each costs a regression, and among many none matters much
 
 
@@ -111,6 +111,25 @@ class Regression:
             weights = 2.5 / np.maximum(sizes, 2.5) * ((sizes < _JUMP) | (turn < 3)) / sd**2
             self._solve(_cross_products(whole, self.values, np.r_[0.0, weights], np.ones(1)))
             self.jumps = whole.rows[1:][sizes > _JUMP]
+
+    def seek_shift(self) -> None:
+        """Try a shift at every row of a short series, and note a plain one among the jumps.
+
+        Over few cycles a season takes up much of a step, which then shows as no jump.
+        """
+        n, rest = len(self.values), np.diff(self.values - self.explained)
+        if not (_ROWS_PER_LAG < n <= _SHORT and max(self.design.periods, default=0) > n / 8):
+            return
+        weights = np.full(n, 2 / max(rest.var(), self.least**2))
+        pieces = Pieces(self.design, self.jumps)
+        options = [self.jumps, *(np.union1d(self.jumps, row) for row in pieces.rows[2:-1])]
+        squares = [
+            self._fit(replace(pieces, positions=x), self.values, weights, np.empty(0)).squares
+            for x in options
+        ]
+        degrees = max(n - len(self.design) - 2, 1)
+        if min(squares) < squares[0] * np.exp(-3 * np.log(n) / degrees):
+            self.jumps = options[np.argmin(squares)]
 
     def from_levels(self, pieces: Pieces, lags: int) -> None:
         """Fit the values themselves, with autoregressive noise, and with slopes if those pay."""
