@@ -99,4 +99,4 @@ def _autoregression(values: Floats, clock: Floats, n_windows: int) -> tuple[Floa
         errors = rest[:, 0] - rest[:, 1:] @ rho
         sd = float(np.sqrt(errors**2 @ is_used / (is_used.sum() - 2 - 2 * n_windows)))
         is_used = abs(errors) <= _WILD * sd
-    return rho, sd, is_used
+    return np.asarray(rho, float), sd, is_used
