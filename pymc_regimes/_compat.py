@@ -58,8 +58,9 @@ def running_assignment() -> Assignment | None:
     if frame is None or not isinstance(names.get("model"), pm.Model):
         model = pm.Model.get_context(error_if_none=False)
         return None if model is None else Assignment(model.root)
-    caller = frame.f_back
-    is_sampling = caller is not None and caller.f_code is inspect.unwrap(pm.sample).__code__
+    caller = frame.f_back  # known by its place, since a user may have wrapped ``pm.sample``
+    is_neighbour = caller is not None and caller.f_globals is frame.f_globals
+    is_sampling = is_neighbour and caller and caller.f_code.co_name == "sample"
     options = caller.f_locals.get("kwargs") if caller and is_sampling else None
     return Assignment(names["model"].root, names.get("provided_steps", ()), options)
 

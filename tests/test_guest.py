@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -75,6 +76,13 @@ def two_regimes():
     with pm.Model() as model:
         pr.SwitchingNormal("y", pr.DirichletChain("c", 2), observed=FLOW)
     return model
+
+
+def test_a_user_may_wrap_sample(monkeypatch):
+    with two_regimes():
+        expected = sample(5, tune=5, chains=1).posterior["y_mu"]
+        monkeypatch.setattr(pm, "sample", partial(pm.sample, cores=1))
+        np.testing.assert_array_equal(sample(5, tune=5, chains=1).posterior["y_mu"], expected)
 
 
 def test_deterministics_are_stabilised_and_a_failed_check_in_one_loses_nothing():

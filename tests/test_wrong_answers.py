@@ -1,5 +1,7 @@
 """Ordinary uses that once gave a wrong number in silence, beyond the battery's checks."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -98,6 +100,25 @@ def test_the_summary_names_a_lone_value_and_does_not_call_its_regime_alike(value
     assert "alike" not in problems
 
 
+@pytest.mark.parametrize("argument", ["X", "Z"])
+def test_the_summary_names_a_wild_predictor_but_not_the_filling_of_a_gap(argument):
+    table = (TABLE + 1e6).shift()
+    for code, n_named in [(1e6, 0), (-9999, 1)]:
+        table.loc[50, "b"] = code
+        given = {"X": table} if argument == "X" else {"chain": lambda: pr.LogitChain("c", table)}
+        with model_of(pr.SwitchingRegression, observed=Y, **given):
+            found = [x for x in pr.summary(sample(20, tune=20)).problems if "wild" in x]
+        assert len(found) == n_named
+    assert found[0].startswith(argument)
+    assert "-9999 at row 50, column 'b'." in found[0]
+
+
+def test_a_code_too_large_to_square_is_refused_with_its_row():
+    y = np.where(np.arange(80) == 7, np.finfo(float).max, Y)
+    with pytest.raises(ValueError, match=r"1.79769e\+308 at row 7"):
+        model_of(pr.SwitchingNormal, tails="student", observed=y)
+
+
 def test_a_short_regime_far_away_and_heavy_tails_are_not_wild():
     spell = np.r_[Y, 500 + Y[:3], Y]
     for y in (spell, np.random.default_rng(0).standard_t(4, 5000), np.arange(50.0) // 49):
@@ -134,6 +155,19 @@ def test_set_data_does_not_excuse_a_model_built_with_other_values(regression):
             pr.dic(regression[1])
 
 
+@pytest.mark.parametrize(
+    ("chain", "unit"), [(pr.DirichletChain, "states"), (pr.BreakChain, "breaks")]
+)
+def test_a_fit_of_an_unknown_count_is_refused_by_a_model_of_the_largest(chain, unit):
+    y = TABLE["a"]
+    unknown, fixed = (
+        model_of(pr.SwitchingNormal, chain=partial(chain, "c", **{f"{x}_{unit}": 3}), observed=y)
+        for x in ("max", "n")
+    )
+    with pytest.raises(ValueError, match="Pass the model that was sampled"):
+        pr.summary(sample(100, model=unknown), model=fixed)
+
+
 # Labels
 
 
@@ -148,7 +182,11 @@ def test_numbered_columns_are_matched_by_label(built, given):
     )
 
 
-@pytest.mark.parametrize("kind", [pd.Series, dict])
+def as_xarray(values):
+    return xr.DataArray(pd.Series(values))
+
+
+@pytest.mark.parametrize("kind", [pd.Series, dict, as_xarray])
 def test_a_labelled_prior_is_matched_by_label(kind):
     prior = pr.RegressionPrior(coef_scale=1.0, coef_mean=kind({"b": 1.5, "a": 0.5, "const": 0.0}))
     model = model_of(pr.SwitchingRegression, TABLE, prior=prior, observed=Y)
@@ -165,6 +203,17 @@ def test_a_labelled_matrix_and_start_are_matched_by_label():
         with pm.Model(coords=coords):
             chain = pr.Chain(P, init={"low": 0.8, "high": 0.2})
         assert [chain.P.data[0, 0], chain.init.data[0]] == expected
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, xr.DataArray])
+@pytest.mark.parametrize("rows", [["calm", "wild"], [0, 1], [1, 0]], ids=str)
+def test_a_matrix_and_its_prior_follow_their_labels_without_a_coordinate(kind, rows):
+    P = np.array([[0.9, 0.1], [0.3, 0.7]])
+    labelled = kind(pd.DataFrame(P, sorted(rows), sorted(rows)).loc[rows, rows[::-1]])
+    with pm.Model():
+        np.testing.assert_array_equal(pr.Chain(labelled).P.data, P)
+        prior = pr.DirichletChain("c", 2, concentration=labelled).block.concentration
+    np.testing.assert_array_equal(prior, P)
 
 
 def test_values_by_subject_in_another_order_are_pointed_out():
@@ -186,9 +235,17 @@ def test_a_categorical_of_numbers_is_not_silently_one_slope():
         model_of(pr.SwitchingRegression, X, observed=Y)
 
 
-def test_a_tall_array_is_not_silently_hundreds_of_series():
-    with pytest.warns(UserWarning, match="300 series of 2 points. If it is 2 series of 300"):
-        model_of(pr.SwitchingNormal, observed=RNG.normal(size=(300, 2)))
+@pytest.mark.parametrize("kind", [np.array, np.ndarray.tolist])
+def test_a_tall_array_is_not_silently_hundreds_of_series(kind):
+    tall = kind(np.random.default_rng(0).integers(3, size=(300, 2)))
+    model = model_of(pr.HiddenMarkov, pm.Normal.dist([0, 2]), chain=lambda: STICKY, observed=Y)
+    for call in (
+        partial(model_of, pr.SwitchingNormal),
+        partial(model_of, pr.SwitchingCategorical),
+        partial(pr.viterbi, model=model),
+    ):
+        with pytest.warns(UserWarning, match="300 series of 2 points. If it is 2 series of 300"):
+            call(observed=tall)
 
 
 @pytest.mark.parametrize(
@@ -333,6 +390,19 @@ def test_do_on_a_shared_sigma_reaches_the_sampler():
     assert float(posterior["y_mu"].std("draw").min()) > 2
 
 
+def test_regimes_that_swap_under_a_symmetric_matrix_fixed_by_do_are_aligned():
+    with pm.do(model_of(pr.SwitchingNormal, observed=Y), {"c_P": np.array(STICKY)}):
+        means = np.sort(pr.summary(sample(200)).regimes["mean"])
+    np.testing.assert_allclose(means, Y.reshape(2, -1).mean(1), atol=LIMIT / 40**0.5)
+
+
+def test_regimes_that_swap_under_an_uneven_matrix_are_called_blurred_and_not_alike():
+    with model_of(pr.SwitchingNormal, chain=lambda: [[0.9, 0.1], [0.11, 0.89]], observed=Y):
+        problems = " ".join(pr.summary(sample(200)).problems)
+    assert "different numbers in different draws" in problems
+    assert "alike" not in problems
+
+
 @pytest.mark.slow
 def test_smc_draws_are_aligned():
     model = model_of(pr.SwitchingNormal, observed=Y[20:60])
@@ -366,4 +436,15 @@ def test_the_stored_terms_pair_with_the_observations_and_warn_of_psense(y):
     assert idata.log_likelihood["y"].dims[2:] == get_group(idata, "observed_data")["y"].dims
     found = az.loo_pit(idata)["y"] if IS_PYMC_6 else az.loo_pit(idata, y="y")
     assert found.shape == y.shape
+    assert stats.kstest(np.ravel(found), "uniform").pvalue > 1e-4
+
+
+def test_loo_pit_takes_the_rows_that_are_no_gaps():
+    with model_of(pr.SwitchingNormal, observed=pd.Series(Y).where(np.arange(80) != 7)):
+        idata = sample(200)
+        pr.log_likelihood(idata)
+        pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
+    scored = idata.sel(y_time=idata.log_likelihood["y_time"].to_numpy())
+    found = az.loo_pit(scored)["y"] if IS_PYMC_6 else az.loo_pit(scored, y="y")
+    assert found.shape == (79,)
     assert stats.kstest(np.ravel(found), "uniform").pvalue > 1e-4

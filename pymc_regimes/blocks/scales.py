@@ -8,6 +8,7 @@ from pymc_regimes._typing import Floats
 from pymc_regimes.inputs import Data, without_wild
 
 _MAD_OF_A_NORMAL_DIFFERENCE = 0.9539
+_LARGEST = 1e150
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ def noise_scale(series: Floats) -> float:
 def scales_of(data: Data, prior: str) -> Scales:
     """Measure the data, or ask for ``prior``, a class or some arguments, if it has no scale."""
     prior = f"prior={prior}(...) with every field" if prior.isidentifier() else prior
+    for position in np.argwhere(abs(data.values) > _LARGEST)[:1]:
+        raise ValueError(
+            f"observed is {data.values[*position]:g} at {data.labels.place(position)}, too large "
+            "to square. Make a code for missing NaN, or use larger units."
+        )
     data = without_wild(data)
     values = data.values[~np.isnan(data.values)]
     if values.size == 0 or np.ptp(values) == 0:

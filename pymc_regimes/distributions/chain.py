@@ -1,6 +1,5 @@
 """How regimes follow one another."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -14,7 +13,7 @@ from pytensor.graph.basic import Constant, Variable
 from pymc_regimes import ops
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
-from pymc_regimes.inputs import Data, Predictors, in_order_of, line_up
+from pymc_regimes.inputs import Data, Predictors, as_labelled, in_order_of, line_up
 from pymc_regimes.trellis import MAX_REGIMES, Layout, dense_layout
 
 _TOLERANCE = 1e-6
@@ -69,9 +68,9 @@ class Chain:
     has_unknown_count: bool = False
 
     def __init__(self, P: Any, init: Any = None, end: int | None = None) -> None:
-        if isinstance(P, pd.DataFrame):  # its rows name the regimes, unless the model does
-            names = list(in_regime_order(P).index)
-            P, init = in_order_of(names, P), in_order_of(names, init)
+        P, init = by_regime(P), by_regime(init)
+        if isinstance(P, pd.DataFrame):
+            init = in_order_of(P.index, init)
         self.P = as_float_tensor(P, "P")
         self.n_states = _count_regimes(self.P)
         self.is_constant = self.P.ndim == 2 or self.P.type.shape[-3] == 1
@@ -173,10 +172,22 @@ def as_chain(chain: Any) -> Chain:
     return chain if isinstance(chain, Chain) else Chain(chain)
 
 
-def in_regime_order(x: Any) -> Any:
+def by_regime(x: Any) -> Any:
+    """Order labelled values whose every axis runs over the regimes.
+
+    Numbers are the regimes' own. Names follow a model coordinate, or else the first axis.
+    """
+    x = _in_model_order(x)
+    if not isinstance(x, pd.Series | pd.DataFrame):
+        return x
+    x = in_order_of(range(len(x)), x)
+    return in_order_of(x.index, x)
+
+
+def _in_model_order(x: Any) -> Any:
     """Put values that are labelled by the names in a model coordinate in its order."""
     model = pm.Model.get_context(error_if_none=False)
-    x = pd.Series(x) if isinstance(x, Mapping) else x
+    x = as_labelled(x)
     if model is not None and isinstance(x, pd.Series | pd.DataFrame):
         for names in (y for y in model.coords.values() if y and isinstance(y[0], str)):
             x = in_order_of(names, x)
@@ -185,7 +196,7 @@ def in_regime_order(x: Any) -> Any:
 
 def as_float_tensor(x: Any, argument: str) -> Tensor:
     """Convert an array, labelled values, a tensor or nested lists of either."""
-    x = in_regime_order(x)
+    x = _in_model_order(x)
     try:
         if not isinstance(x, Variable) and not _holds_tensors(x):
             return pt.constant(np.array(x, dtype=np.float64))

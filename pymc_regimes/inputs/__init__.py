@@ -23,7 +23,7 @@ from pymc_regimes.inputs.matching import (
     warn_of_position,
 )
 from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
-from pymc_regimes.inputs.parameters import by_label, in_order_of
+from pymc_regimes.inputs.parameters import as_labelled, by_label, in_order_of
 from pymc_regimes.inputs.predictors import Predictors, line_up, read_predictors
 from pymc_regimes.inputs.read import as_pandas, panel, read_data, read_symbols
 from pymc_regimes.inputs.symbols import decode, plain_symbols, probability_names
@@ -38,6 +38,7 @@ __all__ = [
     "are_same_data",
     "are_unnamed",
     "arrange",
+    "as_labelled",
     "as_pandas",
     "by_label",
     "by_position",

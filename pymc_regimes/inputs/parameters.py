@@ -1,4 +1,4 @@
-"""Priors and parameters that come with labels, as a dict, a Series or a data frame."""
+"""Priors and parameters that come with labels, as a dict or a pandas or xarray object."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -6,11 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_regimes.inputs.arguments import users_level
 from pymc_regimes.inputs.matching import is_positions
 
 _INTERCEPTS = {"const": "intercept", "Intercept": "intercept"}  # as other packages call it
+
+
+def as_labelled(value: Any) -> Any:
+    """Give values that carry labels as a Series or a data frame; leave others alone."""
+    if isinstance(value, xr.DataArray) and value.indexes and value.ndim <= 2:
+        return value.to_pandas()
+    return pd.Series(value) if isinstance(value, Mapping) else value
 
 
 def _places(labels: pd.Index, wanted: Sequence[Any], argument: str) -> Any:
@@ -37,7 +45,7 @@ def _places(labels: pd.Index, wanted: Sequence[Any], argument: str) -> Any:
 
 def by_label(argument: str, value: Any, *axes: Sequence[Any]) -> Any:
     """Put labelled values in the order of the last ``axes``, as an array; leave others alone."""
-    value = pd.Series(value) if isinstance(value, Mapping) else value
+    value = as_labelled(value)
     if not isinstance(value, pd.Series | pd.DataFrame) or value.ndim > len(axes):
         return value
     pairs = zip(value.axes, axes[-value.ndim :], strict=True)
@@ -45,11 +53,10 @@ def by_label(argument: str, value: Any, *axes: Sequence[Any]) -> Any:
 
 
 def in_order_of(names: Sequence[Any], value: Any) -> Any:
-    """Reorder each axis of a dict, Series or frame whose labels are just these names."""
-    value = pd.Series(value) if isinstance(value, Mapping) else value
-    for axis, labels in enumerate(
-        value.axes if isinstance(value, pd.Series | pd.DataFrame) else ()
-    ):
+    """Reorder each axis whose labels are just these names."""
+    value = as_labelled(value)
+    axes = value.axes if isinstance(value, pd.Series | pd.DataFrame) else ()
+    for axis, labels in enumerate(axes):
         if len(labels) == len(names) and set(labels) == set(names):
             value = value.reindex(list(names), axis=axis)
     return value

@@ -76,7 +76,7 @@ def read_data(
     """
     if isinstance(data, Data):
         return data
-    if like is None and not multivariate:
+    if not multivariate and (like is None or len(like.shape) == 1):
         _warn_if_on_its_side(data, argument)
     data, like = _from_polars(data), like or Labels((0,))
     categories = find_categories(data, argument) if like.categories is None else like.categories
@@ -89,7 +89,6 @@ def read_data(
 
 def read_symbols(data: Any, argument: str) -> Data:
     """Read series of symbols as codes: of their categories, or else of the sorted values."""
-    _warn_if_on_its_side(data, argument)
     data = _from_polars(data)
     symbols: Any = widest_of(list(all_categories(data)), argument)
     if symbols is None:
@@ -108,13 +107,15 @@ def as_pandas(data: Any) -> Any:
 
 def _warn_if_on_its_side(data: Any, argument: str) -> None:
     """Point out an array that reads as very many series of very few points."""
-    if isinstance(data, np.ndarray) and data.ndim == 2:
-        n_series, n_steps = data.shape
+    is_rows = isinstance(data, list | tuple) and all(isinstance(x, list | tuple) for x in data)
+    shape = np.shape(np.array(data, object)) if is_rows else getattr(data, "shape", ())
+    if (is_rows or isinstance(data, np.ndarray)) and len(shape) == 2:
+        n_series, n_steps = shape
         if 1 < n_steps <= _FEW_STEPS and n_series >= max(10 * n_steps, 30):
             warnings.warn(
-                f"{argument} has shape {data.shape}, and is read as {n_series} series of {n_steps} "
-                f"points. If it is {n_steps} series of {n_series} points, pass {argument}.T. To "
-                f"keep this reading, pass pd.DataFrame({argument}.T), whose columns are series.",
+                f"{argument} has shape {shape}, and is read as {n_series} series of {n_steps} "
+                f"points. If it is {n_steps} series of {n_series} points, transpose it. To keep "
+                f"this reading, pass pd.DataFrame({argument}).T, whose columns are series.",
                 stacklevel=users_level(),
             )
 

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import InferenceData, Tensor
+from pymc_regimes.distributions.process import Process
 from pymc_regimes.distributions.registration import FORMAT_VERSION, data_stamp, format_stamp
 from pymc_regimes.inputs import EXPOSURE, are_same_data
 
@@ -27,6 +28,7 @@ def check_fit(idata: InferenceData, model: pm.Model, rv: Tensor, process: Any) -
     if observed is not None:
         _check_observed(observed, rv.name, model.rvs_to_values[rv])
     if is_recorded:
+        _check_count(idata, model, process)
         _check_tables(constants, model, rv, process)
         _check_data_variables(constants, model, rv)
 
@@ -63,6 +65,19 @@ def _check_observed(observed: xr.Dataset, name: str, value: Tensor) -> None:
             f"idata was fitted to other data than {name!r} has in this model. {_FIX}; to apply "
             "its fit to new data, give that data as observed=. A fit that read a column as many "
             "series, or dates out of order, must be made again."
+        )
+
+
+def _check_count(idata: InferenceData, model: pm.Model, process: Any) -> None:
+    """Refuse a fixed number of regimes for draws that left some of their slots unused."""
+    chain = process.structure.blocks[0] if isinstance(process, Process) else None
+    if chain is None or "P" not in chain.variables:
+        return
+    name = chain.variables["P"].removesuffix("P") + "n_states"
+    counts = (get_group(idata, "posterior") or {}).get(name)
+    if counts is not None and name not in model.named_vars and np.ptp(counts.to_numpy()):
+        raise ValueError(
+            f"idata was fitted with an unknown {name!r}, which this model fixes. {_FIX}."
         )
 
 

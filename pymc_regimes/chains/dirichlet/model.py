@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import Block, Count, Kernels, Series, Values
-from pymc_regimes.distributions.chain import Chain, in_regime_order
+from pymc_regimes.distributions.chain import Chain, by_regime
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.trellis import MAX_REGIMES
 
@@ -128,7 +128,7 @@ class DirichletChain(Chain):
             size = require_count("n_states", n_states, most=MAX_REGIMES)
         else:
             size = require_count("max_states", max_states, most=MAX_UNKNOWN_REGIMES)
-        concentration = in_regime_order(concentration)
+        concentration = by_regime(concentration)
         require_between("concentration", concentration)
         if np.shape(concentration) not in ((), (size,), (size, size)):
             raise ValueError(

@@ -1,6 +1,6 @@
 """Symbols whose probabilities switch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -17,6 +17,7 @@ from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import (
     Data,
+    as_labelled,
     plain_symbols,
     probability_names,
     read_symbols,
@@ -46,13 +47,12 @@ class CategoricalPrior:
     concentration: Any = 1.0
 
     def __post_init__(self) -> None:
-        given = self.concentration
-        require_between("concentration", [*given.values()] if isinstance(given, Mapping) else given)
+        require_between("concentration", as_labelled(self.concentration))
 
 
 def _concentration(given: Any, symbols: pd.Index) -> Floats:
-    names = symbols.tolist()
-    if isinstance(given, Mapping | pd.Series):
+    names, given = symbols.tolist(), as_labelled(given)
+    if isinstance(given, pd.Series):
         by_name = dict(given.items())
         if by_name.keys() != set(names):
             raise ValueError(

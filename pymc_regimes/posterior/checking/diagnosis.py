@@ -117,8 +117,10 @@ def _with_components(found: Diagnosis, regimes: Regimes) -> Diagnosis:
 def _unpermuted(raw: Diagnosis, regimes: Regimes) -> Diagnosis:
     """Judge regimes whose variables cannot be permuted by what they emit, and how often."""
     fit, alignment = regimes.fits[0], regimes.align()
-    if raw.agreement.problem and alignment.is_plain:
-        found = _judged(fit, _emitted(fit, alignment.orders) | {"the shares": alignment.shares})
+    if alignment.is_plain:
+        found = raw
+        if raw.agreement.problem:
+            found = _judged(fit, _emitted(fit, alignment.orders) | {"the shares": alignment.shares})
         advice = (
             "The regimes have different numbers in different draws, so an average by regime "
             f"blurs them. Give them priors that keep them apart, or {_PERMUTABLE}."
@@ -153,7 +155,7 @@ def _with_labels(
     try:
         renumbering, first = Renumbering(regimes.fits, draws, None), draws.point(0)
     except NotExchangeableError:
-        return raw if agrees and not is_asked else _unpermuted(raw, regimes)
+        return _unpermuted(raw, regimes)
     is_free = not is_numbered and (is_asked or renumbering.keeps_prior(first))
     if agrees and not is_free:
         return raw

@@ -1,14 +1,17 @@
 """What is wrong with a fit, in sentences that say what to try."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_regimes._graph import parents
 from pymc_regimes._typing import Bools, Floats
-from pymc_regimes.inputs import find_wild
+from pymc_regimes.blocks.linear import table_values
+from pymc_regimes.inputs import EXPOSURE, Data, find_wild
 from pymc_regimes.posterior.checking.agreement import can_be_judged
 from pymc_regimes.posterior.checking.diagnosis import Diagnosis
 from pymc_regimes.posterior.checking.profile import Profile
@@ -49,20 +52,32 @@ def of_sampling(
         yield diagnosis.mislabelled
 
 
-def _named(fit: SeriesFit, is_marked: Bools) -> str:
-    """List a few observations, with their places."""
+def _named(data: Data, is_marked: Bools) -> str:
+    """List a few values, with their places."""
     positions = np.argwhere(is_marked)
-    named = [f"{fit.data.values[*x]:g} at {fit.data.labels.place(x)}" for x in positions[:3]]
+    named = [f"{data.values[*x]:g} at {data.labels.place(x)}" for x in positions[:3]]
     return "; ".join(named) + (f" and {len(positions) - 3} more" if len(positions) > 3 else "")
 
 
 def of_data(fit: SeriesFit) -> Iterator[str]:
-    """Find observations that are unlikely to be measurements."""
-    if fit.data.labels.categories is None and (is_wild := find_wild(fit.data)).any():
+    """Find observations and predictors that are unlikely to be measurements."""
+    data = fit.data
+    if data.labels.categories is None and (is_wild := find_wild(data)).any():
         yield (
-            f"observed has wild values, far from all the others: {_named(fit, is_wild)}. Make a "
+            f"observed has wild values, far from all the others: {_named(data, is_wild)}. Make a "
             "code for missing NaN, and correct a mistake. If they are real, use heavy tails."
         )
+    for argument, (name, columns) in fit.process.predictors.items():
+        if argument == EXPOSURE or parents(fit.model, [fit.model[name]]):
+            continue
+        values = np.where(fit.is_scored[..., None], table_values(fit.model[name]), np.nan)
+        table = Data(values, replace(data.labels, columns=pd.Index(columns)))
+        if (is_wild := find_wild(table)).any():
+            yield (
+                f"{argument} has wild values, which alone may decide a slope: "
+                f"{_named(table, is_wild)}. Fill in a code for missing, and correct a mistake. If "
+                "they are real, transform the column."
+            )
 
 
 def of_counts(counts: pd.Series, distinct: pd.Series, has_spare: bool) -> Iterator[str]:
@@ -124,17 +139,18 @@ def _of_outliers(profile: Profile) -> dict[int, str]:
         is_rare = np.median(profile.visits[:, k]) < _LEAST_SHARE * len(probabilities)
         n_tame = (holds & ~is_wild.any(-1)).sum()
         if holds.any() and (n_tame == 0 or (is_rare and n_tame <= 2)):
-            shown = is_wild if (holds[..., None] & is_wild).any() else np.ones_like(is_wild)
+            held = np.broadcast_to(holds[..., None], is_wild.shape)
+            shown = held & is_wild if (held & is_wild).any() else held
             found[k] = (
                 f"Regime {fit.regime_names[k]!r} is there for little but "
-                f"{_named(fit, (holds[..., None] & shown).reshape(fit.data.values.shape))}. If "
-                "such values are mistakes, make them NaN; if they are outliers, use heavy tails."
+                f"{_named(fit.data, shown.reshape(fit.data.values.shape))}. If such values are "
+                "mistakes, make them NaN; if they are outliers, use heavy tails."
             )
     return found
 
 
-def of_spare_regimes(profile: Profile) -> Iterator[str]:
-    """Find regimes that the data do not support."""
+def of_spare_regimes(profile: Profile, are_blurred: bool) -> Iterator[str]:
+    """Find regimes that the data do not support; those that swap numbers only seem alike."""
     fit, names = profile.fit, profile.fit.regime_names
     has_end = fit.process.structure.end is not None
     fewer = "Try fewer breaks." if has_end else "Try fewer regimes."
@@ -145,7 +161,7 @@ def of_spare_regimes(profile: Profile) -> Iterator[str]:
             f"Regime {names[k]!r} is hardly or never visited: it holds about {visits[k]:.0f} of "
             f"{n_steps:,} steps and none for sure, so the data say little about it. {fewer}"
         )
-    used = np.flatnonzero(is_used).tolist()
+    used = [] if are_blurred else np.flatnonzero(is_used).tolist()
     apart = _of_outliers(profile).keys()  # by the few values that they hold
     pairs = filter(apart.isdisjoint, pairwise(used) if has_end else combinations(used, 2))
     if alike := [f"{names[i]!r} and {names[j]!r}" for i, j in pairs if _are_alike(profile, i, j)]:

@@ -178,7 +178,8 @@ def _summarise(idata: InferenceData | None, fit: SeriesFit, prob: float) -> Summ
         whole = fit.with_draws(fit.draws.replaced(diagnosis.aligned))
         fit, counts = _most_probable_count(whole)
         profile = Profile.of(fit)
-        regimes, spare = profile.table(prob), list(problems.of_spare_regimes(profile))
+        regimes = profile.table(prob)
+        spare = list(problems.of_spare_regimes(profile, bool(diagnosis.mislabelled)))
         if counts is not None:
             more_notes, more_problems = _count_notes(whole, counts, bool(spare))
             notes, found = notes + more_notes, found + more_problems

@@ -102,7 +102,13 @@ class Regimes:
     @property
     def are_exchangeable_blocks(self) -> bool:
         """Whether the package chose all the priors, and so must choose the numbers."""
-        return not self.is_pinned and all(x and x.is_exchangeable for x in self._blocks)
+        are_alike = self._are_intact and all(x.is_exchangeable for x in self._blocks)
+        return are_alike and not self.is_pinned
+
+    @cached_property
+    def _are_intact(self) -> bool:
+        """Whether blocks hold all the parameters, and ``pm.do`` has cut into none of them."""
+        return all(x and x.is_intact(self.model) for x in self._blocks)
 
     @cached_property
     def _statistics(self) -> set[str] | None:
@@ -113,7 +119,7 @@ class Regimes:
     def _suit_our_steps(self) -> bool:
         """Whether our steps would take every block, as they do unless something depends on one."""
         model = self.model
-        if not all(x and x.wants_gibbs and x.has_kernels for x in self._blocks):
+        if not (self._are_intact and all(x.wants_gibbs and x.has_kernels for x in self._blocks)):
             return False
         terms = [*model.potentials, *(x for rv in self._others for x in rv.owner.inputs)]
         is_conjugate = not self._own & {x.name for x in parents(model, terms)}
