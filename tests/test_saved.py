@@ -66,7 +66,7 @@ WRONG_MODELS = {
     "another kind of 'y'.*quantile 0.8": lambda: pr.SwitchingQuantile(
         "y", pr.BreakChain("c", 1), 0.8, observed=Y
     ),
-    r"shape \(2, 1\) in idata but \(2, 2\)": lambda: pr.SwitchingQuantile(
+    "fitted without X": lambda: pr.SwitchingQuantile(
         "y", pr.BreakChain("c", 1), 0.2, Y**2, observed=Y
     ),
     "other data": lambda: pr.SwitchingQuantile("y", pr.BreakChain("c", 1), 0.2, observed=Y + 1),
@@ -81,6 +81,14 @@ def test_a_fit_with_the_wrong_model_is_refused(message):
             ValueError, match=f"{message}|another kind" if "c_P" in message else message
         ):
             pr.state_probabilities(az.from_netcdf(SAVED / "v1/quantile_breaks.nc"))
+
+
+def test_bare_draws_of_another_shape_are_refused():
+    draws = get_group(az.from_netcdf(SAVED / "v1/quantile_breaks.nc"), "posterior")
+    with pm.Model():
+        WRONG_MODELS["fitted without X"]()
+        with pytest.raises(ValueError, match=r"shape \(2, 1\) in idata but \(2, 2\)"):
+            pr.state_probabilities(draws)
 
 
 def test_a_fit_from_a_later_format_asks_for_an_upgrade():

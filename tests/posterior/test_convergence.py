@@ -75,7 +75,6 @@ CALLS = [
     *(pr.log_likelihood, pr.dic, pr.implied_moments, pr.one_step_forecasts, pr.plot_regimes),
     lambda fit: pr.forecast(fit, 2),
     lambda fit: pr.leave_future_out(fit, start=59),
-    lambda fit: pr.compare({"only": (pm.modelcontext(None), fit)}),
 ]
 
 
@@ -84,6 +83,16 @@ def test_every_result_warns_at_the_users_line(call):
     with MODELS["own"], pytest.warns(pr.ConvergenceWarning, match="for y_mu.*fewer") as caught:
         call(as_fit(shifted(draws_of())))
     assert [x.filename for x in caught if x.category is pr.ConvergenceWarning] == [__file__]
+
+
+def test_compare_warns_at_the_users_line_of_the_chains_and_of_their_weights():
+    with (
+        pytest.warns(pr.ConvergenceWarning, match="for y_mu.*fewer") as of_chains,
+        pytest.warns(UserWarning, match="Pareto k is above") as of_both,
+    ):
+        pr.compare({"only": (MODELS["own"], as_fit(shifted(draws_of())))})
+    assert len(of_chains) == 1
+    assert [x.filename for x in of_both if issubclass(x.category, UserWarning)] == [__file__] * 2
 
 
 @pytest.mark.parametrize("kind", MODELS)
