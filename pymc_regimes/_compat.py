@@ -65,6 +65,11 @@ def running_assignment() -> Assignment | None:
     return Assignment(names["model"].root, names.get("provided_steps", ()), options)
 
 
+def observed_variables(model: pm.Model) -> list[Tensor]:
+    """List each once: PyMC 5's ``sample_posterior_predictive`` adds them to the model's again."""
+    return list(dict.fromkeys(model.observed_RVs))
+
+
 def inline_inner_graph(node: Any) -> list[Tensor]:
     """Give the outputs of an ``OpFromGraph`` as its inner graph computes them."""
     module = "pytensor.compile.rewriting" if IS_PYMC_6 else "pytensor.tensor.rewriting.ofg"

@@ -390,6 +390,34 @@ def test_do_on_a_shared_sigma_reaches_the_sampler():
     assert float(posterior["y_mu"].std("draw").min()) > 2
 
 
+def test_do_on_selected_coefficients_reaches_the_sampler():
+    model = model_of(pr.SwitchingRegression, TABLE, select=True, observed=Y)
+    idata = sample(50, tune=50, chains=1, model=pm.do(model, {"y_coef": np.zeros((2, 3))}))
+    assert float(idata.posterior["y_sigma"].max("c_state").mean()) > 3  # 5 about a mean of zero
+
+
+def test_a_conditioned_fit_predicts_the_spread_of_the_data():
+    with model_of(
+        pr.SwitchingNormal, chain=lambda: pr.DirichletChain("c", max_states=4), observed=Y
+    ):
+        best = pr.condition(sample(200), n_states=2)
+        drawn = pm.sample_posterior_predictive(best, random_seed=0, progressbar=False)
+    assert float(drawn.posterior_predictive["y"].std()) == pytest.approx(Y.std(), rel=0.2)
+
+
+def test_drawing_predictions_does_not_make_the_data_count_twice():
+    def results():
+        idata = sample(200, tune=20)
+        return idata, pr.summary(idata).regimes, float(pr.log_evidence(idata, random_seed=0))
+
+    with model_of(pr.SwitchingNormal, observed=Y):
+        idata, regimes, evidence = results()
+        pm.sample_posterior_predictive(idata.isel(draw=[0]), progressbar=False)
+        _, regimes_after, evidence_after = results()
+    np.testing.assert_allclose(regimes_after, regimes)
+    assert evidence_after == pytest.approx(evidence)
+
+
 def test_regimes_that_swap_under_a_symmetric_matrix_fixed_by_do_are_aligned():
     with pm.do(model_of(pr.SwitchingNormal, observed=Y), {"c_P": np.array(STICKY)}):
         means = np.sort(pr.summary(sample(200)).regimes["mean"])

@@ -21,6 +21,8 @@ def normal_draw(rng: Generator) -> float:
 @exact_kernel
 def log_gamma_draw(rng: Generator, shape: float) -> float:
     """Draw the logarithm of a Gamma variable, which for a small shape would underflow."""
+    if not shape >= 0.0:  # numba's sampler never returns from a NaN
+        return np.nan
     if shape >= 1.0:
         return np.log(rng.standard_gamma(shape))
     return np.log(rng.standard_gamma(shape + 1.0)) + np.log1p(-rng.random()) / shape

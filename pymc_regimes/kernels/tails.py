@@ -67,5 +67,6 @@ def draw_weights(rng: Generator, z: Floats, nu: Floats, prior: Floats, power: fl
             weights[t] = power
             if nu.size:
                 shape = power * (nu[0] + 1.0) / 2
-                weights[t] = 2.0 * rng.standard_gamma(shape) / (nu[0] + z[t] ** 2)
+                draw = rng.standard_gamma(shape) if shape >= 0.0 else np.nan  # or it would hang
+                weights[t] = 2.0 * draw / (nu[0] + z[t] ** 2)
     return weights

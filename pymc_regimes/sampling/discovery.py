@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import pymc as pm
 
+from pymc_regimes._compat import observed_variables
 from pymc_regimes._graph import parents
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.builder import BlockRV
@@ -93,7 +94,7 @@ def _for_gibbs(block: Block | None) -> Block | None:
 def find_groups(model: pm.Model) -> list[Group]:
     """Group the model's likelihoods by chain, and note what else depends on their blocks."""
     groups: dict[tuple[str, ...], Group] = {}
-    for rv in model.observed_RVs:
+    for rv in observed_variables(model):
         if isinstance(rv.owner.op, RegimeRV):
             chain, emission = _whole_blocks(model, rv)
             key = tuple(chain.variables.values()) if chain else (rv.name,)

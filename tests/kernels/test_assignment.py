@@ -14,3 +14,10 @@ def test_the_cheapest_assignment_is_scipys(seed, size):
     np.testing.assert_array_equal(
         cheapest_assignment(cost), optimize.linear_sum_assignment(cost.T)[1]
     )
+
+
+@given(st.integers(0, 10**6), st.integers(1, 9), st.sampled_from([np.inf, -np.inf, np.nan]))
+def test_it_gives_a_permutation_whatever_the_costs(seed, size, spoilt):
+    rng = np.random.default_rng(seed)
+    cost = np.where(rng.random((size, size)) < 1.5 * rng.random(), spoilt, rng.random((size, size)))
+    assert sorted(cheapest_assignment(cost)) == list(range(size))

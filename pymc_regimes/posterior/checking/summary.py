@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_regimes._compat import get_group
+from pymc_regimes._compat import get_group, observed_variables
 from pymc_regimes._typing import InferenceData, Ints
 from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.distributions.state_space import StateSpaceRV
@@ -137,7 +137,7 @@ def summary(
     """
     require_between("prob", prob, 0, 1)
     model, kinds = find_model(idata, model), RegimeRV | StateSpaceRV
-    names = [rv.name for rv in model.observed_RVs if isinstance(rv.owner.op, kinds)]
+    names = [rv.name for rv in observed_variables(model) if isinstance(rv.owner.op, kinds)]
     names = names if var_name is None and len(names) > 1 else [var_name]
     parts = {name: _summarise(idata, open_fit(idata, model, name), prob) for name in names}
     if len(parts) == 1:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_regimes._compat import observed_variables
 from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
 from pymc_regimes.blocks.contract import Block, Count
 from pymc_regimes.distributions.process import Process, RegimeRV
@@ -26,7 +27,9 @@ class Models:
 
     def __init__(self, idata: InferenceData, model: pm.Model | None, var_name: str | None) -> None:
         self.model, self.posterior = find_model(idata, model).root, get_posterior(idata)
-        likelihoods = [rv for rv in self.model.observed_RVs if isinstance(rv.owner.op, RegimeRV)]
+        likelihoods = [
+            rv for rv in observed_variables(self.model) if isinstance(rv.owner.op, RegimeRV)
+        ]
         if var_name is not None:
             likelihoods = [find_variable(idata, model, var_name, RegimeRV)[1]]
         for rv in likelihoods:

@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import scipy
 
+from pymc_regimes._compat import observed_variables
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import Bools, Floats, InferenceData
 from pymc_regimes.inputs import are_same_data, require_between
@@ -132,7 +133,7 @@ def _require_same_other_data(fits: Mapping[Any, SeriesFit]) -> None:
     others = {
         name: sorted(
             fit.model.rvs_to_values[rv].eval(mode=NUMPY_MODE).astype(np.float64).tobytes()
-            for rv in fit.model.observed_RVs
+            for rv in observed_variables(fit.model)
             if rv is not fit.rv
         )
         for name, fit in fits.items()

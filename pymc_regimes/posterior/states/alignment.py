@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import scipy
 
-from pymc_regimes._compat import get_group
+from pymc_regimes._compat import get_group, observed_variables
 from pymc_regimes._graph import parents
 from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
 from pymc_regimes.blocks.contract import OWN_STATISTICS
@@ -78,7 +78,7 @@ class Regimes:
         moves = set(parents(model, [Process.of(rv).weights]))
         self.rvs = [
             x
-            for x in model.observed_RVs
+            for x in observed_variables(model)
             if x is rv
             or (
                 isinstance(x.owner.op, RegimeRV)

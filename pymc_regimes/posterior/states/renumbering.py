@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_regimes._compat import observed_variables
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import log_terms, parents
 from pymc_regimes._typing import Floats, Ints, Tensor
@@ -138,7 +139,7 @@ class Renumbering:
         blocks = [x for fit in self.fits for x in fit.process.structure.blocks if x]
         alike = {name for x in blocks if x.is_exchangeable for name in x.variables.values()}
         own = [rv for rv in model.free_RVs if rv.name in point and rv.name not in alike]
-        others = [rv for rv in model.observed_RVs if rv not in series]
+        others = [rv for rv in observed_variables(model) if rv not in series]
         others = [rv for rv in others if _uses(model, rv.owner.inputs) & point.keys()]
         terms = [self._terms[rv] for rv in (*own, *others)]
         terms += [x for x in model.potentials if _uses(model, [x]) & point.keys()]

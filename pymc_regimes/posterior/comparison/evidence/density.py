@@ -15,6 +15,7 @@ from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.rewriting.basic import in2out
 
+from pymc_regimes._compat import observed_variables
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE, log_terms, shape_of, substitute, transforms_of
 from pymc_regimes._typing import Bools, Floats, Tensor
@@ -33,7 +34,7 @@ _RESOLVED = {"logodds": (1e-290, 1 - 1e-13), "simplex": (1e-290, np.inf), "log":
 
 def series_of(model: pm.Model) -> list[Tensor]:
     """List the observed variables that have regimes."""
-    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, RegimeRV)]
+    return [rv for rv in observed_variables(model) if isinstance(rv.owner.op, RegimeRV)]
 
 
 def blocks_of(model: pm.Model) -> list[Block]:
@@ -105,7 +106,7 @@ class Density:
         self._continuous = [rv for rv in model.free_RVs if rv.dtype.startswith("float")]
         series = series_of(model)
         terms = log_terms(model)
-        beliefs = [terms[rv].sum() for rv in model.observed_RVs if rv not in series]
+        beliefs = [terms[rv].sum() for rv in observed_variables(model) if rv not in series]
         beliefs += [
             _sum_in_use(terms[rv], self._masks[rv.name])
             for rv in model.free_RVs

@@ -7,6 +7,7 @@ import pymc as pm
 import scipy
 from numpy.random import Generator
 
+from pymc_regimes._compat import observed_variables
 from pymc_regimes._typing import Bools, Floats, InferenceData
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.distributions.process import RegimeRV
@@ -266,7 +267,9 @@ def log_evidence(
 
 def _vet(idata: InferenceData, model: pm.Model, draws: Draws) -> None:
     """Check that the fit is this model's, and warn if its chains disagree."""
-    series = [x for x in model.observed_RVs if isinstance(x.owner.op, RegimeRV | StateSpaceRV)]
+    series = [
+        x for x in observed_variables(model) if isinstance(x.owner.op, RegimeRV | StateSpaceRV)
+    ]
     for rv in series:
         read_fit(idata, model, rv.name)
     arrays = {name: x.reshape(*draws.shape, -1) for name, x in draws.values.items()}
