@@ -444,12 +444,12 @@ def test_our_steps_record_the_statistics_by_which_their_draws_are_known():
     assert {name for step in steps for name in step.stats_dtypes_shapes} == OWN_STATISTICS
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-def test_a_step_used_again_gives_the_draws_of_a_new_one(cores):
+@pytest.mark.parametrize(("cores", "tune"), [(1, 20), (2, 20), (1, 0)])
+def test_a_step_used_again_gives_the_draws_of_a_new_one(cores, tune):
     with model_of(pr.SwitchingNormal, chain=lambda: pr.LogitChain("c", TABLE), observed=Y):
         steps = [[pr.RegimeGibbs(), pr.PolyaGammaLogit()] for _ in range(2)]
         sample(20, tune=20, seed=5, step=steps[1])
-        fresh, again = (sample(20, tune=20, step=step, cores=cores) for step in steps)
+        fresh, again = (sample(20, tune=tune, step=step, cores=cores) for step in steps)
     np.testing.assert_allclose(again.posterior["y_mu"], fresh.posterior["y_mu"])
 
 

@@ -145,7 +145,7 @@ class BlockStep(BlockedStep):
                 if self.tune:
                     worker.begin(point)
                 else:
-                    worker.follow(worker.pilot_plan)
+                    worker.begin_untuned()
                 self.n_sweeps[i] = worker.plan.sweeps_for(self._fixed_sweeps)
             results.append(worker.draw(point, self.n_sweeps[i]))
             if self.tune and self._fixed_sweeps is None and worker.plan.ladder is None:

@@ -141,7 +141,8 @@ class Sampler:
         engine.load(point, np.random.default_rng(0))
         self._expected: list[Trace] = []
         found = self.explore()
-        self.plan = self.pilot_plan = found.plan if found else Plan()
+        self.plan = self._pilot_plan = found.plan if found else Plan()
+        self._has_begun = False
         self._expected = found.heavy if found else []
         if found and self.leads and (engine.is_symmetric or self._passenger):
             self._settle_labels(found.trace, found.runs)
@@ -170,7 +171,7 @@ class Sampler:
 
     def begin(self, point: Point) -> None:
         """Give a new chain a start, and a plan, of its own."""
-        engine, given = self.engine, self.engine.state.values.copy()
+        engine, given, self._has_begun = self.engine, self.engine.state.values.copy(), True
         is_chosen = any(codec.moved(point) for codec in engine.codecs.values())
         with self._exploring("Before its first draw, a chain"):
             found = self.explore()
@@ -181,6 +182,11 @@ class Sampler:
             search.race([search.scatter(engine.n_regimes)], 8, [])
         if is_chosen and not self.group.is_closed:  # they may go with other initial values
             engine.state.values[:] = given
+
+    def begin_untuned(self) -> None:
+        """Give a new chain the pilot's plan, in place of any that an earlier chain left."""
+        if self._has_begun:
+            self.follow(self._pilot_plan)
 
     def draw(self, point: Point, n_sweeps: int) -> Any:
         """Sweep, put the state into the point, and return the acceptance rate."""

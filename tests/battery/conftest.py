@@ -4,6 +4,9 @@ import pytest
 from pymc_regimes._graph import NUMPY_MODE
 from tests.battery.families import CASES, EXCUSES
 
+#: These show what differs between the PyMC generations; the rest wait for its slow tests under 5.
+_ALWAYS = "DirichletChain-full", "SwitchingRegression-full", "SwitchingPoisson", "HiddenMarkov"
+
 
 @pytest.fixture(autouse=True, scope="module")
 def _without_compilers():
@@ -12,7 +15,12 @@ def _without_compilers():
         yield
 
 
-@pytest.fixture(params=CASES, ids=str, scope="module")
+def _marked(case):
+    marks = [] if str(case) in _ALWAYS else [pytest.mark.slow_on_pymc5]
+    return pytest.param(case, id=str(case), marks=marks)
+
+
+@pytest.fixture(params=list(map(_marked, CASES)), scope="module")
 def case(request):
     return request.param
 
