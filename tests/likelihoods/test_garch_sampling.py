@@ -171,8 +171,9 @@ def test_runs_of_exact_zeros_leave_the_variance_above_its_floor():
 
 
 def test_a_replaced_parameter_is_not_ignored():
-    with pm.do(model_of(SHORT), {"y_mu": 0.0}), pytest.raises(ValueError, match="'y_mu' has been"):
-        pr.RegimeGibbs()
+    """The kernels would miss it, so they leave the likelihood to NUTS and keep only the chain."""
+    with pm.do(model_of(SHORT), {"y_mu": 0.0}) as model:
+        assert pr.RegimeGibbs().vars == [model.rvs_to_values[model["c_P"]]]
 
 
 def test_an_unknown_count_refuses_variables_of_the_users():
