@@ -407,13 +407,13 @@ def test_a_conditioned_fit_predicts_the_spread_of_the_data():
 
 def test_drawing_predictions_does_not_make_the_data_count_twice():
     def results():
-        idata = sample(200, tune=20)
-        return idata, pr.summary(idata).regimes, float(pr.log_evidence(idata, random_seed=0))
+        return pr.summary(idata).regimes, float(pr.log_evidence(idata, random_seed=0))
 
     with model_of(pr.SwitchingNormal, observed=Y):
-        idata, regimes, evidence = results()
-        pm.sample_posterior_predictive(idata.isel(draw=[0]), progressbar=False)
-        _, regimes_after, evidence_after = results()
+        idata = sample(200, tune=20)
+        regimes, evidence = results()
+        pm.sample_posterior_predictive(idata.isel(draw=slice(5)), progressbar=False)
+        regimes_after, evidence_after = results()
     np.testing.assert_allclose(regimes_after, regimes)
     assert evidence_after == pytest.approx(evidence)
 
