@@ -168,7 +168,16 @@ def may_follow(index: pd.Index, times: pd.Index) -> bool:
 def first_skipped(past: pd.Index, later: pd.Index) -> str | None:
     """Name the first time of a regular calendar that ``later`` leaves out, if it does."""
     is_known = len(past) > 2 or getattr(past, "freq", None) is not None
-    is_even = is_dated(past) or (past.dtype.kind in "iufm" and np.unique(np.diff(past)).size == 1)
+    if is_known and isinstance(past, pd.DatetimeIndex) and is_dated(later) and not frequency(past):
+        months = wall_clock(past).to_period("M")
+        if np.unique(np.diff(months.asi8)).size == 1 and months.is_unique:  # such as each 15th
+            past = months
+    if is_known and past.dtype.kind == "f" and later.dtype.kind in "iuf":
+        step = (past[-1] - past[0]) / (len(past) - 1)
+        due = past[-1] + step * np.arange(1, len(later) + 1)
+        skipped = due[later > due + step / 2] if np.allclose(np.diff(past), step, 0.05) else []
+        return f"{skipped[0]:.10g}" if len(skipped) else None
+    is_even = is_dated(past) or (past.dtype.kind in "ium" and np.unique(np.diff(past)).size == 1)
     if not (is_known and is_even) or may_follow(past, later):
         return None
     expected = continued(past, len(later))

@@ -18,7 +18,7 @@ from pymc_regimes.segmentation.segments.model import SegmentModel
 from pymc_regimes.segmentation.segments.normal import has_lags
 from tests.segmentation.enumeration import Model, assert_matches, posterior
 
-pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore:With lags=")]
+pytestmark = pytest.mark.filterwarnings("ignore:With lags=")
 
 NORMAL = pr.BreakPrior(
     hazard=0.2, center=0.5, sigma=0.8, shape=1.5, level_scale=3, slope_scale=0.4, lag_scale=0.6
@@ -50,6 +50,7 @@ def models_of(found, unscored=lambda lags: 0.0):
     return [Model(x.prior, x.trend, x.lags, x.weight, unscored(x.lags)) for x in rows]
 
 
+@pytest.mark.quick
 @given(
     SEEDS,
     st.integers(3, 9),
@@ -73,6 +74,7 @@ def test_one_regression_matches_enumeration(seed, n, trend, lags, n_columns, rul
         assert_matches(found, posterior(y, [Model(prior, trend, lags)], X, **rules))
 
 
+@pytest.mark.quick
 @given(SEEDS, st.integers(3, 9), st.sampled_from(list(PRIORS)[1:]), RULES, GAPS, BLOCKS)
 def test_counts_and_outcomes_match_enumeration(seed, n, family, rules, gaps, block):
     y = simulate(np.random.default_rng(seed), family, n, gaps=gaps)
@@ -93,6 +95,7 @@ FURTHER_FIELDS = {
 }
 
 
+@pytest.mark.quick
 @given(
     SEEDS, st.booleans(), st.integers(0, 2), st.sets(st.sampled_from(list(FURTHER_FIELDS))), BLOCKS
 )
@@ -109,6 +112,7 @@ def test_further_fields_and_uneven_times_match_enumeration(seed, trend, lags, fi
         assert_matches(found, posterior(y, [Model(prior, trend, lags, time=time)], X, 2))
 
 
+@pytest.mark.quick
 @given(SEEDS, GAPS)
 def test_exposure_matches_enumeration(seed, gaps):
     rng, prior = np.random.default_rng(seed), PRIORS["poisson"]
