@@ -83,7 +83,7 @@ from pymc_regimes.posterior.comparison.ranking import compare
 from pymc_regimes.posterior.forecasting.exceedances import exceedance_tests
 from pymc_regimes.posterior.forecasting.forecast import Forecast, forecast, one_step_forecasts
 from pymc_regimes.posterior.forecasting.scores import crps
-from pymc_regimes.posterior.netcdf import to_netcdf
+from pymc_regimes.posterior.output.netcdf import to_netcdf
 from pymc_regimes.posterior.states.estimates import state_estimates
 from pymc_regimes.posterior.states.probabilities import sample_states, state_probabilities, viterbi
 from pymc_regimes.posterior.states.relabel import relabel

@@ -17,5 +17,5 @@ Tensor: TypeAlias = Any
 InferenceData: TypeAlias = Any
 #: The number of states as a tuple's length, which numba compiles in; empty if sparse.
 Width: TypeAlias = tuple[int, ...]
-#: A `kernels.record.Record`, whose fields are whatever it was made with.
+#: A `kernels.compiler.record.Record`, whose fields are whatever it was made with.
 Fields: TypeAlias = Any

@@ -166,7 +166,7 @@ class Trellis:
         if self.end is None:
             return self
         ending = self._with_end(np.zeros_like(self.table))
-        init, weights = kernels.logspace.condition_chain(
+        init, weights = kernels.passes.logspace.condition_chain(
             self.init, self.weights, ending, self.layout.edges
         )
         return replace(self, init=init, weights=weights, end=None)
@@ -178,7 +178,7 @@ class Trellis:
         tables = room[: 2 * n_cells].reshape(2, *self.table.shape)
         d_init, d_weights = np.empty(self.init.size), room[2 * n_cells :].reshape(n_rows, -1)
         smoothed, densities = tables[0], tables[1]
-        value = kernels.inference.gradient(
+        value = kernels.passes.inference.gradient(
             *self._arrays, self.layout.width, d_init, d_weights, smoothed, densities
         )
         _require_possible(value)
@@ -189,7 +189,7 @@ class Trellis:
         if self.end is not None or not self.layout.is_dense:
             return None
         tables = np.empty((2, *self.table.shape))
-        value, is_floored = kernels.inference.scaled_forward(
+        value, is_floored = kernels.passes.inference.scaled_forward(
             *self._arrays, self.layout.width, tables[0], tables[1]
         )
         return None if is_floored or not np.isfinite(value) else (tables[0], tables[1])
@@ -206,7 +206,7 @@ class Trellis:
 
     def filter(self) -> tuple[Floats, Floats, Floats]:
         """Return log predicted and log filtered probabilities, and log one-step densities."""
-        predicted, filtered, terms = kernels.logspace.forward(*self.without_end()._arrays)
+        predicted, filtered, terms = kernels.passes.logspace.forward(*self.without_end()._arrays)
         _require_possible(terms.sum())
         return predicted, filtered, terms
 
@@ -214,12 +214,12 @@ class Trellis:
         """Return each state's probability given the rows before it, or the log of that."""
         init, weights, _, edges = arrays = self.without_end()._arrays
         densities, messages = np.empty((2, *self.table.shape))
-        value, is_floored = kernels.inference.scaled_forward(
+        value, is_floored = kernels.passes.inference.scaled_forward(
             *arrays, self.layout.width, densities, messages
         )
-        if not np.isfinite(value) or (is_floored and kernels.scaled.touches_floor(messages)):
+        if not np.isfinite(value) or (is_floored and kernels.passes.scaled.touches_floor(messages)):
             return self.filter()[0] if log else np.exp(self.filter()[0])
-        predicted = kernels.pointwise.predict(init, weights, edges, messages)
+        predicted = kernels.passes.pointwise.predict(init, weights, edges, messages)
         with np.errstate(divide="ignore"):
             return np.log(predicted) if log else predicted
 
@@ -227,7 +227,7 @@ class Trellis:
         """Return the log density of each row of the table given those before it."""
         if (passed := self._unfloored_forward()) is None:
             return self.filter()[2]
-        return kernels.pointwise.one_step(self.init, self.weights, self.table, passed[1])
+        return kernels.passes.pointwise.one_step(self.init, self.weights, self.table, passed[1])
 
     def leave_one_out(self) -> Floats:
         """Return the log density of each row of the table given all the others."""
@@ -235,22 +235,22 @@ class Trellis:
             densities, messages = passed
             outputs = messages, np.empty(self.init.size), np.empty((1, self.weights.shape[1]))
             arrays = self.init, self.weights, densities, self.layout.edges, self.layout.width
-            if kernels.scaled.backward(*arrays, False, *outputs):
-                terms = kernels.pointwise.leave_one_out(self.table, densities, messages)
+            if kernels.passes.scaled.backward(*arrays, False, *outputs):
+                terms = kernels.passes.pointwise.leave_one_out(self.table, densities, messages)
                 if np.isfinite(terms).all():
                     return terms
-        return kernels.logspace.leave_one_out(*self.without_end()._arrays)
+        return kernels.passes.logspace.leave_one_out(*self.without_end()._arrays)
 
     def viterbi(self) -> Ints:
         """Return the most probable path, as regimes."""
-        path, log_density = kernels.logspace.viterbi(*self._arrays)
+        path, log_density = kernels.passes.logspace.viterbi(*self._arrays)
         _require_possible(log_density)
         return self.layout.regimes[path]
 
     def sample(self, rng: np.random.Generator) -> Ints:
         """Draw a path given the data, as regimes."""
         uniforms, path = rng.random(len(self.table)), np.empty(len(self.table), np.int64)
-        kernels.inference.sample_path(*self._arrays, self.layout.width, uniforms, path)
+        kernels.passes.inference.sample_path(*self._arrays, self.layout.width, uniforms, path)
         return path if self.layout.is_dense else self.layout.regimes[path]
 
 

@@ -13,8 +13,8 @@ from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes.blocks.design import regressors
 from pymc_regimes.posterior.checking.efficiency import standard_error
-from pymc_regimes.sampling.codec import Codec
-from pymc_regimes.sampling.discovery import find_groups
+from pymc_regimes.sampling.engine.codec import Codec
+from pymc_regimes.sampling.steps.discovery import find_groups
 
 REFERENCE = json.loads((Path(__file__).parent / "reference/model_probabilities.json").read_text())
 LIMIT = 4.5  # a false alarm about once in 150,000 comparisons

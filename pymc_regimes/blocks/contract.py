@@ -21,7 +21,7 @@ OWN_STATISTICS = {
 
 
 @dataclass(frozen=True)
-class Series:
+class Observed:
     """One likelihood's observations, as series by time with NaN where there is no term."""
 
     y: Floats
@@ -183,7 +183,7 @@ class Block:
         """Load the compiled functions. Import them here, since importing numba is slow."""
         raise NotImplementedError
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         """Give what the kernels need besides the values; a chain, its ``init`` and ``weights``.
 
         None keeps a value out of the record, so that variants of a family compile only once.

@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats
-from pymc_regimes.blocks.contract import Block, Series, Values
+from pymc_regimes.blocks.contract import Block, Observed, Values
 from pymc_regimes.blocks.linear import Linear
 
 
@@ -25,7 +25,7 @@ def regressors(y: Floats, table: Floats | None, lags: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class LinearBlock(Block):
-    """Its kernels find the coefficients in ``coef``, and a ``design`` for `kernels.linear`."""
+    """Its kernels find the coefficients in ``coef``, and a ``design`` for `numerics.linear`."""
 
     linear: Linear
 
@@ -49,7 +49,7 @@ class LinearBlock(Block):
         uncentre = np.eye(len(raw))
         uncentre[0] -= (levels - linear.origin) * linear.scale / linear.scale[0]
         matrix = np.nan_to_num((raw - levels[:, None]) * linear.scale[:, None])
-        return kernels.record.Record(
+        return kernels.compiler.record.Record(
             matrix=np.ascontiguousarray(matrix),
             precision=uncentre.T @ uncentre,
             centre=np.r_[0.0, (linear.mean / linear.scale)[1:]],
@@ -62,7 +62,7 @@ class LinearBlock(Block):
             included=values.get("included", np.empty(0)),
         )
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         [data], linear = series, self.linear
         raw = regressors(data.observed, linear.table(model), linear.lags)
         design = self.design(raw.reshape(len(raw), -1), ~np.isnan(data.observed.ravel()), values)

@@ -73,7 +73,7 @@ def tail_quantities(draws: Values) -> Values:
 
 
 def noise_fields(values: Values, nu_prior: tuple[float, float]) -> dict[str, Any]:
-    """Give kernels ``sigma``, of length one if shared, and ``nu`` as `kernels.tails` has it."""
+    """Give kernels ``sigma``, of length one if shared, and ``nu`` as `numerics.tails` has it."""
     return {
         "sigma": values["sigma" if "sigma" in values else "shared_sigma"].reshape(-1),
         "shared_sigma": None,

@@ -1,11 +1,12 @@
 """The trellis passes and general numerics: numba functions that know nothing of PyMC.
 
-Importing numba is slow, so the layers above write ``kernels.inference.smooth(...)``
+Importing numba is slow, so the layers above write ``kernels.passes.inference.smooth(...)``
 and a submodule loads on first use. That also keeps compiled functions out of
 pickles, which would carry them to other processes without their disk cache.
 """
 
 import os
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
@@ -26,7 +27,7 @@ def require_compiler() -> None:
 @cache
 def _run_self_test() -> None:
     try:
-        import_module(f"{__name__}.self_test").run()
+        import_module(f"{__name__}.compiler.self_test").run()
     except Exception as error:
         raise RuntimeError(
             f"pymc_regimes' kernels do not work with numba {version('numba')} on this machine "
@@ -35,8 +36,16 @@ def _run_self_test() -> None:
         ) from error
 
 
-def __getattr__(name: str) -> Any:
-    if find_spec(f"{__name__}.{name}") is None:
-        raise AttributeError(name)
-    require_compiler()
-    return import_module(f"{__name__}.{name}")
+def load_on_first_use(package: str) -> Callable[[str], Any]:
+    """Make a package's ``__getattr__``, which imports a submodule when it is first named."""
+
+    def load(name: str) -> Any:
+        if find_spec(f"{package}.{name}") is None:
+            raise AttributeError(name)
+        require_compiler()
+        return import_module(f"{package}.{name}")
+
+    return load
+
+
+__getattr__ = load_on_first_use(__name__)

@@ -26,7 +26,7 @@ class TrellisOp(KernelOp):
 class Forward(TrellisOp, LikelihoodOp):
     """The log-likelihood of each series."""
 
-    kernel = "batched.forward"
+    kernel = "passes.batched.forward"
     gufunc_signature = f"{TRELLIS_AXES}->(n)"
 
     def with_gradients(self) -> "Forward":
@@ -36,7 +36,7 @@ class Forward(TrellisOp, LikelihoodOp):
 class ForwardBackward(Forward):
     """The log-likelihood of each series with its three gradients, from one call."""
 
-    kernel = "batched.forward_backward"
+    kernel = "passes.batched.forward_backward"
     gufunc_signature = f"{TRELLIS_AXES}->(n),(n,s),(n,u,e),(n,t,s)"
 
 

@@ -133,7 +133,7 @@ def _from_simplex(op: FromSimplex, **kwargs: Any) -> Any:
 @jax_funcify.register(Stationary)
 def _stationary(op: Stationary, **kwargs: Any) -> Any:
     def stationary(P: Any) -> Any:
-        # The subtraction-free elimination of `kernels.stationary`, which JAX differentiates.
+        # The subtraction-free elimination of `numerics.stationary`, which JAX differentiates.
         inflows = []
         for n in range(P.shape[-1] - 1, 0, -1):
             inflows.append(P[:, :n, n] / P[:, n, :n].sum(-1, keepdims=True))

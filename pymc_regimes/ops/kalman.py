@@ -11,14 +11,14 @@ CORE_NDIMS = (3, 3, 3, 3, 1, 2)
 
 
 class Kalman(LikelihoodOp):
-    kernel = "kalman.likelihoods"
+    kernel = "passes.kalman.likelihoods"
     gufunc_signature = (
         f"{_SYSTEM},(n,t,d)->(n),(n,ta,m,m),(n,tc,d,m),(n,tq,m,m),(n,tr,d,d),(n,m),(n,m,m),(n,t,d)"
     )
 
 
 class SimulateStateSpace(KernelOp):
-    kernel = "kalman.simulate"
+    kernel = "passes.kalman.simulate"
     gufunc_signature = f"{_SYSTEM},(n,t,m),(n,t,d)->(n,t,d)"
 
 

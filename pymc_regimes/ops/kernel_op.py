@@ -47,7 +47,7 @@ class KernelOp(CompatibleOp):
             import_module(module)
 
     def load_kernel(self) -> Any:
-        module, name = self.kernel.split(".")
+        module, name = self.kernel.rsplit(".", 1)
         kernels.require_compiler()
         return getattr(import_module(f"{self.package}.{module}"), name)
 

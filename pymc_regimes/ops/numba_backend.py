@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_regimes import kernels
-from pymc_regimes.kernels.linking import address_of
+from pymc_regimes.kernels.compiler.linking import address_of
 from pymc_regimes.ops.kernel_op import KernelOp
 
 
@@ -73,7 +73,7 @@ def _call_by_symbol(op: KernelOp, types: tuple[Any, ...], version: str) -> Any:
 def _version(module: str) -> str:
     # PyTensor's cache key ignores the kernel's source, and this file's.
     files = str(import_module(module).__file__), __file__
-    return "".join(kernels.jit.source_hash(Path(file)) for file in files)
+    return "".join(kernels.compiler.jit.source_hash(Path(file)) for file in files)
 
 
 @register_funcify_default_op_cache_key(KernelOp)

@@ -7,12 +7,12 @@ from pymc_regimes.ops.kernel_op import KernelOp, flatten_batch, restore_batch
 
 
 class RecurrenceGradient(KernelOp):
-    kernel = "recurrence.pull_back"
+    kernel = "numerics.recurrence.pull_back"
     gufunc_signature = "(n,t,k),(n,t,k),(n,t,k)->(n,t,k),(n,t,k)"
 
 
 class Recurrence(KernelOp):
-    kernel = "recurrence.accumulate"
+    kernel = "numerics.recurrence.accumulate"
     gufunc_signature = "(n,t,k),(n,t,k)->(n,t,k)"
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:

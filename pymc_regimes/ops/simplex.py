@@ -16,7 +16,7 @@ from pymc_regimes.ops.kernel_op import KernelOp, flatten_batch, restore_batch
 
 
 class FromSimplex(KernelOp):
-    kernel = "simplex.from_simplex"
+    kernel = "numerics.simplex.from_simplex"
     gufunc_signature = "(n,j)->(n,k)"
 
     def output_shapes(self, input_shapes: Any) -> list[tuple[Any, ...]]:

@@ -9,13 +9,13 @@ from pymc_regimes.trellis import Layout
 
 
 class SamplePath(TrellisOp):
-    kernel = "batched.sample_paths"
+    kernel = "passes.batched.sample_paths"
     gufunc_signature = f"{TRELLIS_AXES},(n,t)->(n,t)"
     output_dtype = "int64"
 
 
 class Autoregress(KernelOp):
-    kernel = "batched.autoregress"
+    kernel = "passes.batched.autoregress"
     gufunc_signature = "(n,t),(n,t),(n,t,p)->(n,t)"
 
 

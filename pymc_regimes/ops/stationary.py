@@ -10,12 +10,12 @@ from pymc_regimes.ops.kernel_op import KernelOp, flatten_batch, restore_batch
 
 
 class StationaryGradient(KernelOp):
-    kernel = "batched.stationary_gradients"
+    kernel = "passes.batched.stationary_gradients"
     gufunc_signature = "(n,k,k),(n,k)->(n,k,k)"
 
 
 class Stationary(KernelOp):
-    kernel = "batched.stationary_laws"
+    kernel = "passes.batched.stationary_laws"
     gufunc_signature = "(n,k,k)->(n,k)"
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:

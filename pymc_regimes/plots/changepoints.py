@@ -23,7 +23,7 @@ from pymc_regimes.plots.style import (
 )
 from pymc_regimes.posterior.changes.changepoints import ChangePoints, Side
 from pymc_regimes.posterior.changes.runs import SIDES
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
 
 _SMALLEST_SHOWN = 0.05  # occurrences less probable than this get no row
 _MOST_ROWS = 15

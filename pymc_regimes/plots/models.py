@@ -33,7 +33,7 @@ from pymc_regimes.posterior.comparison.models import (
     model_probabilities,
 )
 from pymc_regimes.posterior.comparison.occupancy import spare_regimes
-from pymc_regimes.posterior.dispatch import read_regimes
+from pymc_regimes.posterior.fit.dispatch import read_regimes
 from pymc_regimes.posterior.states.transitions import regime_transitions
 
 _BAND_DRAWS = 400

@@ -22,9 +22,9 @@ from pymc_regimes.plots.style import (
     shade,
     time_axis,
 )
-from pymc_regimes.posterior.dispatch import read_regimes
+from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.regime_fit import Fit
 from pymc_regimes.posterior.states.levels import regime_levels
 from pymc_regimes.posterior.states.probabilities import Kind, regime_probabilities
 

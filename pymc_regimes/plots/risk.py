@@ -20,7 +20,7 @@ from pymc_regimes.plots.style import (
     one_variable,
     time_axis,
 )
-from pymc_regimes.posterior.dispatch import read_fit
+from pymc_regimes.posterior.fit.dispatch import read_fit
 from pymc_regimes.posterior.forecasting.exceedances import Tail, find_exceedances
 from pymc_regimes.posterior.forecasting.forecast import Forecast
 from pymc_regimes.posterior.new_data.moving import NewData

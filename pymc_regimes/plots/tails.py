@@ -22,7 +22,7 @@ from pymc_regimes.plots.style import (
     time_axis,
     whole_ticks,
 )
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
 
 
 def plot_quantiles(curves: Any, *, series: Any = None, ax: Any = None) -> Any:

@@ -1,1 +1,1 @@
-"""Everything after the fit. The maths runs on plain arrays; `labelling` adds the labels."""
+"""Everything after the fit. The maths runs on plain arrays; `output` adds the labels."""

@@ -2,8 +2,8 @@
 
 from pymc.step_methods import STEP_METHODS
 
-from pymc_regimes.sampling.assignment import BlocksBeforeNUTS
-from pymc_regimes.sampling.steps import PolyaGammaLogit, RegimeGibbs, SplitMerge
+from pymc_regimes.sampling.steps.competence import BlocksBeforeNUTS
+from pymc_regimes.sampling.steps.methods import PolyaGammaLogit, RegimeGibbs, SplitMerge
 
 __all__ = ["PolyaGammaLogit", "RegimeGibbs", "SplitMerge"]
 

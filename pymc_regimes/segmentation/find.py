@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pymc_regimes import kernels
 from pymc_regimes.inputs import users_level
-from pymc_regimes.posterior.draws import track
+from pymc_regimes.posterior.fit.draws import track
 from pymc_regimes.segmentation.analysis import Analysis, analyse
 from pymc_regimes.segmentation.misfit import warnings_about
 from pymc_regimes.segmentation.observations import Observations

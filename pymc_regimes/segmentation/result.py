@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.inputs import format_time, require_between
-from pymc_regimes.posterior.labelling import as_array, label, pad, series_coords
+from pymc_regimes.posterior.output.coordinates import as_array, label, pad, series_coords
 from pymc_regimes.segmentation import display
 from pymc_regimes.segmentation.analysis import Analysis
 from pymc_regimes.segmentation.estimates import tabulate_segments

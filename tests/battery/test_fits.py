@@ -12,7 +12,7 @@ import xarray as xr
 import pymc_regimes as pr
 from pymc_regimes._compat import from_groups, get_group, group_names
 from pymc_regimes._graph import parents
-from pymc_regimes.sampling.discovery import find_groups
+from pymc_regimes.sampling.steps.discovery import find_groups
 from tests.battery.families import MEASURED
 from tests.battery.fitting import fit, fitted, scores
 

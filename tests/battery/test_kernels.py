@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import pymc_regimes as pr
-from pymc_regimes.sampling.discovery import find_groups
-from pymc_regimes.sampling.engine import Engine
-from pymc_regimes.sampling.labels import numbering
-from pymc_regimes.sampling.moves import log_density
-from pymc_regimes.sampling.sampler import compile_given
-from pymc_regimes.sampling.state import REST, SHARE, WHOLE
+from pymc_regimes.sampling.engine.engine import Engine
+from pymc_regimes.sampling.engine.labels import numbering
+from pymc_regimes.sampling.engine.moves import log_density
+from pymc_regimes.sampling.engine.state import REST, SHARE, WHOLE
+from pymc_regimes.sampling.steps.discovery import find_groups
+from pymc_regimes.sampling.steps.sampler import compile_given
 from tests.battery.families import CASES, Case, parameters_of
 from tests.helpers import observed_logp
 

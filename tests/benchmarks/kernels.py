@@ -25,7 +25,9 @@ def contenders(n_steps, n_states, spacing):
     def ours():
         tables = np.empty((2, n_steps, n_states))
         room = np.empty(n_states), np.empty(weights.shape), tables[0], tables[1]
-        return kernels.inference.gradient(init, weights, table, layout.edges, layout.width, *room)
+        return kernels.passes.inference.gradient(
+            init, weights, table, layout.edges, layout.width, *room
+        )
 
     def hmmlearn():
         # Its scaling passes, then the state and transition expectations that are the gradient.

@@ -11,8 +11,8 @@ from polyagamma import random_polyagamma
 
 import pymc_regimes as pr
 from pymc_regimes.posterior.changes.runs import Runs
-from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.sampling.exploration import Plan
+from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.sampling.modes.exploration import Plan
 from tests import oracles
 from tests.benchmarks import released
 from tests.benchmarks.common import median_seconds, report, three_regimes

@@ -59,8 +59,8 @@ def wait(sampler):
 
 
 def sweeps(n_rows):
-    from pymc_regimes.sampling.discovery import find_groups
-    from pymc_regimes.sampling.engine import Engine
+    from pymc_regimes.sampling.engine.engine import Engine
+    from pymc_regimes.sampling.steps.discovery import find_groups
 
     model = build(n_rows, 4)
     point = model.initial_point()

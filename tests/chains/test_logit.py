@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pymc_regimes as pr
 from pymc_regimes.chains.logit import polya_gamma
-from pymc_regimes.kernels.record import Randomness, Record
+from pymc_regimes.kernels.compiler.record import Randomness, Record
 from tests import oracles
 from tests.helpers import observed_logp, sample
 from tests.mcmc import LIMIT, REFERENCE, SIZES, assert_keeps_the_joint_law, assert_same_law, stack

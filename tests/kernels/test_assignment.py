@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from pymc_regimes.kernels.assignment import cheapest_assignment
+from pymc_regimes.kernels.numerics.assignment import cheapest_assignment
 
 
 @given(st.integers(0, 10**6), st.integers(1, 9))

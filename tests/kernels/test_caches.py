@@ -11,7 +11,7 @@ from numba.core.caching import IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
 import pymc_regimes as pr
-from pymc_regimes.kernels import jit
+from pymc_regimes.kernels.compiler import jit
 
 MODULES = [x.name for x in pkgutil.walk_packages(pr.__path__, "pymc_regimes.")]
 

@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 
 from pymc_regimes import kernels
-from pymc_regimes.kernels import ahead, caching, jit, simplex
-from pymc_regimes.kernels.record import Program, Randomness, Record, repeat
+from pymc_regimes.kernels.compiler import ahead, caching, jit
+from pymc_regimes.kernels.compiler.record import Program, Randomness, Record, repeat
+from pymc_regimes.kernels.numerics import simplex
 
 SOURCE = """
 import numpy as np
-from pymc_regimes.kernels.jit import exact_kernel, fallback, inlined, kernel
+from pymc_regimes.kernels.compiler.jit import exact_kernel, fallback, inlined, kernel
 
 @inlined
 def square(x):
@@ -161,7 +162,7 @@ def test_a_program_calls_plain_python_with_the_record_and_passes_on_its_errors()
 def test_a_numba_that_works_otherwise_is_refused_in_plain_words(fault, monkeypatch):
     kernels.require_compiler()
     if fault == "an internal has moved":
-        monkeypatch.setitem(sys.modules, "pymc_regimes.kernels.self_test", None)
+        monkeypatch.setitem(sys.modules, "pymc_regimes.kernels.compiler.self_test", None)
     else:
         monkeypatch.setattr(Program, "__call__", lambda _: 1.0)
     kernels._run_self_test.cache_clear()

@@ -30,12 +30,14 @@ def gradient(trellis):
     arrays = trellis.init, trellis.weights, trellis.table
     outputs = [np.empty_like(x) for x in arrays]
     layout, work = trellis.layout, np.empty_like(trellis.table)
-    return kernels.inference.gradient(*arrays, layout.edges, layout.width, *outputs, work), *outputs
+    return kernels.passes.inference.gradient(
+        *arrays, layout.edges, layout.width, *outputs, work
+    ), *outputs
 
 
 def value(trellis):
     layout = trellis.layout
-    return kernels.inference.log_likelihood(
+    return kernels.passes.inference.log_likelihood(
         trellis.init, trellis.weights, trellis.table, layout.edges, layout.width
     )
 
@@ -129,12 +131,16 @@ def test_vector_passes_match_log_space_to_the_last_digits(n_states, moves):
     arrays = trellis.init, trellis.weights, trellis.table
     fast, exact = ([np.empty_like(x) for x in arrays] for _ in range(2))
     edges, width = trellis.layout.edges, trellis.layout.width
-    total = kernels.inference.scaled_gradient(*arrays, edges, width, *fast, np.empty_like(table))
-    assert total == pytest.approx(kernels.logspace.gradient(*arrays, edges, *exact), rel=1e-13)
+    total = kernels.passes.inference.scaled_gradient(
+        *arrays, edges, width, *fast, np.empty_like(table)
+    )
+    assert total == pytest.approx(
+        kernels.passes.logspace.gradient(*arrays, edges, *exact), rel=1e-13
+    )
     for found, expected in zip(fast, exact, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-100)
     np.testing.assert_allclose(trellis.one_step(), trellis.filter()[2], 1e-12, 1e-12)
-    left_out = kernels.logspace.leave_one_out(*arrays, edges)
+    left_out = kernels.passes.logspace.leave_one_out(*arrays, edges)
     np.testing.assert_allclose(trellis.leave_one_out(), left_out, 1e-12, 1e-12)
 
 
@@ -208,14 +214,14 @@ def test_impossible_and_invalid_tables_do_not_give_numbers():
 def test_vectorised_exponential_is_accurate():
     x = np.append(np.linspace(-690, 690, 100_001), [-np.inf, 0.0])
     result = x.copy()
-    kernels.exponential.exp_in_place(result, -699.0)
+    kernels.numerics.exponential.exp_in_place(result, -699.0)
     np.testing.assert_allclose(result, np.exp(x), rtol=5e-16)
 
 
 def test_vectorised_logarithm_is_accurate():
     x = np.r_[np.geomspace(1e-300, 1e300, 50_001), np.linspace(0.5, 4, 50_001), 1.0, np.nan]
     result = x.copy()
-    kernels.logarithm.log_in_place(result)
+    kernels.numerics.logarithm.log_in_place(result)
     np.testing.assert_allclose(result, np.log(x), rtol=1e-15)
 
 
@@ -223,13 +229,15 @@ def test_vectorised_logarithm_is_accurate():
 def test_stationary_law_and_its_gradient(seed, n_states):
     rng = np.random.default_rng(seed)
     P, cotangent = rng.dirichlet(np.full(n_states, 2), n_states), rng.normal(size=n_states)
-    np.testing.assert_allclose(kernels.stationary.stationary(P), oracles.stationary(P))
+    np.testing.assert_allclose(kernels.numerics.stationary.stationary(P), oracles.stationary(P))
     d_P = np.empty_like(P)
-    kernels.stationary.stationary_pullback(P, cotangent, d_P)
-    expected = central_differences(lambda P: cotangent @ kernels.stationary.stationary(P), P)
+    kernels.numerics.stationary.stationary_pullback(P, cotangent, d_P)
+    expected = central_differences(
+        lambda P: cotangent @ kernels.numerics.stationary.stationary(P), P
+    )
     np.testing.assert_allclose(d_P, expected, atol=1e-6)
 
 
 def test_stationary_law_survives_tiny_exits():
     P = np.array([[1.0, 1e-200], [3e-200, 1.0]])
-    np.testing.assert_allclose(kernels.stationary.stationary(P), [0.75, 0.25])
+    np.testing.assert_allclose(kernels.numerics.stationary.stationary(P), [0.75, 0.25])

@@ -6,9 +6,9 @@ import pytest
 
 import pymc_regimes as pr
 from pymc_regimes._graph import NUMPY_MODE
-from pymc_regimes.sampling.discovery import find_groups
-from pymc_regimes.sampling.engine import Engine
-from pymc_regimes.sampling.moves import log_density
+from pymc_regimes.sampling.engine.engine import Engine
+from pymc_regimes.sampling.engine.moves import log_density
+from pymc_regimes.sampling.steps.discovery import find_groups
 
 P, START = np.array([[0.8, 0.2], [0.3, 0.7]]), np.array([0.6, 0.4])
 Z = np.cos(np.arange(61.0))

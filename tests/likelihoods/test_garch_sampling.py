@@ -9,7 +9,7 @@ from scipy import special, stats
 import pymc_regimes as pr
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes.likelihoods.garch import update
-from pymc_regimes.sampling.moves import log_density
+from pymc_regimes.sampling.engine.moves import log_density
 from tests.helpers import draw, sample, shared_table
 from tests.likelihoods import garch
 from tests.likelihoods.discrete import (  # noqa: F401

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_regimes as pr
 from pymc_regimes._graph import NUMPY_MODE
-from pymc_regimes.sampling.discovery import find_groups
+from pymc_regimes.sampling.steps.discovery import find_groups
 from tests.helpers import draw, observed_logp, sample
 from tests.mcmc import LIMIT, SIZES, assert_keeps_the_joint_law, assert_same_law, stack
 

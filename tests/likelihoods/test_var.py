@@ -13,11 +13,11 @@ import pymc_regimes as pr
 from pymc_regimes._compat import get_group
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes.blocks.matrices import from_coordinates, to_coordinates
-from pymc_regimes.kernels.linear import TIMES_IN_CACHE, cross_products
-from pymc_regimes.sampling.discovery import find_groups
-from pymc_regimes.sampling.engine import Engine
-from pymc_regimes.sampling.moves import log_density
-from pymc_regimes.sampling.stream import read_series
+from pymc_regimes.kernels.numerics.linear import TIMES_IN_CACHE, cross_products
+from pymc_regimes.sampling.engine.engine import Engine
+from pymc_regimes.sampling.engine.moves import log_density
+from pymc_regimes.sampling.engine.path_sampler import read_series
+from pymc_regimes.sampling.steps.discovery import find_groups
 from tests import oracles
 from tests.helpers import (
     assert_gradient_matches_differences,

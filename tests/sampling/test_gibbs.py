@@ -15,7 +15,7 @@ import pymc_regimes as pr
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes.chains.dirichlet import update as dirichlet
 from pymc_regimes.chains.dirichlet.update import update as update_rows
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.compiler.jit import kernel
 from pymc_regimes.posterior.checking.efficiency import standard_error
 from tests import oracles
 from tests.helpers import fit_of, observed_logp, sample, shared_table

@@ -7,15 +7,16 @@ from scipy import special, stats
 
 import pymc_regimes as pr
 from pymc_regimes._graph import NUMPY_MODE
-from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.record import Program, run
+from pymc_regimes.kernels.compiler.jit import kernel
+from pymc_regimes.kernels.compiler.record import Program, run
 from pymc_regimes.posterior.checking.efficiency import standard_error
-from pymc_regimes.sampling import jumps, moves
-from pymc_regimes.sampling.exploration import Exploration, Plan
-from pymc_regimes.sampling.jumps import log_proposal, propose
-from pymc_regimes.sampling.moves import decide
-from pymc_regimes.sampling.search import Search
-from pymc_regimes.sampling.tempering import Ladder, tune_ladder
+from pymc_regimes.sampling.engine import moves
+from pymc_regimes.sampling.engine.moves import decide
+from pymc_regimes.sampling.modes import jumps
+from pymc_regimes.sampling.modes.exploration import Exploration, Plan
+from pymc_regimes.sampling.modes.jumps import log_proposal, propose
+from pymc_regimes.sampling.modes.search import Search
+from pymc_regimes.sampling.modes.tempering import Ladder, tune_ladder
 from tests.helpers import sample
 from tests.likelihoods.test_mixture import PRIOR as MIXTURE_PRIOR
 from tests.mcmc import LIMIT, SIZES, assert_keeps_the_joint_law, stack

@@ -12,9 +12,9 @@ import pymc_regimes as pr
 from pymc_regimes.blocks.contract import Block, Kernels
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
 from pymc_regimes.distributions.hidden_markov import Independent
-from pymc_regimes.kernels.densities import log_gamma
-from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.random import gamma_draw
+from pymc_regimes.kernels.compiler.jit import kernel
+from pymc_regimes.kernels.numerics.densities import log_gamma
+from pymc_regimes.kernels.numerics.random import gamma_draw
 from tests.helpers import sample
 from tests.likelihoods.discrete import CHAINS, Z
 from tests.mcmc import assert_keeps_the_joint_law, assert_same_law, stack

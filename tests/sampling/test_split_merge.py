@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import pymc_regimes as pr
 from pymc_regimes.chains.dirichlet.split_merge import merge_matrix, split_matrix
-from pymc_regimes.kernels.jit import kernel
+from pymc_regimes.kernels.compiler.jit import kernel
 from pymc_regimes.likelihoods.normal import update as normal
 from pymc_regimes.likelihoods.normal.update import merge_moments, split_moments
 from pymc_regimes.likelihoods.normal.update import split as split_normal

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_regimes as pr
-from pymc_regimes.posterior import draws
+from pymc_regimes.posterior.fit import draws
 
 RNG = np.random.default_rng(0)
 MONTHS = pd.period_range("2001-01", periods=60, freq="M")

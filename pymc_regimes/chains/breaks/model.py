@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks.builder import Builder, Sampler, floats
-from pymc_regimes.blocks.contract import Block, Count, Kernels, Series, Values
+from pymc_regimes.blocks.contract import Block, Count, Kernels, Observed, Values
 from pymc_regimes.distributions.chain import LAST_IN_USE, Chain, Dynamics
 from pymc_regimes.inputs import Data, require_count, require_pair
 from pymc_regimes.trellis import MAX_REGIMES, Layout
@@ -33,7 +33,7 @@ class BreakBlock(Block):
 
         return Kernels.of(update)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         size = self.starts["stay"].size + 1
         lengths, repeats = np.unique(np.hstack([x.lengths for x in series]), return_counts=True)
         prior = {"a": self.stay[0], "b": self.stay[1], "least_leave": LEAST_LEAVE}

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.densities import log_sigmoid
-from pymc_regimes.kernels.jit import exact_kernel, inlined
-from pymc_regimes.kernels.random import accepts, log_odds_draw
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined
+from pymc_regimes.kernels.numerics.densities import log_sigmoid
+from pymc_regimes.kernels.numerics.random import accepts, log_odds_draw
 
 
 @exact_kernel

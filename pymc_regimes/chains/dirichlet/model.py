@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
-from pymc_regimes.blocks.contract import Block, Count, Kernels, Series, Values
+from pymc_regimes.blocks.contract import Block, Count, Kernels, Observed, Values
 from pymc_regimes.distributions.chain import Chain, by_regime
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.trellis import MAX_REGIMES
@@ -41,7 +41,7 @@ class DirichletBlock(Block):
 
         return Kernels.of(update)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         init, weights = np.empty((1, self._width)), np.empty((1, 1, self._width**2))
         return {"concentration": self.concentration, "init": init, "weights": weights}
 

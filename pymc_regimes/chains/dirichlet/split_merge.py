@@ -10,9 +10,9 @@ Both keep the stationary law. Regime 0 splits into regimes 0 and 1, by these num
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.jit import exact_kernel, inlined
-from pymc_regimes.kernels.random import fraction_draw, log_fraction_density
-from pymc_regimes.kernels.stationary import eliminate, stationary
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined
+from pymc_regimes.kernels.numerics.random import fraction_draw, log_fraction_density
+from pymc_regimes.kernels.numerics.stationary import eliminate, stationary
 
 
 @inlined

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.densities import log_dirichlet
-from pymc_regimes.kernels.jit import exact_kernel
-from pymc_regimes.kernels.random import TINY, accepts, dirichlet_draw, gamma_draw, shuffled
-from pymc_regimes.kernels.stationary import stationary
+from pymc_regimes.kernels.compiler.jit import exact_kernel
+from pymc_regimes.kernels.numerics.densities import log_dirichlet
+from pymc_regimes.kernels.numerics.random import TINY, accepts, dirichlet_draw, gamma_draw, shuffled
+from pymc_regimes.kernels.numerics.stationary import stationary
 
 _SPARE_WEIGHT = 1e-10  # spare regimes emit nothing; zeros into them would only slow the pass
 

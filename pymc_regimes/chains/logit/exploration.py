@@ -8,11 +8,11 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.chains.logit.update import draw_unused, log_prior, tabulate
-from pymc_regimes.kernels.densities import log_normal
-from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.linear import is_in
-from pymc_regimes.kernels.random import accepts
-from pymc_regimes.kernels.record import run
+from pymc_regimes.kernels.compiler.jit import kernel
+from pymc_regimes.kernels.compiler.record import run
+from pymc_regimes.kernels.numerics.densities import log_normal
+from pymc_regimes.kernels.numerics.linear import is_in
+from pymc_regimes.kernels.numerics.random import accepts
 
 _N_MOVES = 8
 _SHRINKAGES = (1.0, 0.25, 0.06)  # of the prior sd, for a new slope

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc_regimes._typing import Floats
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
-from pymc_regimes.blocks.contract import MOVES, Kernels, Series, Values
+from pymc_regimes.blocks.contract import MOVES, Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock, regressors
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.inputs import require_count
@@ -41,7 +41,7 @@ class LogitBlock(LinearBlock):
             return Kernels.of(update, update=update.select_and_update, explore=explore)
         return Kernels.of(update, explore=explore)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         from pymc_regimes.chains.logit.polya_gamma import draw_omega
 
         table, coef = self.linear.table(model), values[self.linear.role]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Fields
-from pymc_regimes.kernels.jit import exact_kernel
+from pymc_regimes.kernels.compiler.jit import exact_kernel
 
 try:
     from polyagamma import random_polyagamma

@@ -6,9 +6,10 @@ The design ``every`` has all rows of ``Z``, and ``design`` those of the moves ma
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.kernels.exponential import exp_in_place
-from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.linear import (
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.compiler.record import run
+from pymc_regimes.kernels.numerics.exponential import exp_in_place
+from pymc_regimes.kernels.numerics.linear import (
     cross_products,
     draw,
     draw_unused_coefficients,
@@ -22,8 +23,7 @@ from pymc_regimes.kernels.linear import (
     squared_length,
     standardise,
 )
-from pymc_regimes.kernels.random import accepts, shuffled
-from pymc_regimes.kernels.record import run
+from pymc_regimes.kernels.numerics.random import accepts, shuffled
 
 _NEWTON_STEPS = 4
 

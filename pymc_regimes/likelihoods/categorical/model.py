@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.builder import Sampler
-from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
+from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import (
@@ -35,7 +35,7 @@ class CategoricalPrior:
     Parameters
     ----------
     concentration : float, or one per symbol
-        A dict or a pandas Series is matched to the symbols by name, and a list follows their
+        A dict or a pandas Observed is matched to the symbols by name, and a list follows their
         order. The default is uniform over all probabilities.
 
     Examples
@@ -123,7 +123,7 @@ class CategoricalBlock(Block):
 
         return Kernels.of(update)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         return {"concentration": self.concentration}
 
     def quantities(self, draws: Values) -> Values:

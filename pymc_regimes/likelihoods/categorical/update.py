@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_regimes._typing import Fields
-from pymc_regimes.kernels.densities import log_dirichlet
-from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.random import dirichlet_draw
+from pymc_regimes.kernels.compiler.jit import kernel
+from pymc_regimes.kernels.numerics.densities import log_dirichlet
+from pymc_regimes.kernels.numerics.random import dirichlet_draw
 
 
 @kernel

@@ -6,7 +6,7 @@
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.jit import inlined, kernel
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
 
 
 @inlined

@@ -10,11 +10,11 @@ import xarray as xr
 from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.inputs import require_choice, require_count
 from pymc_regimes.likelihoods.garch.emission import GARCH
-from pymc_regimes.posterior.dispatch import read_fit
-from pymc_regimes.posterior.labelling import label
+from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.series_fit import SeriesFit, share_out
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.posterior.series_fit import SeriesFit, share_out
+from pymc_regimes.posterior.output.coordinates import label
 from pymc_regimes.posterior.states.probabilities import GIVEN
 from pymc_regimes.trellis import Trellis
 

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Constant
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.builder import Sampler, floats
-from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
+from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.distributions.chain import as_float_tensor
 from pymc_regimes.inputs import require_choice
@@ -83,7 +83,7 @@ class GARCHBlock(Block):
         names = (x for x in (*RECURSION, "persistence", "nu") if x in found and x not in self.given)
         return {x: np.atleast_2d(found[x]) for x in names if not np.isnan(found[x]).any()}
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         prior, size, parts = self.prior, len(values["unbounded"]), free_parts(self.given)
         means, sds = normal_laws(prior, parts)
         given = [np.broadcast_to(self.given.get(x, 0.0), size) for x in (*RECURSION, "nu")]
@@ -102,7 +102,7 @@ class GARCHBlock(Block):
         }
 
 
-def _describe_series(series: Series) -> dict[str, Any]:
+def _describe_series(series: Observed) -> dict[str, Any]:
     """Give each series' first return, and the span of the others among all series end to end."""
     observed = series.observed.reshape(series.y.shape)
     rows, is_seen = np.arange(len(observed)), ~np.isnan(observed)

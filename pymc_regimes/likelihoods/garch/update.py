@@ -12,10 +12,10 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.densities import HALF_LOG_TWO_PI, log_gamma, log_normal
-from pymc_regimes.kernels.jit import exact_kernel, inlined, kernel
-from pymc_regimes.kernels.logarithm import log_in_place
-from pymc_regimes.kernels.random import accepts
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
+from pymc_regimes.kernels.numerics.densities import HALF_LOG_TWO_PI, log_gamma, log_normal
+from pymc_regimes.kernels.numerics.logarithm import log_in_place
+from pymc_regimes.kernels.numerics.random import accepts
 from pymc_regimes.likelihoods.garch.ahead import next_variance
 
 #: The rows of a regime's sums: an information matrix, a gradient, and the rest.

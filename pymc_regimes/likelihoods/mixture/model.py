@@ -12,7 +12,7 @@ from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Sampler, floats
-from pymc_regimes.blocks.contract import Kernels, Series, Values
+from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.scales import scales_of
@@ -111,7 +111,7 @@ class MixtureBlock(LinearBlock):
 
         return Kernels.of(update)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         prior, size = self.prior, len(values["regime_precision"])
         absent = {"level": np.empty(0), "P": np.empty((0, 0))} if not self.uses_chain else {}
         if "weights" not in values:
@@ -130,14 +130,16 @@ class MixtureBlock(LinearBlock):
     def pack(self, values: Values, P: Any) -> Values:
         packed = dict(values)
         if self.uses_chain:
-            means = zero_mean(kernels.stationary.stationary(P), packed.pop("regime_contrasts"))
+            means = zero_mean(
+                kernels.numerics.stationary.stationary(P), packed.pop("regime_contrasts")
+            )
             packed["level"] = values["coef"][0] + means
         return packed
 
     def unpack(self, values: Values, P: Any) -> Values:
         unpacked = dict(values)
         if self.uses_chain:
-            law, level = kernels.stationary.stationary(P), unpacked.pop("level")
+            law, level = kernels.numerics.stationary.stationary(P), unpacked.pop("level")
             unpacked["coef"] = np.r_[law @ level, values["coef"][1:]]
             unpacked["regime_contrasts"] = (level - law @ level) @ complement(law)
         return unpacked

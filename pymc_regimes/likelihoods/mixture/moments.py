@@ -10,9 +10,9 @@ import xarray as xr
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.inputs import require_count
-from pymc_regimes.posterior.dispatch import read_regimes
-from pymc_regimes.posterior.labelling import as_array
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.output.coordinates import as_array
 
 _AXES = {
     **dict.fromkeys(("mean", "variance", "skewness", "kurtosis"), ()),
@@ -62,7 +62,7 @@ def _raw_moments(weights: Floats, means: Floats, sigma: Floats, highest: int) ->
 
 
 def _implied(P: Floats, mixture: list[Floats], n_lags: int, n_powers: int) -> dict[str, Floats]:
-    law, (weights, means, sigma) = kernels.stationary.stationary(P), mixture
+    law, (weights, means, sigma) = kernels.numerics.stationary.stationary(P), mixture
     mean = _raw_moments(weights, means + 0 * law[:, None], sigma, 1)[1] @ law
     central = _raw_moments(weights, means - mean + 0 * law[:, None], sigma, max(4, 2 * n_powers))
     variance, third, fourth = central[2:5] @ law
@@ -137,7 +137,7 @@ def implied_moments(
             :size, :size
         ].copy()
         mixture = [_steady(x, may_shift=i == 1)[:size] for i, x in enumerate(mixture)]
-        if np.isnan(kernels.stationary.stationary(P)).any():
+        if np.isnan(kernels.numerics.stationary.stationary(P)).any():
             raise ValueError("Implied moments need a stationary law, and P is reducible.")
         results.append(_implied(P, mixture, lags, powers))
 

@@ -12,8 +12,8 @@ constant.
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.exponential import exp_in_place
-from pymc_regimes.kernels.jit import inlined, kernel
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.numerics.exponential import exp_in_place
 
 MEAN, LOG_SD, LOG_WEIGHT = range(3)
 _N_BINS, _BINS_PER_SD = 16, 2.0

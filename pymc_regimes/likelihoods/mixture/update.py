@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.kernels.densities import log_dirichlet, log_gamma, log_normal
-from pymc_regimes.kernels.exponential import exp_in_place
-from pymc_regimes.kernels.inference import pick
-from pymc_regimes.kernels.jit import exact_kernel, inlined, kernel
-from pymc_regimes.kernels.linear import (
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
+from pymc_regimes.kernels.compiler.record import run
+from pymc_regimes.kernels.numerics.densities import log_dirichlet, log_gamma, log_normal
+from pymc_regimes.kernels.numerics.exponential import exp_in_place
+from pymc_regimes.kernels.numerics.linear import (
     cross_products,
     draw,
     log_coefficient_prior,
@@ -23,10 +23,16 @@ from pymc_regimes.kernels.linear import (
     scored_path,
     standardise,
 )
-from pymc_regimes.kernels.logarithm import log_in_place
-from pymc_regimes.kernels.random import accepts, dirichlet_draw, gamma_draw, shuffled, slice_scale
-from pymc_regimes.kernels.record import run
-from pymc_regimes.kernels.stationary import stationary
+from pymc_regimes.kernels.numerics.logarithm import log_in_place
+from pymc_regimes.kernels.numerics.random import (
+    accepts,
+    dirichlet_draw,
+    gamma_draw,
+    shuffled,
+    slice_scale,
+)
+from pymc_regimes.kernels.numerics.stationary import stationary
+from pymc_regimes.kernels.passes.inference import pick
 from pymc_regimes.likelihoods.mixture.trajectory import (
     LOG_SD,
     LOG_WEIGHT,

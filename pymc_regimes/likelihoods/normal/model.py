@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.builder import Sampler, floats
-from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
+from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.scales import scales_of, spread_sds, spread_starts
 from pymc_regimes.blocks.sharing import (
@@ -104,7 +104,7 @@ class NormalBlock(Block):
 
         return Kernels.of(update)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         return {"prior": self.prior}
 
 
@@ -133,7 +133,7 @@ class PartialNormalBlock(NormalBlock):
     def quantities(self, draws: Values) -> Values:
         return tail_quantities(draws)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         mu = values["shared_mu" if self.unit else "mu"].reshape(-1)
         own = {"prior": self.prior, "unit": self.unit, "mu": mu, "shared_mu": None}
         return own | noise_fields(values, self.nu)

@@ -7,10 +7,10 @@ its prior. ``prior`` is as for the plain kernels.
 import numpy as np
 
 from pymc_regimes._typing import Fields
-from pymc_regimes.kernels.densities import log_gamma, log_inverse_gamma, log_normal
-from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.random import gamma_draw, slice_scale
-from pymc_regimes.kernels.tails import draw_weights, fill_column, log_tail_prior
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.numerics.densities import log_gamma, log_inverse_gamma, log_normal
+from pymc_regimes.kernels.numerics.random import gamma_draw, slice_scale
+from pymc_regimes.kernels.numerics.tails import draw_weights, fill_column, log_tail_prior
 
 
 @inlined

@@ -8,9 +8,19 @@ import math
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.densities import log_gamma, log_inverse_gamma, log_normal, tabulate_normal
-from pymc_regimes.kernels.jit import exact_kernel, inlined, kernel
-from pymc_regimes.kernels.random import fraction_draw, gamma_draw, log_fraction_density, slice_scale
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
+from pymc_regimes.kernels.numerics.densities import (
+    log_gamma,
+    log_inverse_gamma,
+    log_normal,
+    tabulate_normal,
+)
+from pymc_regimes.kernels.numerics.random import (
+    fraction_draw,
+    gamma_draw,
+    log_fraction_density,
+    slice_scale,
+)
 
 _ALIKE = 50.0  # regimes of volatility share a mean, so the children's are proposed close
 

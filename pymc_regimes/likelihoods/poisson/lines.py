@@ -1,6 +1,6 @@
 """The conditional law of one regime of counts, and proposals for it.
 
-A regime's *line* is its standard coefficients, as in `kernels.linear`, or else its log rate.
+A regime's *line* is its standard coefficients, as in `numerics.linear`, or else its log rate.
 Given the path its log density is concave. So Newton's method finds the mode, from a start that
 owes nothing to the present value, and a Student law there is an independence proposal.
 """
@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.exponential import exp_in_place
-from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.linear import factorise, solve_upper, squared_length
-from pymc_regimes.kernels.random import gamma_draw
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.numerics.exponential import exp_in_place
+from pymc_regimes.kernels.numerics.linear import factorise, solve_upper, squared_length
+from pymc_regimes.kernels.numerics.random import gamma_draw
 
 #: Some times' design matrix, counts and log exposures.
 Points = tuple[Floats, Floats, Floats]

@@ -3,16 +3,16 @@
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.densities import log_gamma
-from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.linear import (
+from pymc_regimes.kernels.compiler.jit import kernel
+from pymc_regimes.kernels.numerics.densities import log_gamma
+from pymc_regimes.kernels.numerics.linear import (
     describe_lines,
     draw_unused_coefficients,
     log_coefficient_prior,
     restore,
     standardise,
 )
-from pymc_regimes.kernels.random import accepts, gamma_draw
+from pymc_regimes.kernels.numerics.random import accepts, gamma_draw
 from pymc_regimes.likelihoods.poisson.lines import (
     Points,
     add_log_rising,

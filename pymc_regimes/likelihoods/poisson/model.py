@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Sampler, floats
-from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
+from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.distributions.hidden_markov import Independent
@@ -55,7 +55,7 @@ class Counts(Independent):
             )
 
 
-def _data_fields(model: pm.Model, exposure: str | None, data: Series) -> dict[str, Floats]:
+def _data_fields(model: pm.Model, exposure: str | None, data: Observed) -> dict[str, Floats]:
     """Give the counts and exposures end to end, and the log density's terms in them alone."""
     values = 1.0 if exposure is None else lin.table_values(model[exposure])[..., 0]
     y, exposures = data.y.ravel(), np.broadcast_to(values, data.observed.shape).ravel()
@@ -84,7 +84,7 @@ class RateBlock(Block):
 
         return Kernels.of(update)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         return _data_fields(model, self.exposure, *series) | {"prior": np.array(self.prior)}
 
     def quantities(self, draws: Values) -> Values:
@@ -109,7 +109,7 @@ class LogLinearBlock(LinearBlock):
 
         return Kernels.of(log_linear)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         # What the model lacks is empty, so that one compilation serves every variant.
         own = {"rate": np.empty(0), "coef": np.empty((0, 1)), "dispersion": np.empty(0)} | values
         design = super().fields(model, series, own)["design"]

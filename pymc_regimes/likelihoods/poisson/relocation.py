@@ -8,10 +8,10 @@ break that the data do not need makes one. It is a Metropolis move on the path a
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.kernels.inference import pick
-from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.random import accepts, gamma_draw
-from pymc_regimes.kernels.record import run
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.compiler.record import run
+from pymc_regimes.kernels.numerics.random import accepts, gamma_draw
+from pymc_regimes.kernels.passes.inference import pick
 from pymc_regimes.likelihoods.poisson.lines import (
     add_log_rising,
     dispersion_of,

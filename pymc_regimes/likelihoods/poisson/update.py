@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.densities import log_gamma
-from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.random import gamma_draw
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.numerics.densities import log_gamma
+from pymc_regimes.kernels.numerics.random import gamma_draw
 
 
 @kernel

@@ -13,8 +13,8 @@ from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.blocks.design import regressors
 from pymc_regimes.inputs import require_between
 from pymc_regimes.likelihoods.quantile.model import Quantile, QuantileBlock
-from pymc_regimes.posterior.dispatch import read_regimes
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.regime_fit import Fit
 
 
 def _read(

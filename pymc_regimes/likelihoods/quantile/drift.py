@@ -4,8 +4,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.random import gamma_draw, slice_scale
+from pymc_regimes.kernels.compiler.jit import kernel
+from pymc_regimes.kernels.numerics.random import gamma_draw, slice_scale
 from pymc_regimes.likelihoods.quantile.laplace import fill_column, loss_of, make_normal, total_loss
 
 

@@ -12,9 +12,9 @@ from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.likelihoods.quantile.model import check_loss
-from pymc_regimes.posterior.continuous_fit import ContinuousFit
+from pymc_regimes.posterior.fit.continuous_fit import ContinuousFit
+from pymc_regimes.posterior.fit.series_fit import Drawn, Point
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.series_fit import Drawn, Point
 
 _N_PARTICLES = 400
 _N_NODES = 200

@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.builder import Sampler, floats
-from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
+from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
 from pymc_regimes.blocks.scales import scales_of
 from pymc_regimes.distributions.registration import add_coordinates
@@ -42,7 +42,7 @@ class DriftBlock(Block):
 
         return Kernels.of(drift)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         prior = {"drift_scale": float(self.drift_scale), "initial": np.array(self.initial, float)}
         level = values["level"].reshape(series[0].y.shape)
         return {"tau": self.tau, "level": level} | prior | scale_fields(self.scale, ())

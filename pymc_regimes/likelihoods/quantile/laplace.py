@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Floats
-from pymc_regimes.kernels.jit import exact_kernel, inlined, kernel
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
 
 
 @inlined

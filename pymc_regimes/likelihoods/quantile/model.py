@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Builder, Sampler, floats
-from pymc_regimes.blocks.contract import Kernels, Series, Values
+from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.scales import scales_of, spread_starts
@@ -68,7 +68,7 @@ class QuantileBlock(LinearBlock):
         explore = update.shift_levels if len(self.starts["coef"]) > 1 else None
         return Kernels.of(update, update=update.update_and_walk, explore=explore)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         seen = series[0].y[~np.isnan(series[0].y)]
         reach = float((seen.size and seen.std()) or self.linear.scale[0])
         own = {"tau": self.tau, "reach": reach} | scale_fields(self.scale, len(values["coef"]))

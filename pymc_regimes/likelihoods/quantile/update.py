@@ -6,9 +6,10 @@ Each scale is InverseGamma(``a``, ``b``), or fixed if ``a`` is zero.
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.densities import log_inverse_gamma, log_normal
-from pymc_regimes.kernels.jit import kernel
-from pymc_regimes.kernels.linear import (
+from pymc_regimes.kernels.compiler.jit import kernel
+from pymc_regimes.kernels.compiler.record import run
+from pymc_regimes.kernels.numerics.densities import log_inverse_gamma, log_normal
+from pymc_regimes.kernels.numerics.linear import (
     cross_products,
     describe_lines,
     draw,
@@ -23,8 +24,7 @@ from pymc_regimes.kernels.linear import (
     squared_length,
     standardise,
 )
-from pymc_regimes.kernels.random import accepts, gamma_draw
-from pymc_regimes.kernels.record import run
+from pymc_regimes.kernels.numerics.random import accepts, gamma_draw
 from pymc_regimes.likelihoods.quantile.laplace import fill_column, loss_of, make_normal, total_loss
 
 _WORK_PER_MOVE = 30_000  # table cells that each extra move may touch in a sweep

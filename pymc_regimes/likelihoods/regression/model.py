@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Sampler, floats
-from pymc_regimes.blocks.contract import Kernels, Series, Values
+from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.scales import spread_sds, spread_starts
@@ -35,7 +35,7 @@ class RegressionBlock(LinearBlock):
 
         return Kernels.of(update)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         (a, b), y = floats(*self.variance), series[0].y.ravel()
         fields, seen = super().fields(model, series, values), y[~np.isnan(y)]
         if seen.size:  # sums of squares about a distant prior mean would lose the noise

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks import linear as lin
-from pymc_regimes.blocks.contract import Kernels, Series, Values
+from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock, regressors
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
 from pymc_regimes.blocks.sharing import noise_fields, tail_quantities
@@ -56,7 +56,7 @@ class PartialBlock(LinearBlock):
     def quantities(self, draws: Values) -> Values:
         return tail_quantities(draws)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         [data], linear, switches = series, self.linear, self.switches
         rows = regressors(data.observed, linear.table(model), linear.lags).reshape(
             switches.size, -1

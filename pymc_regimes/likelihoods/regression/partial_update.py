@@ -8,11 +8,11 @@ from ``n_static`` on, if any, are lags that enter as deviations from their own r
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.kernels.densities import log_inverse_gamma, log_normal, log_sigmoid
-from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.linear import is_in, solve_upper, triangularise
-from pymc_regimes.kernels.random import accepts, gamma_draw
-from pymc_regimes.kernels.tails import draw_weights, fill_column, log_tail_prior
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.numerics.densities import log_inverse_gamma, log_normal, log_sigmoid
+from pymc_regimes.kernels.numerics.linear import is_in, solve_upper, triangularise
+from pymc_regimes.kernels.numerics.random import accepts, gamma_draw
+from pymc_regimes.kernels.numerics.tails import draw_weights, fill_column, log_tail_prior
 
 
 @inlined

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_regimes._typing import Bools, Floats, Ints
-from pymc_regimes.blocks.contract import Block, Kernels, Series, Values
+from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.linear import table_values
 from pymc_regimes.blocks.matrices import from_coordinates, to_coordinates
 from pymc_regimes.likelihoods.var.pooled import regressors
@@ -94,7 +94,7 @@ class VARBlock(Block):
         is_conjugate = self.switches.all() and "cov" in self.variables and not self.has_partial_rows
         return found if is_conjugate else replace(found, weigh_segments=None)
 
-    def fields(self, model: pm.Model, series: list[Series], values: Values) -> dict[str, Any]:
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         [data], prior, size = series, self.prior, len(self.names)
         table = table_values(model[self.data]) if self.data else None
         x = regressors(data.observed, table, self.lags)

@@ -20,7 +20,7 @@ _HALF_LOG_TWO_PI = np.log(2 * np.pi) / 2
 
 
 class VectorAutoregress(KernelOp):
-    kernel = "matrices.autoregress"
+    kernel = "numerics.matrices.autoregress"
     gufunc_signature = "(n,t,d),(n,t,d),(n,t,d),(n,t),(k,d,q),(k,d,d)->(n,t,d)"
     integer_inputs = (3,)
 

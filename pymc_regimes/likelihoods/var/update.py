@@ -8,10 +8,15 @@ which; ``partial_rows`` has their values, with NaN.
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.kernels.densities import HALF_LOG_TWO_PI
-from pymc_regimes.kernels.jit import inlined, kernel
-from pymc_regimes.kernels.linear import TIMES_IN_CACHE, cross_products, scored_path, solve_upper
-from pymc_regimes.kernels.matrices import (
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.numerics.densities import HALF_LOG_TWO_PI
+from pymc_regimes.kernels.numerics.linear import (
+    TIMES_IN_CACHE,
+    cross_products,
+    scored_path,
+    solve_upper,
+)
+from pymc_regimes.kernels.numerics.matrices import (
     complete,
     eliminate,
     factor_of_seen,
@@ -22,7 +27,7 @@ from pymc_regimes.kernels.matrices import (
     noise_of,
     solve_lower,
 )
-from pymc_regimes.kernels.random import accepts
+from pymc_regimes.kernels.numerics.random import accepts
 
 
 @kernel

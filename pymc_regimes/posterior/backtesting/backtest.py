@@ -42,7 +42,7 @@ from pymc_regimes.posterior.backtesting.model_key import model_key
 from pymc_regimes.posterior.backtesting.result_folder import SIMULATED, ResultFolder, Scores
 from pymc_regimes.posterior.checking.agreement import ConvergenceWarning, warn_user
 from pymc_regimes.posterior.checking.diagnosis import diagnose
-from pymc_regimes.posterior.dispatch import open_fit
+from pymc_regimes.posterior.fit.dispatch import open_fit
 from pymc_regimes.posterior.forecasting.forecast import forecast
 
 # Building and compiling PyTensor graphs is not safe from several threads of one process.

@@ -30,11 +30,11 @@ from pymc_regimes.posterior.changes.episodes import (
 )
 from pymc_regimes.posterior.changes.runs import SIDES, Runs, add_padded
 from pymc_regimes.posterior.changes.table import COLUMNS, DATE_COLUMNS, EpisodeTable
-from pymc_regimes.posterior.dispatch import read_regimes
-from pymc_regimes.posterior.labelling import as_array, series_coords
+from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.pickling import PickledWithModel
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.output.coordinates import as_array, series_coords
+from pymc_regimes.posterior.output.pickling import PickledWithModel
 
 Side = Literal["start", "end"]
 _MAX_OCCURRENCES = 1000

@@ -1,4 +1,4 @@
-"""The longest run where each regime is one state, as `kernels.longest` finds it."""
+"""The longest run where each regime is one state, as `kernels.passes.longest` finds it."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ def longest_of_single_states(
     smoothed: Floats, moves: Floats, edges: Ints, counted: Bools
 ) -> Floats:
     """Give the law of the longest run's length, from 0. Every regime must be able to stay."""
-    kernel, (n_steps, size) = kernels.longest, smoothed.shape
+    kernel, (n_steps, size) = kernels.passes.longest, smoothed.shape
     order = np.lexsort((edges[0] == edges[1], edges[1]))
     arrivals = np.column_stack([order, *edges[:, order]])
     held, bounds = np.empty((size, n_steps)), np.empty((size, 3, n_steps), np.int64)
@@ -28,10 +28,10 @@ def longest_of_single_states(
     spans[[0, -1]] = top
 
     chain = moves, arrivals, counted, held, bounds, kernel.leaps(moves, edges, size)
-    room = kernels.lanes.zeros(size * width << (top + width).bit_length())
+    room = kernels.compiler.lanes.zeros(size * width << (top + width).bit_length())
     shorter_than = np.zeros(top + width + 1)
     for longest in range(-(-top // width) * width, 0, -width):
-        mass = kernels.lanes.zeros(2, size, width)
+        mass = kernels.compiler.lanes.zeros(2, size, width)
         mass[0] = smoothed[0, :, None]
         rings = room[: size * width << (longest - 1).bit_length()].reshape(size, -1)
         kernel.no_run_reaches(longest, *chain, spans > longest - width, mass.ravel(), rings)

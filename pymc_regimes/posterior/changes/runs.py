@@ -23,7 +23,9 @@ class Runs:
 
     def _chain_within(self, steps: slice) -> tuple[Floats, Ints, Ints]:
         edges = self.layout.edges
-        moves = kernels.runs.conditional_moves(self.smoothed[steps], self._pairs[steps], edges)
+        moves = kernels.passes.runs.conditional_moves(
+            self.smoothed[steps], self._pairs[steps], edges
+        )
         return moves, edges, self.layout.regimes
 
     @property
@@ -41,7 +43,7 @@ class Runs:
         size = max(_STEPS_PER_PIECE, 8 * self.min_run)
         for start in range(0, self.n_steps, size):
             piece = slice(max(start - self.min_run, 0), start + size + self.min_run)
-            found = kernels.runs.starts_and_ends(
+            found = kernels.passes.runs.starts_and_ends(
                 self.smoothed[piece],
                 *self._chain_within(piece),
                 self.layout.n_regimes,
@@ -52,21 +54,23 @@ class Runs:
 
     def _imbed(self, steps: slice, rules: Ints, table: Floats, is_counting: bool) -> Floats:
         """Give the probability of obeying the rules, by number of runs if ``is_counting``."""
-        moves, group = self._chain_within(steps)[0], kernels.lanes.GROUP
+        moves, group = self._chain_within(steps)[0], kernels.compiler.lanes.GROUP
         first, n_steps = self.smoothed[steps][0], moves.shape[1]
         n_lanes = n_steps // self.min_run + 2 if is_counting else 0
-        mass = kernels.lanes.zeros(2, self.min_run * first.size, (n_lanes // group + 3) * group)
+        mass = kernels.compiler.lanes.zeros(
+            2, self.min_run * first.size, (n_lanes // group + 3) * group
+        )
         starts = self._counted & (self.min_run == 1)
-        is_allowed = (rules[0, 0] != kernels.runs.REQUIRED - starts) | (self.min_run > 1)
+        is_allowed = (rules[0, 0] != kernels.passes.runs.REQUIRED - starts) | (self.min_run > 1)
         mass[0, np.arange(first.size), group + starts * is_counting] = first * is_allowed
         table[0, :1, :1] += first @ starts
         links = _links(self.layout, self._regime, self.min_run)
-        low, high = kernels.runs.imbed(
+        low, high = kernels.passes.runs.imbed(
             mass.ravel(), mass.shape[-1], moves, links, self.min_run - 1, rules, table, is_counting
         )
         totals = np.zeros(high)
         totals[low:] = mass[(n_steps - 1) % 2, :, group + low : group + high].sum(0)
-        return totals[: np.flatnonzero(totals >= kernels.runs.NEGLIGIBLE).max(initial=0) + 1]
+        return totals[: np.flatnonzero(totals >= kernels.passes.runs.NEGLIGIBLE).max(initial=0) + 1]
 
     def count(self, by_occurrence: Floats | None = None) -> Floats:
         """Give the distribution of the number of runs; add to a (side, time, occurrence) table."""
@@ -79,8 +83,8 @@ class Runs:
         if any(step > last for step in required):
             return 0.0
         rules = np.zeros((2, self.n_steps), np.int64)
-        rules[SIDES.index(side), forbidden] = kernels.runs.FORBIDDEN
-        rules[SIDES.index(side), required] = kernels.runs.REQUIRED
+        rules[SIDES.index(side), forbidden] = kernels.passes.runs.FORBIDDEN
+        rules[SIDES.index(side), required] = kernels.passes.runs.REQUIRED
         ruled = np.flatnonzero(rules[SIDES.index(side)])
         if not ruled.size:
             return 1.0
@@ -93,7 +97,7 @@ class Runs:
         sources, targets = self.layout.edges
         if self.layout.n_states == self.layout.n_regimes == np.sum(sources == targets):
             return longest_of_single_states(self.smoothed, *self._chain[:2], self._counted)
-        return kernels.runs.longest_run(self.smoothed, *self._chain, self._counted)
+        return kernels.passes.runs.longest_run(self.smoothed, *self._chain, self._counted)
 
     def through(self, anchors: list[tuple[int, int]]) -> list[Floats]:
         """For each (step, regime), say how far before and after it a run that covers it reaches."""
@@ -101,7 +105,7 @@ class Runs:
         marginals = self.starts_and_ends() if self.min_run > 1 else None
         for step, regime in anchors:
             stays = _stays(self.layout, regime)
-            sizes = kernels.runs.run_through(self.smoothed, moves, *stays, step, work)
+            sizes = kernels.passes.runs.run_through(self.smoothed, moves, *stays, step, work)
             for side, direction in enumerate((-1, 1)):
                 distances.append(found := work[side, : sizes[side]].copy())
                 if marginals is not None:
@@ -121,7 +125,7 @@ def _stays(layout: Layout, regime: int) -> tuple[Ints, Floats]:
 
 @lru_cache(4)
 def _links(layout: Layout, regime: int | None, min_run: int) -> Ints:
-    """List the moves between pairs of a state and its run's age, as `kernels.runs.imbed` asks."""
+    """List the moves between pairs of a state and its run's age, as `runs.imbed` asks."""
     counted, full = (layout.regimes == regime) | (regime is None), min_run - 1
     edge, age = np.nonzero(np.arange(min_run) <= full * counted[layout.edges[0], None])
     i, j = layout.edges[:, edge]

@@ -13,15 +13,15 @@ from pymc_regimes._graph import is_any_ordered, parents
 from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
 from pymc_regimes.blocks.contract import Values, slots_in_use
 from pymc_regimes.posterior.checking.agreement import FEWEST_DRAWS, Agreement, judge
-from pymc_regimes.posterior.draws import (
+from pymc_regimes.posterior.fit.draws import (
     DISAGREEMENT,
     Draws,
     get_posterior,
     is_sampled,
     read_variables,
 )
-from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.posterior.series_fit import SeriesFit
+from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.states.alignment import Regimes
 from pymc_regimes.posterior.states.moments import probe
 from pymc_regimes.posterior.states.renumbering import NotExchangeableError, Renumbering

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_regimes._compat import arviz_stats, get_group
 from pymc_regimes._typing import Floats, InferenceData
-from pymc_regimes.posterior.draws import get_posterior
+from pymc_regimes.posterior.fit.draws import get_posterior
 
 
 def by_column(function: str, draws: Floats, **options: str) -> Floats:

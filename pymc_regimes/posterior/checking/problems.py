@@ -15,7 +15,7 @@ from pymc_regimes.inputs import EXPOSURE, Data, find_wild
 from pymc_regimes.posterior.checking.agreement import can_be_judged
 from pymc_regimes.posterior.checking.diagnosis import Diagnosis
 from pymc_regimes.posterior.checking.profile import Profile
-from pymc_regimes.posterior.series_fit import SeriesFit
+from pymc_regimes.posterior.fit.series_fit import SeriesFit
 
 _FEWEST_EFFECTIVE_DRAWS = 100
 _MOST_DIVERGENT = 0.001  # of the draws

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Floats
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.moments import probe, regime_coefficients, regime_moments
 from pymc_regimes.posterior.states.transitions import regime_matrices
 from pymc_regimes.trellis import Trellis

@@ -19,10 +19,10 @@ from pymc_regimes.posterior.comparison.occupancy import (
     count_occupied,
     spare_regimes,
 )
-from pymc_regimes.posterior.dispatch import open_fit
-from pymc_regimes.posterior.draws import find_model
-from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.posterior.series_fit import SeriesFit
+from pymc_regimes.posterior.fit.dispatch import open_fit
+from pymc_regimes.posterior.fit.draws import find_model
+from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.series_fit import SeriesFit
 
 _MOST_ENTRIES_SHOWN = 9
 _DRAWS_COUNTED, _DRAWS_POOLED = 2000, 200

@@ -13,8 +13,8 @@ from pymc_regimes.blocks.contract import slots_in_use
 from pymc_regimes.blocks.linear import find_column
 from pymc_regimes.inputs import require_choice, require_count
 from pymc_regimes.posterior.comparison.models import Models
-from pymc_regimes.posterior.dispatch import warn_of
-from pymc_regimes.posterior.draws import CONDITIONED_ON, CONDITIONED_VARIABLES, DISAGREEMENT
+from pymc_regimes.posterior.fit.dispatch import warn_of
+from pymc_regimes.posterior.fit.draws import CONDITIONED_ON, CONDITIONED_VARIABLES, DISAGREEMENT
 
 
 def _wanted_regimes(models: Models, n_states: Any, n_breaks: Any) -> int:

@@ -20,10 +20,10 @@ from pymc_regimes._compat import (
 )
 from pymc_regimes._typing import Bools, Floats, InferenceData
 from pymc_regimes.inputs import plain_index, require_choice, users_level
-from pymc_regimes.posterior.dispatch import read_fit
-from pymc_regimes.posterior.labelling import as_array
+from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.series_fit import SeriesFit
+from pymc_regimes.posterior.output.coordinates import as_array
 
 RELIABLE_K = 0.7
 _FEWEST_DRAWS = 25  # Pareto smoothing fits the largest fifth of the weights, and needs five

@@ -12,14 +12,14 @@ from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
 from pymc_regimes.blocks.contract import Block, Count
 from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.inputs import require_choice, require_count
-from pymc_regimes.posterior.belonging import check_fit, in_model_order
 from pymc_regimes.posterior.checking.agreement import judge
 from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.checking.efficiency import standard_error
 from pymc_regimes.posterior.comparison.occupancy import count_distinct, count_occupied
-from pymc_regimes.posterior.dispatch import open_fit, warn_of
-from pymc_regimes.posterior.draws import find_model, find_variable, get_posterior
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.belonging import check_fit, in_model_order
+from pymc_regimes.posterior.fit.dispatch import open_fit, warn_of
+from pymc_regimes.posterior.fit.draws import find_model, find_variable, get_posterior
+from pymc_regimes.posterior.fit.regime_fit import Fit
 
 
 class Models:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.trellis import Trellis
 
 _CELLS, _CELLS_PER_PASS, _FEWEST_DRAWS = 5 * 10**7, 3000, 100

@@ -25,8 +25,8 @@ from pymc_regimes.posterior.comparison.criteria import (
     require_draws,
 )
 from pymc_regimes.posterior.comparison.evidence.estimate import log_evidence
-from pymc_regimes.posterior.dispatch import read_fit
-from pymc_regimes.posterior.series_fit import SeriesFit
+from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.series_fit import SeriesFit
 
 _FEWEST_PER_CHAIN = 4  # for the efficiency of the chains
 _LARGEST_RELATIVE_ERROR = 0.3

@@ -23,16 +23,16 @@ from pymc_regimes.inputs import (
     require_choice,
     require_count,
 )
-from pymc_regimes.posterior.components import Predictive
-from pymc_regimes.posterior.dispatch import read_fit
+from pymc_regimes.posterior.fit.components import Predictive
+from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
 from pymc_regimes.posterior.forecasting.outcomes import Outcomes, SampleLaw, SymbolOutcomes
 from pymc_regimes.posterior.forecasting.scores import HOLDS_SYMBOLS
-from pymc_regimes.posterior.labelling import label
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.pickling import PickledWithModel
-from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.posterior.series_fit import SeriesFit
+from pymc_regimes.posterior.output.coordinates import label
+from pymc_regimes.posterior.output.pickling import PickledWithModel
 
 
 class _Window:

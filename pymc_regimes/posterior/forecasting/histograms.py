@@ -25,7 +25,9 @@ class Histograms:
         slope = 1 - others[0] if others else np.zeros(1)
         arrays = np.broadcast_arrays(weights, first * slope if others else first, slope)
         rows = (np.array(x, np.float64, order="C").reshape(len(weights), -1) for x in arrays)
-        return kernels.count_mixture.add_laws(*rows, self._negligible, self._masses, self._tops)
+        return kernels.numerics.count_mixture.add_laws(
+            *rows, self._negligible, self._masses, self._tops
+        )
 
     @cached_property
     def _cumulative(self) -> Floats:

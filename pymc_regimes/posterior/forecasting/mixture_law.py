@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.posterior.components import Normals, Predictive
-from pymc_regimes.posterior.draws import Draws
+from pymc_regimes.posterior.fit.components import Normals, Predictive
+from pymc_regimes.posterior.fit.draws import Draws
 from pymc_regimes.posterior.forecasting.histograms import Histograms
 from pymc_regimes.posterior.forecasting.inversion import invert
 from pymc_regimes.posterior.forecasting.tabulation import Table, tabulate

@@ -14,8 +14,8 @@ from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
 from pymc_regimes.blocks.contract import OWN_STATISTICS
 from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.inputs import require_choice
-from pymc_regimes.posterior.draws import get_posterior, is_sampled
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.draws import get_posterior, is_sampled
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.moments import regime_coefficients, regime_moments
 
 _MAX_CELLS = 10**7  # probabilities kept in memory; longer series are thinned in time

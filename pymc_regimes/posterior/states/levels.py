@@ -6,7 +6,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.distributions.emission import Part
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.moments import law_moments, moments_of_part
 from pymc_regimes.trellis import dense_layout
 

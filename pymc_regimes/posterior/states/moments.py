@@ -14,7 +14,7 @@ from pymc.exceptions import UndefinedMomentException
 from pymc_regimes._graph import without_random_shapes
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.distributions.emission import Part
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.trellis import Trellis, dense_layout
 
 _N_PROBES = 100

@@ -6,8 +6,8 @@ import pymc as pm
 
 from pymc_regimes._compat import from_groups, get_group, group_names
 from pymc_regimes._typing import InferenceData
-from pymc_regimes.posterior.draws import get_posterior, read_variables
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.draws import get_posterior, read_variables
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.alignment import Regimes
 from pymc_regimes.posterior.states.renumbering import Renumbering
 

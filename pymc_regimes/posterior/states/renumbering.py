@@ -14,9 +14,9 @@ from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import log_terms, parents
 from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import Values
-from pymc_regimes.posterior.draws import Draws
-from pymc_regimes.posterior.regime_fit import Fit
-from pymc_regimes.posterior.series_fit import Point
+from pymc_regimes.posterior.fit.draws import Draws
+from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.series_fit import Point
 
 _MAX_GUESSES, _MAX_NUMBERINGS = 4096, 24
 Axes = dict[str, tuple[int, ...]]

@@ -11,12 +11,12 @@ import xarray as xr
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.inputs import Labels
-from pymc_regimes.posterior.dispatch import read_regimes
-from pymc_regimes.posterior.labelling import as_array, series_coords
+from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.new_data.covariates import read_grid
 from pymc_regimes.posterior.new_data.members import with_data
 from pymc_regimes.posterior.new_data.moving import NewData
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.output.coordinates import as_array, series_coords
 from pymc_regimes.trellis import Layout
 
 
@@ -80,7 +80,7 @@ def _summarise(
 
 
 def _stationary(P: Floats) -> Floats:
-    laws = kernels.batched.stationary_laws(P.reshape(-1, *P.shape[-2:]).copy())
+    laws = kernels.passes.batched.stationary_laws(P.reshape(-1, *P.shape[-2:]).copy())
     if np.isnan(laws).any():
         raise ValueError(
             "This chain has no stationary law to report: it is reducible, as a chain of breaks "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.posterior.draws import track
+from pymc_regimes.posterior.fit.draws import track
 from pymc_regimes.segmentation.recursion.backward import backward
 from pymc_regimes.segmentation.recursion.forward import ForwardSums, blocks, forward
 from pymc_regimes.segmentation.recursion.layers import Layers

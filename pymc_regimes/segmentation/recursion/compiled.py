@@ -8,8 +8,8 @@ that are too late: it then vectorises.
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.exponential import exp_in_place
-from pymc_regimes.kernels.jit import exact_kernel, inlined, kernel
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
+from pymc_regimes.kernels.numerics.exponential import exp_in_place
 
 _LOWEST = -200.0  # a log share that counts for nothing, and whose products do not underflow
 _UNSAFE = 1e-60  # a sum so small that raising its terms to the lowest might show

@@ -10,7 +10,7 @@ from math import lgamma
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.kernels.jit import exact_kernel, inlined
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined
 
 _LN2, _HALF_LOG_TWO_PI = 0.6931471805599453, 0.9189385332046727
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD

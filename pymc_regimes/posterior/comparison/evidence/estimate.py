@@ -27,9 +27,9 @@ from pymc_regimes.posterior.comparison.evidence.normalisation import (
 )
 from pymc_regimes.posterior.comparison.evidence.proposal import Proposal
 from pymc_regimes.posterior.comparison.evidence.strays import swapped_points
-from pymc_regimes.posterior.dispatch import read_fit
-from pymc_regimes.posterior.draws import CONDITIONED_VARIABLES, Draws, find_model, get_posterior
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.draws import CONDITIONED_VARIABLES, Draws, find_model, get_posterior
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.alignment import Regimes
 from pymc_regimes.posterior.states.renumbering import NotExchangeableError, Renumbering
 

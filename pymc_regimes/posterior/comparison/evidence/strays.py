@@ -9,7 +9,7 @@ import scipy
 from pymc_regimes._typing import Floats
 from pymc_regimes.posterior.comparison.evidence.copies import take
 from pymc_regimes.posterior.comparison.evidence.density import Density
-from pymc_regimes.posterior.regime_fit import Fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.moments import probe
 from pymc_regimes.posterior.states.transitions import regime_matrices
 

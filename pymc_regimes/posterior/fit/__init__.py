@@ -1,0 +1,1 @@
+"""Reading a fit: the model and its draws, checked against each other."""

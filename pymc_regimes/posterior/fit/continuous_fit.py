@@ -1,0 +1,174 @@
+"""Fits whose hidden state is continuous."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Unpack
+
+import numpy as np
+import pymc as pm
+import scipy
+from numpy.random import Generator
+
+from pymc_regimes import kernels
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._typing import Floats, InferenceData, Tensor
+from pymc_regimes.distributions.state_space import System
+from pymc_regimes.ops.kalman import CORE_NDIMS
+from pymc_regimes.posterior.fit.components import Normals, Predictive
+from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.posterior.new_data.moving import NewData
+
+_NO_SPREAD = 1e-100  # the sd of a value that is certain, kept fit to divide by
+
+
+class ContinuousFit(SeriesFit):
+    @abstractmethod
+    def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
+        """Give the state's mean and covariance at each time."""
+
+    @abstractmethod
+    def one_step_terms(self, point: Point) -> Floats:
+        """Give the log density of each observation given those before it."""
+
+    @abstractmethod
+    def leave_one_out_terms(self, point: Point) -> Floats:
+        """Give the log density of each observation given all the others."""
+
+    @abstractmethod
+    def one_step_cdf(self, point: Point) -> Floats:
+        """Give the probability of at most each observation, given those before it."""
+
+    def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        return ((cdf, cdf) for cdf in map(self.one_step_cdf, self.draws.points()))
+
+    def terms(self, kind: str) -> Iterator[Floats]:
+        at_point = self.leave_one_out_terms if kind == "loo" else self.one_step_terms
+        return map(at_point, self.draws.points())
+
+
+class KalmanFit(ContinuousFit):
+    """A fitted `StateSpace`."""
+
+    def __init__(
+        self,
+        idata: InferenceData | None,
+        model: pm.Model,
+        rv: Tensor,
+        steps: int,
+        **new: Unpack[NewData],
+    ) -> None:
+        super().__init__(idata, model, rv, System.of(rv), steps, **new)
+
+    @cached_property
+    def _evaluate(self) -> Evaluator:
+        return self.evaluator(self.process.tensors)
+
+    def _as_vectors(self, values: Floats) -> list[Floats]:
+        return [np.array(x.reshape(len(x), -1)) for x in self.by_series(values)]
+
+    def _as_data(self, parts: list[Floats]) -> Floats:
+        return self.padded(parts).reshape(self.data.values.shape)
+
+    def _systems(self, point: Point) -> list[tuple[Floats, ...]]:
+        """Give each series' six arrays and its observations."""
+        arrays, labels = self._evaluate(point), self.data.labels
+        if any(x.shape[-3] not in (1, labels.n_steps) for x in arrays[:4]):
+            raise ValueError(self.misfit())
+        parts = (
+            share_out(x, n, labels.shape[:-1]) for x, n in zip(arrays, CORE_NDIMS, strict=True)
+        )
+        return [
+            (*(x[: len(y)] for x in system[:4]), *system[4:], y)
+            for *system, y in zip(*parts, self._as_vectors(self.data.values), strict=True)
+        ]
+
+    @staticmethod
+    def _filter(system: tuple[Floats, ...]) -> tuple[Floats, Floats, Floats]:
+        means, covs, terms = kernels.passes.kalman.forward(*system)
+        if not np.isfinite(terms).all():
+            raise ValueError("An observation has no variance at these parameters; check Q and R.")
+        return means, covs, terms
+
+    def _smooth(self, system: tuple[Floats, ...]) -> tuple[Floats, Floats, Floats]:
+        A, C, _, R, _, _, y = system
+        means, covs, _ = self._filter(system)
+        return (
+            means,
+            covs,
+            kernels.passes.kalman.backward(A, C, R, y, means, covs, *map(np.zeros_like, system)),
+        )
+
+    def _predictions(self, point: Point) -> list[tuple[Floats, Floats]]:
+        """Give the one-step means and covariances of each series' observations."""
+        found = []
+        for system in self._systems(point):
+            (means, covs, _), C, R = self._filter(system), system[1], system[3]
+            found.append(((C @ means[0])[..., 0], C @ covs[0] @ C.mT + R))
+        return found
+
+    def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
+        run, which = self._smooth if kind == "smoothed" else self._filter, int(kind != "predicted")
+        results = [run(system) for system in self._systems(point)]
+        return self.padded([x[0][which, ..., 0] for x in results]), self.padded(
+            [x[1][which] for x in results]
+        )
+
+    def one_step_terms(self, point: Point) -> Floats:
+        return self.padded([self._filter(system)[2] for system in self._systems(point)])
+
+    def leave_one_out_terms(self, point: Point) -> Floats:
+        return self.padded([self._smooth(system)[2] for system in self._systems(point)])
+
+    def _means_and_sds(self, point: Point) -> tuple[Floats, Floats]:
+        predictions = self._predictions(point)
+        sds = [np.sqrt(cov.diagonal(axis1=1, axis2=2).clip(0)) for _, cov in predictions]
+        return self._as_data([mean for mean, _ in predictions]), self._as_data(sds)
+
+    def one_step_cdf(self, point: Point) -> Floats:
+        mean, sd = self._means_and_sds(point)
+        return scipy.special.ndtr((self.data.values - mean) / sd)
+
+    def predictive(self) -> Predictive:
+        shape = self.data.labels.shape
+
+        def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
+            mean, sd = (x.reshape(*shape, -1, 1, 1) for x in self._means_and_sds(point))
+            sd = np.maximum(sd, _NO_SPREAD)
+            return np.ones((*shape, 1)), [[np.ones((1,) * mean.ndim), mean, sd]]
+
+        return Predictive(
+            [Normals(slice(None))], lambda x: map(evaluate, x.points()), self.data.labels.inside
+        )
+
+    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+        parts = [
+            mean + (np.linalg.cholesky(cov) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
+            for mean, cov in self._predictions(point)
+        ]
+        return self._as_data(parts), None
+
+    def draw_future(self, point: Point, rng: Generator) -> Drawn:
+        parts, steps = [], self.steps
+        for system in self._systems(point):
+            (means, covs, _), y = self._filter(system), system[-1]
+            start = means[0, -steps, :, 0].copy(), covs[0, -steps]
+            noises = (rng.standard_normal((steps, n)) for n in (start[0].size, y.shape[1]))
+            arrays = (*(x[-steps:] for x in system[:4]), *start, *noises)
+            parts.append(
+                np.vstack(
+                    [y[:-steps], kernels.passes.kalman.simulate(*(x[None] for x in arrays))[0]]
+                )
+            )
+        return self._as_data(parts), None
+
+    def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
+        parts = []
+        for (mean, cov), y in zip(self._predictions(point), self._as_vectors(actual), strict=True):
+            is_seen, errors = ~np.isnan(y), np.nan_to_num(y - mean)[..., None]
+            cov = np.where(is_seen[:, None] & is_seen[..., None], cov, np.eye(y.shape[1]))
+            squares = (errors.mT @ np.linalg.solve(cov, errors))[:, 0, 0]
+            parts.append(
+                -0.5 * (squares + np.linalg.slogdet(cov)[1] + is_seen.sum(1) * np.log(2 * np.pi))
+            )
+        return self.padded(parts)

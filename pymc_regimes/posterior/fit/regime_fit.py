@@ -1,0 +1,407 @@
+"""A model with regimes and its draws, read as one trellis per draw and series."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import cached_property
+from hashlib import sha1
+from itertools import chain, islice, repeat, starmap
+from typing import Any, Unpack
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.random import Generator
+from pytensor.graph.traversal import ancestors
+
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import NUMPY_MODE, shape_of
+from pymc_regimes._threads import map_in_order
+from pymc_regimes._typing import Bools, Floats, InferenceData, Ints, Tensor
+from pymc_regimes.distributions.emission import Part
+from pymc_regimes.distributions.process import Process, RegimeRV
+from pymc_regimes.inputs import Data
+from pymc_regimes.posterior.checking.agreement import warn_user
+from pymc_regimes.posterior.fit.cdf_tables import cdf_bounds
+from pymc_regimes.posterior.fit.components import Predictive, read_laws
+from pymc_regimes.posterior.fit.draws import Draws, find_variable, track
+from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.trellis import Trellis
+
+PATH_TYPE = np.int16
+_CELLS_AT_ONCE = 2 * 10**7  # steps times edges, over all threads; this bounds their memory
+#: By likelihood: a digest of its data, so that no entry can go stale, and the graphs built on that.
+_READY: WeakKeyDictionary[Tensor, tuple[str, dict[str, Evaluator]]] = WeakKeyDictionary()
+
+
+def _digest(*arrays: np.ndarray) -> str:
+    digest = sha1(repr([x.shape for x in arrays]).encode())
+    for x in arrays:
+        digest.update(x.tobytes())
+    return digest.hexdigest()
+
+
+class Fit(SeriesFit):
+    """A fitted series whose hidden state is discrete."""
+
+    process: Process
+
+    def __init__(
+        self,
+        idata: InferenceData | None,
+        model: pm.Model | None,
+        var_name: str | None,
+        steps: int = 0,
+        **new: Unpack[NewData],
+    ) -> None:
+        model, rv = find_variable(idata, model, var_name, RegimeRV)
+        super().__init__(idata, model, rv, Process.of(rv), steps, **new)
+        structure = self.process.structure
+        self.layout, self.emission = structure.layout, structure.emission
+        self.lags, self.n_regimes = (
+            self.emission.lags,
+            self.draws.n_regimes or self.layout.n_regimes,
+        )
+        self.regime_names = list(structure.regime_names or range(self.n_regimes))[: self.n_regimes]
+        self._evaluators = {} if self.is_moved else self._shared_evaluators()
+        self._random: dict[str, Evaluator] = {}
+        self._fixed: list[Trellis] = []
+
+    def _read_fitted(self) -> Data:
+        data, streams = super()._read_fitted(), self.process.structure.emission.columns
+        columns = pd.Index(streams, tupleize_cols=False) if streams else data.labels.columns
+        return Data(data.values, replace(data.labels, columns=columns))
+
+    def check_data(self, data: Data, argument: str) -> None:
+        self.process.structure.emission.check_data(data, argument)
+
+    @property
+    def parts(self) -> list[Part]:
+        """The emission with its inputs and the data: whole, or stream by stream."""
+        return self.emission.parts(self.process.inputs, self.value)
+
+    @property
+    def is_whole(self) -> bool:
+        return "int" in self.emission.dtype(self.process.inputs)
+
+    @cached_property
+    def is_scored(self) -> Bools:
+        return self.emission.is_scored(self.value).eval(mode=NUMPY_MODE)
+
+    @property
+    def counts(self) -> Ints:
+        """How many regimes each draw has in use."""
+        chain = self.process.structure.blocks[0]
+        if (count := chain and chain.count) and count.variable in self.draws.values:
+            return count.regimes(self.draws.values[count.variable])
+        return np.full(len(self.draws), self.n_regimes)
+
+    def find_regime(self, state: Any) -> int:
+        """Number a regime given by name or number."""
+        if isinstance(state, str | int | np.integer) and not isinstance(state, bool):
+            if state in self.regime_names:
+                return self.regime_names.index(state)
+            if not isinstance(state, str) and 0 <= state < self.n_regimes:
+                return int(state)
+        raise ValueError(
+            f"state={state!r} is not a regime of {self.name!r}. Its regimes are "
+            f"{self.regime_names}; give a name, or a number from 0 to {self.n_regimes - 1}."
+        )
+
+    def _shared_evaluators(self) -> dict[str, Evaluator]:
+        """Find the graphs that earlier results on the same data have prepared."""
+        digest = _digest(self.data.values, *(x.get_value(True) for x in self._frozen.values()))
+        if _READY.get(self.rv, (None,))[0] != digest:
+            _READY[self.rv] = digest, {}
+        return _READY[self.rv][1]
+
+    def _evaluator(
+        self,
+        build: Callable[..., Sequence[Tensor]],
+        point: Point,
+        *arrays: np.ndarray,
+        **options: Any,
+    ) -> Evaluator:
+        """Prepare the graph that ``build`` makes from tensors like ``arrays``, once, and try it."""
+        inputs = [pt.tensor(dtype=x.dtype.name, shape=x.shape) for x in arrays]
+        try:
+            outputs = build(*inputs)
+            evaluator = self.evaluator(
+                outputs, self.layout.n_states, extra_inputs=inputs, **options
+            )
+            evaluator(point, *arrays)
+        except (ValueError, AssertionError, IndexError) as error:
+            if self.data.labels.shape != self.fitted.labels.shape:
+                raise ValueError(self.misfit()) from error
+            raise
+        return evaluator
+
+    def _ready(
+        self, build: Callable[..., Sequence[Tensor]], point: Point, *arrays: Any
+    ) -> Evaluator:
+        """Give the evaluator of a graph that draws no random numbers."""
+        name = f"{build.__name__} {self._is_worth_compiling(self.layout.n_states)}"
+        if name not in self._evaluators:
+            self._evaluators[name] = self._evaluator(build, point, *arrays)
+        return self._evaluators[name]
+
+    def _evaluate(
+        self,
+        build: Callable[..., Sequence[Tensor]],
+        point: Point,
+        *arrays: np.ndarray,
+        rng: Generator | None = None,
+    ) -> list[np.ndarray]:
+        if rng is None:
+            return self._ready(build, point, *arrays)(point, *arrays)
+        if build.__name__ not in self._random:
+            seed = int(rng.integers(2**30))
+            self._random[build.__name__] = self._evaluator(build, point, *arrays, random_seed=seed)
+        return self._random[build.__name__](point, *arrays)
+
+    def _predict_and_evaluate(
+        self, build: Callable[[], Sequence[Tensor]], draws: Draws
+    ) -> Iterator[tuple[Floats, list[np.ndarray]]]:
+        """Give each draw's `predicted_states`, and what else a graph holds after `_trellis`."""
+        for arrays in draws.evaluate(self._ready(build, draws.point(0))):
+            yield self.padded([x.predict() for x in self._share_out(*arrays[:3])]), arrays[3:]
+
+    @cached_property
+    def _extents(self) -> list[tuple[int, int]]:
+        """Each series' length, and the step of any end condition."""
+        structure, labels = self.process.structure, self.data.labels
+        lengths, ends = labels.lengths.ravel(), structure.end_steps(labels).ravel()
+        return list(zip(lengths.tolist(), ends.tolist(), strict=True))
+
+    def _trellis(self) -> list[Tensor]:
+        return [self.process.init, self.process.weights, self.process.table(self.value)]
+
+    def _share_out(self, init: Floats, weights: Floats, table: Floats) -> list[Trellis]:
+        labels = self.data.labels
+        if weights.shape[-2] not in (1, labels.n_steps) or table.shape[:-1] != labels.shape:
+            raise ValueError(self.misfit())
+        parts = (
+            share_out(x, n, labels.shape[:-1]) for x, n in ((init, 1), (weights, 2), (table, 2))
+        )
+        end = self.process.structure.last_regime(weights)
+        return [
+            Trellis(start, moves[:n], rows[:n], self.layout, None if end is None else (last, end))
+            for start, moves, rows, (n, last) in zip(*parts, self._extents, strict=True)
+        ]
+
+    def trellises(self, point: Point) -> list[Trellis]:
+        """Give the trellis of each series at one draw."""
+        trellises = self._fixed or self._share_out(*self._evaluate(self._trellis, point))
+        self._fixed = [] if point else trellises
+        return trellises
+
+    def _all_trellises(self) -> Iterator[list[Trellis]]:
+        if not (first := self.draws.point(0)):
+            return self.draws.progress.over(
+                repeat(self.trellises(first), len(self.draws)), len(self.draws)
+            )
+        return starmap(self._share_out, self.draws.evaluate(self._ready(self._trellis, first)))
+
+    def each_draw(
+        self,
+        function: Callable[[int, Trellis], Any],
+        *,
+        title: str | None = None,
+        in_turn: bool = False,
+    ) -> Iterator[list[Any]]:
+        """Apply a function of a series' number and its trellis; give each draw's results.
+
+        The calls share the cores, unless they must run ``in_turn`` as random draws do. With a
+        ``title``, a slow job shows a progress bar; the draws' own `Progress` should then be silent.
+        """
+        cells = self.data.labels.n_steps * self.layout.edges.shape[1]
+        jobs = chain.from_iterable(map(enumerate, self._all_trellises()))
+        most_threads = 1 if in_turn else _CELLS_AT_ONCE // cells
+        results = map_in_order(lambda job: function(*job), jobs, most_threads)
+        with closing(results):
+            for _ in track(len(self.draws), title):
+                yield list(islice(results, len(self._extents)))
+
+    def collect(
+        self,
+        function: Callable[[Trellis], np.ndarray],
+        *,
+        per_draw: bool,
+        fill: float = np.nan,
+        in_turn: bool = False,
+    ) -> np.ndarray:
+        """Average a function of the trellis, with time first, over draws; or keep every draw's."""
+        results = self.each_draw(lambda _, trellis: function(trellis), in_turn=in_turn)
+        return self.combine((self.padded(parts, fill) for parts in results), per_draw=per_draw)
+
+    def _apply(
+        self, function: Callable[[Trellis], np.ndarray], point: Point, fill: float = np.nan
+    ) -> np.ndarray:
+        return self.padded([function(trellis) for trellis in self.trellises(point)], fill)
+
+    def by_regime(self, by_state: Floats) -> Floats:
+        """Add up a last axis of states within the regimes in use."""
+        return self.layout.by_regime(by_state)[..., : self.n_regimes]
+
+    def terms(self, kind: str) -> Iterator[Floats]:
+        def of_series(_: int, trellis: Trellis) -> Floats:
+            return trellis.leave_one_out() if kind == "loo" else trellis.one_step()
+
+        return map(self.padded, self.each_draw(of_series))
+
+    def _predicted(self, point: Point) -> Floats:
+        """Give the one-step predicted probabilities, with an axis for any variables."""
+        predicted = self.predicted_states(point)
+        return predicted[..., None] if self.emission.event_ndim else predicted
+
+    def predictives(self) -> list[Predictive]:
+        return [x for x in map(self._predictive, self.parts) if x is not None]
+
+    def _predictive(self, part: Part) -> Predictive | None:
+        labels, value = self.data.labels, part.value
+        laws = part.emission.laws(part.inputs, value, self.layout)
+        try:
+            components = read_laws(laws, len(labels.shape), part.emission.event_ndim)
+        except NotImplementedError:
+            return None
+        tensors = [x for component in components for x in component.tensors]
+        is_stacked = laws[0].ndim > value.ndim
+        n_laws = shape_of(laws[0])[len(labels.shape)] if is_stacked else len(laws)
+
+        def trellis_and_laws() -> list[Tensor]:
+            return [*self._trellis(), *tensors]  # in one graph, they share their work
+
+        trellis_and_laws.__name__ += str(part.column)
+
+        def evaluate(draws: Draws) -> Iterator[tuple[Floats, list[list[np.ndarray]]]]:
+            for weights, found in self._predict_and_evaluate(trellis_and_laws, draws):
+                if n_laws != self.layout.n_states:  # states of one regime share a law
+                    weights = self.layout.by_regime(weights)
+                arrays = iter(found)
+                yield weights, [list(islice(arrays, len(x.tensors))) for x in components]
+
+        is_known = labels.inside
+        if self.lags or value in set(ancestors(tensors)):
+            is_known = self._follows_observations()
+        return Predictive(components, evaluate, is_known, part.column)
+
+    def _follows_observations(self) -> Bools:
+        """Mark the times up to the first forecast whose law needs no value that is unknown."""
+        if not self.steps:
+            return self.is_scored
+        labels, values = self.data.labels, self.data.values.copy()
+        values[labels.is_last(self.steps) & ~labels.is_last(self.steps - 1)] = 0.0
+        return self.emission.is_scored(pt.constant(values)).eval(mode=NUMPY_MODE)
+
+    def predicted_states(self, point: Point) -> Floats:
+        """Give each state's probability at each time, given the observations before it."""
+        return self._apply(Trellis.predict, point)
+
+    def symbol_probabilities(self, point: Point) -> Floats:
+        """Give each symbol's probability at each time, given the observations before it."""
+
+        def of_each_symbol() -> list[Tensor]:  # their laws do not vary over time
+            codes = pt.arange(len(self.fitted.labels.categories))  # type: ignore[arg-type]
+            return [pt.exp(self.emission.log_densities(self.process.inputs, codes, self.layout))]
+
+        return self.predicted_states(point) @ self._evaluate(of_each_symbol, point)[0].T
+
+    def _trellis_and_cdfs(self) -> list[Tensor]:
+        return [*self._trellis(), *self._cdf_bounds()]
+
+    def _cdf_bounds(self) -> list[Tensor]:
+        """Tabulate by state the probability of less than, and of at most, each value."""
+        found: dict[int | None, list[Tensor]] = {}
+        for part in self.parts:
+            with suppress(NotImplementedError):
+                found[part.column] = cdf_bounds(part, self.layout)
+        if not found:
+            raise NotImplementedError(
+                f"PyMC has no distribution function for the emission of {self.name!r}."
+            )
+        if not (streams := self.emission.columns):
+            return found[None]
+        if lacking := [name for i, name in enumerate(streams) if i not in found]:
+            warn_user(
+                f"PyMC has no distribution function for the streams {lacking} of {self.name!r}, so "
+                "their residuals are NaN.",
+                UserWarning,
+            )
+        blank = [pt.full_like(next(iter(found.values()))[0], np.nan)]
+        bounds = [found.get(i, blank) for i in range(len(streams))]
+        return [pt.stack([x[side] for x in bounds], -1) for side in (0, -1)]
+
+    def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        sums = "...s,...sv->...v" if self.emission.event_ndim else "...s,...s->..."
+        for predicted, tables in self._predict_and_evaluate(self._trellis_and_cdfs, self.draws):
+            bounds = [np.einsum(sums, predicted, table) for table in tables]
+            yield bounds[0], bounds[-1]
+
+    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+        def by_state() -> list[Tensor]:
+            return [
+                self.emission.tabulate(
+                    lambda law, _: law, self.process.inputs, self.value, self.layout
+                )
+            ]
+
+        [table], axis = self._evaluate(by_state, point, rng=rng), len(self.data.labels.shape)
+        cumulative = self._predicted(point).reshape(table.shape[: axis + 1]).cumsum(-1)
+        states = (cumulative < rng.random((*self.data.labels.shape, 1)) * cumulative[..., -1:]).sum(
+            -1
+        )
+        chosen = states.reshape(states.shape + (1,) * (table.ndim - axis))
+        values = np.take_along_axis(table, chosen, axis).squeeze(axis).astype(np.float64)
+        if self.lags:
+            values[~self.is_scored] = np.nan  # the lags may be missing
+        return values, self.layout.regimes[states].astype(PATH_TYPE)
+
+    @cached_property
+    def _recent(self) -> tuple[int, Sequence[Tensor]]:
+        """The step from which a forecast must simulate, and the emission's inputs from there."""
+        labels, lags = self.data.labels, self.lags
+        is_seen = ~np.isnan(self.data.values).reshape(labels.lengths.size, labels.n_steps, -1)
+        is_complete = np.asarray(is_seen.all((0, 2)))
+        start = max(int(labels.lengths.min()) - self.steps - lags, 0)
+        while start and not is_complete[start : start + lags].all():
+            start -= 1  # a gap among the lags is drawn too, from the lags before it
+        inputs = self.emission.from_step(self.process.inputs, start) if start else None
+        return (0, self.process.inputs) if inputs is None else (start, inputs)
+
+    def draw_future(self, point: Point, rng: Generator) -> Drawn:
+        start, inputs = self._recent
+
+        def simulate(regimes: Tensor, noise: Tensor) -> list[Tensor]:
+            resized = self.emission.resize(inputs, noise.type.shape, self.layout.n_regimes)
+            given = self.data.values[*[slice(None)] * (noise.ndim - 1), start:]
+            return [self.emission.simulate(resized, regimes, pt.constant(given), noise)]
+
+        regimes = self._apply(lambda trellis: trellis.sample(rng), point, fill=0)[..., start:]
+        [values] = self._evaluate(
+            simulate, point, regimes, rng.standard_normal(regimes.shape), rng=rng
+        )
+        return values, regimes.astype(PATH_TYPE)
+
+    def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
+        # Steps in between are summed out if they can be, and otherwise taken as drawn.
+        def tables(history: Tensor) -> list[Tensor]:
+            table = self.emission.log_densities(
+                self.process.inputs, pt.constant(actual), self.layout, history
+            )
+            return [table, self.process.table(history)] if self.lags else [table]
+
+        tables.__name__ += _digest(actual[self.data.labels.is_last(self.steps)])  # it holds those
+        table, *with_drawn = self._evaluate(tables, point, drawn if self.lags else actual)
+        trellises = self.trellises(point)
+        is_future, terms = self.data.labels.is_last(self.steps), np.zeros(self.data.labels.shape)
+        if self.lags:
+            added = self.by_series(np.where(is_future[..., None], with_drawn[0], 0.0))
+            trellises = [
+                replace(x, table=x.table + rows) for x, rows in zip(trellises, added, strict=True)
+            ]
+        predicted = self.padded([trellis.predict(log=True) for trellis in trellises], 0.0)
+        terms[is_future] = np.logaddexp.reduce(predicted[is_future] + table[is_future], axis=-1)
+        return terms

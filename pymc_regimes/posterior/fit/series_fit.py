@@ -1,0 +1,213 @@
+"""What every function after the fit needs of a fitted series, whatever its model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from math import prod
+from typing import Any, Self, Unpack
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from numpy.random import Generator
+
+from pymc_regimes._evaluator import Evaluator
+from pymc_regimes._graph import NUMPY_MODE, copy_shared, parents
+from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
+from pymc_regimes.inputs import Data, decode
+from pymc_regimes.posterior.fit.belonging import check_fit
+from pymc_regimes.posterior.fit.components import Predictive
+from pymc_regimes.posterior.fit.draws import Draws, get_posterior, observed_data
+from pymc_regimes.posterior.new_data.moving import NewData, move
+from pymc_regimes.posterior.output.coordinates import label, pad
+
+Point = Mapping[str, Any]
+#: Drawn values in the shape of the data, and the regimes they came from if the model has any.
+Drawn = tuple[Floats, np.ndarray | None]
+
+# Beyond this many cells in all, compiling a graph repays its cost.
+_CELLS_WORTH_COMPILING = 2e8
+_OVERHEAD_IN_CELLS = 1e4
+
+
+def share_out(x: np.ndarray, core_ndim: int, batch_shape: tuple[int, ...]) -> list[Floats]:
+    """Give each series its own contiguous view of a parameter, copying nothing that is shared."""
+    x = np.ascontiguousarray(x, np.float64) if x.flags.writeable else x.astype(np.float64, "C")
+    rows = x.reshape(-1, *x.shape[-core_ndim:])
+    if len(rows) == 1:
+        return [rows[0]] * prod(batch_shape)
+    owners = np.broadcast_to(np.arange(len(rows)).reshape(x.shape[:-core_ndim]), batch_shape)
+    return [rows[i] for i in owners.flat]
+
+
+class SeriesFit(ABC):
+    """One observed variable of a model, with the draws of its parameters.
+
+    Methods that take a ``point`` work at one draw, on arrays in the shape of the data.
+
+    Attributes
+    ----------
+    process : the variable's tensors, pointed at ``data``
+    data : the observations, followed by ``steps`` gaps to forecast
+    fitted : the observations that the draws were fitted to
+    continues : whether ``data`` begins with those
+    """
+
+    #: How many earlier observations enter each one's density, given the hidden state.
+    lags = 0
+    #: The names of the regimes, if the model has any.
+    regime_names: list[Any] = []  # noqa: RUF012
+
+    def __init__(
+        self,
+        idata: InferenceData | None,
+        model: pm.Model,
+        rv: Tensor,
+        process: Any,
+        steps: int = 0,
+        **new: Unpack[NewData],
+    ) -> None:
+        if unknown := new.keys() - NewData.__annotations__.keys():
+            raise TypeError(f"Unexpected argument {sorted(unknown)[0]!r}.")
+        self.model, self.rv, self.name, self.process = model, rv, str(rv.name), process
+        if idata is not None:
+            get_posterior(idata)  # refuses what is no fit
+            check_fit(idata, model, rv, process)
+        self.data = self.fitted = self._read_fitted()
+        self.draws = Draws(idata, model, rv, self._variables())
+        self.steps, self.continues = steps, True
+        self.is_moved = bool(steps) or any(value is not None for value in new.values())
+        if self.is_moved:
+            moved = move(model, process, self.fitted, steps, new, self.check_data)
+            self.process, self.data, self.continues = moved
+        # A forecast computes on demand, perhaps after the model has been given other data.
+        values = [model.rvs_to_values[x] for x in model.observed_RVs]
+        self._frozen = copy_shared([*self.process.tensors, *self._variables(), *values])
+
+    def _read_fitted(self) -> Data:
+        return observed_data(self.model, self.rv, self.process.labels)
+
+    def check_data(self, data: Data, argument: str) -> None:  # noqa: B027
+        """Refuse new observations that the model could not emit whatever its parameters."""
+
+    def _variables(self) -> list[Tensor]:
+        return parents(self.model, self.process.tensors)
+
+    def with_draws(self, draws: Draws) -> Self:
+        """Give the same series and graphs with other draws."""
+        fit = copy(self)
+        fit.draws = draws
+        return fit
+
+    @abstractmethod
+    def terms(self, kind: str) -> Iterator[Floats]:
+        """Give each draw's log densities, given all other observations ("loo") or those before."""
+
+    @abstractmethod
+    def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        """Give each draw's one-step probability of less than, and of at most, each value."""
+
+    @abstractmethod
+    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+        """Draw each observation given the real ones before it."""
+
+    @abstractmethod
+    def draw_future(self, point: Point, rng: Generator) -> Drawn:
+        """Draw the steps after the last observation, given all of them.
+
+        The result may leave out any number of the steps before.
+        """
+
+    @abstractmethod
+    def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
+        """Give log densities of future values, whose mean over draws is their forecast's."""
+
+    def predictive(self) -> Predictive | None:
+        """Describe each observation's law given those before it, if that is a known mixture."""
+        return None
+
+    def predictives(self) -> list[Predictive]:
+        """Give `predictive`, or one for each stream whose law is known."""
+        return [x for x in [self.predictive()] if x is not None]
+
+    @property
+    def symbols(self) -> pd.Index | None:
+        """What the observations stand for, if they are codes of symbols."""
+        return self.fitted.labels.symbols
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the observations are whole numbers."""
+        return False
+
+    @property
+    def value(self) -> Tensor:
+        return pt.constant(self.data.values)
+
+    @cached_property
+    def is_scored(self) -> Bools:
+        """Which observations have a likelihood term."""
+        return ~self.data.is_gap
+
+    @property
+    def variable_axis(self) -> dict[str, Any]:
+        """The last axis of a multivariate series; empty for a scalar one."""
+        if self.data.values.ndim == len(self.data.labels.shape):
+            return {}
+        columns = self.data.labels.columns
+        return {"variable": range(self.data.values.shape[-1]) if columns is None else columns}
+
+    @property
+    def observed(self) -> xr.DataArray:
+        """The observations, labelled."""
+        values = self.data.values
+        values = values if self.symbols is None else decode(values, self.symbols)
+        return self.label(values, self.name, per_draw=False, **self.variable_axis)
+
+    def evaluator(self, outputs: Sequence[Tensor], width: int = 1, **options: Any) -> Evaluator:
+        """Prepare to evaluate tensors at every draw, compiling only if the job is large."""
+        mode = None if self._is_worth_compiling(width) else NUMPY_MODE
+        return Evaluator(self.model, outputs, mode=mode, frozen=self._frozen, **options)
+
+    def _is_worth_compiling(self, width: int) -> bool:
+        cells = (self.data.values.size * width + _OVERHEAD_IN_CELLS) * len(self.draws)
+        return cells > _CELLS_WORTH_COMPILING
+
+    def misfit(self) -> str:
+        """Explain why the parameters cannot follow the data to a new shape."""
+        return (
+            f"A parameter of {self.name!r} varies over time or series, and does not fit data of "
+            f"shape {self.data.labels.shape}. Hold each covariate in pm.Data when building the "
+            "model, and give its new values as data={name: values}."
+        )
+
+    def by_series(self, values: np.ndarray) -> list[np.ndarray]:
+        """Split an array in the shape of the data into its series, without their padding."""
+        labels = self.data.labels
+        rows = values.reshape(-1, *values.shape[len(labels.shape) - 1 :])
+        return [row[:length] for row, length in zip(rows, labels.lengths.flat, strict=True)]
+
+    def padded(self, parts: Sequence[np.ndarray], fill: float = np.nan) -> np.ndarray:
+        """Undo `by_series`."""
+        return pad(parts, self.data.labels.shape, fill)
+
+    def combine(self, results: Iterator[np.ndarray], *, per_draw: bool) -> np.ndarray:
+        """Average one result per draw, holding one at a time, or keep them by chain and draw."""
+        first = next(results)
+        if not per_draw:
+            total = first.astype(np.float64)
+            for result in results:
+                total += result
+            return total / len(self.draws)
+        kept = self.draws.allocate(first.shape, first.dtype)
+        kept[0] = first
+        for i, result in enumerate(results, start=1):
+            kept[i] = result
+        return kept.reshape(*self.draws.shape, *first.shape)
+
+    def label(self, values: np.ndarray, name: str, *, per_draw: bool, **axes: Any) -> xr.DataArray:
+        """Label an array of (chain, draw), series, time and then the given axes."""
+        return label(values, name, self.data.labels, self.draws.coords if per_draw else {}, axes)

@@ -1,0 +1,1 @@
+"""What every result needs on its way out: coordinates, netCDF and pickles."""
