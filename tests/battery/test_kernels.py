@@ -139,7 +139,7 @@ def test_every_loop_ends_whatever_the_values(swept, value):
     start, typical = state.values.copy(), np.ones((2, *engine.features.shape))
     entries = np.flatnonzero(state.kinds != WHOLE)
     for spoilt in [entries, *entries[:: 1 + entries.size // 12]]:
-        for program in (engine.sweep(is_bold=True), engine.update(engine.blocks)):
+        for program in (engine.sweep(is_collapsed=True), engine.update(engine.blocks)):
             state.values[spoilt] = value
             with suppress(ValueError), np.errstate(all="ignore"):
                 program()

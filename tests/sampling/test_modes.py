@@ -97,7 +97,7 @@ def test_the_joint_test_fails_without_the_proposals_density(monkeypatch):
 @pytest.mark.parametrize("likelihood", ["normal", "regression"])
 def test_redrawn_partitions_keep_the_joint_law(likelihood, size):
     model, step, worker = small("breaks", likelihood)
-    worker.follow(Plan(is_bold=True))
+    worker.follow(Plan(is_collapsed=True))
     assert_keeps_the_joint_law(model, [step], size)
 
 
@@ -113,7 +113,7 @@ def test_partitions_among_random_candidates_have_the_exact_law():
         model.initial_point() | {"c_stay_logodds__": special.logit([0.98])},
         np.random.default_rng(0),
     )
-    sweep, dates = engine.sweep(engine.emissions, is_bold=True), []
+    sweep, dates = engine.sweep(engine.emissions, is_collapsed=True), []
     for _ in range(4000):
         sweep.run(1)
         dates.append((engine.paths == 0).sum())
@@ -159,7 +159,7 @@ def test_a_tempered_sweep_matches_the_prior_weighted_by_the_tempered_likelihood(
     expected = weights @ (features > cuts)
     error = np.sqrt(weights**2 @ ((features > cuts) - expected) ** 2)
     found = (
-        engine.collect(engine.sweep(is_bold=True), 8000).features.reshape(1, 8000, -1) > cuts
+        engine.collect(engine.sweep(is_collapsed=True), 8000).features.reshape(1, 8000, -1) > cuts
     ) * 1.0
     assert (
         abs(found.mean((0, 1)) - expected) <= LIMIT * np.hypot(error, standard_error(found))

@@ -186,21 +186,26 @@ class Engine:
         return Program([(self.kernels[self.chain].explore, own)])
 
     def sweep(
-        self, blocks: Collection[Block] | None = None, is_bold: bool = False, recounts: bool = False
+        self,
+        blocks: Collection[Block] | None = None,
+        is_collapsed: bool = False,
+        recounts: bool = False,
     ) -> "Sweep":
         """Give a whole Gibbs sweep over some blocks, by default all.
 
-        A bold one redraws all the breaks, and if it ``recounts`` also their number. It also
-        lets the chain explore.
+        A collapsed one adds the costlier moves that integrate something out: it redraws all the
+        breaks, and if it ``recounts`` also their number, and it lets the chain explore.
         """
         blocks = self.blocks if blocks is None else blocks
         before = self.tabulate + self.program("explore", set(blocks) - {self.chain})
-        before += self.explore_chain if is_bold and self.chain in blocks else Program()
+        before += self.explore_chain if is_collapsed and self.chain in blocks else Program()
         before += self._of_streams("complete")
-        bold = [own for block, own in self._partitions.items() if is_bold and block in blocks]
+        redrawn = [
+            own for block, own in self._partitions.items() if is_collapsed and block in blocks
+        ]
         most = self.n_regimes if recounts and len(self.streams) == 1 else 0
         chain = {"dynamics": self._dynamics, "log_ending": self.program("log_ending"), "most": most}
-        between = Program((partitions.redraw_partition, Record(**own | chain)) for own in bold)
+        between = Program((partitions.redraw_partition, Record(**own | chain)) for own in redrawn)
         return Sweep(self, before, self._of_streams("draw"), between, self.update(blocks))
 
     def renumber(self, order: Ints) -> None:

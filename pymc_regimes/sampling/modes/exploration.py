@@ -35,14 +35,14 @@ class Plan:
     modes, chances : the proposal of its jumps; empty if it needs none
     ladder : for tempering, if jumps were not enough
     n_sweeps : the fewest that a draw should have
-    is_bold : whether its sweeps redraw all the breaks, even without jumps
+    is_collapsed : whether its sweeps redraw all the breaks, even without jumps
     """
 
     modes: list[Mode] = field(default_factory=list)
     chances: Floats = field(default_factory=lambda: np.empty(0))
     ladder: Ladder | None = None
     n_sweeps: int = FEWEST_SWEEPS
-    is_bold: bool = False
+    is_collapsed: bool = False
 
     def sweeps_for(self, wanted: int | None) -> int:
         """Give the sweeps of a draw. A number that the user wants counts those of every replica."""
@@ -59,7 +59,7 @@ class Plan:
         """Give a sweep over all blocks that begins with every move between modes."""
         before = self.ladder.program(engine) if self.ladder else Program()
         before += Program([(moves.measure, engine.shared)]) + (local_moves or Program())
-        sweep = engine.sweep(is_bold=True, recounts=local_moves is not None)
+        sweep = engine.sweep(is_collapsed=True, recounts=local_moves is not None)
         return sweep.after(before + self.jumps(engine))
 
 
@@ -106,7 +106,7 @@ class Exploration:
         slowness = _slowness(engine, self.trace)
         can_jump = engine.n_regimes > 1 and engine.state.values.size <= _MOST_VALUES
         if not (can_jump and (expected or len(self.runs) > 1 or slowness > _QUICK)):
-            self.plan.is_bold = bool(engine.n_leaps > n_leaps)
+            self.plan.is_collapsed = bool(engine.n_leaps > n_leaps)
             if engine.n_regimes > 1 and slowness > _QUICK:  # only more sweeps can help
                 self.trace = self._extend(self.trace, thin := self._most_sweeps // 8, _ROUND)
                 self._set_sweeps(thin * _slowness(engine, self.trace))
@@ -165,7 +165,7 @@ class Exploration:
             is_stranded = self._strands(heavy)
             is_in_doubt = may_temper and (is_stranded or slowness > 4 * most)
             if n_rounds > 1 and not is_stranded and slowness < 4 * most and self._never_jumps():
-                self.plan = Plan(is_bold=True)
+                self.plan = Plan(is_collapsed=True)
                 break
             if n_rounds >= _N_ROUNDS + _LONG_ROUNDS * is_in_doubt or (
                 n_rounds > 1 and slowness < _QUICK / 2 and not is_stranded

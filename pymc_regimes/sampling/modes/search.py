@@ -55,7 +55,7 @@ class Search:
             engine.randomness.generator,
             engine.state.values,
         )
-        self.sweep, self._update = engine.sweep(is_bold=True), engine.update(engine.blocks)
+        self.sweep, self._update = engine.sweep(is_collapsed=True), engine.update(engine.blocks)
         self._default = self.values.copy()
         self._choices = np.flatnonzero(engine.state.kinds == WHOLE)[1:]  # all but the count
         self.n_starts = int(np.clip(_CELLS_FOR_STARTS // engine.work, _FEWEST_STARTS, _MOST_STARTS))

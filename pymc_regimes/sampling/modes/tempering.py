@@ -62,7 +62,7 @@ class Ladder(NamedTuple):
 
     def program(self, engine: Engine) -> Program:
         own = {"shared": engine.shared, "power": engine.power, "turn": 0} | self._asdict()
-        return Program([(temper, Record(sweep=engine.sweep(is_bold=True), **own))])
+        return Program([(temper, Record(sweep=engine.sweep(is_collapsed=True), **own))])
 
 
 def tune_ladder(engine: Engine, states: list[Floats]) -> Ladder:
@@ -72,7 +72,7 @@ def tune_ladder(engine: Engine, states: list[Floats]) -> Ladder:
     replicas = np.resize(states, (powers.size, states[0].size))
     for n_trials in _TRIALS:
         ladder = Ladder(powers, replicas, np.zeros(powers.size - 1))
-        program = ladder.program(engine) + engine.sweep(is_bold=True)
+        program = ladder.program(engine) + engine.sweep(is_collapsed=True)
         for _ in range(n_trials):
             program()
             engine.progress.tick()

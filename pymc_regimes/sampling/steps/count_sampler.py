@@ -48,7 +48,9 @@ class CountSampler(Sampler):
     def follow(self, plan: Plan) -> None:
         """Make the sweep, and then the three kinds of move."""
         engine, self.plan = self.engine, plan
-        sweep = engine.sweep(is_bold=True, recounts=self._is_alone) if self.owned else Program()
+        sweep = (
+            engine.sweep(is_collapsed=True, recounts=self._is_alone) if self.owned else Program()
+        )
         self.programs = [
             sweep + Program([(moves.measure, engine.shared)]),
             *self._local_moves(),

@@ -21,7 +21,7 @@ class Group:
     ----------
     chain, emissions : the blocks, or None where the user's own priors stand instead
     dependants : for each variable of a block, the other terms of the model that use it
-    passenger : an exchangeable chain under NUTS, which is renumbered with the likelihoods
+    nuts_chain : an exchangeable chain under NUTS, which is renumbered with the likelihoods
     is_closed : whether the likelihoods depend on no variable but the engine's
     """
 
@@ -29,7 +29,7 @@ class Group:
     likelihoods: list[Tensor] = field(default_factory=list)
     emissions: list[Block | None] = field(default_factory=list)
     dependants: dict[str, list[Tensor]] = field(default_factory=dict)
-    passenger: Block | None = None
+    nuts_chain: Block | None = None
     is_closed: bool = False
 
     @property
@@ -47,7 +47,7 @@ class Group:
 
     @property
     def order(self) -> str | None:
-        chain = self.chain or self.passenger
+        chain = self.chain or self.nuts_chain
         choices = self.emissions[0].orders if self.emissions[0] else []
         return (chain and chain.order) or (choices[0] if len(choices) == 1 else None)
 
@@ -98,14 +98,16 @@ def find_groups(model: pm.Model) -> list[Group]:
         if isinstance(rv.owner.op, RegimeRV):
             chain, emission = _whole_blocks(model, rv)
             key = tuple(chain.variables.values()) if chain else (rv.name,)
-            group = groups.setdefault(key, Group(_for_gibbs(chain), passenger=chain))
+            group = groups.setdefault(key, Group(_for_gibbs(chain), nuts_chain=chain))
             group.likelihoods.append(rv)
             group.emissions.append(_for_gibbs(emission))
 
     terms = {rv: rv.owner.inputs for rv in model.basic_RVs} | {x: [x] for x in model.potentials}
     used_by = {term: {rv.name for rv in parents(model, inputs)} for term, inputs in terms.items()}
     for group in groups.values():
-        own = {name for x in (group.passenger, *group.blocks) if x for name in x.variables.values()}
+        own = {
+            name for x in (group.nuts_chain, *group.blocks) if x for name in x.variables.values()
+        }
         outside = [term for term in terms if term.name not in own and term not in group.likelihoods]
         group.dependants = {name: [x for x in outside if name in used_by[x]] for name in own}
         for rv, emission in zip(group.likelihoods, group.emissions, strict=True):
@@ -120,9 +122,9 @@ def find_groups(model: pm.Model) -> list[Group]:
         free = {rv.name for rv in model.free_RVs} - held
         group.is_closed = not any(used_by[rv] & free for rv in group.likelihoods)
         if group.chain or not (
-            group.is_conjugate(group.passenger)
-            and group._treats_regimes_alike(group.passenger)
+            group.is_conjugate(group.nuts_chain)
+            and group._treats_regimes_alike(group.nuts_chain)
             and not any(block.uses_chain for block in group.sampled)
         ):
-            group.passenger = None
+            group.nuts_chain = None
     return [group for group in groups.values() if group.blocks]

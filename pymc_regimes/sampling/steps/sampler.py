@@ -64,7 +64,7 @@ class Sampler:
             compile_given(model, group, i, options) for i in range(len(group.likelihoods))
         ]
         self._data = [x for x in model.data_vars if isinstance(x, SharedVariable)]
-        self._passenger = group.passenger and Codec(model, group.passenger)
+        self._nuts_codec = group.nuts_chain and Codec(model, group.nuts_chain)
         self._seen: list[Any] | None = None
         self._engine: Engine | None = None
         self.key: str | None = None
@@ -114,7 +114,7 @@ class Sampler:
 
     def _needed(self) -> list[Program]:
         """List the programs that it will run whatever its plan."""
-        return [self.engine.sweep(None if self.leads else self.owned, is_bold=self.leads)]
+        return [self.engine.sweep(None if self.leads else self.owned, is_collapsed=self.leads)]
 
     def _exploring(self, who: str) -> AbstractContextManager[None]:
         name = self.group.likelihoods[0].name
@@ -125,7 +125,7 @@ class Sampler:
         """Make the programs that carry out a plan."""
         engine, self.plan = self.engine, plan
         self.programs: Any = (
-            plan.sweep(engine) if plan.modes else engine.sweep(self.owned, plan.is_bold)
+            plan.sweep(engine) if plan.modes else engine.sweep(self.owned, plan.is_collapsed)
         )
 
     def explore(self) -> Exploration | None:
@@ -144,7 +144,7 @@ class Sampler:
         self.plan = self._pilot_plan = found.plan if found else Plan()
         self._has_begun = False
         self._expected = found.heavy if found else []
-        if found and self.leads and (engine.is_symmetric or self._passenger):
+        if found and self.leads and (engine.is_symmetric or self._nuts_codec):
             self._settle_labels(found.trace, found.runs)
 
     def _settle_labels(self, trace: Trace, runs: list[Trace]) -> None:
@@ -209,9 +209,9 @@ class Sampler:
         self.engine.shared.tidy()
         if self.key is not None:
             self.engine.renumber(order := self._numbering())
-            if self._passenger and self.group.passenger:
-                values = self.group.passenger.permute(self._passenger.read(point), order, None)
-                self._passenger.write(values, point)
+            if self._nuts_codec and self.group.nuts_chain:
+                values = self.group.nuts_chain.permute(self._nuts_codec.read(point), order, None)
+                self._nuts_codec.write(values, point)
         self.engine.store(point)
 
     def trace(self) -> Floats:
