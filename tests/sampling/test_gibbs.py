@@ -91,7 +91,7 @@ def test_compiled_sweeps_and_threaded_ones_give_the_draws_of_plain_ones(
     def last_draw(is_compiled, is_threaded):
         step, point = pr.RegimeGibbs(model=model, rng=5), model.initial_point()
         [worker] = step.workers
-        worker.engine.streams[0].is_large_panel = is_threaded
+        worker.engine.samplers[0].is_large_panel = is_threaded
         if not is_compiled:
             calls = worker.programs.calls
             worker.programs.run = lambda n: len([function(x) for function, x in n * calls])

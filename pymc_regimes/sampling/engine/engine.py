@@ -58,9 +58,9 @@ class Engine:
         self._make_records(model, group, series, given, point)
 
         self.work = self.paths.size * sum(block.work for block in self.blocks)
-        self.work += sum(stream.arrays.table.size for stream in self.streams)
+        self.work += sum(sampler.arrays.table.size for sampler in self.samplers)
         self.work += partitions.WORK * len(self._partitions)
-        self._dynamics = self.program("tabulate", [self.chain]) + self._of_streams("lift")
+        self._dynamics = self.program("tabulate", [self.chain]) + self._of_samplers("lift")
         self.tabulate = self._dynamics + self.program("tabulate", self.emissions)
         self._followers = [block for block in self.emissions if block.uses_chain]
         matrix = self._dynamics if self._followers else Program()  # what their kernels read
@@ -78,7 +78,7 @@ class Engine:
             fit=0.0,
             is_symmetric=self.is_symmetric,
             holds_all=self.holds_all,
-            likelihood=self.tabulate + self._of_streams("likelihood"),
+            likelihood=self.tabulate + self._of_samplers("likelihood"),
             prior=matrix + self.program("log_prior"),
         )
 
@@ -90,12 +90,12 @@ class Engine:
         given: Sequence[Any],
         point: Point,
     ) -> None:
-        """Give each block the record that `Kernels` describes, and each likelihood its stream."""
+        """Give each block the record that `Kernels` describes, and each likelihood a sampler."""
         size, common = self.n_regimes, {"rng": self.randomness, "count": self.state.count}
         counts, share = np.zeros((size + 1, size)), np.array(0.5)
         features = np.split(self.features, np.cumsum([len(x.features) for x in self.blocks]))
         self.records: dict[Block, Record] = {}
-        self.streams: list[PathSampler] = []
+        self.samplers: list[PathSampler] = []
         self._partitions: dict[Block, dict[str, Any]] = {}
 
         def add_record(block: Block, data: list[Observed], **fields: Any) -> Record:
@@ -110,27 +110,27 @@ class Engine:
         for i, (rv, block) in enumerate(zip(group.likelihoods, group.emissions, strict=True)):
             data, is_ours = series[i], block in self.blocks
             own = {"paths": paths[i].reshape(data.y.shape), "moves": counts, "is_first": i == 0}
-            self.streams.append(
-                stream := PathSampler(rv, data, given[i], chain, is_ours, point, **common | own)
+            self.samplers.append(
+                sampler := PathSampler(rv, data, given[i], chain, is_ours, point, **common | own)
             )
             if block is None or not is_ours:
                 continue
-            own = {"y": data.y.ravel(), "path": paths[i], "table": stream.by_regime}
-            own |= {"likelihood": stream.likelihood, "segments": partitions.make_segments(size)}
-            own |= {"histories": np.ascontiguousarray(stream.histories, np.int64)}
+            own = {"y": data.y.ravel(), "path": paths[i], "table": sampler.by_regime}
+            own |= {"likelihood": sampler.likelihood, "segments": partitions.make_segments(size)}
+            own |= {"histories": np.ascontiguousarray(sampler.histories, np.int64)}
             own |= {"P": self._matrix()} if block.uses_chain else {}
             law = add_record(block, [data], power=self.power, **own)
             is_free = len(data.y) == 1 and rv.owner.op.structure.known is None
             if self.is_ordered and chain and is_free and self.kernels[block].weigh_segments:
-                own = {"trellis": stream.arrays, "segments": law.segments, "n_leaps": self.n_leaps}
+                own = {"trellis": sampler.arrays, "segments": law.segments, "n_leaps": self.n_leaps}
                 self._partitions[block] = own | {"weigh": self.program("weigh_segments", [block])}
 
     def _matrix(self) -> Floats:
-        stream = self.streams[0]
-        return stream.arrays.weights.reshape(stream.layout.n_states, -1)  # it may be padded
+        sampler = self.samplers[0]
+        return sampler.arrays.weights.reshape(sampler.layout.n_states, -1)  # it may be padded
 
-    def _of_streams(self, name: str) -> Program:
-        return sum((getattr(stream, name) for stream in self.streams), Program())
+    def _of_samplers(self, name: str) -> Program:
+        return sum((getattr(sampler, name) for sampler in self.samplers), Program())
 
     def program(self, name: str, blocks: Collection[Block | None] | None = None) -> Program:
         """String together one kernel of each block that has it."""
@@ -145,8 +145,8 @@ class Engine:
         """Take the values from a point, and all randomness from a generator."""
         if rng is not getattr(self.randomness, "generator", None):
             self.randomness.use(rng)
-        for stream in self.streams:
-            stream.load(point)
+        for sampler in self.samplers:
+            sampler.load(point)
         for block in self.blocks[::-1]:
             values = block.pack(self.codecs[block].read(point), self._matrix_for(block))
             for role, view in self.state.views[block].items():
@@ -174,14 +174,14 @@ class Engine:
         if self._followers:
             prior = self._dynamics + self.program("log_prior", self._followers)
             update = Program([(moves.vet, Record(shared=self.shared, move=update, judge=prior))])
-        return program + self._of_streams("count_moves") + update
+        return program + self._of_samplers("count_moves") + update
 
     @property
     def explore_chain(self) -> Program:
         """The chain's moves with the paths summed out, once all is tabulated."""
         if self.chain is None:
             return Program()
-        likelihood = self._of_streams("lift") + self._of_streams("likelihood")
+        likelihood = self._of_samplers("lift") + self._of_samplers("likelihood")
         own = Record(chain=self.records[self.chain], likelihood=likelihood)
         return Program([(self.kernels[self.chain].explore, own)])
 
@@ -199,14 +199,14 @@ class Engine:
         blocks = self.blocks if blocks is None else blocks
         before = self.tabulate + self.program("explore", set(blocks) - {self.chain})
         before += self.explore_chain if is_collapsed and self.chain in blocks else Program()
-        before += self._of_streams("complete")
+        before += self._of_samplers("complete")
         redrawn = [
             own for block, own in self._partitions.items() if is_collapsed and block in blocks
         ]
-        most = self.n_regimes if recounts and len(self.streams) == 1 else 0
+        most = self.n_regimes if recounts and len(self.samplers) == 1 else 0
         chain = {"dynamics": self._dynamics, "log_ending": self.program("log_ending"), "most": most}
         between = Program((partitions.redraw_partition, Record(**own | chain)) for own in redrawn)
-        return Sweep(self, before, self._of_streams("draw"), between, self.update(blocks))
+        return Sweep(self, before, self._of_samplers("draw"), between, self.update(blocks))
 
     def renumber(self, order: Ints) -> None:
         """Make regime ``order[i]`` regime ``i``."""
@@ -242,15 +242,15 @@ class Sweep(Program):
 
     def run(self, n_sweeps: int) -> float:
         """Sweep, and return the lowest of the updates' acceptance rates."""
-        means, streams = np.zeros(len(self.calls)), self._engine.streams
-        if not any(stream.is_large_panel for stream in streams):
+        means, samplers = np.zeros(len(self.calls)), self._engine.samplers
+        if not any(sampler.is_large_panel for sampler in samplers):
             repeat(self.addresses, n_sweeps, means)
             return min(means[self._updates])
         before, _, between, update = self._stages
         for _ in range(n_sweeps):  # compiled code starts no threads
             before()
-            for stream in streams:
-                stream.draw_on_threads(self._engine.randomness.generator)
+            for sampler in samplers:
+                sampler.draw_on_threads(self._engine.randomness.generator)
             between()
             repeat(update.addresses, 1, means[-len(update.calls) :])
         return min(means[self._updates]) / n_sweeps

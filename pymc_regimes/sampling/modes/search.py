@@ -74,9 +74,9 @@ class Search:
     def scatter(self, count: int) -> Floats:
         """Start from a random partition of the data."""
         self.values[:] = self._default
-        for stream in self.engine.streams:
-            stream.arrays.paths[:] = guess_path(
-                self.rng, stream.series, count, self.engine.is_ordered
+        for sampler in self.engine.samplers:
+            sampler.arrays.paths[:] = guess_path(
+                self.rng, sampler.series, count, self.engine.is_ordered
             )
         return self._restart(count)
 
@@ -87,13 +87,15 @@ class Search:
         self.sweep.run(1)
         parent, *others = self.rng.permutation(size)
         child = size if count > size else others[0]
-        for stream in engine.streams:
-            path = stream.arrays.paths
+        for sampler in engine.samplers:
+            path = sampler.arrays.paths
             if engine.is_ordered:
-                path += np.arange(path.shape[1]) > self.rng.integers(stream.series.lengths)[:, None]
+                path += (
+                    np.arange(path.shape[1]) > self.rng.integers(sampler.series.lengths)[:, None]
+                )
                 continue
             path[path == child] = self.rng.choice([parent, *others[1:]])
-            members = replace(stream.series, y=np.where(path == parent, stream.series.y, np.nan))
+            members = replace(sampler.series, y=np.where(path == parent, sampler.series.y, np.nan))
             path[(path == parent) & (guess_path(self.rng, members, 2, False) == 1)] = child
         return self._restart(count)
 
@@ -102,13 +104,15 @@ class Search:
 
         Such a mode can outweigh all others, yet be too narrow for any other start to reach.
         """
-        engine, y = self.engine, self.engine.streams[0].series.y
+        engine, y = self.engine, self.engine.samplers[0].series.y
         values, repeats = np.unique(y[~np.isnan(y)], return_counts=True)
         if engine.is_ordered or count == 1 or repeats.max(initial=0) < max(5, y.size / 100):
             return []
         self.scatter(count)
-        path = guess_path(self.rng, engine.streams[0].series, count - 1, False)
-        engine.streams[0].arrays.paths[:] = np.where(y == values[repeats.argmax()], count - 1, path)
+        path = guess_path(self.rng, engine.samplers[0].series, count - 1, False)
+        engine.samplers[0].arrays.paths[:] = np.where(
+            y == values[repeats.argmax()], count - 1, path
+        )
         for _ in range(_UPDATES_TO_COLLAPSE):  # what the regimes share must follow it down
             self._update()
         return [self.values.copy()]

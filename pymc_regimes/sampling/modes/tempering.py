@@ -67,7 +67,7 @@ class Ladder(NamedTuple):
 
 def tune_ladder(engine: Engine, states: list[Floats]) -> Ladder:
     """Space the powers so that neighbours trade about half of the time."""
-    n_points = sum(np.isfinite(stream.series.y).sum() for stream in engine.streams)
+    n_points = sum(np.isfinite(sampler.series.y).sum() for sampler in engine.samplers)
     powers = np.geomspace(1, min(_POINTS_AT_THE_TOP / max(n_points, 1), 0.3), _FIRST_RUNGS)
     replicas = np.resize(states, (powers.size, states[0].size))
     for n_trials in _TRIALS:
