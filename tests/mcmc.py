@@ -12,6 +12,7 @@ from pymc_regimes._compat import get_group
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes.blocks.design import regressors
+from pymc_regimes.blocks.ordering import MEAN
 from pymc_regimes.posterior.checking.efficiency import standard_error
 from pymc_regimes.sampling.engine.codec import Codec
 from pymc_regimes.sampling.steps.discovery import find_groups
@@ -72,7 +73,7 @@ def assert_keeps_the_joint_law(
         step.set_rng(rng)
         step.stop_tuning()
         for worker in step.workers:
-            worker.key = "mean" if is_sorted else None
+            worker.key = MEAN if is_sorted else None
     for _ in range(n_iterations):
         [y] = simulate(current)
         for step in steps:

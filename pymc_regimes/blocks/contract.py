@@ -9,6 +9,7 @@ import pymc as pm
 
 from pymc_regimes._graph import recipe
 from pymc_regimes._typing import Bools, Floats, Ints
+from pymc_regimes.blocks.ordering import LOWER, MEAN, SIGMA, UPPER, Key
 
 #: The values of a block's free variables, by role.
 Values = dict[str, Any]
@@ -132,6 +133,8 @@ class Block:
     regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {}
     #: Whether its update draws Pólya-Gamma variables, and so has a step method of its own.
     is_polya_gamma: ClassVar[bool] = False
+    #: The functions of a likelihood's mean and sigma that are among its `keys`.
+    moment_keys: ClassVar[tuple[Key, ...]] = (MEAN, SIGMA, UPPER, LOWER)
 
     @property
     def count(self) -> Count | None:
@@ -167,6 +170,12 @@ class Block:
     def orders(self) -> list[str]:
         """Name what a likelihood's regimes can be ordered by."""
         return ["mean", "sigma", *self.features[2:]]
+
+    @property
+    def keys(self) -> list[Key]:
+        """List what may number its regimes if the user does not say, the most natural first."""
+        kind: Any = "slope" if getattr(self, "linear", None) else "quantity"
+        return [*self.moment_keys, *(Key(name, kind) for name in self.features[2:])]
 
     @property
     def has_kernels(self) -> bool:

@@ -15,6 +15,7 @@ from pymc_regimes.blocks.builder import Sampler, floats
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
+from pymc_regimes.blocks.ordering import MEAN, SIGMA
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import (
     EXPOSURE,
@@ -36,6 +37,8 @@ from pymc_regimes.likelihoods.poisson.prior import (
 _LEAST_MEAN, _MOST_MEAN = 1e-290, 1e15
 _MOST_COUNT = 1e12  # beyond it, rounding spoils the log density
 _FIRST_DISPERSION = 0.1
+# For rare events "mean - sigma" falls as the mean rises, and would number the regimes backwards.
+_MOMENT_KEYS = (MEAN, SIGMA)
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ class RateBlock(Block):
     exposure: str | None  # the name of the model's data variable
     prior: tuple[float, float]
     regime_axes: ClassVar = {"rate": (0,)}
+    moment_keys: ClassVar = _MOMENT_KEYS
 
     @property
     def features(self) -> list[str]:
@@ -99,6 +103,7 @@ class LogLinearBlock(LinearBlock):
     rate_prior: tuple[float, float]  # zeros if there are predictors
     dispersion_prior: tuple[float, float]
     regime_axes: ClassVar = {"rate": (0,), "coef": (0,), "dispersion": (0,)}
+    moment_keys: ClassVar = _MOMENT_KEYS
 
     @property
     def work(self) -> int:

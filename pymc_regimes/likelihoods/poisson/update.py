@@ -73,11 +73,8 @@ def weigh_segments(law: Fields) -> None:
 
 @inlined
 def write_moments(features: Floats, k: int, mean: float, variance: float) -> None:
-    """Describe a regime, with sigma in such large units that "mean - sigma" rises with the mean.
-
-    For rare events it would fall, and might then be chosen to number the regimes backwards.
-    """
-    features[0, k], features[1, k] = mean, 0.5 * np.log(variance) - 30.0
+    """Describe a regime by its mean and log sigma."""
+    features[0, k], features[1, k] = mean, 0.5 * np.log(variance)
 
 
 @kernel

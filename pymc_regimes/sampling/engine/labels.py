@@ -1,10 +1,10 @@
-"""Numbering exchangeable regimes: align the draws by all their features, then order them once."""
-
-from collections.abc import Sequence
+"""Aligning the engine's draws by all their features. `blocks.ordering` then numbers the regimes."""
 
 import numpy as np
 
 from pymc_regimes._typing import Bools, Fields, Floats, Ints
+from pymc_regimes.blocks.contract import Block
+from pymc_regimes.blocks.ordering import Key, moment_values
 from pymc_regimes.kernels.compiler.jit import exact_kernel
 from pymc_regimes.kernels.compiler.record import run
 from pymc_regimes.kernels.numerics.assignment import cheapest_assignment
@@ -12,7 +12,6 @@ from pymc_regimes.sampling.engine.engine import Engine
 from pymc_regimes.sampling.engine.moves import copy, permute
 from pymc_regimes.sampling.engine.trace import Trace, Typical
 
-CLEARLY_APART = 5.0  # in posterior standard deviations of the gap between neighbours
 _NEAR = 3.0
 
 
@@ -69,23 +68,8 @@ def is_near(engine: Engine, trace: Trace, typical: Typical) -> Bools:
     return np.asarray((distance < _NEAR * typical[1]).all((1, 2)))
 
 
-def keys_of(names: Sequence[str], features: Floats) -> dict[str, Floats]:
-    """Offer quantities to order by, the most natural first, from a likelihood's features."""
-    level, log_sd, *slopes = np.moveaxis(features, -2, 0)[: len(names)]
-    sd = np.exp(log_sd)
-    # The last two separate regimes that differ now in one, now in the other.
-    keys = {"mean": level, "sigma": sd, "mean + sigma": level + sd, "mean - sigma": level - sd}
-    return keys | {f"slope on {name}": x for name, x in zip(names[2:], slopes, strict=True)}
-
-
-def separation(draws: Floats) -> float:
-    """Say how clearly a quantity, by aligned draw and regime, tells the closest two apart."""
-    gaps = np.diff(draws[:, draws.mean(0).argsort()], axis=1)
-    return float((gaps.mean(0) / np.maximum(gaps.std(0), 1e-300)).min(initial=np.inf))
-
-
-def choose_key(keys: dict[str, Floats]) -> str:
-    """Take the first key that clearly separates the regimes, or else the one that does best."""
-    scores = [separation(draws) for draws in keys.values()]
-    scores[0] *= 1.25  # leave the natural order only for a real gain
-    return list(keys)[int(np.argmax(np.minimum(scores, CLEARLY_APART)))]
+def key_values(block: Block, features: Floats) -> dict[Key, Floats]:
+    """Read all that can order the regimes from features, of which the block's come first."""
+    mean, log_sigma, *others = np.moveaxis(features, -2, 0)[: len(block.features)]
+    own = [key for key in block.keys if key.kind != "moment"]
+    return moment_values(mean, np.exp(log_sigma)) | dict(zip(own, others, strict=True))

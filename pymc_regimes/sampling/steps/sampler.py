@@ -11,8 +11,8 @@ from pytensor.compile import SharedVariable
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Block
+from pymc_regimes.blocks.ordering import Key, choose_key, find_key, rising_order
 from pymc_regimes.distributions.process import Process
-from pymc_regimes.inputs import require_choice
 from pymc_regimes.kernels.compiler.record import Program
 from pymc_regimes.sampling.engine import labels
 from pymc_regimes.sampling.engine.codec import Codec, Point
@@ -67,13 +67,11 @@ class Sampler:
         self._nuts_codec = group.nuts_chain and Codec(model, group.nuts_chain)
         self._seen: list[Any] | None = None
         self._engine: Engine | None = None
-        self.key: str | None = None
+        self.key: Key | None = None
         self.typical: dict[int, Typical] = {}
         self.load(point, np.random.default_rng(0))
         if self.key is not None:
-            # A quantity such as "sigma[gdp]" is no slope.
-            key = self.key.removeprefix("slope on ") if self.key.endswith("]") else self.key
-            _log.info(f"The regimes of {group.likelihoods[0].name} are in order of {key}.")
+            _log.info(f"The regimes of {group.likelihoods[0].name} are in order of {self.key}.")
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_engine": None, "programs": None}
@@ -148,25 +146,23 @@ class Sampler:
             self._settle_labels(found.trace, found.runs)
 
     def _settle_labels(self, trace: Trace, runs: list[Trace]) -> None:
-        engine, names, by_count = self.engine, self.engine.emissions[0].features, {}
+        engine, block, by_count = self.engine, self.engine.emissions[0], {}
         counts = trace.values[:, 0]
         for run in runs[::-1]:
             is_visited = (counts == run.count).sum() > len(run) / 4
             by_count[run.count] = trace[counts == run.count] if is_visited else run
         for draws in by_count.values():
             labels.align(engine, draws, force=True)
-        keys = {n: labels.keys_of(names, x.features[..., :n]) for n, x in by_count.items()}
+        keys = {n: labels.key_values(block, x.features[..., :n]) for n, x in by_count.items()}
         likeliest = max(keys, key=lambda n: (counts == n).sum())
         wanted = self.group.order if self.order == "auto" else self.order
-        self.key = (
-            f"slope on {wanted}"
-            if wanted in names[2:]
-            else wanted or labels.choose_key(keys[likeliest])
-        )
-        require_choice("order", self.key, list(keys[likeliest]))
+        if wanted:
+            self.key = find_key("order", wanted, keys[likeliest])
+        else:
+            self.key = choose_key(block.keys, keys[likeliest])
         self.typical = {}
         for n, draws in by_count.items() if self.order == "auto" else ():
-            order = keys[n][self.key].mean(0).argsort()
+            order = rising_order(keys[n][self.key])
             self.typical[n] = tuple(x.take(order, 1) for x in draws.typical)  # type: ignore[assignment]
 
     def begin(self, point: Point) -> None:
@@ -200,9 +196,7 @@ class Sampler:
             return labels.numbering(engine.shared, *typical)
         engine.shared.describe()
         assert self.key is not None
-        return labels.keys_of(engine.emissions[0].features, engine.features)[self.key][
-            :count
-        ].argsort()
+        return labels.key_values(engine.emissions[0], engine.features)[self.key][:count].argsort()
 
     def store(self, point: Point) -> None:
         """Renumber the regimes, which leaves an exchangeable posterior intact, and record them."""
