@@ -48,6 +48,28 @@ class Count:
         """Give the number of regimes at a value of the variable."""
         return value - self.values.start + 1
 
+    @property
+    def is_of_breaks(self) -> bool:
+        """Whether it counts the breaks between regimes, of which one regime has none."""
+        return self.values.start == 0
+
+
+@dataclass(frozen=True)
+class Selection:
+    """How a block chooses among its predictors.
+
+    Attributes
+    ----------
+    name : the block's
+    included : the variable that says which of the ``columns`` are in
+    coefficients : the variable that holds the coefficients, with zeros for those left out
+    """
+
+    name: str
+    included: str
+    coefficients: str
+    columns: tuple[str, ...]
+
 
 @dataclass(frozen=True)
 class Kernels:
@@ -139,6 +161,19 @@ class Block:
     @property
     def count(self) -> Count | None:
         """Of a chain: its number of regimes, if that is unknown."""
+        return None
+
+    @property
+    def absent_count(self) -> str | None:
+        """Of a chain with a fixed number of regimes: the variable that an unknown one would add.
+
+        A fit that holds it is another model's, even if all other variables match.
+        """
+        return None
+
+    @property
+    def selection(self) -> Selection | None:
+        """Its choice of predictors, if that is unknown."""
         return None
 
     @property

@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats
-from pymc_regimes.blocks.contract import Block, Observed, Values
+from pymc_regimes.blocks.contract import Block, Observed, Selection, Values
 from pymc_regimes.blocks.linear import Linear
 
 
@@ -32,6 +32,13 @@ class LinearBlock(Block):
     @property
     def features(self) -> list[str]:
         return ["mean", "log sigma", *self.linear.names[1:]]
+
+    @property
+    def selection(self) -> Selection | None:
+        if (included := self.variables.get("included")) is None:
+            return None
+        name = included.removesuffix("_included")
+        return Selection(name, included, f"{name}_coef", self.linear.columns)
 
     @property
     def work(self) -> int:

@@ -33,6 +33,10 @@ class DirichletBlock(Block):
         return ["leaving"]
 
     @property
+    def absent_count(self) -> str | None:
+        return None if self.count else self.variables["P"].removesuffix("P") + "n_states"
+
+    @property
     def _width(self) -> int:
         return len(self.concentration)
 
