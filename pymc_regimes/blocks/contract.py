@@ -239,7 +239,7 @@ class Block:
         return np.empty((0, 0))
 
     def reader(self) -> Any:
-        """Give the class that reads a fit, if the hidden state is not the regime."""
+        """Give the class that reads a fit, if the regime is not the whole hidden state."""
         return None
 
     def quantities(self, draws: Values) -> Values:

@@ -5,13 +5,16 @@ are then numbered once, by the posterior mean of a *key*. Sorting every draw by 
 would blend regimes that overlap in it.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
+
+if TYPE_CHECKING:
+    from pymc_regimes.blocks.contract import Block
 
 _CLEARLY_APART = 5.0  # in posterior standard deviations of the gap between neighbours
 _PREFERENCE_FOR_FIRST = 1.25  # leave the most natural key only for a real gain
@@ -45,23 +48,29 @@ def moment_values(mean: Floats, sigma: Floats) -> dict[Key, Floats]:
     return {MEAN: mean, SIGMA: sigma, UPPER: mean + sigma, LOWER: mean - sigma}
 
 
-def find_key(argument: str, name: str, keys: Iterable[Key]) -> Key:
-    """Find the key that a user has named. A predictor goes before a moment of the same name."""
-    named = {key.name: key for key in sorted(keys, key=lambda key: key.kind != "moment")}
-    spelt_out = {f"slope on {key.name}": key for key in named.values() if key.kind != "moment"}
-    if not isinstance(name, str) or name not in named | spelt_out:
-        raise ValueError(f"{argument} must be one of {list(named)}, not {name!r}.")
-    return (spelt_out | named)[name]
+def choose_key(block: "Block | None", order: str | None, draws: Mapping[Key, Floats]) -> Key:
+    """Take the key that the user's ``order`` names, or else one of the likelihood's own.
 
-
-def choose_key(candidates: Sequence[Key], draws: Mapping[Key, Floats]) -> Key:
-    """Take the first key that clearly separates the regimes, or else the one that does best.
-
-    ``draws`` holds each key's values by aligned draw and regime.
+    That is the first which clearly separates the regimes, or else the one that does best.
+    ``draws`` holds the values of the keys at hand, by aligned draw and regime.
     """
+    if order or block is None:
+        return _find_key(order, draws)
+    if len(block.orders) == 1:  # nothing else differs between the regimes
+        return _find_key(block.orders[0], draws)
+    candidates = [key for key in block.keys if key in draws]
     scores = [_separation(draws[key]) for key in candidates]
     scores[0] *= _PREFERENCE_FOR_FIRST
     return candidates[int(np.argmax(np.minimum(scores, _CLEARLY_APART)))]
+
+
+def _find_key(name: str | None, keys: Iterable[Key]) -> Key:
+    """Look a key up. A predictor goes before anything else of the same name."""
+    named = {key.name: key for key in sorted(keys, key=lambda key: key.kind == "slope")}
+    spelt_out = {f"slope on {key.name}": key for key in named.values() if key.kind != "moment"}
+    if not isinstance(name, str) or name not in named | spelt_out:
+        raise ValueError(f"order must be one of {list(named)}, not {name!r}.")
+    return (spelt_out | named)[name]
 
 
 def rising_order(draws: Floats) -> Ints:

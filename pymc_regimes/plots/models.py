@@ -33,7 +33,7 @@ from pymc_regimes.posterior.comparison.models import (
     model_probabilities,
 )
 from pymc_regimes.posterior.comparison.occupancy import spare_regimes
-from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.states.transitions import regime_transitions
 
 _BAND_DRAWS = 400
@@ -44,8 +44,8 @@ def _draw_counts(ax: Any, models: Models, table: pd.DataFrame, what: str) -> Non
     shown, note = {"in the model": table}, None
     with suppress(ValueError):  # a fit may have kept the count alone
         shown |= {of: count_table(models, of) for of in ("occupied", "distinct")}
-        note = spare_regimes(*(x["probability"] for x in shown.values()))
-    if what == "breaks":
+        note = spare_regimes(models.count(), *(x["probability"] for x in shown.values()))
+    if models.count().is_of_breaks:
         shown.pop("occupied", None)  # every regime is
     width, entries = 0.8 / len(shown), []
     for i, (name, x) in enumerate(shown.items()):
@@ -88,7 +88,7 @@ def plot_n_states(
             "The model has no chain with max_states or max_breaks; see pr.plot_inclusion."
         )
     table, counts = model_probabilities(idata, model=model, var_name=var_name), models.counts
-    what = "breaks" if table.index.name == "n_breaks" else "regimes"
+    what = "breaks" if models.count().is_of_breaks else "regimes"
     bars, trace = axes = make_axes(ax, (2.8,), columns=2)
     _draw_counts(bars, models, table, what)
     for i, row in enumerate(counts):
@@ -194,7 +194,7 @@ def plot_transitions(
         rows = np.broadcast_to(table, (*fit.is_scored.shape, len(columns)))[fit.is_scored]
         grid, column = np.tile(rows.mean(0), (100, 1)), columns.index(against)
         grid[:, column] = np.linspace(rows[:, column].min(), rows[:, column].max(), len(grid))
-    matrices = regime_transitions(fit.with_draws(fit.draws.thinned(_BAND_DRAWS)), True, grid)
+    matrices = regime_transitions(fit.thinned(_BAND_DRAWS), True, grid)
     if "time" not in matrices.dims:
         raise ValueError("These transitions are constant; pr.transition_probabilities lists them.")
     x, matrices = one_series(matrices, series)

@@ -22,7 +22,7 @@ from pymc_regimes.plots.style import (
     shade,
     time_axis,
 )
-from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.states.levels import regime_levels
@@ -161,4 +161,4 @@ def _has_own_rows(fit: Fit, ax: Any) -> bool:
     if ax is not None:
         return np.size(ax) > 2
     # A hand-written vector keeps to two axes, which programs unpack.
-    return fit.process.structure.blocks[1] is not None
+    return fit.structure.blocks[1] is not None

@@ -20,7 +20,7 @@ from pymc_regimes.plots.style import (
     one_variable,
     time_axis,
 )
-from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.forecasting.exceedances import Tail, find_exceedances
 from pymc_regimes.posterior.forecasting.forecast import Forecast
 from pymc_regimes.posterior.new_data.moving import NewData
@@ -72,7 +72,7 @@ def plot_volatility(
     require_between("prob", prob, 0, 1)
     fit = read_fit(idata, model, var_name, steps := read_steps(kind, steps), **new)
     n_draws = int(np.clip(_MOST_VALUES // fit.data.values.size, _FEWEST_DRAWS, _MOST_DRAWS))
-    found = volatility_of(fit.with_draws(fit.draws.thinned(n_draws)), kind, per_draw=True)
+    found = volatility_of(fit.thinned(n_draws), kind, per_draw=True)
     times, draws = one_series(found, series)
     [ax], entries, n_past = make_axes(ax), [], len(times) - steps
     if n_past:

@@ -7,6 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_regimes._typing import InferenceData
+from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.inputs import require_between
 from pymc_regimes.likelihoods.mixture.moments import implied_moments
 from pymc_regimes.plots.style import (
@@ -22,7 +23,8 @@ from pymc_regimes.plots.style import (
     time_axis,
     whole_ticks,
 )
-from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.reading import find_fit
+from pymc_regimes.posterior.fit.regime_fit import open_regimes
 
 
 def plot_quantiles(curves: Any, *, series: Any = None, ax: Any = None) -> Any:
@@ -99,20 +101,12 @@ def plot_autocorrelation(
     """
     require_between("prob", prob, 0, 1)
     implied = implied_moments(idata, model=model, var_name=var_name, lags=lags, per_draw=True)
-    fit, axes, steps = (
-        Fit(idata, model, var_name),
-        make_axes(ax, (2.9,), columns=2),
-        np.arange(1, lags + 1),
-    )
+    values = open_regimes(*find_fit(idata, model, var_name, RegimeRV)).data.values
+    axes, steps = make_axes(ax, (2.9,), columns=2), np.arange(1, lags + 1)
     for power, (one, title) in enumerate(zip(axes, ("series", "squares"), strict=True), start=1):
         draws = implied["autocorrelation"].sel(power=power, lag=steps).to_numpy()
-        [dots] = one.plot(
-            steps,
-            sample_autocorrelation(fit.data.values**power, steps),
-            ".",
-            color=INK,
-            markersize=4,
-        )
+        in_sample = sample_autocorrelation(values**power, steps)
+        [dots] = one.plot(steps, in_sample, ".", color=INK, markersize=4)
         line = band(one, steps, draws, prob, colour(0))
         one.axhline(0, color=INK, linewidth=0.5)
         one.set(xlabel="lag", ylabel=f"autocorrelation of the {title}")

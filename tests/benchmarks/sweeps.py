@@ -11,7 +11,7 @@ from polyagamma import random_polyagamma
 
 import pymc_regimes as pr
 from pymc_regimes.posterior.changes.runs import Runs
-from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.sampling.modes.exploration import Plan
 from tests import oracles
 from tests.benchmarks import released
@@ -125,7 +125,7 @@ def changepoints():
         pr.HiddenMarkov(
             "y", oracles.sticky(3), pm.Normal.dist([-2, 0, 2]), observed=three_regimes(24_000)
         )
-    [trellis] = Fit(None, model, None).trellises({})
+    [trellis] = read_regimes(None, model, None).trellises({})
     for min_run in (1, 2, 5):
         ours, smoothing = median_seconds(
             lambda: Runs(trellis, 0, min_run).starts_and_ends(), trellis.smooth

@@ -3,6 +3,7 @@
 import warnings
 
 import arviz as az
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
@@ -248,6 +249,13 @@ def test_a_fit_is_judged_once_but_again_if_it_changes(monkeypatch):
         fit.posterior["y_mu"].values[1] += 1
         with pytest.warns(pr.ConvergenceWarning):
             pr.dic(fit)
+
+
+def test_results_leave_nothing_in_a_pickle_of_the_model():
+    model = own_priors()
+    pr.dic(as_fit(draws_of()), model=model)
+    assert any(vars(model)["_pymc_regimes_cache"].values())
+    assert not vars(cloudpickle.loads(cloudpickle.dumps(model)))["_pymc_regimes_cache"]
 
 
 def test_a_continuous_state_is_judged_too():

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.inputs import require_choice, require_count
 from pymc_regimes.likelihoods.garch.emission import GARCH
-from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit, share_out
 from pymc_regimes.posterior.new_data.moving import NewData

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.inputs import require_count
-from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.output.coordinates import as_array
 
@@ -30,7 +30,7 @@ def _normal_mixture(fit: Fit) -> list[Tensor]:
     if is_mixture:
         _, weights, law, *more = law.owner.inputs
         others += more
-    structure = fit.process.structure
+    structure = fit.structure
     if others or fit.lags or not isinstance(law.owner.op, pm.Normal):
         raise ValueError("Implied moments need normal or normal-mixture emissions without lags.")
     if not fit.layout.is_dense or structure.end is not None:

@@ -13,7 +13,7 @@ from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.blocks.design import regressors
 from pymc_regimes.inputs import require_between
 from pymc_regimes.likelihoods.quantile.model import Quantile, QuantileBlock
-from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
 
 
@@ -29,7 +29,7 @@ def _read(
 
 def _sandwich(fit: Fit) -> tuple[Any, Floats, Floats, Floats, Floats]:
     """Give the block, the design, and the coefficients' mean and two covariances."""
-    block: Any = fit.process.structure.blocks[1]
+    block: Any = fit.structure.blocks[1]
     if not isinstance(block, QuantileBlock) or fit.n_regimes > 1 or len(fit.draws) < 10:
         raise ValueError(
             "The sandwich correction needs posterior draws of a SwitchingQuantile with one regime."

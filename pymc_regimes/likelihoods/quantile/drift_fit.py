@@ -1,20 +1,19 @@
 """Reading a fit of `DynamicQuantile`."""
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
-import pymc as pm
 import scipy
 from numpy.random import Generator
 
 from pymc_regimes._evaluator import Evaluator
-from pymc_regimes._typing import Floats, InferenceData, Tensor
-from pymc_regimes.distributions.process import Process
+from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.likelihoods.quantile.model import check_loss
 from pymc_regimes.posterior.fit.continuous_fit import ContinuousFit
+from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.series_fit import Drawn, Point
-from pymc_regimes.posterior.new_data.moving import NewData
 
 _N_PARTICLES = 400
 _N_NODES = 200
@@ -27,18 +26,11 @@ class DriftFit(ContinuousFit):
     the others a particle filter sums the level out.
     """
 
-    def __init__(
-        self,
-        idata: InferenceData | None,
-        model: pm.Model,
-        rv: Tensor,
-        steps: int,
-        **new: Unpack[NewData],
-    ) -> None:
+    def __init__(self, posterior: Posterior, rv: Tensor, steps: int = 0, **new: Any) -> None:
         self._block: Any = rv.owner.op.structure.blocks[1]
         self._has_new_data = any(value is not None for value in new.values())
         self._rng = np.random.default_rng(0)
-        super().__init__(idata, model, rv, Process.of(rv), steps, **new)
+        super().__init__(posterior, rv, steps, **new)
 
     def _variables(self) -> list[Tensor]:
         return [self.model[name] for name in self._block.variables.values()]
@@ -50,11 +42,8 @@ class DriftFit(ContinuousFit):
     def _values(self, point: Point) -> tuple[float, float, Floats]:
         """Give the scale, the drift and the level."""
         values = dict(zip(self._block.variables, self._evaluate(point), strict=True))
-        return (
-            float(values.get("scale", self._block.scale)),
-            float(values["drift"]),
-            values["level"],
-        )
+        scale = values.get("scale", self._block.scale)
+        return float(scale), float(values["drift"]), values["level"]
 
     def _sampled_level(self, point: Point) -> Floats:
         if self._has_new_data:
@@ -68,15 +57,16 @@ class DriftFit(ContinuousFit):
         """Give the columns of `filter_walk`, along the first axis."""
         from pymc_regimes.likelihoods.quantile.drift import filter_walk  # loads numba
 
+        scale, drift, _ = self._values(point)
         settings: Any = (
             self._block.tau,
-            *self._values(point)[:2],
+            scale,
+            drift,
             *map(float, self._block.initial),
             _N_PARTICLES,
         )
-        parts = [
-            filter_walk(self._rng, y.copy(), *settings) for y in self.by_series(self.data.values)
-        ]
+        series = self.by_series(self.data.values)
+        parts = [filter_walk(self._rng, y.copy(), *settings) for y in series]
         return np.moveaxis(self.padded(parts), -1, 0)
 
     def _log_density(self, point: Point, residuals: Floats) -> Floats:
@@ -99,19 +89,21 @@ class DriftFit(ContinuousFit):
             mean = np.where(self.data.labels.inside, self._sampled_level(point), np.nan)
             variance = 0 * mean
         else:
-            mean, variance = self._filter(point)[
-                slice(2, 4) if kind == "predicted" else slice(4, 6)
-            ]
+            columns = self._filter(point)
+            mean, variance = columns[2:4] if kind == "predicted" else columns[4:6]
         return mean[..., None], variance[..., None, None]
 
-    def one_step_terms(self, point: Point) -> Floats:
-        return self._filter(point)[0]
+    def terms(self, kind: str) -> Iterator[Floats]:
+        for point in self.draws.points():
+            if kind == "loo":
+                yield self._log_density(point, self.data.values - self._sampled_level(point))
+            else:
+                yield self._filter(point)[0]
 
-    def leave_one_out_terms(self, point: Point) -> Floats:
-        return self._log_density(point, self.data.values - self._sampled_level(point))
-
-    def one_step_cdf(self, point: Point) -> Floats:
-        return self._filter(point)[1]
+    def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        for point in self.draws.points():
+            cdf = self._filter(point)[1]
+            yield cdf, cdf
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         self._rng = rng
@@ -128,8 +120,7 @@ class DriftFit(ContinuousFit):
         is_future = self.data.labels.is_last(self.steps)
         nodes = scipy.special.ndtri((np.arange(_N_NODES) + 0.5) / _N_NODES)
         moves = self._values(point)[1] * np.sqrt(elapsed[is_future])[:, None] * nodes
-        densities = self._log_density(
-            point, np.nan_to_num(actual - start)[is_future][:, None] - moves
-        )
+        errors = np.nan_to_num(actual - start)[is_future]
+        densities = self._log_density(point, errors[:, None] - moves)
         terms[is_future] = scipy.special.logsumexp(densities, axis=1) - np.log(_N_NODES)
         return terms

@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.inputs import require_choice, require_count
 from pymc_regimes.likelihoods.var.emission import VectorAutoregressive
-from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.output.coordinates import as_array
 from pymc_regimes.trellis import Layout

@@ -42,7 +42,8 @@ from pymc_regimes.posterior.backtesting.model_key import model_key
 from pymc_regimes.posterior.backtesting.result_folder import SIMULATED, ResultFolder, Scores
 from pymc_regimes.posterior.checking.agreement import ConvergenceWarning, warn_user
 from pymc_regimes.posterior.checking.diagnosis import diagnose
-from pymc_regimes.posterior.fit.dispatch import open_fit
+from pymc_regimes.posterior.fit.finding import ANY_SERIES
+from pymc_regimes.posterior.fit.reading import find_fit, open_fit
 from pymc_regimes.posterior.forecasting.forecast import forecast
 
 # Building and compiling PyTensor graphs is not safe from several threads of one process.
@@ -118,7 +119,8 @@ def _run(payload: bytes) -> _Outcome:
             scores = outlook.score(actual, task.options["prob"])
             if task.actual.ndim > 1:  # the model may hold the columns in another order
                 scores = scores.iloc[_in_order_of(task.actual.columns, scores)]
-            agreement = diagnose(idata, open_fit(idata, model, name)).agreement
+            posterior, rv = find_fit(idata, model, name, ANY_SERIES)
+            agreement = diagnose(posterior, open_fit(posterior, rv)).agreement
             doubt = {_R_HAT: [max(agreement.r_hat.values())]} if agreement.problem else {}
             return _Outcome(scores.to_dict("list") | doubt, key)
     except Exception as error:

@@ -30,7 +30,7 @@ from pymc_regimes.posterior.changes.episodes import (
 )
 from pymc_regimes.posterior.changes.runs import SIDES, Runs, add_padded
 from pymc_regimes.posterior.changes.table import COLUMNS, DATE_COLUMNS, EpisodeTable
-from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.output.coordinates import as_array, series_coords
@@ -317,7 +317,7 @@ class ChangePoints(PickledWithModel):
         fit = self._fit
         sources, targets = fit.layout.regimes[fit.layout.edges]
         is_other = (targets != sources) & (targets != sources + 1)
-        end = fit.process.structure.end
+        end = fit.structure.end
         is_last = end == fit.n_regimes - 1 or (end == LAST_IN_USE and fit.draws.n_regimes)
         return bool(is_last) and not any(
             x.weights[:, is_other].any() or x.init[fit.layout.regimes > 0].any()

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_regimes._graph import parents
 from pymc_regimes._typing import Bools, Floats
+from pymc_regimes.blocks.contract import Count
 from pymc_regimes.blocks.linear import table_values
 from pymc_regimes.inputs import EXPOSURE, Data, find_wild
 from pymc_regimes.posterior.checking.agreement import can_be_judged
@@ -80,11 +81,13 @@ def of_data(fit: SeriesFit) -> Iterator[str]:
             )
 
 
-def of_counts(counts: pd.Series, distinct: pd.Series, has_spare: bool) -> Iterator[str]:
+def of_counts(
+    count: Count, counts: pd.Series, distinct: pd.Series, has_spare: bool
+) -> Iterator[str]:
     """Judge the posterior of an unknown count, with or without a spare among those shown."""
-    role, most = counts.index.name, counts.index[-1]
+    role, most = count.role, counts.index[-1]
     if len(counts) > 1 and counts[most] >= min(_MOST_AT_THE_LIMIT, counts.max()):
-        limit = role.replace("n_", "max_")
+        limit = "max_breaks" if count.is_of_breaks else "max_states"
         advice = f"so the data may want more regimes. Raise {limit}."
         if has_spare or distinct[most] < _LEAST_SHARE:
             advice = f"but by spare regimes. Read pr.condition(idata, {role}={distinct.idxmax()})."
@@ -152,7 +155,7 @@ def _of_outliers(profile: Profile) -> dict[int, str]:
 def of_spare_regimes(profile: Profile, are_blurred: bool) -> Iterator[str]:
     """Find regimes that the data do not support; those that swap numbers only seem alike."""
     fit, names = profile.fit, profile.fit.regime_names
-    has_end = fit.process.structure.end is not None
+    has_end = fit.structure.end is not None
     fewer = "Try fewer breaks." if has_end else "Try fewer regimes."
     visits, n_steps = np.median(profile.visits, 0), len(profile.probabilities)
     is_used = (visits > _LEAST_SHARE * n_steps) | (profile.probabilities.max(0) > 0.5)

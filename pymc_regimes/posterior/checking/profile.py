@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Floats
+from pymc_regimes.blocks.ordering import Key
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.moments import probe, regime_coefficients, regime_moments
 from pymc_regimes.posterior.states.transitions import regime_matrices
@@ -48,12 +49,12 @@ class Profile:
     def of(cls, fit: Fit) -> "Profile":
         n_points = int(fit.data.labels.lengths.sum())
         most = max(_CELLS // n_points, _FEWEST_PASSES)
-        parameters = _parameters(fit.with_draws(fit.draws.thinned(most)))
+        parameters = _parameters(fit.thinned(most))
         cells = n_points * fit.layout.n_states + _CELLS_PER_PASS * fit.data.labels.lengths.size
-        if not fit.process.structure.is_markov:
+        if not fit.structure.is_markov:
             cells += _CELLS_PER_SOLVE * fit.data.labels.lengths.size
         n_passes = int(np.clip(_CELLS // cells, _FEWEST_PASSES, _MOST_PASSES))
-        fit = fit.with_draws(fit.draws.thinned(n_passes))
+        fit = fit.thinned(n_passes)
         if len(fit.draws) < _FEWEST_PASSES:  # paths differ even where parameters do not
             fit.draws.spread(len(fit.draws.coords["draw"]) * (n_passes // len(fit.draws)))
         return cls(fit, parameters, *_over_paths(fit))
@@ -80,14 +81,17 @@ def _parameters(fit: Fit) -> dict[str, Floats]:
         for name, x in zip(QUANTITIES, regime_moments(fit), strict=False)
         for i, label in enumerate(labels)
     }
-    for name, x in regime_coefficients(fit).items():
+    coefficients = regime_coefficients(fit)
+    for key, x in coefficients.items():
+        name = key.name
         is_taken = name.removesuffix("_lower").removesuffix("_upper") in (*QUANTITIES, *found)
+        is_taken |= key.kind == "slope" and Key(name, "quantity") in coefficients
         found[f"coef[{name}]" if is_taken else name] = x
     return found
 
 
 def _over_paths(fit: Fit) -> tuple[Floats, Floats, Floats, Floats]:
-    layout, structure, size = fit.layout, fit.process.structure, fit.n_regimes
+    layout, structure, size = fit.layout, fit.structure, fit.n_regimes
     rng = np.random.default_rng(0)
 
     def read(_: int, trellis: Trellis) -> tuple[np.ndarray, ...]:

@@ -9,7 +9,7 @@ import xarray as xr
 from pymc.util import RandomState, get_random_generator
 
 from pymc_regimes._typing import InferenceData
-from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.new_data.moving import NewData
 
 

@@ -1,13 +1,13 @@
 """The fit on one screen."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_regimes._compat import get_group, observed_variables
+from pymc_regimes._compat import get_group
 from pymc_regimes._typing import InferenceData, Ints
-from pymc_regimes.distributions.process import RegimeRV
-from pymc_regimes.distributions.state_space import StateSpaceRV
 from pymc_regimes.inputs import require_between
 from pymc_regimes.posterior.checking import problems
 from pymc_regimes.posterior.checking.agreement import can_be_judged, diagnostic
@@ -19,8 +19,9 @@ from pymc_regimes.posterior.comparison.occupancy import (
     count_occupied,
     spare_regimes,
 )
-from pymc_regimes.posterior.fit.dispatch import open_fit
-from pymc_regimes.posterior.fit.draws import find_model
+from pymc_regimes.posterior.fit.continuous_fit import ContinuousFit
+from pymc_regimes.posterior.fit.finding import ANY_SERIES, find_model, series_of
+from pymc_regimes.posterior.fit.reading import find_fit, open_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 
@@ -38,17 +39,11 @@ def _heading(fit: SeriesFit) -> str:
 
 def _most_probable_count(fit: Fit) -> tuple[Fit, pd.Series | None]:
     """Keep the draws with the most probable number of regimes, if that is unknown."""
-    chain, drawn = fit.process.structure.blocks[0], fit.counts
-    if (
-        not (chain and chain.count and chain.count.variable in fit.draws.values)
-        or fit.draws.n_regimes
-    ):
+    if fit.count is None or fit.draws.n_regimes:
         return fit, None
-    shares = _shares(drawn, pd.RangeIndex(chain.count.values, name=chain.count.role))
+    shares = _shares(fit.counts, pd.RangeIndex(fit.count.values, name=fit.count.role))
     best = int(shares.argmax()) + 1
-    fit = fit.with_draws(fit.draws.where(drawn == best))
-    fit.n_regimes, fit.regime_names = best, fit.regime_names[:best]
-    return fit, shares
+    return fit.with_draws(replace(fit.draws.chosen(fit.counts == best), n_regimes=best)), shares
 
 
 def _shares(n_regimes: Ints, index: pd.Index) -> pd.Series:
@@ -62,21 +57,19 @@ def _listed(shares: pd.Series) -> str:
 
 def _count_notes(fit: Fit, counts: pd.Series, has_spare: bool) -> tuple[list[str], list[str]]:
     """Give the notes and the problems of an unknown count."""
+    assert fit.count is not None
     distinct = _shares(count_distinct([fit], _DRAWS_POOLED), counts.index)
     shown = f"{_listed(counts)}. Shown are those of {counts.idxmax()}."
-    if counts.index.name == "n_breaks":
+    if fit.count.is_of_breaks:
         occupied, notes = counts, [f"Number of breaks: {shown}"]
         notes.append(f"Breaks between distinct regimes: {_listed(distinct)}.")
     else:
-        few = fit.with_draws(fit.draws.thinned(_DRAWS_COUNTED))
-        occupied, notes = (
-            _shares(count_occupied([few]), counts.index),
-            [f"Number of regimes: {shown}"],
-        )
+        occupied = _shares(count_occupied([fit.thinned(_DRAWS_COUNTED)]), counts.index)
+        notes = [f"Number of regimes: {shown}"]
         notes.append(f"Of those, occupied: {_listed(occupied)}; distinct: {_listed(distinct)}.")
-    if spare := spare_regimes(counts, occupied, distinct):
+    if spare := spare_regimes(fit.count, counts, occupied, distinct):
         notes.append(spare)
-    return notes, list(problems.of_counts(counts, distinct, has_spare))
+    return notes, list(problems.of_counts(fit.count, counts, distinct, has_spare))
 
 
 def _parameters(judged: dict[str, np.ndarray], prob: float) -> pd.DataFrame:
@@ -136,10 +129,9 @@ def summary(
     ([28.0, 72.0], True, [])
     """
     require_between("prob", prob, 0, 1)
-    model, kinds = find_model(idata, model), RegimeRV | StateSpaceRV
-    names = [rv.name for rv in observed_variables(model) if isinstance(rv.owner.op, kinds)]
+    names = [rv.name for rv in series_of(find_model(idata, model), ANY_SERIES)]
     names = names if var_name is None and len(names) > 1 else [var_name]
-    parts = {name: _summarise(idata, open_fit(idata, model, name), prob) for name in names}
+    parts = {name: _summarise(idata, model, name, prob) for name in names}
     if len(parts) == 1:
         return parts[var_name]
     regimes = {name: x.regimes for name, x in parts.items() if len(x.regimes)}
@@ -159,8 +151,12 @@ def summary(
     )
 
 
-def _summarise(idata: InferenceData | None, fit: SeriesFit, prob: float) -> Summary:
-    diagnosis, notes, counts = diagnose(idata, fit), [_heading(fit)], None
+def _summarise(
+    idata: InferenceData | None, model: pm.Model | None, var_name: str | None, prob: float
+) -> Summary:
+    posterior, rv = find_fit(idata, model, var_name, ANY_SERIES)
+    fit = open_fit(posterior, rv)
+    diagnosis, notes, counts = diagnose(posterior, fit), [_heading(fit)], None
     found = list(problems.of_data(fit))
     converged = not fit.draws.values
     if fit.draws.values:
@@ -175,7 +171,7 @@ def _summarise(idata: InferenceData | None, fit: SeriesFit, prob: float) -> Summ
     columns = [name + part for name in QUANTITIES for part in ("", "_lower", "_upper")]
     regimes = pd.DataFrame(columns=columns, index=pd.Index([], name="regime"), dtype=float)
     if isinstance(fit, Fit):
-        whole = fit.with_draws(fit.draws.replaced(diagnosis.aligned))
+        whole = fit.with_values(diagnosis.aligned)
         fit, counts = _most_probable_count(whole)
         profile = Profile.of(fit)
         regimes = profile.table(prob)
@@ -184,7 +180,7 @@ def _summarise(idata: InferenceData | None, fit: SeriesFit, prob: float) -> Summ
             more_notes, more_problems = _count_notes(whole, counts, bool(spare))
             notes, found = notes + more_notes, found + more_problems
         found += [*spare, *problems.of_odd_regimes(profile)]
-    else:
+    if isinstance(fit, ContinuousFit):
         notes.append("Its state is continuous; pr.state_estimates gives it.")
     parameters = _parameters({} if len(regimes) else diagnosis.judged, prob)
     notes.append(f"Intervals hold {100 * prob:g}%.")

@@ -13,15 +13,15 @@ from pymc_regimes.blocks.contract import slots_in_use
 from pymc_regimes.blocks.linear import find_column
 from pymc_regimes.inputs import require_choice, require_count
 from pymc_regimes.posterior.comparison.models import Models
-from pymc_regimes.posterior.fit.dispatch import warn_of
 from pymc_regimes.posterior.fit.draws import CONDITIONED_ON, CONDITIONED_VARIABLES, DISAGREEMENT
+from pymc_regimes.posterior.fit.reading import warn_of
 
 
 def _wanted_regimes(models: Models, n_states: Any, n_breaks: Any) -> int:
     count = models.count("n_states" if n_breaks is None else "n_breaks")
     if n_breaks is None:
         return require_count("n_states", n_states, most=len(count.values))
-    if n_states is not None or count.role != "n_breaks":
+    if n_states is not None or not count.is_of_breaks:
         raise ValueError("n_breaks is for a BreakChain, in place of n_states.")
     return 1 + require_count("n_breaks", n_breaks, 0, count.values[-1])
 
@@ -32,20 +32,17 @@ def _has_predictors(models: Models, predictors: Any) -> tuple[Bools, list[str]]:
     if isinstance(predictors, str):
         require_choice("predictors", predictors, ("median", "best"))
         wanted = included.mean((0, 1)) > 0.5 if predictors == "median" else models.ranked()[0][0]
-        return (included == wanted).all(-1), list(models.selecting)
+        return (included == wanted).all(-1), list(models.selections)
     if not isinstance(predictors, Mapping):
-        predictors = dict.fromkeys(models.selecting, predictors)
+        predictors = dict.fromkeys(models.selections, predictors)
     is_kept = np.ones(included.shape[:2], dtype=bool)
     for name, columns in predictors.items():
-        require_choice("Each key of predictors", name, list(models.selecting))
-        block = models.selecting[name]
-        chosen = [
-            find_column(x, block.linear.columns, "predictors")
-            for x in ([columns] if isinstance(columns, str) else columns)
-        ]
-        is_kept &= (
-            models.draws(block, "included") == np.isin(range(len(block.linear.columns)), chosen)
-        ).all(-1)
+        require_choice("Each key of predictors", name, list(models.selections))
+        selection = models.selections[name]
+        is_wanted = np.zeros(len(selection.columns), bool)
+        for column in [columns] if isinstance(columns, str) else columns:
+            is_wanted[find_column(column, selection.columns, "predictors")] = True
+        is_kept &= (models.posterior.by_chain(selection.included) == is_wanted).all(-1)
     return is_kept, list(predictors)
 
 
@@ -105,7 +102,7 @@ def condition(
         raise ValueError("Give either n_states or predictors, or both; for breaks, n_breaks.")
     is_kept: Any = True
     wanted = []
-    fixed = [x for x in models.posterior.attrs.get(CONDITIONED_VARIABLES, "").split(",") if x]
+    fixed = models.posterior.conditioned_variables
     attrs: dict[str, Any] = {}
     cut: dict[str, slice] = {}
     if n_states is not None or n_breaks is not None:
@@ -117,7 +114,7 @@ def condition(
     if predictors is not None:
         has_them, names = _has_predictors(models, predictors)
         is_kept = is_kept & has_them
-        fixed += [models.selecting[name].variables["included"] for name in names]
+        fixed += [models.selections[name].included for name in names]
         wanted.append(f"the predictors {predictors!r}")
     if not is_kept.any():
         raise ValueError(
@@ -143,9 +140,8 @@ def condition(
         group = get_group(idata, name)
         assert group is not None
         if "draw" in group.dims:
-            if (group.sizes["chain"], group.sizes["draw"]) != is_kept.shape or name.startswith(
-                "warmup"
-            ):
+            shape = group.sizes["chain"], group.sizes["draw"]
+            if shape != is_kept.shape or name.startswith("warmup"):
                 continue
             coords = {"chain": group["chain"].to_numpy()[chains], "draw": range(draws.shape[1])}
             group = group.drop_vars(["chain", "draw"], errors="ignore").isel(chosen)

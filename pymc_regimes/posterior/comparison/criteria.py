@@ -20,7 +20,7 @@ from pymc_regimes._compat import (
 )
 from pymc_regimes._typing import Bools, Floats, InferenceData
 from pymc_regimes.inputs import plain_index, require_choice, users_level
-from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.output.coordinates import as_array

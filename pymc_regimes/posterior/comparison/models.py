@@ -1,111 +1,93 @@
 """The posterior over models: how many regimes, and which predictors."""
 
 from functools import cached_property
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_regimes._compat import observed_variables
 from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
 from pymc_regimes.blocks.contract import Block, Count
-from pymc_regimes.distributions.process import Process, RegimeRV
+from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.inputs import require_choice, require_count
 from pymc_regimes.posterior.checking.agreement import judge
 from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.checking.efficiency import standard_error
 from pymc_regimes.posterior.comparison.occupancy import count_distinct, count_occupied
-from pymc_regimes.posterior.fit.belonging import check_fit, in_model_order
-from pymc_regimes.posterior.fit.dispatch import open_fit, warn_of
-from pymc_regimes.posterior.fit.draws import find_model, find_variable, get_posterior
-from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.belonging import check_fit
+from pymc_regimes.posterior.fit.draws import Posterior, get_posterior
+from pymc_regimes.posterior.fit.finding import find_model, find_variable, series_of
+from pymc_regimes.posterior.fit.reading import open_fit, warn_of
+from pymc_regimes.posterior.fit.regime_fit import Fit, open_regimes
 
 
 class Models:
     """The model indicators of a fit: at most one count, and the inclusion of some columns."""
 
     def __init__(self, idata: InferenceData, model: pm.Model | None, var_name: str | None) -> None:
-        self.model, self.posterior = find_model(idata, model).root, get_posterior(idata)
-        likelihoods = [
-            rv for rv in observed_variables(self.model) if isinstance(rv.owner.op, RegimeRV)
-        ]
+        root = find_model(idata, model).root
+        get_posterior(idata)  # refuses None, since fixed parameters have no models to compare
+        self.posterior, self._rvs = Posterior(idata, root), series_of(root)
         if var_name is not None:
-            likelihoods = [find_variable(idata, model, var_name, RegimeRV)[1]]
-        for rv in likelihoods:
-            check_fit(idata, self.model, rv, Process.of(rv))
-        self._idata, self._likelihoods = idata, likelihoods
-        found = (x for rv in likelihoods for x in rv.owner.op.structure.blocks[::-1] if x)
+            self._rvs = [find_variable(idata, model, var_name, RegimeRV)[1]]
+        for rv in self._rvs:
+            check_fit(idata, root, rv)
+        found = (x for rv in self._rvs for x in rv.owner.op.structure.blocks[::-1] if x)
         self.blocks: list[Block] = list(dict.fromkeys(found))
-        self.counted = [block for block in self.blocks if block.count]
-        self.selecting: dict[str, Any] = {
-            block.variables["included"].removesuffix("_included"): block
-            for block in self.blocks
-            if "included" in block.variables
-        }
+        self.counted = [x.count for x in self.blocks if x.count]
+        self.selections = {x.selection.name: x.selection for x in self.blocks if x.selection}
 
     def count(self, argument: str = "This") -> Count:
         """Give the one unknown number of regimes, or say that ``argument`` needs one."""
-        counts = [block.count for block in self.counted if block.count]
-        if len(counts) != 1:
+        if len(self.counted) != 1:
             raise ValueError(
                 f"{argument} needs one chain with max_states or max_breaks; the model has "
-                + ("several such: choose by var_name." if counts else "none.")
+                + ("several such: choose by var_name." if self.counted else "none.")
             )
-        return counts[0]
+        return self.counted[0]
 
     @property
     def counts(self) -> Ints:
         """The draws of that number, by chain."""
-        count = self.count()
-        return self.draws(self.counted[0], count.role)
+        return self.posterior.by_chain(self.count().variable)
 
     @cached_property
     def fits(self) -> list[Fit]:
         """The likelihoods, which must share a chain."""
-        chains = {rv.owner.op.structure.blocks[0] or rv.name for rv in self._likelihoods}
-        if len(chains) != 1:
-            find_variable(self._idata, self.model, None, RegimeRV)  # says how to choose
-        return [Fit(self._idata, self.model, rv.name) for rv in self._likelihoods]
+        if len({rv.owner.op.structure.blocks[0] or rv.name for rv in self._rvs}) != 1:
+            find_variable(None, self.posterior.model, None, RegimeRV)  # says how to choose
+        return [open_regimes(self.posterior, rv) for rv in self._rvs]
 
     def disagreement(self) -> str | None:
         """Say how the chains disagree, if they do."""
         try:
-            fits = [open_fit(self._idata, self.model, rv.name) for rv in self._likelihoods]
+            fits = [open_fit(self.posterior, rv) for rv in self._rvs]
         except ValueError:  # the indicators are all that a fit must have kept
-            roles = {block: block.count.role for block in self.counted if block.count}
-            roles |= dict.fromkeys(self.selecting.values(), "included")
-            return judge(
-                {x.variables[role]: self.draws(x, role) for x, role in roles.items()}
-            ).problem
-        return next(filter(None, (diagnose(self._idata, x).agreement.problem for x in fits)), None)
-
-    def draws(self, block: Block, role: str) -> np.ndarray:
-        name = block.variables[role]
-        if name not in self.posterior:
-            raise ValueError(f"idata has no draws of {name!r}, so it is not a fit of this model.")
-        return in_model_order(self.posterior[name], self.model)
+            names = [x.variable for x in self.counted]
+            names += [x.included for x in self.selections.values()]
+            return judge({name: self.posterior.by_chain(name) for name in names}).problem
+        problems = (diagnose(self.posterior, fit).agreement.problem for fit in fits)
+        return next(filter(None, problems), None)
 
     @property
     def included(self) -> Bools:
         """Chain by draw by column, through all selecting blocks."""
-        if not self.selecting:
+        if not self.selections:
             raise ValueError("No block of this model has select=True.")
-        return np.concatenate([self.draws(x, "included") for x in self.selecting.values()], -1) > 0
+        each = [self.posterior.by_chain(x.included) for x in self.selections.values()]
+        return np.concatenate(each, -1) > 0
 
     @property
     def columns(self) -> list[tuple[str, str]]:
-        return [(name, x) for name, block in self.selecting.items() for x in block.linear.columns]
+        return [(name, x) for name, selection in self.selections.items() for x in selection.columns]
 
     def ranked(self) -> tuple[Bools, np.ndarray]:
         """List the sets of predictors visited, most frequent first, and number each draw's."""
         included = self.included
-        sets, numbers, counts = np.unique(
-            included.reshape(-1, included.shape[-1]),
-            axis=0,
-            return_inverse=True,
-            return_counts=True,
-        )
+        rows = included.reshape(-1, included.shape[-1])
+        sets, numbers, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
         order = np.argsort(-counts, kind="stable")
         return sets[order], order.argsort()[numbers].reshape(included.shape[:2])
 
@@ -119,13 +101,11 @@ def _estimates(indicators: Bools, weights: Floats | float = 1.0) -> dict[str, Fl
 
 def _of_predictors(models: Models, top: int) -> pd.DataFrame:
     sets, numbers = models.ranked()
-    sets, columns = sets[: require_count("top", top)], models.columns
+    sets = sets[: require_count("top", top)]
+    chosen = [list(compress(models.columns, row)) for row in sets]
     table = {
-        name: [
-            tuple(columns[i][1] for i in np.flatnonzero(row) if columns[i][0] == name)
-            for row in sets
-        ]
-        for name in models.selecting
+        name: [tuple(column for block, column in row if block == name) for row in chosen]
+        for name in models.selections
     }
     estimates = _estimates(numbers[..., None] == np.arange(len(sets)))
     return pd.DataFrame(estimates | table, index=pd.RangeIndex(1, len(sets) + 1, name="rank"))
@@ -201,7 +181,7 @@ def model_probabilities(
     """
     require_choice("of", of, ("states", "occupied", "distinct", "predictors"))
     models = Models(idata, model, var_name)
-    if of == "states" and not models.counted and not models.selecting:
+    if of == "states" and not models.counted and not models.selections:
         raise ValueError(
             "This needs a chain with max_states or max_breaks, or blocks with select=True; the "
             'model has neither. At a fixed count, ask for of="occupied" or "distinct".'

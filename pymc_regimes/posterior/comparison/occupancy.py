@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Floats, Ints
+from pymc_regimes.blocks.contract import Count
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.trellis import Trellis
 
@@ -72,7 +73,7 @@ def count_distinct(fits: Sequence[Fit], most_draws: int = 1000) -> Ints:
         for fit in fits
     )
     most = int(np.clip(_CELLS // (cells * fits[0].n_regimes), _FEWEST_DRAWS, most_draws))
-    fits = [fit.with_draws(fit.draws.thinned(most)) for fit in fits]
+    fits = [fit.thinned(most) for fit in fits]
     draws = (fit.each_draw(lambda _, x: x, in_turn=True) for fit in fits)
     counts = [
         _distinct([x for part in parts for x in part], most_loss)
@@ -81,12 +82,14 @@ def count_distinct(fits: Sequence[Fit], most_draws: int = 1000) -> Ints:
     return np.reshape(counts, fits[0].draws.shape)
 
 
-def spare_regimes(counts: pd.Series, occupied: pd.Series, distinct: pd.Series) -> str | None:
+def spare_regimes(
+    count: Count, counts: pd.Series, occupied: pd.Series, distinct: pd.Series
+) -> str | None:
     """Say if a count's extra regimes are empty or near copies, from the three distributions."""
     means = [shares @ np.arange(len(shares)) for shares in (counts, occupied, distinct)]
     gaps = zip(("empty", "near copies"), -np.diff(means), strict=True)
     if not (kinds := [kind for kind, gap in gaps if gap > _WORTH_SAYING]):
         return None
-    if counts.index.name == "n_breaks":
+    if count.is_of_breaks:
         return f"Breaks beyond {distinct.idxmax()} mostly part near copies."
     return f"Regimes beyond {distinct.idxmax()} are mostly {' or '.join(kinds)}."

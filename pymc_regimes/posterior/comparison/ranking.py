@@ -25,7 +25,7 @@ from pymc_regimes.posterior.comparison.criteria import (
     require_draws,
 )
 from pymc_regimes.posterior.comparison.evidence.estimate import log_evidence
-from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 
 _FEWEST_PER_CHAIN = 4  # for the efficiency of the chains

@@ -15,12 +15,16 @@ from pymc_regimes._typing import InferenceData, Tensor
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.distributions.registration import FORMAT_VERSION, data_stamp, format_stamp
 from pymc_regimes.inputs import EXPOSURE, are_same_data
+from pymc_regimes.posterior.fit.finding import process_of
 
 _FIX = "Pass the model that was sampled"
 
 
-def check_fit(idata: InferenceData, model: pm.Model, rv: Tensor, process: Any) -> None:
+def check_fit(idata: InferenceData | None, model: pm.Model, rv: Tensor) -> None:
     """Refuse a fit of another kind of series, or to other data. Draws alone are trusted."""
+    if idata is None:
+        return
+    process = process_of(rv)
     constants, observed = get_group(idata, "constant_data"), get_group(idata, "observed_data")
     is_recorded = constants is not None and f"{rv.name}_format" in constants
     if is_recorded:
@@ -71,9 +75,8 @@ def _check_observed(observed: xr.Dataset, name: str, value: Tensor) -> None:
 def _check_count(idata: InferenceData, model: pm.Model, process: Any) -> None:
     """Refuse a fixed number of regimes for draws that left some of their slots unused."""
     chain = process.structure.blocks[0] if isinstance(process, Process) else None
-    if chain is None or "P" not in chain.variables:
+    if chain is None or (name := chain.absent_count) is None:
         return
-    name = chain.variables["P"].removesuffix("P") + "n_states"
     counts = (get_group(idata, "posterior") or {}).get(name)
     if counts is not None and name not in model.named_vars and np.ptp(counts.to_numpy()):
         raise ValueError(

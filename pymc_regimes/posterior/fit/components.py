@@ -251,7 +251,7 @@ class Predictive:
     column : the one variable that it is for; None if it is for all
     """
 
-    components: list[Component]
+    components: Sequence[Component]
     evaluate: Callable[[Draws], Iterator[tuple[Floats, list[list[np.ndarray]]]]]
     is_known: Bools
     column: int | None = None

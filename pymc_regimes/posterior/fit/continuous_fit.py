@@ -3,62 +3,31 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Unpack
 
 import numpy as np
-import pymc as pm
 import scipy
 from numpy.random import Generator
 
 from pymc_regimes import kernels
 from pymc_regimes._evaluator import Evaluator
-from pymc_regimes._typing import Floats, InferenceData, Tensor
-from pymc_regimes.distributions.state_space import System
+from pymc_regimes._typing import Floats
 from pymc_regimes.ops.kalman import CORE_NDIMS
 from pymc_regimes.posterior.fit.components import Normals, Predictive
 from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, share_out
-from pymc_regimes.posterior.new_data.moving import NewData
 
 _NO_SPREAD = 1e-100  # the sd of a value that is certain, kept fit to divide by
 
 
 class ContinuousFit(SeriesFit):
+    """A fitted series with a continuous hidden state, whether or not it has regimes too."""
+
     @abstractmethod
     def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
         """Give the state's mean and covariance at each time."""
 
-    @abstractmethod
-    def one_step_terms(self, point: Point) -> Floats:
-        """Give the log density of each observation given those before it."""
-
-    @abstractmethod
-    def leave_one_out_terms(self, point: Point) -> Floats:
-        """Give the log density of each observation given all the others."""
-
-    @abstractmethod
-    def one_step_cdf(self, point: Point) -> Floats:
-        """Give the probability of at most each observation, given those before it."""
-
-    def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
-        return ((cdf, cdf) for cdf in map(self.one_step_cdf, self.draws.points()))
-
-    def terms(self, kind: str) -> Iterator[Floats]:
-        at_point = self.leave_one_out_terms if kind == "loo" else self.one_step_terms
-        return map(at_point, self.draws.points())
-
 
 class KalmanFit(ContinuousFit):
     """A fitted `StateSpace`."""
-
-    def __init__(
-        self,
-        idata: InferenceData | None,
-        model: pm.Model,
-        rv: Tensor,
-        steps: int,
-        **new: Unpack[NewData],
-    ) -> None:
-        super().__init__(idata, model, rv, System.of(rv), steps, **new)
 
     @cached_property
     def _evaluate(self) -> Evaluator:
@@ -93,11 +62,8 @@ class KalmanFit(ContinuousFit):
     def _smooth(self, system: tuple[Floats, ...]) -> tuple[Floats, Floats, Floats]:
         A, C, _, R, _, _, y = system
         means, covs, _ = self._filter(system)
-        return (
-            means,
-            covs,
-            kernels.passes.kalman.backward(A, C, R, y, means, covs, *map(np.zeros_like, system)),
-        )
+        gradients = map(np.zeros_like, system)  # the pass fills them in, but we need none
+        return means, covs, kernels.passes.kalman.backward(A, C, R, y, means, covs, *gradients)
 
     def _predictions(self, point: Point) -> list[tuple[Floats, Floats]]:
         """Give the one-step means and covariances of each series' observations."""
@@ -110,26 +76,25 @@ class KalmanFit(ContinuousFit):
     def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
         run, which = self._smooth if kind == "smoothed" else self._filter, int(kind != "predicted")
         results = [run(system) for system in self._systems(point)]
-        return self.padded([x[0][which, ..., 0] for x in results]), self.padded(
-            [x[1][which] for x in results]
-        )
+        means = self.padded([x[0][which, ..., 0] for x in results])
+        return means, self.padded([x[1][which] for x in results])
 
-    def one_step_terms(self, point: Point) -> Floats:
-        return self.padded([self._filter(system)[2] for system in self._systems(point)])
-
-    def leave_one_out_terms(self, point: Point) -> Floats:
-        return self.padded([self._smooth(system)[2] for system in self._systems(point)])
+    def terms(self, kind: str) -> Iterator[Floats]:
+        run = self._smooth if kind == "loo" else self._filter
+        for point in self.draws.points():
+            yield self.padded([run(system)[2] for system in self._systems(point)])
 
     def _means_and_sds(self, point: Point) -> tuple[Floats, Floats]:
         predictions = self._predictions(point)
         sds = [np.sqrt(cov.diagonal(axis1=1, axis2=2).clip(0)) for _, cov in predictions]
         return self._as_data([mean for mean, _ in predictions]), self._as_data(sds)
 
-    def one_step_cdf(self, point: Point) -> Floats:
-        mean, sd = self._means_and_sds(point)
-        return scipy.special.ndtr((self.data.values - mean) / sd)
+    def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        for mean, sd in map(self._means_and_sds, self.draws.points()):
+            cdf = scipy.special.ndtr((self.data.values - mean) / sd)
+            yield cdf, cdf
 
-    def predictive(self) -> Predictive:
+    def predictives(self) -> list[Predictive]:
         shape = self.data.labels.shape
 
         def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
@@ -137,9 +102,8 @@ class KalmanFit(ContinuousFit):
             sd = np.maximum(sd, _NO_SPREAD)
             return np.ones((*shape, 1)), [[np.ones((1,) * mean.ndim), mean, sd]]
 
-        return Predictive(
-            [Normals(slice(None))], lambda x: map(evaluate, x.points()), self.data.labels.inside
-        )
+        laws, inside = [Normals(slice(None))], self.data.labels.inside
+        return [Predictive(laws, lambda draws: map(evaluate, draws.points()), inside)]
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         parts = [
@@ -155,11 +119,8 @@ class KalmanFit(ContinuousFit):
             start = means[0, -steps, :, 0].copy(), covs[0, -steps]
             noises = (rng.standard_normal((steps, n)) for n in (start[0].size, y.shape[1]))
             arrays = (*(x[-steps:] for x in system[:4]), *start, *noises)
-            parts.append(
-                np.vstack(
-                    [y[:-steps], kernels.passes.kalman.simulate(*(x[None] for x in arrays))[0]]
-                )
-            )
+            [future] = kernels.passes.kalman.simulate(*(x[None] for x in arrays))
+            parts.append(np.vstack([y[:-steps], future]))
         return self._as_data(parts), None
 
     def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:

@@ -4,14 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cached_property
-from hashlib import sha1
 from itertools import chain, islice, repeat, starmap
-from typing import Any, Unpack
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
 from pytensor.graph.traversal import ancestors
@@ -19,29 +16,22 @@ from pytensor.graph.traversal import ancestors
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._threads import map_in_order
-from pymc_regimes._typing import Bools, Floats, InferenceData, Ints, Tensor
+from pymc_regimes._typing import Bools, Floats, Ints, Tensor
+from pymc_regimes.blocks.contract import Count
 from pymc_regimes.distributions.emission import Part
-from pymc_regimes.distributions.process import Process, RegimeRV
+from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import Data
 from pymc_regimes.posterior.checking.agreement import warn_user
+from pymc_regimes.posterior.fit.cache import cached, digest
 from pymc_regimes.posterior.fit.cdf_tables import cdf_bounds
 from pymc_regimes.posterior.fit.components import Predictive, read_laws
-from pymc_regimes.posterior.fit.draws import Draws, find_variable, track
+from pymc_regimes.posterior.fit.draws import Draws, Posterior, track
 from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, share_out
-from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.trellis import Trellis
 
 PATH_TYPE = np.int16
+_Build = Callable[..., Sequence[Tensor]]
 _CELLS_AT_ONCE = 2 * 10**7  # steps times edges, over all threads; this bounds their memory
-#: By likelihood: a digest of its data, so that no entry can go stale, and the graphs built on that.
-_READY: WeakKeyDictionary[Tensor, tuple[str, dict[str, Evaluator]]] = WeakKeyDictionary()
-
-
-def _digest(*arrays: np.ndarray) -> str:
-    digest = sha1(repr([x.shape for x in arrays]).encode())
-    for x in arrays:
-        digest.update(x.tobytes())
-    return digest.hexdigest()
 
 
 class Fit(SeriesFit):
@@ -49,26 +39,25 @@ class Fit(SeriesFit):
 
     process: Process
 
-    def __init__(
-        self,
-        idata: InferenceData | None,
-        model: pm.Model | None,
-        var_name: str | None,
-        steps: int = 0,
-        **new: Unpack[NewData],
-    ) -> None:
-        model, rv = find_variable(idata, model, var_name, RegimeRV)
-        super().__init__(idata, model, rv, Process.of(rv), steps, **new)
-        structure = self.process.structure
-        self.layout, self.emission = structure.layout, structure.emission
-        self.lags, self.n_regimes = (
-            self.emission.lags,
-            self.draws.n_regimes or self.layout.n_regimes,
-        )
-        self.regime_names = list(structure.regime_names or range(self.n_regimes))[: self.n_regimes]
-        self._evaluators = {} if self.is_moved else self._shared_evaluators()
+    def __init__(self, posterior: Posterior, rv: Tensor, steps: int = 0, **new: Any) -> None:
+        super().__init__(posterior, rv, steps, **new)
+        self.structure = self.process.structure
+        self.layout, self.emission = self.structure.layout, self.structure.emission
+        self.lags = self.emission.lags
+        self._evaluators: dict[str, Evaluator] = {}
+        if not self.is_moved:  # then earlier results on the same data may have prepared the graphs
+            key = digest([self.data.values, *(x.get_value(True) for x in self._frozen.values())])
+            self._evaluators = cached(self.model, f"graphs of {self.name}", key, dict, size=1)
         self._random: dict[str, Evaluator] = {}
         self._fixed: list[Trellis] = []
+
+    @property
+    def n_regimes(self) -> int:
+        return self.draws.n_regimes or self.layout.n_regimes
+
+    @property
+    def regime_names(self) -> list[Any]:
+        return list(self.structure.regime_names or range(self.n_regimes))[: self.n_regimes]
 
     def _read_fitted(self) -> Data:
         data, streams = super()._read_fitted(), self.process.structure.emission.columns
@@ -92,12 +81,18 @@ class Fit(SeriesFit):
         return self.emission.is_scored(self.value).eval(mode=NUMPY_MODE)
 
     @property
+    def count(self) -> Count | None:
+        """The variable that holds the number of regimes, if that was sampled."""
+        chain = self.structure.blocks[0]
+        count = chain and chain.count
+        return count if count and count.variable in self.draws.values else None
+
+    @property
     def counts(self) -> Ints:
         """How many regimes each draw has in use."""
-        chain = self.process.structure.blocks[0]
-        if (count := chain and chain.count) and count.variable in self.draws.values:
-            return count.regimes(self.draws.values[count.variable])
-        return np.full(len(self.draws), self.n_regimes)
+        if self.count is None:
+            return np.full(len(self.draws), self.n_regimes)
+        return self.count.regimes(self.draws.values[self.count.variable])
 
     def find_regime(self, state: Any) -> int:
         """Number a regime given by name or number."""
@@ -111,59 +106,36 @@ class Fit(SeriesFit):
             f"{self.regime_names}; give a name, or a number from 0 to {self.n_regimes - 1}."
         )
 
-    def _shared_evaluators(self) -> dict[str, Evaluator]:
-        """Find the graphs that earlier results on the same data have prepared."""
-        digest = _digest(self.data.values, *(x.get_value(True) for x in self._frozen.values()))
-        if _READY.get(self.rv, (None,))[0] != digest:
-            _READY[self.rv] = digest, {}
-        return _READY[self.rv][1]
-
-    def _evaluator(
-        self,
-        build: Callable[..., Sequence[Tensor]],
-        point: Point,
-        *arrays: np.ndarray,
-        **options: Any,
+    def _ready(
+        self, build: _Build, point: Point, *arrays: np.ndarray, rng: Generator | None = None
     ) -> Evaluator:
-        """Prepare the graph that ``build`` makes from tensors like ``arrays``, once, and try it."""
+        """Prepare the graph that ``build`` makes from tensors like ``arrays``, once, and try it.
+
+        A graph that draws random numbers takes its seed from ``rng``, so no other result shares it.
+        """
+        prepared, width = self._evaluators if rng is None else self._random, self.layout.n_states
+        name = f"{build.__name__} {self._is_worth_compiling(width)}"
+        if name in prepared:
+            return prepared[name]
         inputs = [pt.tensor(dtype=x.dtype.name, shape=x.shape) for x in arrays]
+        seed = None if rng is None else int(rng.integers(2**30))
         try:
-            outputs = build(*inputs)
-            evaluator = self.evaluator(
-                outputs, self.layout.n_states, extra_inputs=inputs, **options
-            )
+            evaluator = self.evaluator(build(*inputs), width, extra_inputs=inputs, random_seed=seed)
             evaluator(point, *arrays)
         except (ValueError, AssertionError, IndexError) as error:
             if self.data.labels.shape != self.fitted.labels.shape:
                 raise ValueError(self.misfit()) from error
             raise
+        prepared[name] = evaluator
         return evaluator
 
-    def _ready(
-        self, build: Callable[..., Sequence[Tensor]], point: Point, *arrays: Any
-    ) -> Evaluator:
-        """Give the evaluator of a graph that draws no random numbers."""
-        name = f"{build.__name__} {self._is_worth_compiling(self.layout.n_states)}"
-        if name not in self._evaluators:
-            self._evaluators[name] = self._evaluator(build, point, *arrays)
-        return self._evaluators[name]
-
     def _evaluate(
-        self,
-        build: Callable[..., Sequence[Tensor]],
-        point: Point,
-        *arrays: np.ndarray,
-        rng: Generator | None = None,
+        self, build: _Build, point: Point, *arrays: np.ndarray, rng: Generator | None = None
     ) -> list[np.ndarray]:
-        if rng is None:
-            return self._ready(build, point, *arrays)(point, *arrays)
-        if build.__name__ not in self._random:
-            seed = int(rng.integers(2**30))
-            self._random[build.__name__] = self._evaluator(build, point, *arrays, random_seed=seed)
-        return self._random[build.__name__](point, *arrays)
+        return self._ready(build, point, *arrays, rng=rng)(point, *arrays)
 
     def _predict_and_evaluate(
-        self, build: Callable[[], Sequence[Tensor]], draws: Draws
+        self, build: _Build, draws: Draws
     ) -> Iterator[tuple[Floats, list[np.ndarray]]]:
         """Give each draw's `predicted_states`, and what else a graph holds after `_trellis`."""
         for arrays in draws.evaluate(self._ready(build, draws.point(0))):
@@ -172,8 +144,8 @@ class Fit(SeriesFit):
     @cached_property
     def _extents(self) -> list[tuple[int, int]]:
         """Each series' length, and the step of any end condition."""
-        structure, labels = self.process.structure, self.data.labels
-        lengths, ends = labels.lengths.ravel(), structure.end_steps(labels).ravel()
+        labels = self.data.labels
+        lengths, ends = labels.lengths.ravel(), self.structure.end_steps(labels).ravel()
         return list(zip(lengths.tolist(), ends.tolist(), strict=True))
 
     def _trellis(self) -> list[Tensor]:
@@ -186,7 +158,7 @@ class Fit(SeriesFit):
         parts = (
             share_out(x, n, labels.shape[:-1]) for x, n in ((init, 1), (weights, 2), (table, 2))
         )
-        end = self.process.structure.last_regime(weights)
+        end = self.structure.last_regime(weights)
         return [
             Trellis(start, moves[:n], rows[:n], self.layout, None if end is None else (last, end))
             for start, moves, rows, (n, last) in zip(*parts, self._extents, strict=True)
@@ -199,10 +171,9 @@ class Fit(SeriesFit):
         return trellises
 
     def _all_trellises(self) -> Iterator[list[Trellis]]:
-        if not (first := self.draws.point(0)):
-            return self.draws.progress.over(
-                repeat(self.trellises(first), len(self.draws)), len(self.draws)
-            )
+        first, n_draws = self.draws.point(0), len(self.draws)
+        if not first:  # the parameters are fixed
+            return self.draws.progress.over(repeat(self.trellises(first), n_draws), n_draws)
         return starmap(self._share_out, self.draws.evaluate(self._ready(self._trellis, first)))
 
     def each_draw(
@@ -237,11 +208,6 @@ class Fit(SeriesFit):
         results = self.each_draw(lambda _, trellis: function(trellis), in_turn=in_turn)
         return self.combine((self.padded(parts, fill) for parts in results), per_draw=per_draw)
 
-    def _apply(
-        self, function: Callable[[Trellis], np.ndarray], point: Point, fill: float = np.nan
-    ) -> np.ndarray:
-        return self.padded([function(trellis) for trellis in self.trellises(point)], fill)
-
     def by_regime(self, by_state: Floats) -> Floats:
         """Add up a last axis of states within the regimes in use."""
         return self.layout.by_regime(by_state)[..., : self.n_regimes]
@@ -251,11 +217,6 @@ class Fit(SeriesFit):
             return trellis.leave_one_out() if kind == "loo" else trellis.one_step()
 
         return map(self.padded, self.each_draw(of_series))
-
-    def _predicted(self, point: Point) -> Floats:
-        """Give the one-step predicted probabilities, with an axis for any variables."""
-        predicted = self.predicted_states(point)
-        return predicted[..., None] if self.emission.event_ndim else predicted
 
     def predictives(self) -> list[Predictive]:
         return [x for x in map(self._predictive, self.parts) if x is not None]
@@ -298,7 +259,7 @@ class Fit(SeriesFit):
 
     def predicted_states(self, point: Point) -> Floats:
         """Give each state's probability at each time, given the observations before it."""
-        return self._apply(Trellis.predict, point)
+        return self.padded([trellis.predict() for trellis in self.trellises(point)])
 
     def symbol_probabilities(self, point: Point) -> Floats:
         """Give each symbol's probability at each time, given the observations before it."""
@@ -342,17 +303,13 @@ class Fit(SeriesFit):
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         def by_state() -> list[Tensor]:
-            return [
-                self.emission.tabulate(
-                    lambda law, _: law, self.process.inputs, self.value, self.layout
-                )
-            ]
+            inputs = self.process.inputs
+            return [self.emission.tabulate(lambda law, _: law, inputs, self.value, self.layout)]
 
         [table], axis = self._evaluate(by_state, point, rng=rng), len(self.data.labels.shape)
-        cumulative = self._predicted(point).reshape(table.shape[: axis + 1]).cumsum(-1)
-        states = (cumulative < rng.random((*self.data.labels.shape, 1)) * cumulative[..., -1:]).sum(
-            -1
-        )
+        cumulative = self.predicted_states(point).cumsum(-1)
+        uniform = rng.random((*self.data.labels.shape, 1))
+        states = (cumulative < uniform * cumulative[..., -1:]).sum(-1)
         chosen = states.reshape(states.shape + (1,) * (table.ndim - axis))
         values = np.take_along_axis(table, chosen, axis).squeeze(axis).astype(np.float64)
         if self.lags:
@@ -371,6 +328,10 @@ class Fit(SeriesFit):
         inputs = self.emission.from_step(self.process.inputs, start) if start else None
         return (0, self.process.inputs) if inputs is None else (start, inputs)
 
+    def draw_path(self, point: Point, rng: Generator) -> Ints:
+        """Draw the regimes given all the data; the padding of a short series gets regime 0."""
+        return self.padded([trellis.sample(rng) for trellis in self.trellises(point)], 0)
+
     def draw_future(self, point: Point, rng: Generator) -> Drawn:
         start, inputs = self._recent
 
@@ -379,7 +340,7 @@ class Fit(SeriesFit):
             given = self.data.values[*[slice(None)] * (noise.ndim - 1), start:]
             return [self.emission.simulate(resized, regimes, pt.constant(given), noise)]
 
-        regimes = self._apply(lambda trellis: trellis.sample(rng), point, fill=0)[..., start:]
+        regimes = self.draw_path(point, rng)[..., start:]
         [values] = self._evaluate(
             simulate, point, regimes, rng.standard_normal(regimes.shape), rng=rng
         )
@@ -393,7 +354,7 @@ class Fit(SeriesFit):
             )
             return [table, self.process.table(history)] if self.lags else [table]
 
-        tables.__name__ += _digest(actual[self.data.labels.is_last(self.steps)])  # it holds those
+        tables.__name__ += digest([actual[self.data.labels.is_last(self.steps)]])  # it holds those
         table, *with_drawn = self._evaluate(tables, point, drawn if self.lags else actual)
         trellises = self.trellises(point)
         is_future, terms = self.data.labels.is_last(self.steps), np.zeros(self.data.labels.shape)
@@ -405,3 +366,10 @@ class Fit(SeriesFit):
         predicted = self.padded([trellis.predict(log=True) for trellis in trellises], 0.0)
         terms[is_future] = np.logaddexp.reduce(predicted[is_future] + table[is_future], axis=-1)
         return terms
+
+
+def open_regimes(posterior: Posterior, rv: Tensor, **new: Any) -> Fit:
+    """Open a series by its regimes, with its family's own class if that is a kind of `Fit`."""
+    block = rv.owner.op.structure.blocks[1]
+    reader = (block and block.reader()) or Fit
+    return (reader if issubclass(reader, Fit) else Fit)(posterior, rv, **new)

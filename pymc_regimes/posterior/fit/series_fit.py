@@ -3,24 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from math import prod
 from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
 
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE, copy_shared, parents
-from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
+from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.inputs import Data, decode
-from pymc_regimes.posterior.fit.belonging import check_fit
 from pymc_regimes.posterior.fit.components import Predictive
-from pymc_regimes.posterior.fit.draws import Draws, get_posterior, observed_data
+from pymc_regimes.posterior.fit.draws import Draws, Posterior
+from pymc_regimes.posterior.fit.finding import observed_data, process_of
 from pymc_regimes.posterior.new_data.moving import NewData, move
 from pymc_regimes.posterior.output.coordinates import label, pad
 
@@ -46,6 +46,8 @@ def share_out(x: np.ndarray, core_ndim: int, batch_shape: tuple[int, ...]) -> li
 class SeriesFit(ABC):
     """One observed variable of a model, with the draws of its parameters.
 
+    A subclass for each kind of hidden state fills in the abstract methods: `Fit` for regimes, and
+    a `ContinuousFit` for a continuous state. A series that has both inherits from both.
     Methods that take a ``point`` work at one draw, on arrays in the shape of the data.
 
     Attributes
@@ -58,30 +60,20 @@ class SeriesFit(ABC):
 
     #: How many earlier observations enter each one's density, given the hidden state.
     lags = 0
-    #: The names of the regimes, if the model has any.
-    regime_names: list[Any] = []  # noqa: RUF012
 
     def __init__(
-        self,
-        idata: InferenceData | None,
-        model: pm.Model,
-        rv: Tensor,
-        process: Any,
-        steps: int = 0,
-        **new: Unpack[NewData],
+        self, posterior: Posterior, rv: Tensor, steps: int = 0, **new: Unpack[NewData]
     ) -> None:
         if unknown := new.keys() - NewData.__annotations__.keys():
             raise TypeError(f"Unexpected argument {sorted(unknown)[0]!r}.")
-        self.model, self.rv, self.name, self.process = model, rv, str(rv.name), process
-        if idata is not None:
-            get_posterior(idata)  # refuses what is no fit
-            check_fit(idata, model, rv, process)
+        self.model = model = posterior.model
+        self.rv, self.name, self.process = rv, str(rv.name), process_of(rv)
         self.data = self.fitted = self._read_fitted()
-        self.draws = Draws(idata, model, rv, self._variables())
+        self.draws = posterior.draws(rv, self._variables())
         self.steps, self.continues = steps, True
         self.is_moved = bool(steps) or any(value is not None for value in new.values())
         if self.is_moved:
-            moved = move(model, process, self.fitted, steps, new, self.check_data)
+            moved = move(model, self.process, self.fitted, steps, new, self.check_data)
             self.process, self.data, self.continues = moved
         # A forecast computes on demand, perhaps after the model has been given other data.
         values = [model.rvs_to_values[x] for x in model.observed_RVs]
@@ -101,6 +93,15 @@ class SeriesFit(ABC):
         fit = copy(self)
         fit.draws = draws
         return fit
+
+    def with_values(self, values: Mapping[str, np.ndarray]) -> Self:
+        """Put other values in place of some variables' draws."""
+        kept = {name: values.get(name, x) for name, x in self.draws.values.items()}
+        return self.with_draws(replace(self.draws, values=kept))
+
+    def thinned(self, most: int) -> Self:
+        """Keep at most about so many draws, evenly spaced in every chain."""
+        return self.with_draws(self.draws.thinned(most))
 
     @abstractmethod
     def terms(self, kind: str) -> Iterator[Floats]:
@@ -125,13 +126,9 @@ class SeriesFit(ABC):
     def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
         """Give log densities of future values, whose mean over draws is their forecast's."""
 
-    def predictive(self) -> Predictive | None:
-        """Describe each observation's law given those before it, if that is a known mixture."""
-        return None
-
     def predictives(self) -> list[Predictive]:
-        """Give `predictive`, or one for each stream whose law is known."""
-        return [x for x in [self.predictive()] if x is not None]
+        """Describe each observation's law given those before it, for streams where it is known."""
+        return []
 
     @property
     def symbols(self) -> pd.Index | None:
@@ -171,6 +168,10 @@ class SeriesFit(ABC):
         """Prepare to evaluate tensors at every draw, compiling only if the job is large."""
         mode = None if self._is_worth_compiling(width) else NUMPY_MODE
         return Evaluator(self.model, outputs, mode=mode, frozen=self._frozen, **options)
+
+    def evaluate(self, outputs: Sequence[Tensor], width: int = 1) -> Iterator[list[np.ndarray]]:
+        """Give the values of some tensors at each draw in turn."""
+        return self.draws.evaluate(self.evaluator(outputs, width))
 
     def _is_worth_compiling(self, width: int) -> bool:
         cells = (self.data.values.size * width + _OVERHEAD_IN_CELLS) * len(self.draws)

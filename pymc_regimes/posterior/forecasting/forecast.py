@@ -24,7 +24,7 @@ from pymc_regimes.inputs import (
     require_count,
 )
 from pymc_regimes.posterior.fit.components import Predictive
-from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
@@ -133,7 +133,8 @@ class Forecast(PickledWithModel):
             values = decode(values, self._fit.symbols)
         elif self._fit.is_whole and not np.isnan(values).any():
             values = values.astype(np.int64)
-        regimes = {f"{self.name}_state": self._label(states, {})} if self._fit.regime_names else {}
+        has_regimes = isinstance(self._fit, Fit)
+        regimes = {f"{self.name}_state": self._label(states, {})} if has_regimes else {}
         series = self._label(values, self._fit.variable_axis)
         series.attrs |= {HOLDS_SYMBOLS: 1} if self.symbols else {}
         return xr.Dataset({self.name: series, **regimes})

@@ -5,24 +5,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import scipy
 
-from pymc_regimes._compat import get_group, observed_variables
 from pymc_regimes._graph import parents
-from pymc_regimes._typing import Floats, InferenceData, Ints, Tensor
+from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import OWN_STATISTICS
-from pymc_regimes.distributions.process import Process, RegimeRV
-from pymc_regimes.inputs import require_choice
-from pymc_regimes.posterior.fit.draws import get_posterior, is_sampled
-from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.blocks.ordering import Key, choose_key, moment_values, rising_order
+from pymc_regimes.posterior.fit.draws import Posterior
+from pymc_regimes.posterior.fit.finding import sharing_chain
+from pymc_regimes.posterior.fit.regime_fit import Fit, open_regimes
 from pymc_regimes.posterior.states.moments import regime_coefficients, regime_moments
 
 _MAX_CELLS = 10**7  # probabilities kept in memory; longer series are thinned in time
 _PLAIN_GAIN = 1.5  # how many times nearer to the mean a true switch brings its draws
 #: Statistics that PyMC's own steps record: those of NUTS, Metropolis and the slice sampler.
 _OTHER_STEPS = {"diverging", "accept", "nstep_in"}
-_CLEARLY_APART = 3.0  # in posterior standard deviations of the gap between neighbours
 
 
 def match_to_mean(probabilities: Floats) -> Ints:
@@ -49,12 +46,6 @@ def _reordered(probabilities: Floats, orders: Ints) -> Floats:
     return probabilities @ np.eye(orders.shape[1], dtype=probabilities.dtype)[orders].mT
 
 
-def _separation(draws: Floats) -> float:
-    """Say how clearly a (draw, regime) quantity tells the two closest regimes apart."""
-    gaps = np.diff(draws[:, draws.mean(0).argsort()])
-    return float(np.nan_to_num(gaps.mean(0) / np.maximum(gaps.std(0), 1e-150)).min(initial=np.inf))
-
-
 @dataclass(frozen=True)
 class Alignment:
     """Regime ``orders[d, i]`` of draw ``d`` is regime ``i`` of them all.
@@ -73,26 +64,18 @@ class Alignment:
 class Regimes:
     """The regimes of one chain, with the likelihoods that share it, on the fitted data."""
 
-    def __init__(self, idata: InferenceData, model: pm.Model, rv: Tensor) -> None:
-        self._idata, self.model = idata, model
-        moves = set(parents(model, [Process.of(rv).weights]))
-        self.rvs = [
-            x
-            for x in observed_variables(model)
-            if x is rv
-            or (
-                isinstance(x.owner.op, RegimeRV)
-                and moves & {*parents(model, [Process.of(x).weights])}
-            )
-        ]
+    def __init__(self, posterior: Posterior, rv: Tensor) -> None:
+        self._posterior, self.model = posterior, posterior.model
+        self.rvs = sharing_chain(self.model, rv)
         self._structures = [x.owner.op.structure for x in self.rvs]
         self._blocks: list[Any] = [x for found in self._structures for x in found.blocks]
         self._own = {name for x in self._blocks if x for name in x.variables.values()}
-        self.order: str | None = getattr(self._blocks[0], "order", None)
+        self.order: str | None = self._blocks[0] and self._blocks[0].order
 
     @cached_property
     def fits(self) -> list[Fit]:
-        return [Fit(self._idata, self.model, rv.name) for rv in self.rvs]
+        """The likelihoods, with their draws as they are."""
+        return [open_regimes(self._posterior, rv) for rv in self.rvs]
 
     @property
     def is_pinned(self) -> bool:
@@ -109,11 +92,6 @@ class Regimes:
     def _are_intact(self) -> bool:
         """Whether blocks hold all the parameters, and ``pm.do`` has cut into none of them."""
         return all(x and x.is_intact(self.model) for x in self._blocks)
-
-    @cached_property
-    def _statistics(self) -> set[str] | None:
-        stats = get_group(self._idata, "sample_stats")
-        return None if stats is None else set(stats.data_vars)
 
     @cached_property
     def _suit_our_steps(self) -> bool:
@@ -135,25 +113,22 @@ class Regimes:
 
         Values that no sampler drew are trusted too.
         """
-        if self._statistics is None:
-            return self._suit_our_steps and not is_sampled(get_posterior(self._idata))
+        statistics = self._posterior.statistics
+        if statistics is None:
+            return self._suit_our_steps and not self._posterior.is_sampled
         # Another sampler beside ours must have had variables of its own.
-        is_shared_out = any(x in self.model.free_RVs for x in self._others)
-        is_marked = bool(self._statistics & OWN_STATISTICS)
-        return self._suit_our_steps and is_marked and (is_shared_out or not self._has_other_step)
-
-    @property
-    def _has_other_step(self) -> bool:
-        return bool((self._statistics or set()) & _OTHER_STEPS)
+        has_other_variables = any(x in self.model.free_RVs for x in self._others)
+        is_ours_alone = has_other_variables or not statistics & _OTHER_STEPS
+        return self._suit_our_steps and bool(statistics & OWN_STATISTICS) and is_ours_alone
 
     @property
     def may_come_aligned(self) -> bool:
         """Whether they do, or the fit has lost the statistics that would show who drew them."""
-        return self.come_aligned or (self._statistics is None and self._suit_our_steps)
+        return self.come_aligned or (self._posterior.statistics is None and self._suit_our_steps)
 
     def align(self, most_draws: int | None = None) -> Alignment:
         """Align all the draws, or a sample of them, by their regimes' probabilities."""
-        fits = [x.with_draws(x.draws.thinned(most_draws or len(x.draws))) for x in self.fits]
+        fits = [x.thinned(most_draws or len(x.draws)) for x in self.fits]
         counts, size = fits[0].counts, fits[0].n_regimes
         n_points = sum(int(fit.data.labels.inside.sum()) for fit in fits)
         stride = 1 + len(counts) * n_points * size // _MAX_CELLS
@@ -180,28 +155,27 @@ class Regimes:
         is_ours = self.are_exchangeable_blocks and (alignment.is_plain or not self.may_come_aligned)
         if self.order is None and not is_ours:
             return alignment.orders
-        fit, orders = self.fits[0], alignment.orders.copy()
+        orders, counts, values = alignment.orders.copy(), self.fits[0].counts, self._key_values()
+        for count in np.unique(counts):
+            rows = counts == count
+            own = orders[rows, :count]
+            aligned = {key: np.take_along_axis(x[rows], own, 1) for key, x in values.items()}
+            key = choose_key(self._blocks[1], self.order, aligned)
+            orders[rows, :count] = own[:, rising_order(aligned[key])]
+        return orders
+
+    def _key_values(self) -> dict[Key, Floats]:
+        """Give all that can order the regimes, by draw and regime. The first likelihood leads."""
+        fit = self.fits[0]
         means, sds = regime_moments(fit)
-        keys = {
-            name: x for other in self.fits[::-1] for name, x in regime_coefficients(other).items()
-        }
-        keys |= {"mean": means[..., 0], "sigma": sds[..., 0]}
-        for i, name in enumerate(fit.variable_axis.get("variable", ())):
-            keys |= {f"mean[{name}]": means[..., i], f"sigma[{name}]": sds[..., i]}
+        mean, sigma = means[..., 0], sds[..., 0]
         if fit.variable_axis and self._blocks[1]:  # as its kernels do, whatever the columns' order
             spreads = np.nanstd(fit.data.values.reshape(-1, means.shape[-1]), 0)
-            keys |= {"mean": (means / spreads).mean(-1), "sigma": np.log(sds).mean(-1)}
-        if self.order is not None:
-            require_choice("The chain's order", self.order, list(keys))
-        counts = fit.counts
-        for count in np.unique(counts):
-            own = orders[counts == count, :count]
-            aligned = {
-                name: np.take_along_axis(x[counts == count], own, 1) for name, x in keys.items()
-            }
-            by_mean = _separation(aligned["mean"]) >= min(
-                _separation(aligned["sigma"]), _CLEARLY_APART
-            )
-            key = aligned[self.order or ("mean" if by_mean else "sigma")]
-            orders[counts == count, :count] = own[:, key.mean(0).argsort(kind="stable")]
-        return orders
+            mean, sigma = (means / spreads).mean(-1), np.exp(np.log(sds / spreads).mean(-1))
+        values = moment_values(mean, sigma)
+        for other in self.fits[::-1]:
+            values |= regime_coefficients(other)
+        for i, name in enumerate(fit.variable_axis.get("variable", ())):
+            values[Key(f"mean[{name}]", "quantity")] = means[..., i]
+            values[Key(f"sigma[{name}]", "quantity")] = sds[..., i]
+        return values

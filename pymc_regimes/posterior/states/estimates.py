@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.inputs import require_choice
 from pymc_regimes.posterior.fit.continuous_fit import ContinuousFit
-from pymc_regimes.posterior.fit.dispatch import read_fit
+from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.fit.series_fit import Point
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.states.probabilities import GIVEN, Kind

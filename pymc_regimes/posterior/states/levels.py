@@ -21,7 +21,7 @@ def regime_levels(fit: Fit) -> Floats:
     """
     cells = fit.data.values.size * fit.layout.n_regimes
     n_draws = int(np.clip(_MOST_CELLS // cells, _FEWEST_DRAWS, _MOST_DRAWS))
-    fit = fit.with_draws(fit.draws.thinned(n_draws))
+    fit = fit.thinned(n_draws)
     found, shape = (_levels_of_part(fit, x) for x in fit.parts), fit.data.labels.shape
     return np.concatenate([np.broadcast_to(x, (*shape, *x.shape[-2:])) for x in found], -1)
 

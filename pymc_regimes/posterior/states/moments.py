@@ -13,6 +13,7 @@ from pymc.exceptions import UndefinedMomentException
 
 from pymc_regimes._graph import without_random_shapes
 from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.blocks.ordering import Key
 from pymc_regimes.distributions.emission import Part
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.trellis import Trellis, dense_layout
@@ -109,7 +110,7 @@ def moments_of_part(fit: Fit, part: Part) -> tuple[Floats, Floats]:
         return x if emission.event_ndim else x[..., None]
 
     found = np.empty((len(fit.draws), len(tensors), *shape))
-    for row, arrays in zip(found, fit.draws.evaluate(fit.evaluator(tensors)), strict=True):
+    for row, arrays in zip(found, fit.evaluate(tensors), strict=True):
         for i, array in enumerate(arrays):
             row[i] = average(array)
     means, variances = (found[:, i::2].reshape(len(found), -1, n_variables) for i in range(2))
@@ -123,18 +124,16 @@ def probe(fit: Fit, trellis: Trellis) -> Floats:
     return trellis.table[::-stride, states]
 
 
-def regime_coefficients(fit: Fit) -> dict[str, Floats]:
-    """Give a block's coefficients and other quantities by name, each as draw by regime."""
-    block, values = fit.process.structure.blocks[1], fit.draws.values
+def regime_coefficients(fit: Fit) -> dict[Key, Floats]:
+    """Give a block's coefficients and other quantities, each as draw by regime."""
+    block, values = fit.structure.blocks[1], fit.draws.values
     if block is None or (block.derived and not block.is_intact(fit.model)):
         return {}  # after pm.do, its free variables no longer say what these are
     held = {role: values[name] for role, name in block.variables.items() if name in values}
-    shape, quantities = (len(fit.draws), fit.n_regimes), block.quantities(held).items()
-    others = {name: np.broadcast_to(x[:, : fit.n_regimes], shape) for name, x in quantities}
-    linear = getattr(block, "linear", None)
-    if linear is None or len(linear.names) == 1 or len(held) < len(block.variables):
-        return others
-    coef = block.coefficients(held).reshape(len(fit.draws), -1, len(linear.names))
-    coef = np.broadcast_to(coef[:, : fit.n_regimes], (len(coef), fit.n_regimes, coef.shape[-1]))
-    names = [f"coef[{name}]" if name in others else name for name in linear.names]
-    return dict(zip(names, np.moveaxis(coef, -1, 0), strict=True)) | others
+    found, linear = {}, getattr(block, "linear", None)
+    if linear is not None and len(linear.names) > 1 and len(held) == len(block.variables):
+        coef = block.coefficients(held).reshape(len(fit.draws), -1, len(linear.names))
+        found = {Key(name, "slope"): coef[..., i] for i, name in enumerate(linear.names)}
+    found |= {Key(name, "quantity"): x for name, x in block.quantities(held).items()}
+    shape = len(fit.draws), fit.n_regimes
+    return {key: np.broadcast_to(x[:, : fit.n_regimes], shape) for key, x in found.items()}

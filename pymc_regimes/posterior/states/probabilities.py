@@ -9,7 +9,7 @@ from pymc.util import RandomState, get_random_generator
 
 from pymc_regimes._typing import Floats, InferenceData, Ints
 from pymc_regimes.inputs import require_choice
-from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import PATH_TYPE, Fit
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.trellis import Trellis

@@ -6,8 +6,9 @@ import pymc as pm
 
 from pymc_regimes._compat import from_groups, get_group, group_names
 from pymc_regimes._typing import InferenceData
-from pymc_regimes.posterior.fit.draws import get_posterior, read_variables
-from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.distributions.process import RegimeRV
+from pymc_regimes.posterior.fit.belonging import check_fit
+from pymc_regimes.posterior.fit.reading import find_fit
 from pymc_regimes.posterior.states.alignment import Regimes
 from pymc_regimes.posterior.states.renumbering import Renumbering
 
@@ -23,8 +24,8 @@ def relabel(
 
     Every regime-indexed free variable is permuted, and deterministics are recomputed. The
     permutation is checked to leave the likelihood unchanged. The regimes then follow the
-    chain's ``order``; without one, blocks are numbered by mean or else by sigma, and your own
-    priors keep the numbers that most draws gave them.
+    chain's ``order``; without one, blocks are numbered as their Gibbs steps would number them,
+    and your own priors keep the numbers that most draws gave them.
 
     Parameters
     ----------
@@ -47,12 +48,14 @@ def relabel(
     ...     pr.relabel(switched).posterior["mu"].values[0, :, 0]
     array([0. , 0.1, 0.2])
     """
-    fit, posterior = Fit(idata, model, var_name), get_posterior(idata)
-    regimes = Regimes(idata, fit.model, fit.rv)
-    draws, derived = read_variables(idata, fit.model, fit.rv, fit.model.unobserved_RVs)
+    source, rv = find_fit(idata, model, var_name, RegimeRV)
+    regimes = Regimes(source, rv)
+    for other in regimes.rvs:
+        check_fit(idata, source.model, other)
+    draws, derived = source.held(rv, source.model.unobserved_RVs)
     renumbering = Renumbering(regimes.fits, draws, axes)
     arrays = renumbering.apply_to_all(draws, regimes.numbered(regimes.align()), derived)
-    posterior = posterior.transpose("chain", "draw", ...)
+    posterior = source.dataset.transpose("chain", "draw", ...)
     for name, array in arrays.items():
         old = posterior[name]  # without the unused slots, if it is conditioned
         kept = array[(slice(None), *map(slice, old.shape[2:]))]

@@ -46,9 +46,9 @@ class Renumbering:
     ) -> None:
         """If it ``keeps_known``, regimes that are known at some time keep their numbers."""
         self.fits, self.size = fits, fits[0].layout.n_regimes
-        known = (fit.process.structure.known for fit in fits if keeps_known)
+        known = (fit.structure.known for fit in fits if keeps_known)
         self._kept = [k for x in known if x is not None for k in np.unique(x)]
-        found = (block for fit in fits for block in fit.process.structure.blocks)
+        found = (block for fit in fits for block in fit.structure.blocks)
         point = draws.point(0)
         self.blocks = [
             x for x in dict.fromkeys(found) if x and point.keys() >= set(x.variables.values())
@@ -136,7 +136,7 @@ class Renumbering:
     def _beliefs(self, point: Point) -> Evaluator | None:
         """Prepare the terms of the model, beside the series, that may favour some numbering."""
         model, series = self.fits[0].model, [fit.rv for fit in self.fits]
-        blocks = [x for fit in self.fits for x in fit.process.structure.blocks if x]
+        blocks = [x for fit in self.fits for x in fit.structure.blocks if x]
         alike = {name for x in blocks if x.is_exchangeable for name in x.variables.values()}
         own = [rv for rv in model.free_RVs if rv.name in point and rv.name not in alike]
         others = [rv for rv in observed_variables(model) if rv not in series]

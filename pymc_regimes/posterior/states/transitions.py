@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.inputs import Labels
-from pymc_regimes.posterior.fit.dispatch import read_regimes
+from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.new_data.covariates import read_grid
 from pymc_regimes.posterior.new_data.members import with_data
@@ -60,7 +60,7 @@ def _summarise(
 
     ``weights`` and ``labels`` are by default the fit's own.
     """
-    structure, labels, size = fit.process.structure, labels or fit.data.labels, fit.n_regimes
+    structure, labels, size = fit.structure, labels or fit.data.labels, fit.n_regimes
     evaluate = fit.evaluator([fit.process.weights if weights is None else weights])
     matrices = (
         regime_matrices(evaluate(x)[0], fit.layout, structure.is_markov) for x in fit.draws.points()
@@ -195,7 +195,7 @@ def expected_durations(
     array([ 5., 10.])
     """
     fit = read_regimes(idata, model, var_name, per_draw)
-    if fit.process.structure.end is not None:
+    if fit.structure.end is not None:
         raise ValueError(
             "With an end condition, lengths depend on the sample: see pr.changepoints."
         )

@@ -48,8 +48,7 @@ class Group:
     @property
     def order(self) -> str | None:
         chain = self.chain or self.nuts_chain
-        choices = self.emissions[0].orders if self.emissions[0] else []
-        return (chain and chain.order) or (choices[0] if len(choices) == 1 else None)
+        return chain.order if chain else None
 
     @property
     def has_unknown_count(self) -> bool:

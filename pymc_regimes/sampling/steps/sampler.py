@@ -11,7 +11,7 @@ from pytensor.compile import SharedVariable
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Block
-from pymc_regimes.blocks.ordering import Key, choose_key, find_key, rising_order
+from pymc_regimes.blocks.ordering import Key, choose_key, rising_order
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.kernels.compiler.record import Program
 from pymc_regimes.sampling.engine import labels
@@ -156,10 +156,7 @@ class Sampler:
         keys = {n: labels.key_values(block, x.features[..., :n]) for n, x in by_count.items()}
         likeliest = max(keys, key=lambda n: (counts == n).sum())
         wanted = self.group.order if self.order == "auto" else self.order
-        if wanted:
-            self.key = find_key("order", wanted, keys[likeliest])
-        else:
-            self.key = choose_key(block.keys, keys[likeliest])
+        self.key = choose_key(block, wanted, keys[likeliest])
         self.typical = {}
         for n, draws in by_count.items() if self.order == "auto" else ():
             order = rising_order(keys[n][self.key])

@@ -18,6 +18,7 @@ from pymc_regimes._graph import distributions_within, is_any_ordered, parents
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.posterior.comparison.evidence.density import blocks_of
+from pymc_regimes.posterior.fit.finding import series_of
 from pymc_regimes.posterior.states.renumbering import Renumbering
 
 _MOST_FEATURES, _N_ROUNDS = 32, 3  # features for each variable
@@ -173,8 +174,8 @@ class Copies:
 
 
 def _regimes_in_use(model: pm.Model, block: object, points: Values) -> int:
-    structures = (getattr(rv.owner.op, "structure", None) for rv in model.observed_RVs)
-    structure = next(x for x in structures if x and block in getattr(x, "blocks", ()))
+    structures = (rv.owner.op.structure for rv in series_of(model))
+    structure = next(x for x in structures if block in x.blocks)
     count = structure.blocks[0] and structure.blocks[0].count
     return count.regimes(points[count.variable][0]) if count else structure.layout.n_regimes
 

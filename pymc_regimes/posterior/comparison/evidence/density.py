@@ -21,20 +21,15 @@ from pymc_regimes._graph import NUMPY_MODE, log_terms, shape_of, substitute, tra
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks.builder import BlockRV
 from pymc_regimes.blocks.contract import Block, Values, slots_in_use
-from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.posterior.comparison.evidence.normalisation import (
     is_reachable,
     restricted_variables,
 )
+from pymc_regimes.posterior.fit.finding import series_of
 
 #: As `NUMPY_MODE`, but invalid parameters have no density instead of raising an error.
 _MODE = NUMPY_MODE.register((in2out(local_check_parameter_to_ninf_switch), 49.5))
 _RESOLVED = {"logodds": (1e-290, 1 - 1e-13), "simplex": (1e-290, np.inf), "log": (1e-90, np.inf)}
-
-
-def series_of(model: pm.Model) -> list[Tensor]:
-    """List the observed variables that have regimes."""
-    return [rv for rv in observed_variables(model) if isinstance(rv.owner.op, RegimeRV)]
 
 
 def blocks_of(model: pm.Model) -> list[Block]:
@@ -52,7 +47,7 @@ def _entries_in_use(model: pm.Model, point: Values) -> dict[str, Bools]:
         lengths = slots_in_use(blocks, count.regimes(point[count.variable])) if count else {}
         for block in blocks:
             own = {role: point[name] for role, name in block.variables.items()}
-            for role, mask in (block.in_use(own) if "included" in own else {}).items():
+            for role, mask in (block.in_use(own) if block.selection else {}).items():
                 masks[block.variables[role]] &= mask
             for name in block.variables.values():
                 dims, slots = model.named_vars_to_dims.get(name, ()), np.indices(masks[name].shape)

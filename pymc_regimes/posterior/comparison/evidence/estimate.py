@@ -7,11 +7,8 @@ import pymc as pm
 import scipy
 from numpy.random import Generator
 
-from pymc_regimes._compat import observed_variables
 from pymc_regimes._typing import Bools, Floats, InferenceData
 from pymc_regimes.blocks.contract import Values
-from pymc_regimes.distributions.process import RegimeRV
-from pymc_regimes.distributions.state_space import StateSpaceRV
 from pymc_regimes.posterior.checking.agreement import judge, warn_user
 from pymc_regimes.posterior.checking.efficiency import by_column, standard_error
 from pymc_regimes.posterior.comparison.evidence.bridge import Bridge
@@ -20,15 +17,16 @@ from pymc_regimes.posterior.comparison.evidence.copies import (
     require_numbered_components,
     take,
 )
-from pymc_regimes.posterior.comparison.evidence.density import Density, are_resolved, series_of
+from pymc_regimes.posterior.comparison.evidence.density import Density, are_resolved
 from pymc_regimes.posterior.comparison.evidence.normalisation import (
     log_prior_mass,
     require_normalised,
 )
 from pymc_regimes.posterior.comparison.evidence.proposal import Proposal
 from pymc_regimes.posterior.comparison.evidence.strays import swapped_points
-from pymc_regimes.posterior.fit.dispatch import read_fit
-from pymc_regimes.posterior.fit.draws import CONDITIONED_VARIABLES, Draws, find_model, get_posterior
+from pymc_regimes.posterior.fit.draws import Draws, Posterior
+from pymc_regimes.posterior.fit.finding import ANY_SERIES, find_model, series_of
+from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.alignment import Regimes
 from pymc_regimes.posterior.states.renumbering import NotExchangeableError, Renumbering
@@ -78,16 +76,14 @@ def _usable(model: pm.Model, draws: Draws) -> Bools:
     return is_kept
 
 
-def _chains(
-    idata: InferenceData, model: pm.Model, draws: Draws
-) -> tuple[list[Renumbering], list[list[Fit]]]:
+def _chains(posterior: Posterior, draws: Draws) -> tuple[list[Renumbering], list[list[Fit]]]:
     """Sort the chains with exchangeable regimes from those whose variables cannot be permuted."""
     exchangeable, others, seen = [], [], set()
-    for rv in series_of(model):
+    for rv in series_of(posterior.model):
         structure = rv.owner.op.structure
         if rv in seen or structure.end is not None or structure.layout.n_regimes == 1:
             continue
-        regimes = Regimes(idata, model, rv)
+        regimes = Regimes(posterior, rv)
         seen.update(regimes.rvs)
         try:
             renumbering = Renumbering(regimes.fits, draws, None, keeps_known=True)
@@ -106,16 +102,14 @@ def _chains(
 class _Estimator:
     """Fits a proposal to the first half of each chain, and bridges to it from the second."""
 
-    def __init__(
-        self, idata: InferenceData, model: pm.Model, draws: Draws, chains: Any, rng: Generator
-    ) -> None:
+    def __init__(self, posterior: Posterior, draws: Draws, chains: Any, rng: Generator) -> None:
         """``draws`` agree in their discrete variables, and ``chains`` says where each is from."""
-        lengths = np.bincount(chains)
+        model, lengths = posterior.model, np.bincount(chains)
         is_early = np.arange(chains.size) - (lengths.cumsum() - lengths / 2)[chains] < 0
-        renumberings, self._unpermuted = _chains(idata, model, draws)
+        renumberings, self._unpermuted = _chains(posterior, draws)
         self.copies = Copies(model, renumberings, take(draws.values, is_early))
         points, orders = self.copies.canonical(draws.values)
-        given = get_posterior(idata).attrs.get(CONDITIONED_VARIABLES, "").split(",")
+        given = posterior.conditioned_variables
         self.density, self._rng = Density(model, take(points, (0, ...)), given), rng
         self._model, self._points, self._is_early = model, points, is_early
         self._orders = [order for order, early in zip(orders, is_early, strict=True) if not early]
@@ -239,7 +233,8 @@ def log_evidence(
         raise ValueError("The model has no observed variable, and so no evidence.")
     require_normalised(model)
     require_numbered_components(model)
-    draws = Draws(idata, model, model.observed_RVs[0], model.free_RVs)
+    posterior = Posterior(idata, model)
+    draws = posterior.draws(model.observed_RVs[0], model.free_RVs)
     if not draws.values:
         density, empty = Density(model, {}, ()), {"": np.zeros(1)}
         return Evidence((density.likelihood(empty) + density.beliefs(empty))[0])
@@ -254,7 +249,7 @@ def log_evidence(
         )
     mass, mass_error = log_prior_mass(model, rng)
     chains = np.flatnonzero(is_kept) // draws.shape[1]
-    found = _Estimator(idata, model, draws.where(is_kept), chains, rng).estimate()
+    found = _Estimator(posterior, draws.chosen(is_kept), chains, rng).estimate()
     [share_error] = standard_error(is_kept.reshape(*draws.shape, 1) / is_kept.mean())
     error = float(np.linalg.norm([found.mcse, share_error, mass_error]))
     if error > _LARGEST_ERROR:
@@ -267,9 +262,7 @@ def log_evidence(
 
 def _vet(idata: InferenceData, model: pm.Model, draws: Draws) -> None:
     """Check that the fit is this model's, and warn if its chains disagree."""
-    series = [
-        x for x in observed_variables(model) if isinstance(x.owner.op, RegimeRV | StateSpaceRV)
-    ]
+    series = series_of(model, ANY_SERIES)
     for rv in series:
         read_fit(idata, model, rv.name)
     arrays = {name: x.reshape(*draws.shape, -1) for name, x in draws.values.items()}

@@ -23,7 +23,7 @@ def swapped_points(fits: Sequence[Fit], density: Density, start: Floats) -> Iter
         point, found = take(density.points(row[None])[0], (0, ...)), []
         for fit in fits:
             trellis = fit.trellises(point)[0]
-            P = regime_matrices(trellis.weights[-1:], fit.layout, fit.process.structure.is_markov)
+            P = regime_matrices(trellis.weights[-1:], fit.layout, fit.structure.is_markov)
             found += [probe(fit, trellis)[:, order].ravel(), P[0][order][:, order].ravel()]
         return np.arcsinh(np.nan_to_num(np.concatenate(found)).clip(-_FARTHEST, _FARTHEST))
 
