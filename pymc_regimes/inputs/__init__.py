@@ -28,10 +28,12 @@ from pymc_regimes.inputs.predictors import Predictors, line_up, read_predictors
 from pymc_regimes.inputs.read import as_pandas, panel, read_data, read_symbols
 from pymc_regimes.inputs.spacing import Spacing, spacing_of
 from pymc_regimes.inputs.symbols import decode, plain_symbols, probability_names
+from pymc_regimes.inputs.tables import TABLES
 from pymc_regimes.inputs.wild import find_wild, without_wild
 
 __all__ = [
     "EXPOSURE",
+    "TABLES",
     "Data",
     "Labels",
     "Predictors",

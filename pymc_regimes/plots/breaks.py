@@ -123,8 +123,7 @@ class _View:
         draw_series(ax, times, observed)
         fitted, name = self.of(breaks.fitted), "fitted"
         if self.own(breaks.periods):  # with the season in it, the curve would hide the change
-            season, name = self.of(breaks.season), "fitted, without the season"
-            fitted = fitted - season if breaks.family == "normal" else fitted / np.exp(season)
+            fitted, name = self.of(breaks._without_season), "fitted, without the season"
         entries = {name: ax.plot(times, fitted, color=colour(0), linewidth=1.4)[0]}
         is_touched = np.ones(len(positions), bool)
         if _is_shared(breaks):

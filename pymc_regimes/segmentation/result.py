@@ -108,6 +108,12 @@ class Breaks:
         """What the season adds at each time; for counts, to the log of the rate."""
         return self._over_time([x.lasting.season.copy() for x in self._analyses], "season")
 
+    @property
+    def _without_season(self) -> xr.DataArray:
+        if self.family == "normal":
+            return self.fitted - self.season
+        return self.fitted / np.exp(self.season)
+
     @cached_property
     def filtered(self) -> xr.DataArray:
         """The probability of a break at each time, given the values up to it, outliers included.

@@ -22,7 +22,7 @@ from rich.console import Console
 from rich.progress import track
 
 from pymc_regimes.inputs import (
-    EXPOSURE,
+    TABLES,
     Data,
     Labels,
     TimesError,
@@ -30,8 +30,6 @@ from pymc_regimes.inputs import (
     by_position,
     decode,
     read_data,
-    read_exposure,
-    read_predictors,
     read_symbols,
     require_between,
     require_count,
@@ -49,6 +47,7 @@ from pymc_regimes.posterior.forecasting.forecast import forecast
 # Building and compiling PyTensor graphs is not safe from several threads of one process.
 _ONE_FIT_AT_A_TIME = threading.Lock()
 _R_HAT = "r_hat"  # kept with the scores of an origin whose chains disagree, so that it is saved
+_SAMPLING = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
 
 
 @dataclass(frozen=True)
@@ -95,10 +94,9 @@ def _quiet() -> Iterator[None]:
 def _run(payload: bytes) -> _Outcome:
     """Fit and score one origin; an error comes back as text, so that the others go on."""
     build, task, saved = cloudpickle.loads(payload)
-    sampling = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
     try:
         with _ONE_FIT_AT_A_TIME, _quiet():
-            model, idata = build(task.past, **task.known), None
+            model = build(task.past, **task.known)
             if not isinstance(model, pm.Model):
                 raise TypeError(f"build must return the pm.Model, not {type(model).__name__}.")
             key = None if saved is None else model_key(model)
@@ -106,40 +104,28 @@ def _run(payload: bytes) -> _Outcome:
                 return _Outcome(saved.current[key], is_new=False)
             if saved is not None and (earlier := saved.earlier(model)):
                 return _Outcome(earlier, key, is_new=False)
-            if model.free_RVs:
-                with model:
-                    idata = pm.sample(
-                        **sampling | task.options["sample_kwargs"], random_seed=task.seed
-                    )
-            name, steps = task.options["var_name"], len(task.actual)
-            outlook = forecast(
-                idata, steps, model=model, var_name=name, random_seed=task.seed, **task.future
-            )
-            actual = task.actual.to_numpy() if task.actual.ndim == 1 else _undated(task.actual)
-            scores = outlook.score(actual, task.options["prob"])
-            if task.actual.ndim > 1:  # the model may hold the columns in another order
-                scores = scores.iloc[_in_order_of(task.actual.columns, scores)]
-            posterior, rv = find_fit(idata, model, name, ANY_SERIES)
-            agreement = diagnose(posterior, open_fit(posterior, rv)).agreement
-            doubt = {_R_HAT: [max(agreement.r_hat.values())]} if agreement.problem else {}
-            return _Outcome(scores.to_dict("list") | doubt, key)
+            return _Outcome(_fit_and_score(model, task), key)
     except Exception as error:
         return _Outcome("".join(traceback.format_exception_only(error)).strip())
 
 
-def _undated(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.reset_index(drop=True)
-
-
-def _in_order_of(columns: pd.Index, scores: pd.DataFrame) -> np.ndarray:
-    """Number the rows of scores by time and variable so that the variables follow ``columns``."""
-    held = scores.index.get_level_values("variable")[: len(columns)]
-    order = match_names(held, columns, "the model", "columns")
-    return (
-        np.arange(len(scores))
-        .reshape(-1, len(columns))[:, slice(None) if order is None else order]
-        .ravel()
-    )
+def _fit_and_score(model: pm.Model, task: _Task) -> Scores:
+    idata, actual, name = None, task.actual, task.options["var_name"]
+    if model.free_RVs:
+        with model:
+            idata = pm.sample(**_SAMPLING | task.options["sample_kwargs"], random_seed=task.seed)
+    options = {"model": model, "var_name": name, "random_seed": task.seed}
+    outlook = forecast(idata, len(actual), **options, **task.future)
+    undated = actual.to_numpy() if actual.ndim == 1 else actual.reset_index(drop=True)
+    scores = outlook.score(undated, task.options["prob"])
+    if actual.ndim > 1:  # the model may hold the columns in another order
+        held = scores.index.get_level_values("variable")[: actual.shape[1]]
+        if (order := match_names(held, actual.columns, "the model", "columns")) is not None:
+            scores = scores.iloc[np.arange(len(scores)).reshape(actual.shape)[:, order].ravel()]
+    posterior, rv = find_fit(idata, model, name, ANY_SERIES)
+    agreement = diagnose(posterior, open_fit(posterior, rv)).agreement
+    doubt = {_R_HAT: [max(agreement.r_hat.values())]} if agreement.problem else {}
+    return scores.to_dict("list") | doubt
 
 
 def _read(observed: Any, multivariate: bool) -> Data:
@@ -208,30 +194,25 @@ def _in_time_order(values: Any, data: Data, argument: str) -> np.ndarray:
 
 
 def _covariates(
-    data: Data, X: Any, Z: Any, exposure: Any, others: Mapping[str, Any] | None
+    data: Data, given: Mapping[str, Any], others: Mapping[str, Any] | None
 ) -> Callable[..., dict[str, Any]]:
     """Check the covariates, and give a function that cuts rows of one series from them."""
+    labels = data.labels
     tables = {
-        key: read_predictors(x, key, data.labels).matched_to(data.labels)
-        for key, x in {"X": X, "Z": Z}.items()
+        key: TABLES[key].read(x, labels, labels.shape).matched_to(labels)
+        for key, x in given.items()
         if x is not None
     }
-    if exposure is not None:
-        labels = data.labels
-        tables[EXPOSURE] = read_exposure(exposure, labels, labels.shape).matched_to(labels)
-    arrays = {
-        name: _in_time_order(x, data, f"data[{name!r}]") for name, x in (others or {}).items()
-    }
+    arrays = {key: _in_time_order(x, data, f"data[{key!r}]") for key, x in (others or {}).items()}
 
     def cut(n: int, rows: slice) -> dict[str, Any]:
-        found: dict[str, Any] = (
-            {"data": {name: x[rows] for name, x in arrays.items()}} if arrays else {}
-        )
+        found: dict[str, Any] = {}
+        if arrays:
+            found["data"] = {name: x[rows] for name, x in arrays.items()}
         for key, table in tables.items():
             values = table.values[n] if table.values.ndim > 2 else table.values
-            found[key] = pd.DataFrame(values[rows], data.labels.time_of(n)[rows], list(table.names))
-        if EXPOSURE in found:
-            found[EXPOSURE] = found[EXPOSURE][EXPOSURE]
+            frame = pd.DataFrame(values[rows], labels.time_of(n)[rows], list(table.names))
+            found[key] = TABLES[key].as_argument(frame)
         return found
 
     return cut
@@ -402,13 +383,11 @@ def backtest(
     read = _read(observed, multivariate)
     span = read.labels.n_steps if window is None else require_count("window", window)
     options = {"var_name": var_name, "prob": prob, "sample_kwargs": dict(sample_kwargs or {})}
-    cut, tasks = _covariates(read, X, Z, exposure, data), []
+    cut, tasks = _covariates(read, {"X": X, "Z": Z, "exposure": exposure}, data), []
     for n, (name, y) in enumerate(_split(read).items()):
         for origin in range(initial, len(y), step):
-            past, ahead = (
-                slice(max(origin - span, 0), origin),
-                slice(origin, min(origin + horizon, len(y))),
-            )
+            past = slice(max(origin - span, 0), origin)
+            ahead = slice(origin, min(origin + horizon, len(y)))
             entropy = [random_seed, zlib.crc32(str(name).encode()), origin]
             seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
             tasks.append(

@@ -39,10 +39,10 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_regimes.blocks.builder import BlockRV, block_variable
 from pymc_regimes.blocks.slots import FillSlots, OpenAxes
-from pymc_regimes.inputs import EXPOSURE
 from pymc_regimes.ops.simplex import Simplex
 
 FIRST_PATTERN, SECOND_PREFIX = "origin-*.json", "scores"
+_FIRST_ARGUMENTS = {"X", "Z", "data"}  # the covariates that the first release took
 
 _PACKAGE = __name__.split(".")[0]
 _LIBRARIES = {_PACKAGE, "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "numba"}
@@ -62,7 +62,7 @@ def first_name(build: Any, task: Any) -> str | None:
     """Name an origin's result as the first release did, if that name decides the model."""
     past, known = task.past, task.known
     columns = {name for key in ("X", "Z") for name in known.get(key, ())}
-    is_read_as_then = past.ndim == 1 and past.dtype == np.float64 and EXPOSURE not in known
+    is_read_as_then = past.ndim == 1 and past.dtype == np.float64 and set(known) <= _FIRST_ARGUMENTS
     if not (is_read_as_then and is_decided((build, task.options), columns)):
         return None
     digest = hashlib.sha256(f"{_describe(build)} {task.seed} {task.options}".encode())

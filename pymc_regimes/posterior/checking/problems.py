@@ -12,7 +12,7 @@ from pymc_regimes._graph import parents
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.blocks.contract import Count
 from pymc_regimes.blocks.linear import table_values
-from pymc_regimes.inputs import EXPOSURE, Data, find_wild
+from pymc_regimes.inputs import TABLES, Data, find_wild
 from pymc_regimes.posterior.checking.agreement import can_be_judged
 from pymc_regimes.posterior.checking.diagnosis import Diagnosis
 from pymc_regimes.posterior.checking.profile import Profile
@@ -69,7 +69,7 @@ def of_data(fit: SeriesFit) -> Iterator[str]:
             "code for missing NaN, and correct a mistake. If they are real, use heavy tails."
         )
     for argument, (name, columns) in fit.process.predictors.items():
-        if argument == EXPOSURE or parents(fit.model, [fit.model[name]]):
+        if not TABLES[argument].has_slopes or parents(fit.model, [fit.model[name]]):
             continue
         values = np.where(fit.is_scored[..., None], table_values(fit.model[name]), np.nan)
         table = Data(values, replace(data.labels, columns=pd.Index(columns)))

@@ -14,7 +14,9 @@ from pymc_regimes.distributions.process import Process, RegimeRV
 from pymc_regimes.distributions.state_space import StateSpaceRV, System
 from pymc_regimes.inputs import Data, Labels, read_index
 
+#: The Ops of the series that results can read, and what describes each.
 ANY_SERIES = RegimeRV | StateSpaceRV
+AnyProcess = Process | System
 
 
 def find_model(idata: InferenceData | None, model: pm.Model | None) -> pm.Model:

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.inputs import (
-    EXPOSURE,
+    TABLES,
     Data,
     Labels,
     Predictors,
@@ -28,8 +28,6 @@ from pymc_regimes.inputs import (
     is_row_numbers,
     match_names,
     read_data,
-    read_exposure,
-    read_predictors,
     warn_of_position,
 )
 
@@ -158,17 +156,14 @@ def read_covariates(
     arguments = {name: (key, columns) for key, (name, columns) in process.predictors.items()}
     timed: dict[Tensor, Covariate] = {}
     others: dict[Tensor, Floats] = {}
-    for argument in ("X", "Z", EXPOSURE):
+    for argument, kind in TABLES.items():
         if new.get(argument) is None:
             continue
         if argument not in process.predictors:
             raise ValueError(f"{argument} was given, but the model has no {argument}.")
         name, columns = process.predictors[argument]
         variable = model[name]
-        if argument == EXPOSURE:
-            table = read_exposure(new[argument], like, rows if variable.ndim > 2 else rows[-1:])
-        else:
-            table = _read_table(new[argument], argument, columns, like)
+        table = kind.read(new[argument], like, rows if variable.ndim > 2 else rows[-1:], columns)
         if variable in timed and not np.array_equal(table.values, timed[variable].table.values):
             raise ValueError(f"X and Z differ, but are both the pm.Data {name!r}. Give just one.")
         timed[variable] = Covariate(argument, max(variable.ndim - 2, 0), variable.ndim > 2, table)
@@ -186,9 +181,7 @@ def read_covariates(
     for variable in axes:
         if variable.name in arguments and variable not in timed:
             argument, columns = arguments[variable.name]
-            what = (
-                "a number, or values" if argument == EXPOSURE else f"the columns {list(columns)},"
-            )
+            what = TABLES[argument].ask_for(columns)
             raise ValueError(f"{argument}= is missing: give {what} with {need}.")
         if variable not in timed:
             raise ValueError(
@@ -219,7 +212,7 @@ def read_grid(model: pm.Model, process: Any, values: Any) -> tuple[Tensor, Predi
         np.ndim(values) < 2 and np.size(values) == len(columns) and not isinstance(values, Mapping)
     ):
         values = np.reshape(np.asarray(values), (1, -1))
-    grid = _read_table(values, "Z", columns, Labels((0,)))
+    grid = TABLES["Z"].read(values, Labels((0,)), (), columns)
     if len(grid.labels.shape) > 1:
         raise ValueError(
             f"Z has shape {grid.values.shape}. By itself it is one table, with the columns "
@@ -231,19 +224,6 @@ def read_grid(model: pm.Model, process: Any, values: Any) -> tuple[Tensor, Predi
 
 def _is_timeline(index: pd.Index) -> bool:
     return holds_dates(index) and index.is_unique
-
-
-def _read_table(values: Any, argument: str, columns: tuple[str, ...], like: Labels) -> Predictors:
-    table = read_predictors(values, argument, replace(like, columns=pd.Index(columns)))
-    is_by_series = isinstance(values, Mapping | list) and len(table.labels.shape) > 1
-    first = (
-        next(iter(values.values() if isinstance(values, Mapping) else values))
-        if is_by_series
-        else values
-    )
-    if len(columns) == 1 and type(first).__name__ == "Series":
-        table = replace(table, labels=replace(table.labels, columns=None))  # its name is no label
-    return table.in_order_of(columns)
 
 
 def _read_timed(

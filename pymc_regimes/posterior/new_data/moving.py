@@ -1,9 +1,9 @@
 """Pointing a fitted process at data it has not seen: other series, or the future."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Protocol, Self, TypedDict, TypeVar
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pymc as pm
 from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.inputs import (
-    EXPOSURE,
+    TABLES,
     Data,
     Labels,
     Predictors,
@@ -25,8 +25,8 @@ from pymc_regimes.inputs import (
     match_names,
     read_data,
     users_level,
-    without_unexposed,
 )
+from pymc_regimes.posterior.fit.finding import AnyProcess
 from pymc_regimes.posterior.new_data.covariates import is_by_name, read_covariates
 from pymc_regimes.posterior.new_data.members import match_members, with_data
 
@@ -42,29 +42,13 @@ class NewData(TypedDict, total=False):
     data: Mapping[str, Any] | None
 
 
-class Movable(Protocol):
-    """A model of a series that can be pointed at other data."""
-
-    @property
-    def tensors(self) -> list[Tensor]: ...
-    @property
-    def event_ndim(self) -> int: ...
-    @property
-    def predictors(self) -> Mapping[str, tuple[str, tuple[str, ...]]]: ...
-    def map_series(self, function: Callable[[Tensor], Tensor]) -> list[Tensor]: ...
-    def moved_to(
-        self, tensors: Sequence[Tensor], labels: Labels, continues: Labels | None
-    ) -> Self: ...
-
-
-M = TypeVar("M", bound=Movable)
 #: Refuses observations, given with the name of their argument, that the model cannot emit.
 Check = Callable[[Data, str], None]
 
 
 def move(
-    model: pm.Model, process: M, old: Data, steps: int, new: NewData, check: Check
-) -> tuple[M, Data, bool]:
+    model: pm.Model, process: AnyProcess, old: Data, steps: int, new: NewData, check: Check
+) -> tuple[AnyProcess, Data, bool]:
     """Apply new data and then ``steps`` future gaps; also say if that continues the old data.
 
     Covariates must cover every step that is new, and give their dates to those that have none.
@@ -80,7 +64,7 @@ def move(
 
 
 def _continue(
-    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData, check: Check
+    model: pm.Model, process: AnyProcess, old: Data, steps: int, new: NewData, check: Check
 ) -> tuple[list[Tensor], Data]:
     """Follow the sample with any later observations, and then with gaps."""
     axis = len(old.labels.shape) - 1
@@ -110,12 +94,11 @@ def _continue(
     _warn_of_skipped_times(old.labels, labels, "later" if is_labelled else next(iter(sources), ""))
     for variable, covariate in timed.items():
         values = covariate.arranged(rows, later.labels, is_strict=is_labelled)
-        if covariate.argument == EXPOSURE:
-            later = without_unexposed(later, values[..., : later.labels.n_steps, :], "later")
+        if kind := TABLES.get(covariate.argument):
+            later = kind.with_gaps(later, values[..., : later.labels.n_steps, :], "later")
         values = covariate.as_variable(values, variable.ndim)
-        arrays[variable] = append(
-            variable.eval(mode=NUMPY_MODE), values, covariate.axis, old.labels
-        )
+        past = variable.eval(mode=NUMPY_MODE)
+        arrays[variable] = append(past, values, covariate.axis, old.labels)
     values = append(old.values, _with_gaps(later, steps), axis, old.labels)
     values[~labels.inside] = np.nan
     return with_data(process.tensors, arrays), Data(values, labels)
@@ -135,7 +118,7 @@ def _warn_of_skipped_times(old: Labels, new: Labels, argument: str) -> None:
 
 
 def _replace(
-    model: pm.Model, process: Movable, old: Data, steps: int, new: NewData, check: Check
+    model: pm.Model, process: AnyProcess, old: Data, steps: int, new: NewData, check: Check
 ) -> tuple[list[Tensor], Data]:
     """Put other observations in the sample's place, and follow them with gaps."""
     seen = _read_observations(new["observed"], "observed", old)
@@ -152,10 +135,10 @@ def _replace(
             own = labels if covariate.by_series else Labels(labels.shape[-1:], labels.times[:1])
             table = replace(table, values=found, labels=replace(own, columns=table.labels.columns))
             is_early = np.broadcast_to(table.is_leading_gap, labels.shape)
-            table.require((labels.inside if table.argument == "Z" else is_emitted) & ~is_early)
+            kind = TABLES[table.argument]
+            table.require((labels.inside if kind.drives_moves else is_emitted) & ~is_early)
             values[is_early] = np.nan
-        if covariate.argument == EXPOSURE:
-            values = without_unexposed(Data(values, labels), found, "observed").values
+            values = kind.with_gaps(Data(values, labels), found, "observed").values
         arrays[variable] = covariate.as_variable(found, variable.ndim)
     # Data without time may be by series too, if their first axis has followed the series' number.
     lengths = old.labels.shape[:1], labels.shape[:1]
