@@ -9,6 +9,7 @@ from pymc_regimes.inputs import plain_symbols, require_choice
 from pymc_regimes.plots.style import (
     DARK,
     MEDIUM,
+    annotate,
     cell_edges,
     draw_series,
     legend,
@@ -137,9 +138,7 @@ def plot_occurrences(
         rows = [_fill(ax, times, -row, i + 1, side) for i, row in enumerate(table[:n_rows])]
         entries.append((rows[0], side))
     ax.set(ylabel="episode", yticks=range(1, n_rows + 1), ylim=(n_rows + 0.2, 0))
-    name_series(ax, starts)
-    time_axis(ax)
-    legend(ax, entries)
+    annotate(ax, starts, entries)
     return ax
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.plots.style import (
     INK,
+    annotate,
     cell_edges,
     colour,
     legend,
@@ -77,18 +78,15 @@ def plot_forecast(
     [ax], probs = make_axes(ax), np.sort(np.atleast_1d(probs))[::-1]
     times, observed = one_series(one_variable(forecast.history, variable), series)
     n_ahead = one_series(forecast.exact, series)[1].sizes["time"]
-    shown = n_ahead + (
-        max(5 * n_ahead, 20) if history is None else require_count("history", history, 0)
-    )
+    n_past = max(5 * n_ahead, 20) if history is None else require_count("history", history, 0)
+    shown = n_past + n_ahead
     ax.set_ylabel(literal(variable if "variable" in forecast.history.dims else forecast.name))
-    name_series(ax, observed)
     if forecast.symbols is not None:
         chances = one_series(forecast.probabilities(), series)[1]
         _shade_symbols(ax, cell_edges(times)[-n_ahead - 1 :], chances)
         codes = chances.indexes["symbol"].astype(object).get_indexer(observed.to_numpy()[-shown:])
         marks = mark_symbols(ax, times[-shown:], np.where(codes < 0, np.nan, codes))
-        legend(ax, [(marks, "observed")])
-        time_axis(ax)
+        annotate(ax, observed, [(marks, "observed")])
         return ax
     levels = np.r_[(1 - probs) / 2, (1 + probs) / 2, 0.5]
     _, bounds = one_series(one_variable(forecast.quantiles(levels), variable), series)
@@ -98,19 +96,15 @@ def plot_forecast(
         bounds = bounds.isel(time=np.arange(n_ahead).repeat(2))
         whole_ticks(ax.yaxis)
     elif len(ahead) == 1:  # a band needs some width to show
-        ahead, bounds = (
-            np.array([ahead[0] + share * (times[-1] - times[-2]) for share in (-0.3, 0.3)]),
-            bounds.isel(time=[0, 0]),
-        )
+        ahead = np.array([ahead[0] + share * (times[-1] - times[-2]) for share in (-0.3, 0.3)])
+        bounds = bounds.isel(time=[0, 0])
     entries = [(*ax.plot(times[-shown:], observed[-shown:], color=INK, linewidth=1), "observed")]
     entries.append((*ax.plot(ahead, bounds[-1], color=colour(0)), "median"))
     for i, prob in enumerate(probs):
         style = {"color": colour(0), "alpha": 0.12 + 0.25 * i / len(probs), "linewidth": 0}
-        entries.append(
-            (ax.fill_between(ahead, bounds[i], bounds[i + len(probs)], **style), f"{prob:.0%}")
-        )
-    legend(ax, entries)
-    time_axis(ax)
+        area = ax.fill_between(ahead, bounds[i], bounds[i + len(probs)], **style)
+        entries.append((area, f"{prob:.0%}"))
+    annotate(ax, observed, entries)
     return ax
 
 
@@ -166,21 +160,18 @@ def plot_residuals(
     over_time.set_ylabel("pseudo-residual")
     name_series(over_time, chosen)
     time_axis(over_time)
-    quantiles.plot(
-        scipy.special.ndtri((np.arange(ordered.size) + 0.5) / ordered.size), ordered, **dots
-    )
+    expected = scipy.special.ndtri((np.arange(ordered.size) + 0.5) / ordered.size)
+    quantiles.plot(expected, ordered, **dots)
     quantiles.axline((0, 0), slope=1, color=INK, linewidth=0.8)
     quantiles.set(xlabel="normal quantile", ylabel="sorted residual")
 
     steps, entries = np.arange(1, min(require_count("lags", lags), len(values) - 1) + 1), []
     for i, name in enumerate(("residuals", "squares")):
         correlations = sample_autocorrelation(values ** (i + 1), steps)
-        entries.append(
-            (memory.bar(steps + 0.4 * i - 0.2, correlations, 0.4, color=colour(i)), name)
-        )
-    memory.axhspan(
-        *(np.array([-1.96, 1.96]) / ordered.size**0.5), color=INK, alpha=0.08, linewidth=0
-    )
+        bars = memory.bar(steps + 0.4 * i - 0.2, correlations, 0.4, color=colour(i))
+        entries.append((bars, name))
+    noise = 1.96 / ordered.size**0.5
+    memory.axhspan(-noise, noise, color=INK, alpha=0.08, linewidth=0)
     memory.set(xlabel="lag", ylabel="autocorrelation")
     whole_ticks(memory.xaxis)
     legend(memory, entries)

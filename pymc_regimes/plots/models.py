@@ -15,15 +15,14 @@ from pymc_regimes.plots.style import (
     INK,
     LIGHT,
     MEDIUM,
+    annotate,
     band,
     colour,
     legend,
     literal,
     make_axes,
-    name_series,
     one_series,
     regime_label,
-    time_axis,
     whole_ticks,
 )
 from pymc_regimes.posterior.comparison.models import (
@@ -91,15 +90,10 @@ def plot_n_states(
     what = "breaks" if models.count().is_of_breaks else "regimes"
     bars, trace = axes = make_axes(ax, (2.8,), columns=2)
     _draw_counts(bars, models, table, what)
+    size = 24 / len(counts) / len(table) ** 0.5
     for i, row in enumerate(counts):
         offset = 0.5 * ((i + 0.5) / len(counts) - 0.5)
-        trace.plot(
-            row + offset,
-            "|",
-            color=colour(i),
-            markersize=24 / len(counts) / len(table) ** 0.5,
-            alpha=0.5,
-        )
+        trace.plot(row + offset, "|", color=colour(i), markersize=size, alpha=0.5)
     limits = table.index[0] - 0.5, table.index[-1] + 0.5
     trace.set(xlabel="draw, one row per chain", ylabel=f"number of {what}", ylim=limits)
     whole_ticks(bars.xaxis)
@@ -197,19 +191,12 @@ def plot_transitions(
     matrices = regime_transitions(fit.thinned(_BAND_DRAWS), True, grid)
     if "time" not in matrices.dims:
         raise ValueError("These transitions are constant; pr.transition_probabilities lists them.")
-    x, matrices = one_series(matrices, series)
+    times, matrices = one_series(matrices, series)
+    x = times if grid is None else grid[:, column]
     [ax], entries = make_axes(ax), []
     for i, regime in enumerate(fit.regime_names):
-        line = band(
-            ax,
-            x if grid is None else grid[:, column],
-            matrices[..., i, i].to_numpy(),
-            prob,
-            colour(i),
-        )
+        line = band(ax, x, matrices[..., i, i].to_numpy(), prob, colour(i))
         entries.append((line, regime_label(regime)))
     ax.set(xlabel=literal(against or ""), ylabel="probability of staying", ylim=(0, 1.02))
-    name_series(ax, matrices)
-    time_axis(ax)
-    legend(ax, entries)
+    annotate(ax, matrices, entries)
     return ax

@@ -13,7 +13,7 @@ from pymc_regimes.likelihoods.var.responses import Kind, impulse_responses
 from pymc_regimes.plots.style import (
     INK,
     colour,
-    figure_legend,
+    legend,
     literal,
     make_axes,
     regime_label,
@@ -97,5 +97,8 @@ def plot_impulse_responses(
         whole_ticks(one.xaxis)
         one.set_title("" if i else f"{literal(column)} shock", fontsize="medium")
         one.set(ylabel="" if j else literal(row), xlabel="step" if i == len(rows) - 1 else "")
-    figure_legend(axes[0, -1], list(entries.values()), is_ours=ax is None)
+    if ax is None:  # the titles take the room above the axes
+        legend(axes[0, -1].figure, list(entries.values()), loc="outside upper right")
+    else:
+        legend(axes[0, -1], list(entries.values()), ncols=1)
     return axes

@@ -10,15 +10,13 @@ from pymc_regimes.inputs import require_between
 from pymc_regimes.likelihoods.garch.estimates import Kind, read_steps, volatility_of
 from pymc_regimes.plots.style import (
     INK,
+    annotate,
     band,
     colour,
-    legend,
     literal,
     make_axes,
-    name_series,
     one_series,
     one_variable,
-    time_axis,
 )
 from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.forecasting.exceedances import Tail, find_exceedances
@@ -85,9 +83,7 @@ def plot_volatility(
         line.set_marker("." if steps < 30 else "")
         entries.append((line, "forecast"))
     ax.set(ylabel="volatility", ylim=(0, None))
-    time_axis(ax)
-    name_series(ax, draws)
-    legend(ax, entries)
+    annotate(ax, draws, entries)
     return ax
 
 
@@ -135,8 +131,7 @@ def plot_exceedances(
     [line] = ax.plot(times, limit, color=colour(0), linewidth=1)
     [marks] = ax.plot(times[is_beyond], observed[is_beyond], "o", color=colour(5), markersize=4)
     count = f"{is_beyond.sum()} beyond it, {level * int(exceeds.count()):.1f} expected"
-    legend(ax, [(dots, "observed"), (line, f"{100 * level:g}% value at risk"), (marks, count)])
+    entries = [(dots, "observed"), (line, f"{100 * level:g}% value at risk"), (marks, count)]
     ax.set_ylabel(literal(variable if "variable" in found.dims else forecast.name))
-    time_axis(ax)
-    name_series(ax, observed)
+    annotate(ax, observed, entries)
     return ax

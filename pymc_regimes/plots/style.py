@@ -15,6 +15,7 @@ INK = "#222222"
 #: For what must not be taken for a regime.
 DARK, MEDIUM, LIGHT = "#2f4259", "#7d8da1", "#c3cad3"
 _SHADES, _FIRMEST = 12, 0.36
+_ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
 
 
 def colour(i: int) -> str:
@@ -54,24 +55,20 @@ def make_axes(
     return axes
 
 
-def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
-    """Put (artist, name) pairs in a legend above the axes, even names that start with "_"."""
+def legend(owner: Any, entries: Sequence[tuple[Any, ...]], **place: Any) -> None:
+    """Put (artist, name) pairs in a legend of some axes, by default above them, or of a figure."""
     handles, names = zip(*entries, strict=True)
-    options = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "frameon": False}
-    made = ax.legend(handles, ["name"] * len(names), ncols=min(len(names), 6), **options)
+    options = {"ncols": min(len(names), 6), "frameon": False} | (place or _ABOVE)
+    made = owner.legend(handles, ["name"] * len(names), **options)
     for text, name in zip(made.get_texts(), names, strict=True):
-        text.set_text(name)
+        text.set_text(name)  # Matplotlib would have dropped a name that starts with "_"
 
 
-def figure_legend(ax: Any, entries: Sequence[tuple[Any, ...]], is_ours: bool) -> None:
-    """Do as `legend` for a grid whose axes have titles: above it all, or else within one."""
-    handles, names = zip(*entries, strict=True)
-    place = {"loc": "outside upper right", "ncols": min(len(names), 6)} if is_ours else {}
-    made = (ax.figure if is_ours else ax).legend(
-        handles, ["name"] * len(names), frameon=False, **place
-    )
-    for text, name in zip(made.get_texts(), names, strict=True):
-        text.set_text(name)
+def annotate(ax: Any, chosen: xr.DataArray, entries: Sequence[tuple[Any, ...]]) -> None:
+    """Finish a plot of one series over time with its title, dates and legend."""
+    name_series(ax, chosen)
+    time_axis(ax)
+    legend(ax, entries)
 
 
 def whole_ticks(axis: Any) -> None:

@@ -12,15 +12,14 @@ from pymc_regimes.inputs import require_between
 from pymc_regimes.likelihoods.mixture.moments import implied_moments
 from pymc_regimes.plots.style import (
     INK,
+    annotate,
     band,
     colour,
     legend,
     literal,
     make_axes,
-    name_series,
     one_series,
     sample_autocorrelation,
-    time_axis,
     whole_ticks,
 )
 from pymc_regimes.posterior.fit.reading import find_fit
@@ -62,9 +61,7 @@ def plot_quantiles(curves: Any, *, series: Any = None, ax: Any = None) -> Any:
         ax.fill_between(times, lower, upper, color=colour(i), alpha=0.25, linewidth=0)
         entries.append((*ax.plot(times, mean, color=colour(i)), f"tau = {curve.attrs['tau']:g}"))
     ax.set_ylabel(literal(curves[0].attrs["name"]))
-    name_series(ax, mean)
-    time_axis(ax)
-    legend(ax, entries)
+    annotate(ax, mean, entries)
     return ax
 
 

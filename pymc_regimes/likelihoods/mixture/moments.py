@@ -30,17 +30,14 @@ def _normal_mixture(fit: Fit) -> list[Tensor]:
     if is_mixture:
         _, weights, law, *more = law.owner.inputs
         others += more
-    structure = fit.structure
     if others or fit.lags or not isinstance(law.owner.op, pm.Normal):
         raise ValueError("Implied moments need normal or normal-mixture emissions without lags.")
-    if not fit.layout.is_dense or structure.end is not None:
+    if not fit.layout.is_dense or fit.structure.end is not None:
         raise ValueError(
             "Implied moments need a stationary Markov chain, without breaks or durations."
         )
-    return [
-        weights,
-        *(x if is_mixture else x[..., None] for x in law.owner.op.dist_params(law.owner)),
-    ]
+    means, sigma = (x if is_mixture else x[..., None] for x in law.owner.op.dist_params(law.owner))
+    return [weights, means, sigma]
 
 
 def _steady(x: Floats, may_shift: bool = False) -> Floats:
@@ -129,13 +126,9 @@ def implied_moments(
     require_count("lags", lags, 0)
     require_count("powers", powers, most=8)
     fit = read_regimes(idata, model, var_name)
-    evaluate, size = fit.evaluator([fit.process.weights, *_normal_mixture(fit)]), fit.n_regimes
-    results = []
-    for point in fit.draws.points():
-        moves, *mixture = evaluate(point)
-        P = _steady(moves.reshape(-1, fit.layout.n_regimes, fit.layout.n_regimes))[
-            :size, :size
-        ].copy()
+    size, n_slots, results = fit.n_regimes, fit.layout.n_regimes, []
+    for moves, *mixture in fit.evaluate([fit.process.weights, *_normal_mixture(fit)]):
+        P = _steady(moves.reshape(-1, n_slots, n_slots))[:size, :size].copy()
         mixture = [_steady(x, may_shift=i == 1)[:size] for i, x in enumerate(mixture)]
         if np.isnan(kernels.numerics.stationary.stationary(P)).any():
             raise ValueError("Implied moments need a stationary law, and P is reducible.")

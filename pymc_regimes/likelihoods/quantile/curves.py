@@ -34,11 +34,9 @@ def _sandwich(fit: Fit) -> tuple[Any, Floats, Floats, Floats, Floats]:
         raise ValueError(
             "The sandwich correction needs posterior draws of a SwitchingQuantile with one regime."
         )
-    points, names = list(fit.draws.points()), block.variables
-    draws = np.array([point[names["coef"]][0] for point in points])
-    scale = float(
-        np.array([point.get(names.get("scale", ""), block.scale) for point in points]).mean()
-    )
+    values, names = fit.draws.values, block.variables
+    draws = values[names["coef"]][:, 0]
+    scale = float(np.mean(values.get(names.get("scale", ""), block.scale)))
     design = np.moveaxis(regressors(fit.data.values, block.linear.table(fit.model), 0), 0, -1)
     posterior, rows = np.atleast_2d(np.cov(draws.T)), design[fit.is_scored]
     corrected = block.tau * (1 - block.tau) / scale**2 * (rows @ posterior).T @ (rows @ posterior)
@@ -127,10 +125,8 @@ def quantile_curve(
     fit, rng = _read(idata, model, var_name, prob), get_random_generator(random_seed, copy=False)
     if sandwich:
         _, design, coef, _, corrected = _sandwich(fit)
-        mean, half = (
-            design @ coef,
-            scipy.special.ndtri((1 + prob) / 2) * np.sqrt((design @ corrected * design).sum(-1)),
-        )
+        mean, sd = design @ coef, np.sqrt((design @ corrected * design).sum(-1))
+        half = scipy.special.ndtri((1 + prob) / 2) * sd
         lower, upper = mean - half, mean + half
     else:
         [law] = fit.process.inputs
@@ -138,15 +134,13 @@ def quantile_curve(
         fit.draws.spread(None)
 
         def along_a_path(point: Any) -> Floats:
-            path = fit.padded([trellis.sample(rng) for trellis in fit.trellises(point)], 0)
+            path = fit.draw_path(point, rng)
             by_regime = np.broadcast_to(evaluate(point)[0], (*path.shape, fit.layout.n_regimes))
             return np.take_along_axis(by_regime, path[..., None], -1)[..., 0]
 
         draws = fit.combine(map(along_a_path, fit.draws.points()), per_draw=True)
-        mean, (lower, upper) = (
-            draws.mean((0, 1)),
-            np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], (0, 1)),
-        )
+        mean = draws.mean((0, 1))
+        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], (0, 1))
     # Before the first observation the predictors may be missing too.
     is_shown = fit.data.labels.inside & np.logical_or.accumulate(fit.is_scored, axis=-1)
     columns = {"mean": mean, "lower": lower, "upper": upper, "observed": fit.data.values}

@@ -108,11 +108,11 @@ def impulse_responses(
         )
     if at is not None and (kind == "regime" or len(fit.data.labels.shape) > 1):
         raise ValueError('at is for kind="switching" and a single series. Leave it out.')
-    evaluator = fit.evaluator([*fit.process.inputs[1:3], fit.process.weights])
+    by_draw = fit.evaluate([*fit.process.inputs[1:3], fit.process.weights])
     shape = fit.n_regimes, steps + 1, fit.emission.size, fit.emission.size
     is_used = np.arange(fit.n_regimes) < fit.counts[:, None]
     values = fit.draws.allocate(shape) if per_draw else np.zeros((1, *shape))
-    for i, (slopes, cov, weights) in enumerate(fit.draws.evaluate(evaluator)):
+    for i, (slopes, cov, weights) in enumerate(by_draw):
         moves = None if kind == "regime" else _moves(fit, weights, at)
         found = _responses(slopes, cov, moves, fit.layout, steps)[: fit.n_regimes]
         if per_draw:

@@ -354,11 +354,8 @@ class ChangePoints(PickledWithModel):
         least = 0.0 if tiles and threshold <= 0.5 else threshold
         names = series_coords(labels).get("series", range(labels.lengths.size))
         for n, (episodes, anchors) in enumerate(self._episodes(threshold, tiles)):
-            length, times, number = (
-                int(labels.lengths.flat[n]),
-                labels.time_of(n),
-                itertools.count(1),
-            )
+            length, times = int(labels.lengths.flat[n]), labels.time_of(n)
+            number = itertools.count(1)
             dates = choose_dates(episodes, anchors, self.min_run, length, tiles)
             for x, (start, end) in zip(episodes, dates, strict=True):
                 if x.probability > least and self._regime in (None, x.regime):
@@ -419,11 +416,5 @@ def changepoints(
     >>> round(float(recessions.between("1960Q1", "1960Q3")), 2)
     0.93
     """
-    return ChangePoints(
-        read_regimes(idata, model, var_name, per_draw, **new),
-        state,
-        min_run,
-        max_count,
-        per_draw,
-        progressbar,
-    )
+    fit = read_regimes(idata, model, var_name, per_draw, **new)
+    return ChangePoints(fit, state, min_run, max_count, per_draw, progressbar)

@@ -63,9 +63,8 @@ def _storable(idata: InferenceData, fit: SeriesFit, terms: Floats) -> xr.DataArr
 
 def _store(idata: InferenceData, fit: SeriesFit, terms: Floats, kind: str) -> None:
     stored = _storable(idata, fit, terms).assign_attrs(kind=kind)
-    group = (get_group(idata, "log_likelihood") or xr.Dataset()).drop_vars(
-        fit.name, errors="ignore"
-    )
+    group = get_group(idata, "log_likelihood") or xr.Dataset()
+    group = group.drop_vars(fit.name, errors="ignore")
     in_use = {dim for x in group.data_vars.values() for dim in x.dims}
     group = group.drop_vars([dim for dim in group.coords if dim not in in_use])
     # Another series on the same dimension may have its gaps elsewhere.
@@ -185,10 +184,7 @@ def future_scores(fit: SeriesFit, is_held_out: Bools) -> tuple[Floats, Floats]:
     np.add.at(by_step, which, terms.T)
     # Dividing out the terms from a step on turns the posterior into the one before that step.
     log_ratios = -np.cumsum(by_step[::-1], axis=0)[::-1]
-    log_weights, pareto_k = (
-        log_ratios - scipy.special.logsumexp(log_ratios, 1, keepdims=True),
-        np.zeros(len(steps)),
-    )
+    log_weights, pareto_k = scipy.special.log_softmax(log_ratios, 1), np.zeros(len(steps))
     if np.ptp(log_ratios, axis=1).all():
         log_weights, pareto_k = pareto_smooth(log_ratios)
         pareto_k = np.where(np.isnan(pareto_k), np.inf, pareto_k)  # a failed fit is no good sign
@@ -244,11 +240,8 @@ def leave_future_out(
             f"{kept.sum()} observations. Give a later start, or refit with pr.backtest.",
             stacklevel=users_level(),
         )
-    arrays = [
-        fit.label(x, name, per_draw=False)
-        for x, name in zip(columns, ("elpd", "pareto_k"), strict=True)
-    ]
-    return xr.merge(arrays, compat="override").to_dataframe(arrays[0].dims)[kept.ravel()]
+    elpd, pareto_k = (fit.label(x, fit.name, per_draw=False) for x in columns)
+    return xr.Dataset({"elpd": elpd, "pareto_k": pareto_k}).to_dataframe(elpd.dims)[kept.ravel()]
 
 
 def loo_scores(fit: SeriesFit, kept: Bools) -> tuple[Floats, float, Floats]:

@@ -90,10 +90,8 @@ def crps(draws: Any, observed: Any) -> Any:
     template = None
     if isinstance(draws, xr.DataArray) and "draw" in draws.dims:
         pooled = [dim for dim in ("chain", "draw") if dim in draws.dims]
-        draws, template = (
-            draws.transpose(*pooled, ...),
-            draws.isel(dict.fromkeys(pooled, 0), drop=True),
-        )
+        template = draws.isel(dict.fromkeys(pooled, 0), drop=True)
+        draws = draws.transpose(*pooled, ...)
         observed = _read_like(observed, template)
         if np.size(observed) == template.size == 1:
             observed = np.reshape(observed, template.shape)

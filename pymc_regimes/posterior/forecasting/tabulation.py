@@ -161,10 +161,8 @@ def tabulate(
         points = _points(left, width, _N_NODES).reshape(len(left), -1)
         return cdf(points).reshape(n_cells, -1, _N_NODES)
 
-    left, width = (
-        np.hstack([counts, edges[:, :-1]]),
-        np.hstack([np.ones_like(counts), np.diff(edges)]),
-    )
+    left = np.hstack([counts, edges[:, :-1]])
+    width = np.hstack([np.ones_like(counts), np.diff(edges)])
     values = np.hstack([steps.repeat(_N_NODES, -1), evaluate(edges[:, :-1], np.diff(edges))])
     for _ in range(_MOST_ROUNDS):
         # Far out, rounding in the values would never pass a test that grew with the width.

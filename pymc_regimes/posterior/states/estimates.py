@@ -60,14 +60,11 @@ def state_estimates(
 
     shift, cov = np.split(fit.combine(map(moments, fit.draws.points()), per_draw=per_draw), [1], -1)
     cov = cov if per_draw else cov - shift * shift.mT
-    states = range(cov.shape[-1])
+    states, sd = range(cov.shape[-1]), np.sqrt(cov.diagonal(axis1=-2, axis2=-1).clip(0))
     arrays = [
         fit.label((origin + shift)[..., 0], "mean", per_draw=per_draw, state=states),
-        fit.label(
-            np.sqrt(cov.diagonal(axis1=-2, axis2=-1).clip(0)), "sd", per_draw=per_draw, state=states
-        ),
+        fit.label(sd, "sd", per_draw=per_draw, state=states),
         fit.label(cov, "covariance", per_draw=per_draw, state=states, other_state=states),
     ]
-    return xr.Dataset(
-        {x.name: x for x in arrays}, attrs={"kind": kind, "conditioned_on": GIVEN[kind]}
-    )
+    attrs = {"kind": kind, "conditioned_on": GIVEN[kind]}
+    return xr.Dataset({x.name: x for x in arrays}, attrs=attrs)

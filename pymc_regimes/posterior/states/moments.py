@@ -87,33 +87,35 @@ def regime_moments(fit: Fit) -> tuple[Floats, Floats]:
     return np.concatenate(means, -1), np.concatenate(sds, -1)
 
 
-def moments_of_part(fit: Fit, part: Part) -> tuple[Floats, Floats]:
-    """Do as `regime_moments` for one stream, or for a whole emission."""
-    (emission, inputs, value, _), size = part, fit.layout.n_regimes
+def moment_graphs(fit: Fit, part: Part) -> list[Tensor]:
+    """Give the level and the variance, which broadcast to (series, time, regime, variable)."""
+    (emission, inputs, value, _), axis = part, len(fit.data.labels.shape)
     if emission.memory:  # its laws depend on earlier regimes, but its parameters do not
         own = emission.parameters(inputs)
-        pairs, is_stacked = [(own["mu"][0], own["sigma"][0] ** 2)], True
+        found = [own["mu"][0], own["sigma"][0] ** 2]
     else:
-        laws = emission.laws(inputs, value, dense_layout(size))
+        laws = emission.laws(inputs, value, dense_layout(fit.layout.n_regimes))
         moments = law_moments if fit.symbols is None else _moments_of_codes
-        pairs, is_stacked = [moments(law) for law in laws], laws[0].ndim > value.ndim
-    n_axes, n_variables = fit.is_scored.ndim, value.data.size // fit.is_scored.size
-    tensors = [pt.atleast_Nd(x, n=value.ndim + is_stacked) for pair in pairs for x in pair]
+        found = list(moments(laws[0]))
+        if laws[0].ndim <= value.ndim:  # each regime has a law of its own
+            each = [[pt.atleast_Nd(x, n=value.ndim) for x in moments(law)] for law in laws]
+            found = [pt.stack(pt.broadcast_arrays(*x), axis) for x in zip(*each, strict=True)]
+    return [pt.atleast_Nd(x if emission.event_ndim else x[..., None], n=axis + 2) for x in found]
+
+
+def moments_of_part(fit: Fit, part: Part) -> tuple[Floats, Floats]:
+    """Do as `regime_moments` for one stream, or for a whole emission."""
+    n_axes, n_variables = fit.is_scored.ndim, part.value.data.size // fit.is_scored.size
     weights = fit.is_scored / max(int(fit.is_scored.sum()), 1)
-    shape = (size if is_stacked else 1, n_variables)
 
     def average(x: Floats) -> Floats:
-        if max(x.shape[:n_axes]) > 1:
-            x = np.tensordot(weights, np.broadcast_to(x, weights.shape + x.shape[n_axes:]), n_axes)
-        else:
-            x = x[(0,) * n_axes]
-        return x if emission.event_ndim else x[..., None]
+        if max(x.shape[:n_axes]) == 1:
+            return x[(0,) * n_axes]
+        return np.tensordot(weights, np.broadcast_to(x, weights.shape + x.shape[n_axes:]), n_axes)
 
-    found = np.empty((len(fit.draws), len(tensors), *shape))
-    for row, arrays in zip(found, fit.evaluate(tensors), strict=True):
-        for i, array in enumerate(arrays):
-            row[i] = average(array)
-    means, variances = (found[:, i::2].reshape(len(found), -1, n_variables) for i in range(2))
+    means, variances = np.empty((2, len(fit.draws), fit.layout.n_regimes, n_variables))
+    for i, (level, variance) in enumerate(fit.evaluate(moment_graphs(fit, part))):
+        means[i], variances[i] = average(level), average(variance)
     return means[:, : fit.n_regimes], np.sqrt(variances[:, : fit.n_regimes])
 
 

@@ -67,9 +67,8 @@ def state_probabilities(
     ...     pr.state_probabilities().sel(state=1).values.round(2)
     array([0. , 0.5, 1. ])
     """
-    return regime_probabilities(
-        read_regimes(idata, model, var_name, per_draw, **new), kind, per_draw
-    )
+    fit = read_regimes(idata, model, var_name, per_draw, **new)
+    return regime_probabilities(fit, kind, per_draw)
 
 
 def viterbi(

@@ -48,11 +48,9 @@ class Renumbering:
         self.fits, self.size = fits, fits[0].layout.n_regimes
         known = (fit.structure.known for fit in fits if keeps_known)
         self._kept = [k for x in known if x is not None for k in np.unique(x)]
-        found = (block for fit in fits for block in fit.structure.blocks)
-        point = draws.point(0)
-        self.blocks = [
-            x for x in dict.fromkeys(found) if x and point.keys() >= set(x.variables.values())
-        ]
+        point, blocks = draws.point(0), (x for fit in fits for x in fit.structure.blocks if x)
+        self._all_blocks = list(dict.fromkeys(blocks))
+        self.blocks = [x for x in self._all_blocks if point.keys() >= set(x.variables.values())]
         in_blocks = {name for block in self.blocks for name in block.variables.values()}
         if given is not None:
             self.axes: Axes = {
@@ -136,8 +134,9 @@ class Renumbering:
     def _beliefs(self, point: Point) -> Evaluator | None:
         """Prepare the terms of the model, beside the series, that may favour some numbering."""
         model, series = self.fits[0].model, [fit.rv for fit in self.fits]
-        blocks = [x for fit in self.fits for x in fit.structure.blocks if x]
-        alike = {name for x in blocks if x.is_exchangeable for name in x.variables.values()}
+        alike = {
+            name for x in self._all_blocks if x.is_exchangeable for name in x.variables.values()
+        }
         own = [rv for rv in model.free_RVs if rv.name in point and rv.name not in alike]
         others = [rv for rv in observed_variables(model) if rv not in series]
         others = [rv for rv in others if _uses(model, rv.owner.inputs) & point.keys()]
@@ -176,14 +175,10 @@ class Renumbering:
             for axis in axes:
                 permuted[name] = permuted[name].take(order, axis)
         for block in self.blocks:
-            P = (
-                self.fits[0].trellises(point)[0].weights.reshape(self.size, -1)
-                if block.uses_chain
-                else None
-            )
-            values = block.permute(
-                {role: point[x] for role, x in block.variables.items()}, order, P
-            )
+            P = None
+            if block.uses_chain:
+                P = self.fits[0].trellises(point)[0].weights.reshape(self.size, -1)
+            values = block.permute({r: point[x] for r, x in block.variables.items()}, order, P)
             permuted |= {name: values[role] for role, name in block.variables.items()}
         return permuted
 

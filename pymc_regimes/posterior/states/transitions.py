@@ -1,6 +1,7 @@
 """What the fitted chain says by itself: its moves, its long-run shares and its durations."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -60,23 +61,15 @@ def _summarise(
 
     ``weights`` and ``labels`` are by default the fit's own.
     """
-    structure, labels, size = fit.structure, labels or fit.data.labels, fit.n_regimes
-    evaluate = fit.evaluator([fit.process.weights if weights is None else weights])
-    matrices = (
-        regime_matrices(evaluate(x)[0], fit.layout, structure.is_markov) for x in fit.draws.points()
-    )
+    labels, size = labels or fit.data.labels, fit.n_regimes
+    by_draw = fit.evaluate([fit.process.weights if weights is None else weights])
+    matrices = (regime_matrices(x, fit.layout, fit.structure.is_markov) for [x] in by_draw)
     values = fit.combine((function(P[..., :size, :size]) for P in matrices), per_draw=per_draw)
-    draws = fit.draws.coords if per_draw else {}
-    *batch, n_steps = values.shape[len(draws) : values.ndim - len(axes)]
-    by_series = np.prod(batch) > 1
-    shape = (*(labels.shape[:-1] if by_series else ()), *([n_steps] if n_steps > 1 else []))
-    values = values.reshape(
-        *values.shape[: len(draws)], *shape, *values.shape[values.ndim - len(axes) :]
-    )
-    coords = (series_coords(labels) if by_series else {}) | (
-        {"time": labels.time} if n_steps > 1 else {}
-    )
-    return as_array(values, name, draws | coords | axes)
+    coords = dict(fit.draws.coords) if per_draw else {}
+    *batch, n_steps = values.shape[len(coords) : values.ndim - len(axes)]
+    coords |= series_coords(labels) if np.prod(batch) > 1 else {}
+    coords |= ({"time": labels.time} if n_steps > 1 else {}) | axes
+    return as_array(values.reshape([len(x) for x in coords.values()]), name, coords)
 
 
 def _stationary(P: Floats) -> Floats:
@@ -128,14 +121,13 @@ def transition_probabilities(
 def regime_transitions(fit: Fit, per_draw: bool, Z: Any) -> xr.DataArray:
     """Do the work of `transition_probabilities`, on a grid ``Z`` if there is one."""
     axes = {"state": fit.regime_names, "next_state": fit.regime_names}
+    tabulate = partial(_summarise, fit, lambda P: P, "transition_probability", axes, per_draw)
     if Z is None:
-        return _summarise(fit, lambda P: P, "transition_probability", axes, per_draw)
+        return tabulate()
     variable, grid = read_grid(fit.model, fit.process, Z)
     shape = (-1,) if variable.ndim == 1 else (1,) * (variable.ndim - 2) + (-1, len(grid.names))
     [weights] = with_data([fit.process.weights], {variable: grid.values.reshape(shape)})
-    result = _summarise(
-        fit, lambda P: P, "transition_probability", axes, per_draw, weights, grid.labels
-    )
+    result = tabulate(weights, grid.labels)
     if "time" not in result.dims:
         result = result.expand_dims({"time": grid.labels.time}, -3)
     columns = zip(grid.names, grid.values.T, strict=True)
@@ -165,9 +157,8 @@ def stationary_probabilities(
     array([0.25, 0.75])
     """
     fit = read_regimes(idata, model, var_name, per_draw)
-    return _summarise(
-        fit, _stationary, "stationary_probability", {"state": fit.regime_names}, per_draw
-    )
+    axes = {"state": fit.regime_names}
+    return _summarise(fit, _stationary, "stationary_probability", axes, per_draw)
 
 
 def expected_durations(
