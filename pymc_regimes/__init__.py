@@ -37,7 +37,7 @@ from pymc_regimes import datasets
 from pymc_regimes.chains.breaks import BreakChain
 from pymc_regimes.chains.dirichlet import DirichletChain
 from pymc_regimes.chains.duration import DurationChain
-from pymc_regimes.chains.logit import LogitChain
+from pymc_regimes.chains.logit import LogitChain, PolyaGammaLogit
 from pymc_regimes.distributions import Chain, HiddenMarkov, StateSpace, SwitchingAR
 from pymc_regimes.inputs import panel
 from pymc_regimes.likelihoods.categorical import CategoricalPrior, SwitchingCategorical
@@ -92,7 +92,7 @@ from pymc_regimes.posterior.states.transitions import (
     stationary_probabilities,
     transition_probabilities,
 )
-from pymc_regimes.sampling import PolyaGammaLogit, RegimeGibbs, SplitMerge
+from pymc_regimes.sampling import RegimeGibbs, SplitMerge
 from pymc_regimes.segmentation import BreakPrior, Breaks, find_breaks
 
 __version__ = "0.1.0"

@@ -50,7 +50,7 @@ def _set_data(step, values):
         record = worker.engine.records[block]
         offset = record.design.offset if hasattr(record, "design") else 0
         record.y[:] = values.ravel() - offset
-        if hasattr(record, "n_static") and (lags := block.linear.lags):
+        if hasattr(record, "rows") and (lags := block.linear.lags):
             record.y[:lags] = np.nan
             record.rows[-lags:] = np.nan_to_num(regressors(values, None, lags)[1:])
 

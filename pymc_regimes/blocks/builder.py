@@ -14,8 +14,9 @@ from pymc.logprob.transforms import SimplexTransform
 
 from pymc_regimes._graph import recipe, shape_of
 from pymc_regimes._typing import Tensor
-from pymc_regimes.blocks.contract import Values
+from pymc_regimes.blocks.priors import distribution_of
 from pymc_regimes.blocks.slots import OpenAxes, fill_slots
+from pymc_regimes.blocks.specification import Axis, Parameter, Prior, Support
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.distributions.regime_names import find_regime_dim
 from pymc_regimes.distributions.registration import register_variable
@@ -23,6 +24,14 @@ from pymc_regimes.inputs import require_choice
 from pymc_regimes.ops.simplex import Simplex
 
 Sampler = Literal["gibbs", "nuts"]
+#: By the name of PyMC's default transform.
+_SUPPORTS: dict[str | None, Support] = {
+    None: "real",
+    "log": "positive",
+    "logodds": "probability",
+    "simplex": "simplex",
+    "covariance": "covariance",
+}
 
 
 class BlockRV(SymbolicRandomVariable):
@@ -98,59 +107,71 @@ class Builder:
         require_choice("sampler", sampler, ("gibbs", "nuts"))
         self.model = pm.modelcontext(None)
         self.name, self.wants_gibbs = name, sampler == "gibbs"
-        self.variables: dict[str, str] = {}
-        self.starts: Values = {}
-        self.supports: dict[str, str | None] = {}
+        self.parameters: dict[str, Parameter] = {}
         self.recipes: dict[str, list[str]] = {}
         self.slot_dims: set[str | None] = set()
+        self._axes: dict[str | None, Axis] = {}
+        self._tensors: dict[str, Tensor] = {}
 
     @property
-    def fields(self) -> tuple[dict[str, str], Values, dict[str, Any], dict[str, Any], bool]:
+    def fields(self) -> tuple[str, dict[str, Parameter], dict[str, list[str]], bool]:
         """The fields that every `Block` begins with."""
-        return self.variables, self.starts, self.supports, self.recipes, self.wants_gibbs
+        return self.model.name_for(self.name), self.parameters, self.recipes, self.wants_gibbs
 
-    def coordinate(self, role: str, values: Any) -> str:
+    def coordinate(self, role: str, values: Any, axis: Axis = "other") -> str:
         """Add a dimension, and return its name."""
         dim = self.model.name_for(f"{self.name}_{role}")
         self.model.add_coord(dim, list(values))
+        self._axes[dim] = axis
         return dim
 
     def regime_dim(self, n_regimes: int, chain: Chain | None = None) -> str:
         """Find the dimension that runs over regimes, or add one."""
-        if chain is not None and chain.dim is not None:
-            return chain.dim
-        own = [] if chain is None else self.model.named_vars_to_dims.get(chain.P.name, ())[-2:]
-        found = find_regime_dim(self.model, n_regimes, [self.name, *own])
-        return found or self.coordinate("state", range(n_regimes))
+        dim = None if chain is None else chain.dim
+        if dim is None:
+            own = [] if chain is None else self.model.named_vars_to_dims.get(chain.P.name, ())[-2:]
+            dim = find_regime_dim(self.model, n_regimes, [self.name, *own])
+        dim = dim or self.coordinate("state", range(n_regimes))
+        self._axes[dim] = "regime"
+        return dim
 
     def free(
         self,
         role: str,
-        prior: Tensor,
+        prior: Prior | Tensor,
         start: Any,
         dims: Any = None,
         *,
-        is_root: bool = False,
         origin: Any = 0.0,
+        **details: Any,
     ) -> Tensor:
-        """Add the free variable ``{name}_{role}``."""
-        start = np.array(np.broadcast_to(start, shape_of(prior)), dtype=prior.dtype)
-        transform = _default_transform(prior.owner.op, prior)
+        """Add the free variable ``{name}_{role}``; ``details`` are fields of its `Parameter`.
+
+        A prior that no `Prior` can express is given as a PyMC distribution.
+        """
+        dims, declared = convert_dims(dims), prior if isinstance(prior, Prior) else None
+        axes = tuple(self._axes.get(dim, "other") for dim in dims or ())
+        law = distribution_of(prior, axes, self._tensors) if isinstance(prior, Prior) else prior
+        start = np.array(np.broadcast_to(start, shape_of(law)), dtype=law.dtype)
+        transform = _default_transform(law.owner.op, law)
         transform = Simplex() if isinstance(transform, SimplexTransform) else transform
-        name, dims = f"{self.name}_{role}", convert_dims(dims)
-        open_axes = self._open_axes(dims)
-        rv = block_variable(prior, start, is_root, origin, open_axes)
+        open_axes, is_root = self._open_axes(dims), bool(declared and declared.is_of_square)
+        rv = block_variable(law, start, is_root, origin, open_axes)
+        name = f"{self.name}_{role}"
         rv = register_variable(self.model, rv, name, dims=dims, default_transform=transform)
-        self.variables[role], self.starts[role] = rv.name, start
-        self.supports[role] = "whole" if "int" in prior.dtype else transform and transform.name
-        return fill_slots(rv, start) if open_axes else rv
+        support = "whole" if "int" in law.dtype else _SUPPORTS[transform and transform.name]
+        details = {"name": role, "start": start, "prior": declared} | details
+        self.parameters[role] = Parameter(support, axes, rv.name, **details)
+        self._tensors[role] = fill_slots(rv, start) if open_axes else rv
+        return self._tensors[role]
 
     def derived(self, role: str, value: Tensor, dims: Any) -> Tensor:
         """Add the deterministic variable ``{name}_{role}``."""
         axes, name = self._open_axes(dims), f"{self.name}_{role}"
         variable = pm.Deterministic(name, OpenAxes(axes)(value) if axes else value, dims=dims)
         self.recipes[variable.name] = recipe(self.model, variable)
-        return fill_slots(variable, value) if axes else variable
+        self._tensors[role] = fill_slots(variable, value) if axes else variable
+        return self._tensors[role]
 
     def _open_axes(self, dims: Any) -> list[int]:
         return [axis for axis, dim in enumerate(convert_dims(dims) or ()) if dim in self.slot_dims]
@@ -166,8 +187,3 @@ def read_order(order: Any, is_exchangeable: bool = True) -> str | None:
             "order out, or give every regime the same prior."
         )
     return order
-
-
-def floats(*values: Any) -> list[np.ndarray]:
-    """Convert to double precision; PyTensor would hold a round number in single."""
-    return [np.asarray(value, dtype=np.float64) for value in values]

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -10,11 +11,13 @@ import pymc as pm
 from pymc_regimes._graph import recipe
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.ordering import LOWER, MEAN, SIGMA, UPPER, Key
+from pymc_regimes.blocks.specification import COMPILED_PRIORS, Parameter, as_json
+
+if TYPE_CHECKING:
+    from pymc_regimes.blocks.linear import Linear
 
 #: The values of a block's free variables, by role.
 Values = dict[str, Any]
-#: In `Block.regime_axes`: the second axis runs over the regimes other than the first axis's.
-MOVES = (0, -1)
 #: The sampler statistics of our step methods, by which a fit is known to hold their draws.
 OWN_STATISTICS = {
     f"{move}_acceptance" for move in ("gibbs", "logit", "split_merge", "birth_death", "jump")
@@ -36,7 +39,7 @@ class Count:
 
     Attributes
     ----------
-    role : "n_states" or "n_breaks"; the kernels' values hold the former either way
+    role : its role in the block; kernels hold the number of regimes in its place
     values : those that it can take, from that of one regime on
     """
 
@@ -71,29 +74,30 @@ class Selection:
     columns: tuple[str, ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Kernels:
     """A family's compiled functions. Each takes one record, and changes it in place.
 
     A plain Python function may stand for any of them, so that a family can begin in NumPy.
 
     The record holds the block's values, what `Block.fields` adds, and from the engine ``rng``,
-    the ``count`` of regimes in use, ``features`` and ``share``. A likelihood's also has ``y``,
-    ``path`` and ``table``, with all series end to end; the table's ``histories``, a row of
-    present and earlier regimes for each column; the ``power`` to which its densities are
-    raised; and the matrix ``P`` if it `uses_chain`. A chain's has the ``paths`` of all its
-    likelihoods, and their counts of ``moves``, whose last row counts first regimes.
+    the ``count`` of regimes in use, ``features``, ``share``, and any declared ``priors``.
+    A likelihood's also has ``y``, ``path`` and ``table``, with all series end to end; the table's
+    ``histories``, a row of present and earlier regimes for each column; the ``power`` to which
+    its densities are raised; and the matrix ``P`` if it `uses_chain`. A chain's has the ``paths``
+    of all its likelihoods, and their counts of ``moves``, whose last row counts first regimes.
 
     Attributes
     ----------
     tabulate : writes a likelihood's ``table`` of log densities, zero at gaps, or a chain's
         ``init`` and ``weights``
-    update : redraws the values given the path; returns the share of proposals accepted
-    log_prior : gives the normalised log prior of the values in use, given that they are tidy,
-        less ``log_ending``. Without it there are no jumps and no tempering
-    log_ending : gives the log probability of an ending that a chain is conditioned on
+    update : redraws the values given the path, and returns the share of proposals accepted.
+        It may be a tuple of kernels, which run in turn
     describe : writes ``features``, by `Block.features` and regime, which tell regimes apart
-    draw_unused : draws from the prior all that is not in use, and so a new regime
+    log_prior, draw_unused : are needed only unless the block `has_compiled_priors`. The first
+        gives the normalised log prior of the values in use, given that they are tidy, less
+        ``log_ending``; jumps and tempering need it. The second draws all the others from the prior
+    log_ending : gives the log probability of an ending that a chain is conditioned on
     recount : makes the values fit a new ``count``
     split, merge : part regime 0 into itself and the first spare one, with ``share`` of its
         time, or join it with the last; they return the log Jacobian over the proposal density
@@ -120,10 +124,9 @@ class Kernels:
     weigh_segments: Any = None
 
     @classmethod
-    def of(cls, module: Any, **others: Any) -> "Kernels":
-        """Take the functions that a module defines under these names."""
-        found = {name: getattr(module, name, None) for name in cls.__dataclass_fields__}
-        return cls(**found | others)
+    def of(cls, module: Any, *others: str) -> "Kernels":
+        """Take ``tabulate``, ``update`` and some others from a module, which must have them."""
+        return cls(**{name: getattr(module, name) for name in ("tabulate", "update", *others)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,29 +137,47 @@ class Block:
 
     Attributes
     ----------
-    variables : the model's name for the free variable in each role
-    starts : each one's default initial value
-    supports : the name of each one's transform, "whole" for an integer, or None
+    name : in the model
+    parameters : its free variables, by role, which is the end of each one's name
     derived : the `recipe` of each deterministic variable, by the model's name for it
     wants_gibbs : false if the user asked for NUTS
     order : of a chain: what rises with the regime's number, if the user has said
+    linear : its linear predictor, if it has one
     slot_dims : its dimensions that grow with the regimes, and how many entries fewer each has
     """
 
-    variables: dict[str, str]
-    starts: Values
-    supports: dict[str, str | None]
+    name: str
+    parameters: dict[str, Parameter]
     derived: dict[str, list[str]]
     wants_gibbs: bool
     order: str | None = field(default=None, kw_only=True)
+    linear: "Linear | None" = field(default=None, kw_only=True)
     slot_dims: Mapping[str, int] = field(default_factory=dict, kw_only=True)
 
-    #: For each role, which axes run over regimes.
-    regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {}
-    #: Whether its update draws Pólya-Gamma variables, and so has a step method of its own.
-    is_polya_gamma: ClassVar[bool] = False
+    #: The name of the step method that samples it, where the number of regimes is known.
+    step: ClassVar[str] = "regime_gibbs"
     #: The functions of a likelihood's mean and sigma that are among its `keys`.
     moment_keys: ClassVar[tuple[Key, ...]] = (MEAN, SIGMA, UPPER, LOWER)
+
+    @cached_property
+    def variables(self) -> dict[str, str]:
+        """The model's name for the free variable in each role."""
+        return {role: x.variable for role, x in self.parameters.items()}
+
+    @property
+    def packed(self) -> dict[str, Parameter]:
+        """Describe the values that `pack` gives."""
+        return self.parameters
+
+    @property
+    def has_compiled_priors(self) -> bool:
+        """Whether the kernels ``log_prior`` and ``draw_unused`` follow from its parameters."""
+        priors = [x.prior for x in self.packed.values()]
+        return all(x is not None and x.distribution in COMPILED_PRIORS for x in priors)
+
+    def specification(self) -> dict[str, Any]:
+        """Give its family, arguments, parameters and resolved priors, in a form that JSON holds."""
+        return dict(as_json(self))
 
     @property
     def count(self) -> Count | None:
@@ -209,7 +230,7 @@ class Block:
     @property
     def keys(self) -> list[Key]:
         """List what may number its regimes if the user does not say, the most natural first."""
-        kind: Any = "slope" if getattr(self, "linear", None) else "quantity"
+        kind: Any = "slope" if self.linear else "quantity"
         return [*self.moment_keys, *(Key(name, kind) for name in self.features[2:])]
 
     @property
@@ -256,7 +277,12 @@ class Block:
 
     def in_use(self, values: Values) -> dict[str, Bools]:
         """Mark the packed entries that matter, where some merely follow the prior."""
-        return {}
+        masks = {}
+        for role, parameter in self.parameters.items():
+            if parameter.selected_by is not None:
+                chooser, flags = parameter.selected_by
+                masks[role] = (flags < 0) | (values[chooser][flags] > 0)
+        return masks
 
     def tidied(self, values: Values) -> tuple[Values, float]:
         """Do as the kernel ``tidy`` to draws of the model's variables, which have a leading axis.
@@ -268,13 +294,13 @@ class Block:
     def permute(self, values: Values, order: Ints, P: Floats | None) -> Values:
         """Renumber the model's variables so that regime ``order[i]`` becomes regime ``i``."""
         permuted = dict(self.pack(values, P))
-        for role in permuted.keys() & self.regime_axes.keys():
-            x, axes = permuted[role], self.regime_axes[role]
-            if axes == MOVES:
+        for role, x in permuted.items():
+            parameter = self.packed[role]
+            if "move" in parameter.axes:
                 targets = order[other_regimes(len(order))]
                 permuted[role] = x[order[:, None], targets - (targets > order[:, None])]
             else:
-                for axis in axes:
+                for axis in parameter.regime_axes:
                     permuted[role] = permuted[role].take(order, axis)
         return self.unpack(permuted, None if P is None else P[np.ix_(order, order)])
 

@@ -1,13 +1,13 @@
 """What blocks with a linear predictor give their kernels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_regimes import kernels
-from pymc_regimes._typing import Bools, Floats
+from pymc_regimes._typing import Floats
 from pymc_regimes.blocks.contract import Block, Observed, Selection, Values
 from pymc_regimes.blocks.linear import Linear
 
@@ -25,9 +25,9 @@ def regressors(y: Floats, table: Floats | None, lags: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class LinearBlock(Block):
-    """Its kernels find the coefficients in ``coef``, and a ``design`` for `numerics.linear`."""
+    """A block with a linear predictor. Its kernels hold each line's height at the origin."""
 
-    linear: Linear
+    linear: Linear = field(kw_only=False)
 
     @property
     def features(self) -> list[str]:
@@ -35,18 +35,25 @@ class LinearBlock(Block):
 
     @property
     def selection(self) -> Selection | None:
-        if (included := self.variables.get("included")) is None:
+        if self.linear.inclusion is None:
             return None
-        name = included.removesuffix("_included")
-        return Selection(name, included, f"{name}_coef", self.linear.columns)
+        included, columns = self.variables["included"], self.linear.columns
+        return Selection(self.name, included, f"{self.name}_coef", columns)
 
     @property
     def work(self) -> int:
         return 2 * self.linear.mean.size
 
+    def rows(self, model: pm.Model, data: Observed) -> Floats:
+        """Give the regressors less the origin, coefficient by time, with all series end to end."""
+        linear = self.linear
+        raw = regressors(data.observed, linear.table(model), linear.lags)
+        return raw.reshape(len(raw), -1) - np.reshape(linear.origin, (-1, 1))
+
     def design(self, raw: Floats, is_seen: Any, values: Values) -> Any:
         """Centre regressors, coefficient by time, and multiply them by their prior scales.
 
+        This is the record that `numerics.linear` takes.
         Whatever the predictors' units and levels, the prior precision of these *standard*
         coefficients is close to the identity, and has determinant one for every subset.
         """
@@ -54,7 +61,7 @@ class LinearBlock(Block):
         levels = raw[:, is_complete].mean(1) if is_complete.any() else np.zeros(len(raw))
         levels[0] = 0.0
         uncentre = np.eye(len(raw))
-        uncentre[0] -= (levels - linear.origin) * linear.scale / linear.scale[0]
+        uncentre[0] -= levels * linear.scale / linear.scale[0]
         matrix = np.nan_to_num((raw - levels[:, None]) * linear.scale[:, None])
         return kernels.compiler.record.Record(
             matrix=np.ascontiguousarray(matrix),
@@ -64,27 +71,46 @@ class LinearBlock(Block):
             mean=linear.mean,
             scale=linear.scale,
             levels=levels,
-            origin=linear.origin + np.zeros(len(raw)),
             log_odds=linear.log_odds,
             included=values.get("included", np.empty(0)),
         )
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
-        [data], linear = series, self.linear
-        raw = regressors(data.observed, linear.table(model), linear.lags)
-        design = self.design(raw.reshape(len(raw), -1), ~np.isnan(data.observed.ravel()), values)
-        return {"design": design, "coef": values[linear.role], "y": data.y.ravel() - design.offset}
+        [data] = series
+        design = self.design(self.rows(model, data), ~np.isnan(data.observed.ravel()), values)
+        coef = values[self.linear.role]
+        return {"design": design, "coef": coef, "y": data.y.ravel() - design.offset}
 
-    def in_use(self, values: Values) -> dict[str, Bools]:
-        is_in = np.r_[1, values.get("included", np.ones(len(self.linear.columns)))] > 0
-        return {self.linear.role: np.r_[is_in, np.ones(self.linear.lags, bool)]}
+    def pack(self, values: Values, P: Floats | None) -> Values:
+        return self._moved(values, self.linear.origin)
+
+    def unpack(self, values: Values, P: Floats | None) -> Values:
+        return self._moved(values, -self.linear.origin)
+
+    def _moved(self, values: Values, origin: Any) -> Values:
+        """Turn the intercepts into the lines' heights at other predictors."""
+        if self.linear.switches is not None or not np.any(origin):
+            return values
+        coef = values[self.linear.role].copy()
+        coef[..., 0] += coef @ origin
+        return values | {self.linear.role: coef}
 
     def coefficients(self, draws: Values) -> Floats:
         """Give the draws of ``{name}_coef``, from those of the free variables by role."""
-        return self._without_those_left_out(draws[self.linear.role], draws)
+        linear = self.linear
+        if linear.switches is None:
+            return self._without_those_left_out(draws[linear.role], draws)
+        parts = [draws[role] for role in linear.parts]
+        parts = [x.reshape(len(x), -1, x.shape[-1]) for x in parts]  # shared ones have one regime
+        coef = np.empty((*parts[0].shape[:2], linear.mean.size))
+        for terms, x in zip(linear.parts.values(), parts, strict=True):
+            coef[..., terms] = x
+        coef = self._without_those_left_out(coef, draws)
+        coef[..., 0] -= (coef * linear.origin).sum(-1)
+        return coef
 
     def _without_those_left_out(self, coef: Floats, draws: Values) -> Floats:
-        if "included" not in draws:
+        if self.linear.inclusion is None:
             return coef
         is_in = np.pad(draws["included"], [(0, 0), (1, self.linear.lags)], constant_values=1)
         return coef * np.expand_dims(is_in, tuple(range(1, coef.ndim - 1)))

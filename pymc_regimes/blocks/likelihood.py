@@ -67,6 +67,11 @@ class LikelihoodBuilder(Builder):
         """The dimension that runs over regimes."""
         return self.regime_dim(self.size, self.chain)
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the predictors."""
+        return self.predictors.names if self.predictors else ()
+
     @cached_property
     def table(self) -> tuple[Predictors, Tensor] | None:
         """The predictors, with the data variable that holds them."""

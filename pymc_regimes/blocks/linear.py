@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,14 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_regimes._graph import NUMPY_MODE
-from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes._typing import Bools, Floats, Ints, Tensor
 from pymc_regimes.blocks.builder import Builder
 from pymc_regimes.blocks.scales import scales_of
+from pymc_regimes.blocks.specification import Of, Prior, Product
 from pymc_regimes.inputs import Data, Predictors, by_label, read_predictors, require_between
+
+if TYPE_CHECKING:
+    from pymc_regimes.blocks.likelihood import LikelihoodBuilder
 
 INTERCEPT = "intercept"
 _EFFECT_IN_SDS = 2.5
@@ -32,6 +36,8 @@ class Linear:
     mean, scale : the prior, by coefficient
     inclusion : each column's prior probability of being in, if they are selected
     origin : by coefficient; the intercept's prior is for the line's height at these predictors
+    switches : by coefficient, if they are held in two variables: the regimes' own, and the shared.
+        The free intercept is then the height at the origin
     """
 
     data: str | None
@@ -41,6 +47,7 @@ class Linear:
     scale: Floats
     inclusion: Floats | None = None
     origin: Floats | float = 0.0
+    switches: Bools | None = None
 
     @property
     def names(self) -> list[str]:
@@ -50,6 +57,14 @@ class Linear:
     def role(self) -> str:
         """The role of the free coefficients. Under selection, those left out follow the prior."""
         return "coef" if self.inclusion is None else "slab"
+
+    @property
+    def parts(self) -> dict[str, Ints]:
+        """Number the coefficients that each free variable holds, by its role."""
+        if self.switches is None:
+            return {self.role: np.arange(self.mean.size)}
+        parts = {"own_coef": self.switches, "shared_coef": ~self.switches}
+        return {role: np.flatnonzero(x) for role, x in parts.items() if x.any()}
 
     @property
     def log_odds(self) -> Floats:
@@ -176,24 +191,54 @@ def add_table(builder: Builder, predictors: Predictors | None) -> tuple[Predicto
 
 
 def add_coefficients(
-    builder: Builder, linear: Linear, dims: Sequence[str], start: Any, factor: Any = 1.0
+    builder: Builder,
+    linear: Linear,
+    dims: Sequence[str],
+    start: Floats,
+    unit: float | Of = 1.0,
+    shared_unit: float | Of = 1.0,
 ) -> Tensor:
-    """Add ``{name}_coef``, with prior scales multiplied by ``factor``, and ``{name}_included``."""
-    dims = (*dims, builder.coordinate("predictor", linear.names))
-    shape = tuple(len(builder.model.coords[dim]) for dim in dims)
-    prior = pm.Normal.dist(linear.mean, linear.scale * factor, shape=shape)
-    free = builder.free(linear.role, prior, start, dims, origin=linear.origin)
-    if linear.inclusion is None:
-        return free
-    return builder.derived("coef", add_selection(builder, linear, free), dims)
+    """Add ``{name}_coef``, with ``dims`` before the predictors', and the variables behind it.
+
+    The prior scales are multiplied by ``unit``, or for shared coefficients by ``shared_unit``.
+    """
+    names, n_columns = np.array(linear.names, object), len(linear.columns)
+    flags = np.r_[-1, np.arange(n_columns), np.full(linear.lags, -1)]
+
+    def add_part(role: str, dims: Sequence[str], start: Floats, unit: Any, **options: Any) -> Any:
+        terms = linear.parts[role]
+        shape = tuple(len(builder.model.coords[dim]) for dim in dims)
+        sds = Product((linear.scale[terms], unit))
+        if linear.inclusion is not None:
+            options["selected_by"] = "included", flags[terms]
+        prior = Prior("Normal", linear.mean[terms], sds, shape=shape)
+        return builder.free(role, prior, start[..., terms], dims, **options)
+
+    whole = (*dims, builder.coordinate("predictor", names, "predictor"))
+    if linear.switches is None:
+        coef = add_part(linear.role, whole, start, unit, origin=linear.origin)
+        if linear.inclusion is None:
+            return coef
+        return builder.derived("coef", _add_selection(builder, linear, coef), whole)
+
+    coef = pt.zeros(start.shape)
+    for role, terms in linear.parts.items():
+        dim = builder.coordinate(role.replace("coef", "predictor"), names[terms], "predictor")
+        if linear.switches[terms[0]]:
+            part = add_part(role, [*dims, dim], start, unit)
+        else:
+            part = add_part(role, [dim], start.mean(0), shared_unit)
+        coef = coef[:, terms].set(part)
+    if linear.inclusion is not None:
+        coef = _add_selection(builder, linear, coef)
+    coef = coef[:, 0].inc(-coef @ np.broadcast_to(linear.origin, len(names)))
+    return builder.derived("coef", coef, whole)
 
 
-def add_selection(builder: Builder, linear: Linear, coef: Tensor) -> Tensor:
-    """Add ``{name}_included`` if columns are selected, and make those left out zero."""
-    if linear.inclusion is None:
-        return coef
+def _add_selection(builder: Builder, linear: Linear, coef: Tensor) -> Tensor:
+    """Add ``{name}_included``, and make the coefficients that it leaves out zero."""
     column_dim = builder.coordinate("column", linear.columns)
-    included = builder.free("included", pm.Bernoulli.dist(linear.inclusion), 1, column_dim)
+    included = builder.free("included", Prior("Bernoulli", linear.inclusion), 1, column_dim)
     return coef * pt.concatenate([np.ones(1), included, np.ones(linear.lags)])
 
 
@@ -224,3 +269,22 @@ def plain_prior(
     return Linear(
         table and table[1].name, columns, 0, mean, per_coefficient("coef_scale", scale, names)
     )
+
+
+def centred_prior(
+    builder: "LikelihoodBuilder",
+    height: float,
+    effect: float,
+    switches: Bools,
+    select: bool = False,
+) -> Linear:
+    """Make a prior that neither the predictors' units nor their levels sway.
+
+    At the average predictors the line is ``Normal(height, effect**2)``, and a one-sd move in any
+    of them changes it by ``Normal(0, effect**2)``.
+    """
+    table, (means, sds) = builder.table, column_moments(builder.predictors)
+    mean, scale = np.r_[height, 0 * means], effect / np.r_[1.0, sds]
+    inclusion = read_inclusion(select, 0.5, (), builder.predictors, builder)
+    held = table and table[1].name
+    return Linear(held, builder.columns, 0, mean, scale, inclusion, np.r_[0.0, means], switches)

@@ -1,17 +1,18 @@
 """What differs by regime and what all regimes share, and how heavy the noise's tails are."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_regimes._typing import Bools, Tensor
-from pymc_regimes.blocks.builder import Builder, floats
+from pymc_regimes.blocks.builder import Builder
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
 from pymc_regimes.blocks.linear import INTERCEPT, coefficient_names
+from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.inputs import require_choice
 
 DEFAULT_NU = (2.0, 0.1)  # Juárez and Steel (2010)
@@ -50,13 +51,14 @@ def read_switching(
     return np.isin(names, chosen), "sigma" in chosen or noise in chosen
 
 
-def add_sigma(builder: LikelihoodBuilder, a: Any, b: Any, start: Any, switches: bool) -> Tensor:
-    """Add ``{name}_sigma``, whose square is ``InverseGamma(a, b)``."""
+def add_switching(
+    builder: LikelihoodBuilder, name: str, prior: Prior, start: Any, switches: bool = True
+) -> Tensor:
+    """Add a parameter with a value for each regime, which repeats one unless it ``switches``."""
     if switches:
-        prior = pm.InverseGamma.dist(a, b, shape=builder.size)
-        return builder.free("sigma", prior, start, builder.dim, is_root=True)
-    shared = builder.free("shared_sigma", pm.InverseGamma.dist(a, b), np.mean(start), is_root=True)
-    return builder.derived("sigma", pt.full(builder.size, shared), builder.dim)
+        return builder.free(name, replace(prior, shape=builder.size), start, builder.dim)
+    shared = builder.free(f"shared_{name}", prior, np.mean(start), name=name)
+    return builder.derived(name, pt.full(builder.size, shared), builder.dim)
 
 
 def add_nu(builder: Builder, tails: str, prior: tuple[float, float]) -> Tensor | None:
@@ -64,19 +66,9 @@ def add_nu(builder: Builder, tails: str, prior: tuple[float, float]) -> Tensor |
     require_choice("tails", tails, ("normal", "student"))
     if tails == "normal":
         return None
-    return builder.free("nu", pm.Gamma.dist(*floats(*prior)), _INITIAL_NU)
+    return builder.free("nu", Prior("Gamma", *prior), _INITIAL_NU)
 
 
 def tail_quantities(draws: Values) -> Values:
     """Give a summary the degrees of freedom, if there are any."""
     return {"nu": draws["nu"][:, None]} if "nu" in draws else {}
-
-
-def noise_fields(values: Values, nu_prior: tuple[float, float]) -> dict[str, Any]:
-    """Give kernels ``sigma``, of length one if shared, and ``nu`` as `numerics.tails` has it."""
-    return {
-        "sigma": values["sigma" if "sigma" in values else "shared_sigma"].reshape(-1),
-        "shared_sigma": None,
-        "nu": values["nu"].reshape(1) if "nu" in values else np.empty(0),
-        "nu_prior": np.array(nu_prior),
-    }

@@ -1,7 +1,6 @@
 """A semi-Markov chain, whose regimes have lengths of any distribution."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,8 +9,9 @@ from pytensor.graph.basic import Constant
 
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
-from pymc_regimes.blocks.builder import Builder, floats, read_order
-from pymc_regimes.blocks.contract import MOVES, Block, other_regimes
+from pymc_regimes.blocks.builder import Builder, read_order
+from pymc_regimes.blocks.contract import Block, other_regimes
+from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.chain import Chain, Dynamics, as_float_tensor
 from pymc_regimes.inputs import require_count
 from pymc_regimes.trellis import MAX_REGIMES, Layout, check_size
@@ -56,11 +56,6 @@ def _check_pmf(pmf: Floats) -> None:
                 f"pmf[{regime}] sums to {row.sum():.6g} but ends in zero, so its tail would never "
                 "end. Make it sum to 1, or give the last duration some probability."
             )
-
-
-@dataclass(frozen=True, eq=False)
-class DurationBlock(Block):
-    regime_axes: ClassVar = {"mean_extra": (0,), "dispersion": (0,), "moves": MOVES}
 
 
 class DurationChain(Chain):
@@ -119,7 +114,7 @@ class DurationChain(Chain):
         if pmf is None:
             extra, dispersion = (
                 builder.free(
-                    role, pm.LogNormal.dist(*floats(mu, 1), shape=size), np.exp(mu + 0.5), self.dim
+                    role, Prior("LogNormal", mu, 1, shape=size), np.exp(mu + 0.5), self.dim
                 )
                 for role, mu in (("mean_extra", np.log(n_ages / 4)), ("dispersion", 0.7))
             )
@@ -134,13 +129,13 @@ class DurationChain(Chain):
             _check_pmf(pmf.data)
         self._pmf = pt.specify_shape(pmf, (size, n_ages))
         if moves is None and size > 2:
-            dims = self.dim, builder.coordinate("move", range(size - 1))
+            dims = self.dim, builder.coordinate("move", range(size - 1), "move")
             rows = builder.free(
-                "moves", pm.Dirichlet.dist(np.ones((size, size - 1))), 1 / (size - 1), dims
+                "moves", Prior("Dirichlet", np.ones((size, size - 1))), 1 / (size - 1), dims
             )
             moves = pt.zeros((size, size))[np.nonzero(is_move)].set(rows.ravel())
         if is_exchangeable:
-            self.block = DurationBlock(*builder.fields, order=order)
+            self.block = Block(*builder.fields, order=order)
         super().__init__(is_move if moves is None else moves, init)
         if (
             self.P.ndim > 2

@@ -3,9 +3,9 @@
 from pymc.step_methods import STEP_METHODS
 
 from pymc_regimes.sampling.steps.competence import BlocksBeforeNUTS
-from pymc_regimes.sampling.steps.methods import PolyaGammaLogit, RegimeGibbs, SplitMerge
+from pymc_regimes.sampling.steps.methods import RegimeGibbs, SplitMerge
 
-__all__ = ["PolyaGammaLogit", "RegimeGibbs", "SplitMerge"]
+__all__ = ["RegimeGibbs", "SplitMerge"]
 
 # Ties in competence go to the earlier entry, and some built-in steps call themselves ideal.
-STEP_METHODS[:0] = [RegimeGibbs, PolyaGammaLogit, SplitMerge, BlocksBeforeNUTS]
+STEP_METHODS[:0] = [RegimeGibbs, SplitMerge, BlocksBeforeNUTS]

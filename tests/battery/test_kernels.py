@@ -1,5 +1,6 @@
 """Every family's kernels agree with the PyMC model that it builds."""
 
+import json
 from contextlib import suppress
 from types import SimpleNamespace
 
@@ -19,9 +20,9 @@ from tests.helpers import observed_logp
 ORDER = np.array([2, 0, 1])
 
 
-def _forms():
+def forms_of(cases):
     """Give each case; a full one also on a ragged panel, and with only its noise switching."""
-    for case in CASES:
+    for case in cases:
         yield pytest.param((case, {}), id=str(case), marks=[pytest.mark.quick] * (not case.is_full))
         if case.is_full:
             rows = {"observed": case.observed} | case.tables
@@ -29,12 +30,18 @@ def _forms():
             yield pytest.param((case, panel), id=f"{case}-panel")
         if case.is_full and "switching" in parameters_of(case.family):
             yield pytest.param((case, {"switching": "sigma"}), id=f"{case}-shared")
+            yield pytest.param((case, {"switching": "mean"}), id=f"{case}-means")
 
 
-@pytest.fixture(scope="module", params=list(_forms()))
-def swept(request):
+@pytest.fixture(scope="module", params=list(forms_of(CASES)))
+def form(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def swept(form):
     """An engine after a few sweeps, with every predictor in, and the point that it holds."""
-    case, given = request.param
+    case, given = form
     model = case.build(3, **given)
     groups = [group for group in find_groups(model) if group.sampled]
     if not groups:
@@ -83,6 +90,13 @@ def test_the_battery_finds_the_families_by_itself():
     switching = {getattr(pr, x) for x in pr.__all__ if x.startswith("Switching") or "Chain" in x}
     assert found >= switching | {pr.HiddenMarkov, pr.StateSpace, pr.DynamicQuantile}
     assert Case(pr.SwitchingPoisson, is_full=True).tables.keys() == {"X", "exposure"}
+
+
+def test_its_specification_is_strict_json(swept):
+    for block in swept.engine.blocks:
+        found = json.loads(json.dumps(block.specification(), allow_nan=False))
+        assert found["type"] == type(block).__name__
+        assert [x["variable"] for x in found["parameters"].values()] == [*block.variables.values()]
 
 
 def test_the_likelihood_is_the_models(swept):

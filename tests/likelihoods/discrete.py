@@ -71,5 +71,5 @@ def draws_given_a_path(model, path, n_draws, power=1.0):
     update, values, rows = engine.program("update", [block]), engine.state.views[block], []
     for _ in range(n_draws):
         update()
-        rows.append({role: x.copy() for role, x in values.items()})
+        rows.append({role: x.copy() for role, x in block.unpack(values, None).items()})
     return {role: np.array([row[role] for row in rows]) for role in values}

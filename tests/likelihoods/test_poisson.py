@@ -101,7 +101,8 @@ def tabulator():
 @given(log_rate=st.floats(-10, 17), log_dispersion=st.floats(-12, 3))
 def test_the_table_is_scipys_at_any_scale(tabulator, log_rate, log_dispersion):
     (engine, law), rate, size = tabulator, np.exp(log_rate), np.exp(-log_dispersion)
-    law.rate[:], law.dispersion[:] = rate, [1 / size, 1e-40]
+    [values] = (engine.state.views[block] for block in engine.emissions)
+    values["rate"][:], values["dispersion"][:] = rate, [1 / size, 1e-40]
     engine.tabulate()
     ways = -special.betaln(law.y + 1, size) - np.log(law.y + size)
     expected = ways - size * np.log1p(rate / size) - law.y * np.log1p(size / rate)

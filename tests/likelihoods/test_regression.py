@@ -57,7 +57,7 @@ def test_the_models_prior_its_draws_and_the_engines_agree():
     engine.state.count[()] = 0
     for _ in range(4000):
         engine.shared.draw_unused()
-        drawn.append(engine.records[block].coef.ravel().copy())
+        drawn.append(block.unpack(engine.state.views[block], None)["coef"].ravel())
     assert_same_law(np.array(drawn)[None], coef.reshape(1, 4000, -1))
 
 

@@ -11,9 +11,9 @@ from scipy import special
 import pymc_regimes as pr
 from pymc_regimes.blocks.contract import Block, Kernels
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
+from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.kernels.compiler.jit import kernel
-from pymc_regimes.kernels.numerics.densities import log_gamma
 from pymc_regimes.kernels.numerics.random import gamma_draw
 from tests.helpers import sample
 from tests.likelihoods.discrete import CHAINS, Z
@@ -42,20 +42,6 @@ def update(law):
 
 
 @kernel
-def log_prior(law):
-    total = 0.0
-    for k in range(law.count):
-        total += log_gamma(law.rate[k], SHAPE, RATE)
-    return total
-
-
-@kernel
-def draw_unused(law):
-    for k in range(law.count, law.rate.size):
-        law.rate[k] = gamma_draw(law.rng, SHAPE, RATE)
-
-
-@kernel
 def describe(law):
     for k in range(law.count):
         law.features[0, k], law.features[1, k] = 1 / law.rate[k], -np.log(law.rate[k])
@@ -63,16 +49,15 @@ def describe(law):
 
 @dataclass(frozen=True, eq=False)
 class WaitingBlock(Block):
-    regime_axes: ClassVar = {"rate": (0,)}
     features: ClassVar = ["mean", "log sigma"]
 
     def kernels(self):
-        return Kernels(tabulate, update, log_prior, describe, draw_unused)
+        return Kernels(tabulate=tabulate, update=update, describe=describe)
 
 
 def waiting_times(name, chain, observed, kind=WaitingBlock):
     builder = LikelihoodBuilder(name, chain, "gibbs", observed)
-    prior = pm.Gamma.dist(SHAPE, RATE, shape=builder.size)
+    prior = Prior("Gamma", SHAPE, RATE, shape=builder.size)
     rate = builder.free("rate", prior, 1.0 + np.arange(builder.size), builder.dim)
     emission = Independent(is_stacked=True, title="WaitingTimes")
     return builder.finish(emission, [pm.Exponential.dist(rate)], kind(*builder.fields))

@@ -1,15 +1,16 @@
 """A chain that passes once through each regime."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_regimes._typing import Bools, Floats, Tensor
-from pymc_regimes.blocks.builder import Builder, Sampler, floats
+from pymc_regimes.blocks.builder import Builder, Sampler
 from pymc_regimes.blocks.contract import Block, Count, Kernels, Observed, Values
+from pymc_regimes.blocks.specification import Parameter, Prior
 from pymc_regimes.distributions.chain import LAST_IN_USE, Chain, Dynamics
 from pymc_regimes.inputs import Data, require_count, require_pair
 from pymc_regimes.trellis import MAX_REGIMES, Layout
@@ -31,10 +32,10 @@ class BreakBlock(Block):
     def kernels(self) -> Kernels:
         from pymc_regimes.chains.breaks import update
 
-        return Kernels.of(update)
+        return Kernels.of(update, "log_prior", "log_ending", "draw_unused")
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
-        size = self.starts["stay"].size + 1
+        size = self.parameters["stay"].start.size + 1
         lengths, repeats = np.unique(np.hstack([x.lengths for x in series]), return_counts=True)
         prior = {"a": self.stay[0], "b": self.stay[1], "least_leave": LEAST_LEAVE}
         dynamics = {"init": np.eye(1, size), "weights": np.ones((1, 1, 2 * size - 1))}
@@ -45,11 +46,14 @@ class BreakBlock(Block):
 class UnknownBreaksBlock(BreakBlock):
     """Its kernels give every regime a ``stay``, so that a new one can come between any two."""
 
-    regime_axes: ClassVar = {"stay": (0,)}
+    @property
+    def packed(self) -> dict[str, Parameter]:
+        return {"n_states": Parameter("count", ()), "stay": Parameter("probability", ("regime",))}
 
     @property
     def count(self) -> Count:
-        return Count("n_breaks", self.variables["n_breaks"], range(self.starts["stay"].size + 1))
+        most = self.parameters["stay"].start.size
+        return Count("n_breaks", self.variables["n_breaks"], range(most + 1))
 
     def pack(self, values: Values, P: Floats | None) -> Values:
         return {"n_states": values["n_breaks"] + 1, "stay": np.append(values["stay"], 0.0)}
@@ -124,9 +128,9 @@ class BreakChain(Chain):
         dim = builder.coordinate("break", range(1, most + 1))
         if self.has_unknown_count:
             builder.slot_dims.add(dim)
-            uniform = pm.Categorical.dist(np.full(most + 1, 1 / (most + 1)))
+            uniform = Prior("Categorical", np.full(most + 1, 1 / (most + 1)))
             is_used = np.arange(most) < builder.free("n_breaks", uniform, (most + 1) // 2)
-        stays = builder.free("stay", pm.Beta.dist(*floats(*stay), shape=most), 0.98, dim)
+        stays = builder.free("stay", Prior("Beta", *stay, shape=most), 0.98, dim)
         leaves = pt.maximum(1 - stays, LEAST_LEAVE)
         leaves = leaves * is_used if self.has_unknown_count else leaves
         kind = UnknownBreaksBlock if self.has_unknown_count else BreakBlock

@@ -1,7 +1,7 @@
 """A chain with Dirichlet rows, of known or unknown size."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import Block, Count, Kernels, Observed, Values
+from pymc_regimes.blocks.specification import Parameter, Prior
 from pymc_regimes.distributions.chain import Chain, by_regime
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.trellis import MAX_REGIMES
@@ -22,7 +23,6 @@ _LANES = 8  # all counts run padded to one vector width, so one pass serves them
 @dataclass(frozen=True, eq=False)
 class DirichletBlock(Block):
     concentration: Floats
-    regime_axes: ClassVar = {"P": (0, 1), "gammas": (0, 1)}
 
     @property
     def is_exchangeable(self) -> bool:
@@ -34,7 +34,7 @@ class DirichletBlock(Block):
 
     @property
     def absent_count(self) -> str | None:
-        return None if self.count else self.variables["P"].removesuffix("P") + "n_states"
+        return None if self.count else f"{self.name}_n_states"
 
     @property
     def _width(self) -> int:
@@ -43,7 +43,7 @@ class DirichletBlock(Block):
     def kernels(self) -> Kernels:
         from pymc_regimes.chains.dirichlet import update
 
-        return Kernels.of(update)
+        return Kernels.of(update, "describe", "log_prior")
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         init, weights = np.empty((1, self._width)), np.empty((1, 1, self._width**2))
@@ -65,10 +65,22 @@ class UnknownCountBlock(DirichletBlock):
     def kernels(self) -> Kernels:
         from pymc_regimes.chains.dirichlet import split_merge, update
 
-        moves = {"split": split_merge.split, "merge": split_merge.merge}
-        return Kernels.of(
-            update, draw_unused=update.draw_gammas, recount=update.normalise_gammas, **moves
+        return replace(
+            super().kernels(),
+            draw_unused=update.draw_gammas,
+            recount=update.normalise_gammas,
+            split=split_merge.split,
+            merge=split_merge.merge,
         )
+
+    @property
+    def packed(self) -> dict[str, Parameter]:
+        square = self.parameters["weights"]
+        return {
+            "n_states": Parameter("count", ()),
+            "gammas": square,
+            "P": Parameter("simplex", square.axes),
+        }
 
     def pack(self, values: Values, P: Floats | None) -> Values:
         count, gammas = values["n_states"], values["weights"]
@@ -148,22 +160,21 @@ class DirichletChain(Chain):
 
         builder, order = Builder(name, sampler), read_order(order, _treats_regimes_alike(alpha))
         self.dim = builder.regime_dim(size)
-        dims = self.dim, builder.coordinate("next_state", builder.model.coords[self.dim])
+        dims = self.dim, builder.coordinate("next_state", builder.model.coords[self.dim], "regime")
         start = _INITIAL_STAY * np.eye(size) + (1 - _INITIAL_STAY) / size
         if size == 1 and max_states is None:
             P = builder.derived("P", pt.ones((1, 1)), dims)
         elif max_states is None:
-            P = builder.free("P", pm.Dirichlet.dist(alpha), start, dims)
+            P = builder.free("P", Prior("Dirichlet", alpha), start, dims)
             self.block = DirichletBlock(*builder.fields, alpha, order=order)
         else:
             builder.slot_dims.update(dims)
             # Not DiscreteUniform, whose draws fall back to Python with a warning under numba.
-            uniform = pm.Categorical.dist(np.r_[0.0, np.full(size, 1 / size)])
+            uniform = Prior("Categorical", np.r_[0.0, np.full(size, 1 / size)])
             count = builder.free("n_states", uniform, (size + 1) // 2)
-            weights = builder.free("weights", pm.Gamma.dist(alpha, np.float64(1)), start, dims)
+            weights = builder.free("weights", Prior("Gamma", alpha, 1), start, dims)
             used = weights * (np.arange(size) < count)
             P = builder.derived("P", used / used.sum(1, keepdims=True), dims)
-            builder.supports["P"] = "simplex"
             slots = dict.fromkeys(dims, 0)
             self.block = UnknownCountBlock(*builder.fields, alpha, order=order, slot_dims=slots)
             self.has_unknown_count = True

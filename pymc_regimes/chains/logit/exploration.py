@@ -7,12 +7,13 @@ Pólya-Gamma variables pin large coefficients further.
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.chains.logit.update import draw_unused, log_prior, tabulate
+from pymc_regimes.chains.logit.update import tabulate
 from pymc_regimes.kernels.compiler.jit import kernel
 from pymc_regimes.kernels.compiler.record import run
 from pymc_regimes.kernels.numerics.densities import log_normal
-from pymc_regimes.kernels.numerics.linear import is_in
+from pymc_regimes.kernels.numerics.priors import draw_unused, log_prior
 from pymc_regimes.kernels.numerics.random import accepts
+from pymc_regimes.kernels.numerics.selection import is_in
 
 _N_MOVES = 8
 _SHRINKAGES = (1.0, 0.25, 0.06)  # of the prior sd, for a new slope
@@ -65,7 +66,7 @@ def explore(own: Fields) -> None:
     """Try a few moves, of which half are flips if every predictor is optional."""
     chain = own.chain
     coef, flags, rng = chain.coef, chain.design.included, chain.rng
-    current = run(own.likelihood) + log_prior(chain)
+    current = run(own.likelihood) + log_prior(chain.priors)
     for _ in range(_N_MOVES):
         kept, kept_flags = coef.copy(), flags.copy()
         row, a = coef[int(rng.random() * len(coef))], 1 + int(rng.random() * flags.size)
@@ -74,7 +75,7 @@ def explore(own: Fields) -> None:
         else:
             log_ratio = _sharpen(chain, row) if rng.random() < 0.3 else _nudge(chain, row)
         tabulate(chain)
-        proposed = run(own.likelihood) + log_prior(chain)
+        proposed = run(own.likelihood) + log_prior(chain.priors)
         if accepts(rng, log_ratio + proposed - current):
             current = proposed
             continue
@@ -82,6 +83,6 @@ def explore(own: Fields) -> None:
             coef[g, a] = kept[g, a]
         for a in range(flags.size):
             flags[a] = kept_flags[a]
-    draw_unused(chain)
+    draw_unused(chain.priors)
     tabulate(chain)
     run(own.likelihood)  # hands the weights back to the trellises

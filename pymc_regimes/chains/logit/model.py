@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc_regimes._typing import Floats
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
-from pymc_regimes.blocks.contract import MOVES, Kernels, Observed, Values
+from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock, regressors
 from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.inputs import require_count
@@ -21,8 +21,11 @@ _INTERCEPT_SCALE, _SLOPE_SCALE = 4.0, 2.5  # in log odds; the slope per standard
 
 @dataclass(frozen=True, eq=False)
 class LogitBlock(LinearBlock):
-    regime_axes: ClassVar = {"coef": MOVES, "slab": MOVES}
-    is_polya_gamma: ClassVar = True
+    step: ClassVar = "polya_gamma_logit"
+
+    @property
+    def _n_regimes(self) -> int:
+        return len(self.parameters[self.linear.role].start)
 
     @property
     def features(self) -> list[str]:
@@ -30,16 +33,15 @@ class LogitBlock(LinearBlock):
 
     @property
     def work(self) -> int:
-        return super().work + 5 * len(self.starts[self.linear.role]) ** 2
+        return super().work + 5 * self._n_regimes**2
 
     def kernels(self) -> Kernels:
         from pymc_regimes.chains.logit import update
         from pymc_regimes.chains.logit.exploration import explore
 
         is_optional = self.linear.inclusion is not None and (self.linear.inclusion < 1).any()
-        if is_optional and len(self.starts[self.linear.role]) > 2:
-            return Kernels.of(update, update=update.select_and_update, explore=explore)
-        return Kernels.of(update, explore=explore)
+        own = update.select_and_update if is_optional and self._n_regimes > 2 else update.update
+        return Kernels(tabulate=update.tabulate, update=own, explore=explore)
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         from pymc_regimes.chains.logit.polya_gamma import draw_omega
@@ -141,7 +143,7 @@ class LogitChain(Chain):
         linear = lin.Linear(table[1].name, predictors.names, 0, *prior)
         self.dim = builder.regime_dim(size)
         start = np.r_[-np.log(4.0 * (size - 1)), np.zeros(len(predictors.names))]
-        dims = self.dim, builder.coordinate("move", range(size - 1))
+        dims = self.dim, builder.coordinate("move", range(size - 1), "move")
         coef = lin.add_coefficients(builder, linear, dims, start)
         by_pair = pt.zeros((size * size, len(names)))[np.flatnonzero(~np.eye(size, dtype=bool))]
         log_odds = lin.predict(by_pair.set(coef.reshape((-1, len(names)))), table)

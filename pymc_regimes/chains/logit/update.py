@@ -12,10 +12,8 @@ from pymc_regimes.kernels.numerics.exponential import exp_in_place
 from pymc_regimes.kernels.numerics.linear import (
     cross_products,
     draw,
-    draw_unused_coefficients,
     factorise,
     included,
-    log_coefficient_prior,
     predict,
     restore,
     select,
@@ -199,14 +197,3 @@ def select_and_update(chain: Fields) -> float:
         restore(design, standard, chain.coef)
     update(chain)
     return 1.0 if is_accepted else 0.0
-
-
-@kernel
-def log_prior(chain: Fields) -> float:
-    return log_coefficient_prior(chain.design, chain.coef, np.ones(len(chain.coef)))
-
-
-@kernel
-def draw_unused(chain: Fields) -> None:
-    size = len(chain.coef)
-    draw_unused_coefficients(chain.rng, chain.design, chain.coef, np.ones(size), size)

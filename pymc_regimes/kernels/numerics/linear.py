@@ -9,17 +9,11 @@ from numpy.random import Generator
 
 from pymc_regimes._typing import Bools, Fields, Floats, Ints
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
-from pymc_regimes.kernels.numerics.densities import log_normal, log_sigmoid
-from pymc_regimes.kernels.numerics.random import accepts, gamma_draw, shuffled
+from pymc_regimes.kernels.numerics.random import accepts, gamma_draw
+from pymc_regimes.kernels.numerics.selection import flip, is_in, proposed_flips
 
 #: Work that passes over a design many times takes this many times at once.
 TIMES_IN_CACHE = 2000
-
-
-@inlined
-def is_in(design: Fields, a: int) -> bool:
-    """Tell whether a coefficient is in: all are but the columns that selection leaves out."""
-    return not 0 < a <= design.included.size or design.included[a - 1] > 0
 
 
 @kernel
@@ -62,50 +56,6 @@ def predict(design: Fields, standard: Floats) -> Floats:
             for t in range(matrix.shape[1] if is_in(design, a) else 0):
                 result[g, t] += factor * matrix[a, t]
     return result
-
-
-@kernel
-def describe_lines(design: Fields, coef: Floats, features: Floats) -> None:
-    """Write each group's level at the average predictors, and from the third row its slopes."""
-    standard = standardise(design, coef)
-    for g in range(coef.shape[0]):
-        features[0, g] = standard[g, 0] * design.scale[0]
-        for a in range(1, coef.shape[1]):
-            features[a + 1, g] = standard[g, a]
-
-
-@inlined
-def _rise(design: Fields, row: Floats) -> float:
-    """Give what the slopes add at the origin, where the intercept's prior applies."""
-    total = 0.0
-    for a in range(1, row.size):
-        total += row[a] * design.origin[a]
-    return total
-
-
-@kernel
-def log_coefficient_prior(design: Fields, coef: Floats, sigma: Floats) -> float:
-    """Give the log prior of the choice of predictors, and of the coefficients that are in."""
-    total = 0.0
-    for a in range(coef.shape[1]):
-        total += log_sigmoid(design.log_odds[a] if is_in(design, a) else -design.log_odds[a])
-        for g in range(coef.shape[0] if is_in(design, a) else 0):
-            value = coef[g, a] if a else coef[g, 0] + _rise(design, coef[g])
-            total += log_normal(value, design.mean[a], design.scale[a] * sigma[g])
-    return total
-
-
-@kernel
-def draw_unused_coefficients(
-    rng: Generator, design: Fields, coef: Floats, sigma: Floats, count: int
-) -> None:
-    """Draw from the prior the coefficients left out, and those of the groups beyond ``count``."""
-    for g in range(coef.shape[0]):
-        for a in range(coef.shape[1]):
-            if g >= count or not is_in(design, a):
-                coef[g, a] = design.mean[a] + design.scale[a] * sigma[g] * rng.standard_normal()
-        if g >= count:
-            coef[g, 0] -= _rise(design, coef[g])
 
 
 @kernel
@@ -230,38 +180,22 @@ def _log_evidence(design: Fields, products: Floats, shapes: Floats, rate: float)
 
 @kernel
 def select(rng: Generator, design: Fields, products: Floats, shapes: Floats, rate: float) -> float:
-    """Propose to flip each optional predictor, and to swap two; return the share accepted.
+    """Select predictors, and return the share of proposals accepted.
 
     The coefficients are integrated out, and so are the variances if ``rate`` is positive.
-    Both proposals are their own reverses, so the empty and the full model need no special care.
     """
     if design.included.size == 0:
         return 1.0
-    flags, log_odds = design.included, design.log_odds[1:]
-    optional, current = (
-        np.flatnonzero(np.isfinite(log_odds)),
-        _log_evidence(design, products, shapes, rate),
-    )
-    optional, n_accepted = optional[shuffled(rng, optional.size)], 0
-    for i in range(optional.size + (optional.size > 1)):
-        changed = (
-            optional[i : i + 1] if i < optional.size else optional[shuffled(rng, optional.size)[:2]]
-        )
-        if (i < optional.size and rng.random() < 0.1) or (
-            changed.size == 2 and flags[changed[0]] == flags[changed[1]]
-        ):
-            continue  # an occasional pause keeps an indifferent predictor from cycling
-        log_ratio = -current
-        for a in changed:
-            flags[a] = 1.0 - flags[a]
-            log_ratio += log_odds[a] if flags[a] else -log_odds[a]
+    pairs, n_accepted = proposed_flips(rng, design), 0
+    current = _log_evidence(design, products, shapes, rate)
+    for pair in pairs:
+        log_prior_ratio = flip(design, pair)
         proposed = _log_evidence(design, products, shapes, rate)
-        if accepts(rng, log_ratio + proposed):
+        if accepts(rng, log_prior_ratio + proposed - current):
             current, n_accepted = proposed, n_accepted + 1
         else:
-            for a in changed:
-                flags[a] = 1.0 - flags[a]
-    return n_accepted / (optional.size + 1)
+            flip(design, pair)
+    return n_accepted / max(len(pairs), 1)
 
 
 @kernel

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
-from pymc_regimes.kernels.numerics.densities import log_gamma, log_normal
+from pymc_regimes.kernels.numerics.densities import log_normal
 from pymc_regimes.kernels.numerics.random import accepts
 
 
@@ -30,11 +30,6 @@ def fill_column(
         square = (residuals[t] / sigma) ** 2
         fall = (nu[0] + 1.0) * np.log(1.0 + square / nu[0]) if nu.size else square
         table[t, column] = 0.0 if np.isnan(square) else power * (peak - fall / 2)
-
-
-@kernel
-def log_tail_prior(nu: Floats, prior: Floats) -> float:
-    return log_gamma(nu[0], prior[0], prior[1]) if nu.size else 0.0
 
 
 @kernel

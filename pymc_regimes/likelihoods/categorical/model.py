@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
+from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import (
     Data,
@@ -112,7 +113,6 @@ class Symbols(Independent):
 class CategoricalBlock(Block):
     names: tuple[str, ...]  # of the symbols' probabilities
     concentration: Floats
-    regime_axes: ClassVar = {"p": (0,)}
 
     @property
     def features(self) -> list[str]:
@@ -121,7 +121,7 @@ class CategoricalBlock(Block):
     def kernels(self) -> Kernels:
         from pymc_regimes.likelihoods.categorical import update
 
-        return Kernels.of(update)
+        return Kernels.of(update, "describe", "log_prior", "draw_unused", "weigh_segments")
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         return {"concentration": self.concentration}
@@ -195,7 +195,7 @@ def SwitchingCategorical(
     start = (np.bincount(codes, minlength=len(symbols)) + concentration) * np.exp(tilt)
     p = builder.free(
         "p",
-        pm.Dirichlet.dist(concentration, shape=start.shape),
+        Prior("Dirichlet", concentration, shape=start.shape),
         start / start.sum(1, keepdims=True),
         (builder.dim, builder.coordinate("symbol", plain_symbols(symbols).tolist())),
     )

@@ -1,7 +1,7 @@
 """Switching GARCH in the form of Haas, Mittnik and Paolella (2004)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -10,9 +10,11 @@ from pytensor.graph.basic import Constant
 
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
-from pymc_regimes.blocks.builder import Sampler, floats
+from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
+from pymc_regimes.blocks.priors import floats
+from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.chain import as_float_tensor
 from pymc_regimes.inputs import require_choice
 from pymc_regimes.likelihoods.garch.emission import GARCH, RECURSION
@@ -43,7 +45,6 @@ class GARCHBlock(Block):
     prior: Any
     given: dict[str, Floats]
     treats_regimes_alike: bool
-    regime_axes: ClassVar = {"unbounded": (0,)}
 
     @property
     def fingerprint(self) -> str:
@@ -71,7 +72,7 @@ class GARCHBlock(Block):
     def kernels(self) -> Kernels:
         from pymc_regimes.likelihoods.garch import update
 
-        return Kernels.of(update)
+        return Kernels.of(update, "describe")
 
     def quantities(self, draws: Values) -> Values:
         if "unbounded" not in draws:
@@ -123,20 +124,20 @@ def _add_priors(
     found = {}
     if "mu" not in given:
         center, scale = floats(prior.center, prior.scale)
-        standard = builder.free("standard_mu", pm.Normal.dist(*floats(0, 1)), 0.0)
+        standard = builder.free("standard_mu", Prior("Normal", 0, 1), 0.0)
         found["mu"] = builder.derived("mu", center + scale * standard, None)
     if parts := free_parts(given):
         size, (means, sds) = builder.size, normal_laws(prior, parts)
         ranks = (np.arange(size) - (size - 1) / 2) / size
         start = means + 2 * np.outer(ranks, np.arange(len(parts)) == 0)
         dims = builder.dim, builder.coordinate("part", parts)
-        law = pm.Normal.dist(means, sds, shape=start.shape)
+        law = Prior("Normal", means, sds, shape=start.shape)
         recursion = recursion_of(builder.free("unbounded", law, start, dims), given, prior, pt.exp)
         for name in (x for x in RECURSION if x not in given):
             own = recursion[name]
             found[name] = builder.derived(name, own, builder.dim if own.ndim == 1 else None)
     if is_student and "nu" not in given:
-        excess = builder.free("excess_nu", pm.Gamma.dist(*floats(*prior.nu)), _INITIAL_NU - 2)
+        excess = builder.free("excess_nu", Prior("Gamma", *prior.nu), _INITIAL_NU - 2)
         found["nu"] = builder.derived("nu", 2 + excess, None)
     return found
 

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
-from pymc_regimes.kernels.numerics.densities import HALF_LOG_TWO_PI, log_gamma, log_normal
+from pymc_regimes.kernels.numerics.densities import HALF_LOG_TWO_PI, log_normal
 from pymc_regimes.kernels.numerics.logarithm import log_in_place
 from pymc_regimes.kernels.numerics.random import accepts
 from pymc_regimes.likelihoods.garch.ahead import next_variance
@@ -342,26 +342,6 @@ def update(law: Fields) -> float:
     if law.standard_mu.size + law.excess_nu.size:
         _update_shared(law, sums)
     return n_accepted / law.count
-
-
-@kernel
-def draw_unused(law: Fields) -> None:
-    for k in range(law.count, len(law.unbounded)):
-        for i in range(law.means.size):
-            law.unbounded[k, i] = law.means[i] + law.sds[i] * law.rng.standard_normal()
-
-
-@kernel
-def log_prior(law: Fields) -> float:
-    total = 0.0
-    for k in range(law.count):
-        for i in range(law.means.size):
-            total += log_normal(law.unbounded[k, i], law.means[i], law.sds[i])
-    for mu in law.standard_mu:
-        total += log_normal(mu, 0.0, 1.0)
-    for excess in law.excess_nu:
-        total += log_gamma(excess, law.nu_prior[0], law.nu_prior[1])
-    return total
 
 
 @kernel

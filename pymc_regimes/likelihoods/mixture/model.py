@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import lgamma
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,11 +11,13 @@ import pytensor.tensor as pt
 from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks import linear as lin
-from pymc_regimes.blocks.builder import Sampler, floats
+from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
+from pymc_regimes.blocks.priors import floats
 from pymc_regimes.blocks.scales import scales_of
+from pymc_regimes.blocks.specification import Parameter, Prior
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import require_between, require_count, require_pair
 
@@ -90,9 +92,10 @@ def zero_mean(p: Any, contrasts: Any, xp: Any = np) -> Any:
 class MixtureBlock(LinearBlock):
     prior: MixturePrior
     precision: tuple[float, float]
-    regime_axes: ClassVar = dict.fromkeys(
-        ("level", "weights", "regime_precision", "component_precision", "component_contrasts"), (0,)
-    )
+
+    @property
+    def packed(self) -> dict[str, Parameter]:
+        return self.parameters | {"level": Parameter("real", ("regime",))}
 
     @property
     def uses_chain(self) -> bool:
@@ -104,12 +107,14 @@ class MixtureBlock(LinearBlock):
 
     @property
     def work(self) -> int:
-        return super().work + 2 * self.starts["component_precision"].size
+        return super().work + 2 * self.parameters["component_precision"].start.size
 
     def kernels(self) -> Kernels:
         from pymc_regimes.likelihoods.mixture import update
 
-        return Kernels.of(update)
+        return Kernels.of(
+            update, "describe", "log_prior", "draw_unused", "recount", "explore", "tidy"
+        )
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         prior, size = self.prior, len(values["regime_precision"])
@@ -213,7 +218,9 @@ def SwitchingMixture(
 
     def add_precision(role: str, pair: tuple[float, float], start: Any, dims: Any) -> Tensor:
         s2, nu = floats(*pair)
-        return builder.free(role, pm.Gamma.dist(nu / 2, s2 / 2, shape=np.shape(start)), start, dims)
+        return builder.free(
+            role, Prior("Gamma", nu / 2, s2 / 2, shape=np.shape(start)), start, dims
+        )
 
     def add_contrasts(role: str, precision: Tensor, shape: tuple[int, ...], dims: Any) -> Tensor:
         dims = (*dims, builder.coordinate(role[:-1], range(shape[-1])))
@@ -239,7 +246,7 @@ def SwitchingMixture(
     weights = pt.ones((size, 1))
     if width > 1:
         concentration = np.full((size, width), float(prior.concentration))
-        weights = builder.free("weights", pm.Dirichlet.dist(concentration), 1 / width, cells)
+        weights = builder.free("weights", Prior("Dirichlet", concentration), 1 / width, cells)
         within = prior.component_mean_precision * h * h_i[:, None]
         contrasts = add_contrasts("component_contrasts", within, (size, width - 1), [dim])
         mean = mean + builder.derived("component_mean", zero_mean(weights, contrasts, pt), cells)

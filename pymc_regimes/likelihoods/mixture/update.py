@@ -17,7 +17,6 @@ from pymc_regimes.kernels.numerics.exponential import exp_in_place
 from pymc_regimes.kernels.numerics.linear import (
     cross_products,
     draw,
-    log_coefficient_prior,
     predict,
     restore,
     scored_path,
@@ -437,8 +436,9 @@ def recount(law: Fields) -> None:
 @kernel
 def log_prior(law: Fields) -> float:
     (coef, means), h, size, halves = _centred(law), law.precision, law.count, law.pairs / 2
-    total = log_coefficient_prior(law.design, coef, np.ones(1))
-    total += size * math.lgamma(law.weights.shape[1] + 1.0)  # the components are sorted
+    total = size * math.lgamma(law.weights.shape[1] + 1.0)  # the components are sorted
+    for a in range(coef.size):
+        total += log_normal(coef[0, a], law.design.mean[a], law.design.scale[a])
     total += log_gamma(h, halves[0, 1], halves[0, 0])
     if law.level.size:  # with the Jacobian from the levels to the intercept and the contrasts
         total += (size - 1) * log_normal(0.0, 0.0, (law.between * h) ** -0.5)

@@ -1,25 +1,25 @@
 """Normal regimes under the hierarchical prior of Castellano and Scaccia."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from pymc_regimes._typing import Floats, Tensor
-from pymc_regimes.blocks.builder import Sampler, floats
+from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
+from pymc_regimes.blocks.priors import floats, places_of
 from pymc_regimes.blocks.scales import scales_of, spread_sds, spread_starts
 from pymc_regimes.blocks.sharing import (
     DEFAULT_NU,
     add_nu,
-    add_sigma,
-    noise_fields,
+    add_switching,
     read_switching,
     tail_quantities,
 )
+from pymc_regimes.blocks.specification import Of, Prior, Product, Sum
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import Data, require_between, require_pair
 
@@ -93,7 +93,6 @@ def _complete(prior: NormalPrior, data: Data) -> Floats:
 @dataclass(frozen=True, eq=False)
 class NormalBlock(Block):
     prior: Floats
-    regime_axes: ClassVar = {"mu": (0,), "sigma": (0,)}
 
     @property
     def features(self) -> list[str]:
@@ -102,7 +101,7 @@ class NormalBlock(Block):
     def kernels(self) -> Kernels:
         from pymc_regimes.likelihoods.normal import update
 
-        return Kernels.of(update)
+        return Kernels.of(update, "describe", "weigh_segments", "split", "merge")
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         return {"prior": self.prior}
@@ -110,10 +109,7 @@ class NormalBlock(Block):
 
 @dataclass(frozen=True, eq=False)
 class PartialNormalBlock(NormalBlock):
-    """Has a shared mean or sigma, or Student tails; ``unit`` is zero unless the mean is shared."""
-
-    nu: tuple[float, float]
-    unit: float
+    """Has a shared mean or sigma, or Student tails."""
 
     @property
     def orders(self) -> list[str]:
@@ -128,15 +124,18 @@ class PartialNormalBlock(NormalBlock):
     def kernels(self) -> Kernels:
         from pymc_regimes.likelihoods.normal import partial_update
 
-        return Kernels.of(partial_update)
+        return Kernels.of(partial_update, "describe")
 
     def quantities(self, draws: Values) -> Values:
         return tail_quantities(draws)
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
-        mu = values["shared_mu" if self.unit else "mu"].reshape(-1)
-        own = {"prior": self.prior, "unit": self.unit, "mu": mu, "shared_mu": None}
-        return own | noise_fields(values, self.nu)
+        # Its kernels find each value by one name, in an array of one entry if it is shared.
+        named = {self.parameters[role].name: x.reshape(-1) for role, x in values.items()}
+        places = {self.parameters[role].name: x.ravel() for role, x in places_of(values).items()}
+        own = {name: named.get(name, np.empty(0)) for name in ("mu", "sigma", "nu")}
+        own |= {f"{name}_entries": places[name] for name in ("mu", "sigma")}
+        return own | {"prior": self.prior, "shared_mu": None, "shared_sigma": None}
 
 
 def SwitchingNormal(
@@ -186,19 +185,20 @@ def SwitchingNormal(
     center, shape, f, h, q, r, floor = floats(*numbers)
     levels, sd = spread_starts(data, size, float(center), float(np.sqrt(f / h / shape)))
 
-    zeta = builder.free("zeta", pm.Gamma.dist(f, h), shape * sd**2)
-    kappa = builder.free("kappa", pm.InverseGamma.dist(q, r), 1.0)
+    builder.free("zeta", Prior("Gamma", f, h), shape * sd**2)
+    builder.free("kappa", Prior("InverseGamma", q, r), 1.0)
+    sigma_prior = Prior("InverseGamma", shape, Sum((Of("zeta"), floor)), is_of_square=True)
     sds = sd if mean_switches else spread_sds(sd, size)
-    sigma = add_sigma(builder, shape, zeta + floor, sds, sigma_switches)
+    sigma = add_switching(builder, "sigma", sigma_prior, sds, sigma_switches)
+    unit = Of("sigma") if mean_switches else float(np.sqrt((f / h + floor) / shape))
+    mu_prior = Prior("Normal", center, Product((Of("kappa", 0.5), unit)))
     if mean_switches:
-        unit, mu = 0.0, builder.free("mu", pm.Normal.dist(center, kappa**0.5 * sigma), levels, dim)
+        mu = builder.free("mu", mu_prior, levels, dim)
     else:
-        unit = float(np.sqrt((f / h + floor) / shape))
-        shared = builder.free("shared_mu", pm.Normal.dist(center, kappa**0.5 * unit), levels.mean())
-        mu = builder.derived("mu", pt.full(size, shared), dim)
+        mu = add_switching(builder, "mu", mu_prior, levels, switches=False)
     nu = add_nu(builder, tails, prior.nu)
     law = pm.Normal.dist(mu, sigma) if nu is None else pm.StudentT.dist(nu, mu=mu, sigma=sigma)
     block = NormalBlock(*builder.fields, numbers)
     if not (mean_switches and sigma_switches and nu is None):
-        block = PartialNormalBlock(*builder.fields, numbers, prior.nu, unit)
+        block = PartialNormalBlock(*builder.fields, numbers)
     return builder.finish(emission, [law], block, known=known, dims=dims)

@@ -10,11 +10,9 @@ import numpy as np
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
 from pymc_regimes.kernels.numerics.densities import (
-    log_gamma,
-    log_inverse_gamma,
-    log_normal,
     tabulate_normal,
 )
+from pymc_regimes.kernels.numerics.priors import draw_variance
 from pymc_regimes.kernels.numerics.random import (
     fraction_draw,
     gamma_draw,
@@ -22,6 +20,7 @@ from pymc_regimes.kernels.numerics.random import (
     slice_scale,
 )
 
+_KAPPA = 1  # its entry among the block's values
 _ALIKE = 50.0  # regimes of volatility share a mean, so the children's are proposed close
 
 
@@ -42,9 +41,19 @@ def _draw_regime(law: Fields, k: int, count: float, offset: float, squares: floa
 
 
 @kernel
+def draw_hyperparameters(law: Fields) -> None:
+    """Redraw zeta and kappa, given the regimes in use."""
+    _, shape, f, h, _, _, floor = law.prior
+    sigmas, precisions = law.sigma[: law.count], 0.0
+    for sigma in sigmas:
+        precisions += sigma**-2.0
+    law.zeta = slice_scale(law.rng, law.zeta, f, h + precisions, 0.0, floor, sigmas.size * shape)
+    draw_variance(law.priors, _KAPPA, 0.0, 0.0)
+
+
+@kernel
 def update(law: Fields) -> float:
-    y, path, (center, shape, f, h, q, r, floor) = law.y, law.path, law.prior
-    precisions = distances = 0.0
+    y, path, center = law.y, law.path, law.prior[0]
     for k in range(law.count):
         # Sums are taken about the present mean, so that a large level costs no precision.
         count = total = squares = 0.0
@@ -58,28 +67,8 @@ def update(law: Fields) -> float:
         average = total / max(count, 1.0)
         squares = max(squares - total * average, 0.0)
         _draw_regime(law, k, law.power * count, origin + average - center, law.power * squares)
-        precisions += law.sigma[k] ** -2.0
-        distances += ((law.mu[k] - center) / law.sigma[k]) ** 2
-    law.zeta = slice_scale(law.rng, law.zeta, f, h + precisions, 0.0, floor, law.count * shape)
-    law.kappa = 1.0 / gamma_draw(law.rng, q + law.count / 2, r + distances / 2)
+    draw_hyperparameters(law)
     return 1.0
-
-
-@exact_kernel
-def draw_unused(law: Fields) -> None:
-    for k in range(law.count, law.mu.size):
-        _draw_regime(law, k, 0.0, 0.0, 0.0)
-
-
-@exact_kernel
-def log_prior(law: Fields) -> float:
-    center, shape, f, h, q, r, floor = law.prior
-    total = log_gamma(law.zeta, f, h) + log_inverse_gamma(law.kappa, q, r)
-    for k in range(law.count):
-        sigma = law.sigma[k]
-        total += log_inverse_gamma(sigma**2, shape, law.zeta + floor) + np.log(2.0 * sigma)
-        total += log_normal(law.mu[k], center, np.sqrt(law.kappa) * sigma)
-    return total
 
 
 @kernel
@@ -92,18 +81,14 @@ def weigh_segments(law: Fields) -> None:
         count, total, squares = sums[i]
         for value in y[cuts[i] : cuts[i + 1]]:
             if value == value:
-                count, total, squares = (
-                    count + 1,
-                    total + value - center,
-                    squares + (value - center) ** 2,
-                )
+                count += 1
+                total += value - center
+                squares += (value - center) ** 2
         sums[i + 1, 0], sums[i + 1, 1], sums[i + 1, 2] = count, total, squares
     for i in range(n_pieces):
         for j in range(i + 1, n_pieces + 1):
-            count, total = (
-                law.power * (sums[j, 0] - sums[i, 0]),
-                law.power * (sums[j, 1] - sums[i, 1]),
-            )
+            count = law.power * (sums[j, 0] - sums[i, 0])
+            total = law.power * (sums[j, 1] - sums[i, 1])
             spread = law.power * (sums[j, 2] - sums[i, 2]) - total**2 / (count + 1 / kappa)
             posterior = shape + count / 2
             law.segments.evidence[i, j] = (

@@ -9,13 +9,15 @@ import pytensor.tensor as pt
 import scipy
 from pytensor.graph.basic import Variable
 
-from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks import linear as lin
-from pymc_regimes.blocks.builder import Sampler, floats
+from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
-from pymc_regimes.blocks.design import LinearBlock
+from pymc_regimes.blocks.glm import GLMBlock, Law
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.ordering import MEAN, SIGMA
+from pymc_regimes.blocks.sharing import add_switching
+from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import (
     EXPOSURE,
@@ -58,25 +60,17 @@ class Counts(Independent):
             )
 
 
-def _data_fields(model: pm.Model, exposure: str | None, data: Observed) -> dict[str, Floats]:
-    """Give the counts and exposures end to end, and the log density's terms in them alone."""
+def _exposures(model: pm.Model, exposure: str | None, data: Observed) -> Floats:
+    """Read the model's data variable of that name, with all series end to end."""
     values = 1.0 if exposure is None else lin.table_values(model[exposure])[..., 0]
-    y, exposures = data.y.ravel(), np.broadcast_to(values, data.observed.shape).ravel()
-    return {
-        "y": y,
-        "exposure": exposures.copy(),
-        "log_exposure": np.log(np.maximum(exposures, _LEAST_MEAN)),
-        "log_factorial": scipy.special.gammaln(np.nan_to_num(y) + 1),
-    }
+    return np.maximum(np.broadcast_to(values, data.observed.shape).ravel(), _LEAST_MEAN)
 
 
 @dataclass(frozen=True, eq=False)
 class RateBlock(Block):
     """Poisson counts without predictors, whose rates are conjugate."""
 
-    exposure: str | None  # the name of the model's data variable
-    prior: tuple[float, float]
-    regime_axes: ClassVar = {"rate": (0,)}
+    exposure: str | None
     moment_keys: ClassVar = _MOMENT_KEYS
 
     @property
@@ -84,58 +78,57 @@ class RateBlock(Block):
         return ["mean", "log sigma"]
 
     def kernels(self) -> Kernels:
-        from pymc_regimes.likelihoods.poisson import update
+        from pymc_regimes.likelihoods.poisson import conjugate
 
-        return Kernels.of(update)
+        return Kernels.of(conjugate, "describe", "weigh_segments")
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
-        return _data_fields(model, self.exposure, *series) | {"prior": np.array(self.prior)}
+        y, exposure = np.nan_to_num(series[0].y.ravel()), _exposures(model, self.exposure, *series)
+        log_base = y * np.log(exposure) - scipy.special.gammaln(y + 1)
+        return {"exposure": exposure, "log_base": log_base}
 
     def quantities(self, draws: Values) -> Values:
         return draws if self.exposure else {}
 
 
+class _LogRate(lin.Linear):
+    """A line with an intercept alone, whose exponential is the model's variable."""
+
+    @property
+    def parts(self) -> dict[str, Ints]:
+        return {"rate": np.arange(1)}
+
+
 @dataclass(frozen=True, eq=False)
-class LogLinearBlock(LinearBlock):
-    """Counts with predictors or overdispersion. A rate is a line with an intercept alone."""
+class CountBlock(GLMBlock):
+    """Counts with predictors or overdispersion."""
 
     exposure: str | None
-    rate_prior: tuple[float, float]  # zeros if there are predictors
-    dispersion_prior: tuple[float, float]
-    regime_axes: ClassVar = {"rate": (0,), "coef": (0,), "dispersion": (0,)}
     moment_keys: ClassVar = _MOMENT_KEYS
 
     @property
-    def work(self) -> int:
-        return 10 * self.linear.mean.size + 100 * ("dispersion" in self.variables)
+    def orders(self) -> list[str]:
+        orders = super().orders  # sigma rises with the mean
+        return list(dict.fromkeys([orders[0], "sigma", *orders]))
 
-    def kernels(self) -> Kernels:
-        from pymc_regimes.likelihoods.poisson import log_linear
+    def law(self) -> Law:
+        from pymc_regimes.likelihoods.poisson import law
 
-        return Kernels.of(log_linear)
+        return Law(
+            log_density=law.log_density,
+            moments=law.moments,
+            derivatives=law.derivatives,
+            link=lambda y: np.log(y + 0.5),
+            log_base=lambda y: -scipy.special.gammaln(y + 1),
+            constants=(np.log(_MOST_MEAN),),
+        )
 
-    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
-        # What the model lacks is empty, so that one compilation serves every variant.
-        own = {"rate": np.empty(0), "coef": np.empty((0, 1)), "dispersion": np.empty(0)} | values
-        design = super().fields(model, series, own)["design"]
-        design.precision[:] *= "coef" in values
-        data = _data_fields(model, self.exposure, *series)
-        seen = data["exposure"][~np.isnan(data["y"])]
-        return (own | data) | {
-            "design": design,
-            "rate_prior": np.array(self.rate_prior),
-            "dispersion_prior": np.array(self.dispersion_prior),
-            "mean_exposure": float(seen.mean()) if seen.size else 1.0,
-            "is_one_series": len(series[0].y) == 1,
-            "most_log_mean": np.log(_MOST_MEAN),
-        }
-
-    def in_use(self, values: Values) -> dict[str, Any]:
-        return {}
+    def offsets(self, model: pm.Model, data: Observed) -> Floats:
+        return np.log(_exposures(model, self.exposure, data))
 
     def quantities(self, draws: Values) -> Values:
-        shown = ("rate", "dispersion") if self.exposure else ("dispersion",)
-        return {role: draws[role] for role in shown if role in draws}
+        rates = {"rate": draws["rate"]} if self.exposure and "rate" in draws else {}
+        return rates | super().quantities(draws)
 
 
 def _read_exposure(exposure: Any, data: Data) -> Predictors:
@@ -214,12 +207,13 @@ def SwitchingPoisson(
     is_seen, size = ~builder.data.is_gap, builder.size
     sample = Sample(builder.data.values[is_seen], sizes[is_seen])
 
+    linear: lin.Linear
     if builder.table is None:
-        gamma, linear = rate_prior(prior, sample), lin.Linear(None, (), 0, np.zeros(1), np.ones(1))
+        gamma, linear = rate_prior(prior, sample), _LogRate(None, (), 0, np.zeros(1), np.ones(1))
         start = np.exp(sample.starts(size, np.log(gamma[0] / gamma[1])))
-        mean = builder.free("rate", pm.Gamma.dist(*floats(*gamma), shape=size), start, builder.dim)
+        mean = add_switching(builder, "rate", Prior("Gamma", *gamma), start)
     else:
-        gamma, linear = (0.0, 0.0), coefficient_prior(prior, sample, builder.table)
+        linear = coefficient_prior(prior, sample, builder.table)
         start = np.zeros((size, linear.mean.size))
         start[:, 0] = sample.starts(size, linear.mean[0])
         log_rate = lin.predict(
@@ -230,12 +224,12 @@ def SwitchingPoisson(
         mean = mean * (table[1] if table[1].ndim == 1 else table[1][..., 0])[..., None]
     dispersion = None
     if overdispersed:
-        spread = pm.Gamma.dist(*floats(*prior.dispersion), shape=size)
-        dispersion = builder.free("dispersion", spread, _FIRST_DISPERSION, builder.dim)
+        spread = Prior("Gamma", *prior.dispersion)
+        dispersion = add_switching(builder, "dispersion", spread, _FIRST_DISPERSION)
 
     held = table and table[1].name
-    block: Block = RateBlock(*builder.fields, held, gamma)
+    block: Block = RateBlock(*builder.fields, held)
     if overdispersed or builder.table:
-        block = LogLinearBlock(*builder.fields, linear, held, gamma, prior.dispersion)
+        block = CountBlock(*builder.fields, linear, held)
     options = {"exposure": table, "known": known, "dims": dims}
     return builder.finish(emission, [_law(mean, dispersion)], block, **options)

@@ -7,10 +7,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_regimes._typing import Tensor
-from pymc_regimes.blocks.builder import Sampler, floats
+from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
+from pymc_regimes.blocks.priors import floats
 from pymc_regimes.blocks.scales import scales_of
+from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.registration import add_coordinates
 from pymc_regimes.inputs import require_between
 from pymc_regimes.likelihoods.quantile.drift_fit import DriftFit
@@ -20,7 +22,6 @@ from pymc_regimes.likelihoods.quantile.model import (
     add_scale,
     asymmetric_laplace,
     read_tau,
-    scale_fields,
 )
 
 _PRIORS = "drift_scale=, scale= and initial="
@@ -44,8 +45,11 @@ class DriftBlock(Block):
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         prior = {"drift_scale": float(self.drift_scale), "initial": np.array(self.initial, float)}
+        scale = {"a": 0.0, "b": 0.0, "scale": self.scale}  # a fixed one has no prior
+        if isinstance(self.scale, tuple):
+            scale = {"a": float(self.scale[0]), "b": float(self.scale[1])}
         level = values["level"].reshape(series[0].y.shape)
-        return {"tau": self.tau, "level": level} | prior | scale_fields(self.scale, ())
+        return {"tau": self.tau, "level": level} | prior | scale
 
     def reader(self) -> Any:
 
@@ -102,7 +106,7 @@ def DynamicQuantile(
     require_between("The sd in initial", initial[1])
 
     dims = add_coordinates(builder.model, name, data)
-    drift = builder.free("drift", pm.HalfNormal.dist(*floats(drift_scale)), drift_scale)
+    drift = builder.free("drift", Prior("HalfNormal", drift_scale), drift_scale)
     first, shape = pm.Normal.dist(*floats(*initial)), data.labels.shape
     walk = pm.GaussianRandomWalk.dist(sigma=drift, init_dist=first, shape=shape)
     level = builder.free("level", walk, initial[0], dims)

@@ -1,9 +1,9 @@
 """Quantile regression whose coefficients switch, under an asymmetric Laplace likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,11 +11,13 @@ import pytensor.tensor as pt
 
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
-from pymc_regimes.blocks.builder import Builder, Sampler, floats
-from pymc_regimes.blocks.contract import Kernels, Observed, Values
-from pymc_regimes.blocks.design import LinearBlock
+from pymc_regimes.blocks.builder import Builder, Sampler
+from pymc_regimes.blocks.contract import Kernels, Values
+from pymc_regimes.blocks.glm import GLMBlock, Law
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
+from pymc_regimes.blocks.priors import floats
 from pymc_regimes.blocks.scales import scales_of, spread_starts
+from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import Data, require_between, require_pair
 
@@ -55,31 +57,36 @@ class QuantilePrior:
 
 
 @dataclass(frozen=True, eq=False)
-class QuantileBlock(LinearBlock):
+class QuantileBlock(GLMBlock):
+    """``reach`` is a typical step of a line, and ``fixed_scale`` zero unless the scale is given."""
+
     tau: float
-    scale: tuple[float, float] | float
-    regime_axes: ClassVar = {"coef": (0,), "scale": (0,)}
+    reach: float
+    fixed_scale: float
+
+    @property
+    def work(self) -> int:
+        return 2 * self.linear.mean.size
+
+    def law(self) -> Law:
+        from pymc_regimes.likelihoods.quantile import law
+
+        own = self.tau, self.reach, self.fixed_scale
+        return Law(
+            log_density=law.log_density, moments=law.moments, augment=law.augment, constants=own
+        )
 
     def kernels(self) -> Kernels:
-        from pymc_regimes.likelihoods.quantile import update
+        from pymc_regimes.likelihoods.quantile import far_tail
 
+        plain = super().kernels()
         if min(self.tau, 1 - self.tau) >= _EXTREME_BELOW:
-            return Kernels.of(update)
-        explore = update.shift_levels if len(self.starts["coef"]) > 1 else None
-        return Kernels.of(update, update=update.update_and_walk, explore=explore)
+            return plain
+        explore = far_tail.shift_levels if len(self.parameters["coef"].start) > 1 else None
+        return replace(plain, update=(*plain.update, far_tail.dikin_walk), explore=explore)
 
-    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
-        seen = series[0].y[~np.isnan(series[0].y)]
-        reach = float((seen.size and seen.std()) or self.linear.scale[0])
-        own = {"tau": self.tau, "reach": reach} | scale_fields(self.scale, len(values["coef"]))
-        return super().fields(model, series, values) | own
-
-
-def scale_fields(scale: tuple[float, float] | float, shape: Any) -> dict[str, Any]:
-    """Give the kernels the scale's prior, or else its fixed value."""
-    if isinstance(scale, tuple):
-        return {"a": float(scale[0]), "b": float(scale[1])}
-    return {"a": 0.0, "b": 0.0, "scale": np.full(shape, scale)}
+    def quantities(self, draws: Values) -> Values:
+        return {}
 
 
 @dataclass(frozen=True)
@@ -117,7 +124,7 @@ def add_scale(
         given = 2.0, 0.5 * loss * scales.noise / scales.sd
     if not isinstance(given, tuple):
         return pt.constant(np.full(shape, float(given))), float(given)
-    prior = pm.InverseGamma.dist(*floats(*given), shape=shape)
+    prior = Prior("InverseGamma", *given, shape=shape)
     return builder.free("scale", prior, 2 * given[1], dims), given
 
 
@@ -175,5 +182,8 @@ def SwitchingQuantile(
     scale, scale_prior = add_scale(builder, prior.scale, data, tau, (size,), dim)
     emission = Quantile(is_stacked=True, title="SwitchingQuantile", tau=tau)
     law = asymmetric_laplace(lin.predict(coef, table), scale, tau)
-    block = QuantileBlock(*builder.fields, linear, tau, scale_prior)
+    seen = data.values[~data.is_gap]
+    reach = float((seen.size and seen.std()) or linear.scale[0])
+    fixed_scale = 0.0 if isinstance(scale_prior, tuple) else scale_prior
+    block = QuantileBlock(*builder.fields, linear, tau, reach, fixed_scale)
     return builder.finish(emission, [law], block, known=known, dims=dims)

@@ -1,46 +1,26 @@
 """Regressions whose coefficients and variance switch."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks import linear as lin
-from pymc_regimes.blocks.builder import Sampler, floats
-from pymc_regimes.blocks.contract import Kernels, Observed, Values
+from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.design import LinearBlock
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.scales import spread_sds, spread_starts
-from pymc_regimes.blocks.sharing import add_nu, add_sigma, read_switching
+from pymc_regimes.blocks.sharing import add_nu, add_switching, read_switching
+from pymc_regimes.blocks.specification import Of, Prior
 from pymc_regimes.distributions.autoregression import (
     Autoregressive,
     StudentAutoregressive,
     autoregressive_inputs,
 )
 from pymc_regimes.inputs import require_choice, require_count
-from pymc_regimes.likelihoods.regression import partial
+from pymc_regimes.likelihoods.regression.block import ConjugateBlock, HamiltonBlock, RegressionBlock
 from pymc_regimes.likelihoods.regression.prior import RegressionPrior, complete
-
-
-@dataclass(frozen=True, eq=False)
-class RegressionBlock(LinearBlock):
-    variance: tuple[float, float]
-    regime_axes: ClassVar = {"coef": (0,), "slab": (0,), "sigma": (0,)}
-
-    def kernels(self) -> Kernels:
-        from pymc_regimes.likelihoods.regression import update
-
-        return Kernels.of(update)
-
-    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
-        (a, b), y = floats(*self.variance), series[0].y.ravel()
-        fields, seen = super().fields(model, series, values), y[~np.isnan(y)]
-        if seen.size:  # sums of squares about a distant prior mean would lose the noise
-            fields["design"].offset[()] = np.median(seen)
-        return fields | {"y": y - fields["design"].offset, "a": a, "b": b}
 
 
 def SwitchingRegression(
@@ -103,31 +83,28 @@ def SwitchingRegression(
     require_choice("form", form, ("intercept", "mean"))
     builder = LikelihoodBuilder(name, chain, sampler, observed, X, lags)
     data, predictors, is_mean_form = builder.data, builder.predictors, form == "mean" and lags > 0
-    columns = predictors.names if predictors else ()
-    switches, sigma_switches = read_switching(switching, columns, lags)
+    switches, sigma_switches = read_switching(switching, builder.columns, lags)
     inclusion = lin.read_inclusion(select, prior.inclusion, force, predictors, builder)
     mean, scale, origin, variance, unit = complete(
         prior, data, predictors, lags, switches, is_mean_form
     )
 
     table, size, dim = builder.table, builder.size, builder.dim
-    linear = lin.Linear(table and table[1].name, columns, lags, mean, scale, inclusion, origin)
+    is_conjugate = switches.all() and sigma_switches and tails == "normal" and not is_mean_form
+    split = None if is_conjugate else switches
+    held = table and table[1].name
+    linear = lin.Linear(held, builder.columns, lags, mean, scale, inclusion, origin, split)
     start = np.zeros((size, mean.size))
     start[:, 0], sd = spread_starts(data, size, mean[0], np.sqrt(variance[1] / variance[0]))
     sds = sd if switches[0] else spread_sds(sd, size)
-    a, b = floats(*variance)
-    sigma = add_sigma(builder, a, b, sds, sigma_switches)
+    sigma_prior = Prior("InverseGamma", *variance, is_of_square=True)
+    sigma = add_switching(builder, "sigma", sigma_prior, sds, sigma_switches)
     nu = add_nu(builder, tails, prior.nu)
-    block: LinearBlock
-    if switches.all() and sigma_switches and nu is None and not is_mean_form:
-        coef = lin.add_coefficients(builder, linear, [dim], start, sigma[:, None])
-        block = RegressionBlock(*builder.fields, linear, variance)
-    else:
-        unit *= sigma_switches
-        coef = partial.add_coefficients(builder, linear, switches, start, sigma, unit)
-        block = partial.PartialBlock(
-            *builder.fields, linear, variance, prior.nu, switches, unit, is_mean_form
-        )
+    shared_unit = unit if sigma_switches else Of("sigma")
+    coef = lin.add_coefficients(builder, linear, [dim], start, Of("sigma"), shared_unit)
+    block: LinearBlock = ConjugateBlock(*builder.fields, linear, variance)
+    if not is_conjugate:
+        block = (HamiltonBlock if is_mean_form else RegressionBlock)(*builder.fields, linear)
 
     kind = Autoregressive if nu is None else StudentAutoregressive
     emission = kind(lags, "mean" if is_mean_form else "intercept", title="SwitchingRegression")

@@ -103,9 +103,8 @@ def complete(
     if scale is None or variance is None:
         scales = scales_of(data, "RegressionPrior")
         noise, persistence = _pooled_fit(without_wild(data), predictors, lags, scales.sd)
-        shape = (
-            1.0 if prior.defaults == 1 else 3.0
-        )  # with 1, an empty regime's variance has no mean
+        # With a shape of 1, an empty regime's variance has no mean.
+        shape = 1.0 if prior.defaults == 1 else 3.0
         variance = variance or (shape, 0.1 * shape * noise**2)
     if scale is None:
         means, sds = lin.column_moments(predictors)

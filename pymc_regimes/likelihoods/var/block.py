@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,6 +12,7 @@ from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.linear import table_values
 from pymc_regimes.blocks.matrices import from_coordinates, to_coordinates
+from pymc_regimes.blocks.specification import Parameter
 from pymc_regimes.likelihoods.var.pooled import regressors
 from pymc_regimes.likelihoods.var.prior import Completed
 
@@ -48,7 +49,17 @@ class VARBlock(Block):
     lags: int
     switches: Bools
     has_partial_rows: bool
-    regime_axes: ClassVar = dict.fromkeys(("coef", "own_coef", "cov", "pivots", "ratios"), (0,))
+
+    @property
+    def packed(self) -> dict[str, Parameter]:
+        return {
+            "own_coef": Parameter("real", ("regime", "other", "predictor")),
+            "shared_coef": Parameter("real", ("other", "predictor")),
+            "pivots": Parameter("positive", ("regime", "other")),
+            "ratios": Parameter("real", ("regime", "other")),
+            "shared_pivots": Parameter("positive", ("other", "other")),
+            "shared_ratios": Parameter("real", ("other", "other")),
+        }
 
     @property
     def fingerprint(self) -> str:
@@ -90,9 +101,9 @@ class VARBlock(Block):
     def kernels(self) -> Kernels:
         from pymc_regimes.likelihoods.var import update
 
-        found = Kernels.of(update)
+        found = Kernels.of(update, "describe", "log_prior", "draw_unused")
         is_conjugate = self.switches.all() and "cov" in self.variables and not self.has_partial_rows
-        return found if is_conjugate else replace(found, weigh_segments=None)
+        return replace(found, weigh_segments=update.weigh_segments) if is_conjugate else found
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         [data], prior, size = series, self.prior, len(self.names)
@@ -161,4 +172,6 @@ class VARBlock(Block):
         return {role: found[role] for role in self.variables}
 
     def permute(self, values: Values, order: Ints, P: Floats | None) -> Values:
-        return {role: x[order] if role in self.regime_axes else x for role, x in values.items()}
+        return {
+            role: x[order] if self.parameters[role].regime_axes else x for role, x in values.items()
+        }

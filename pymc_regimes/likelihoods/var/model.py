@@ -46,7 +46,6 @@ def _read_variables(observed: Any, lags: int) -> tuple[Data, tuple[Any, ...]]:
 
 def _add_cov(builder: LikelihoodBuilder, prior: Completed, dims: Any, switches: bool) -> Tensor:
     size = builder.size
-    builder.supports |= {"pivots": "log", "shared_pivots": "log"}
     if switches:
         start = prior.typical * spread_sds(1.0, size)[:, None, None] ** 2
         law = inverse_wishart(prior.df, prior.scale, (size,))
@@ -66,7 +65,7 @@ def _add_coefficients(
 ) -> Tensor:
     size, names = builder.size, np.array(predictors, object)
     mean, basis, own, shared = prior.mean, prior.basis, *map(np.flatnonzero, (switches, ~switches))
-    dims = builder.dim, equation, builder.coordinate("predictor", names)
+    dims = builder.dim, equation, builder.coordinate("predictor", names, "predictor")
     start = np.tile(mean, (size, 1, 1))
     spread = (np.arange(size) - (size - 1) / 2) / size
     start[..., 0] += switches[0] * spread[:, None] * np.sqrt(prior.typical.diagonal())
@@ -78,13 +77,13 @@ def _add_coefficients(
         "shared_coef",
         law,
         centre,
-        (equation, builder.coordinate("shared_predictor", names[shared])),
+        (equation, builder.coordinate("shared_predictor", names[shared], "predictor")),
     )
     coef = pt.zeros(start.shape)[..., shared].set(common)
     if own.size:
         centre = mean[:, own] + (common - centre) @ np.linalg.solve(within, basis[shared][:, own])
         law = matrix_normal(centre, cov, basis[np.ix_(own, own)], start[..., own].shape)
-        own_dims = *dims[:2], builder.coordinate("own_predictor", names[own])
+        own_dims = *dims[:2], builder.coordinate("own_predictor", names[own], "predictor")
         coef = coef[..., own].set(builder.free("own_coef", law, start[..., own], own_dims))
     return builder.derived("coef", pt.specify_shape(coef, start.shape), dims)
 

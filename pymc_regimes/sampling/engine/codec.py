@@ -34,19 +34,19 @@ def _from_odds(log_odds: np.ndarray) -> np.ndarray:
 _CODES: dict[tuple[str | None, str | None], tuple[Callable[..., np.ndarray], ...]] = {
     **{
         (support, None): (np.array, np.array)
-        for support in (None, "whole", "log", "simplex", "covariance")
+        for support in ("real", "whole", "positive", "simplex", "covariance")
     },
-    ("log", "log"): (np.exp, np.log),
+    ("positive", "log"): (np.exp, np.log),
     ("simplex", "simplex"): (_from_simplex, _to_simplex),
     ("covariance", "covariance"): (from_coordinates, to_coordinates),
-    ("logodds", "logodds"): (np.array, np.array),
-    ("logodds", None): (_to_odds, _from_odds),
+    ("probability", "logodds"): (np.array, np.array),
+    ("probability", None): (_to_odds, _from_odds),
 }
 
 
 def _codes(model: pm.Model, block: Block) -> dict[str, tuple[str | None, str | None]]:
     transforms = {role: model.rvs_to_transforms[model[x]] for role, x in block.variables.items()}
-    return {role: (block.supports[role], x and x.name) for role, x in transforms.items()}
+    return {role: (block.parameters[role].support, x and x.name) for role, x in transforms.items()}
 
 
 def is_readable(model: pm.Model, block: Block) -> bool:
@@ -64,12 +64,12 @@ class Codec:
 
     def __init__(self, model: pm.Model, block: Block) -> None:
         self._entries: list[tuple[Any, ...]] = []
-        self.starts = dict(block.starts)
+        self.starts = {role: x.start for role, x in block.parameters.items()}
         for role, code in _codes(model, block).items():
             value = model.rvs_to_values[model[block.variables[role]]]
             self._entries.append((role, value.name, value.dtype, *_CODES[code]))
-            if code[0] == "logodds":
-                self.starts[role] = _to_odds(block.starts[role])
+            if code[0] == "probability":
+                self.starts[role] = _to_odds(self.starts[role])
 
     def read(self, point: Point) -> Values:
         """Copy the block's values out of a point."""

@@ -13,7 +13,9 @@ from numpy.random import Generator
 from pymc_regimes._progress import Progress
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Block, Observed
+from pymc_regimes.blocks.priors import prior_record
 from pymc_regimes.kernels.compiler.record import Program, Randomness, Record, repeat
+from pymc_regimes.kernels.numerics import priors
 from pymc_regimes.sampling.engine import moves, partitions
 from pymc_regimes.sampling.engine.codec import Codec, Point
 from pymc_regimes.sampling.engine.path_kernels import count_moves
@@ -23,6 +25,8 @@ from pymc_regimes.sampling.engine.trace import Trace
 from pymc_regimes.sampling.steps.discovery import Group
 
 _WORK_BETWEEN_TICKS = 5_000_000  # in cells of a table
+#: The kernels that follow from a block's declared priors.
+_DECLARED = {"log_prior": priors.log_prior, "draw_unused": priors.draw_unused}
 
 
 class Engine:
@@ -101,6 +105,8 @@ class Engine:
         def add_record(block: Block, data: list[Observed], **fields: Any) -> Record:
             values, rows = self.state.views[block], features[self.blocks.index(block)]
             fields |= common | {"features": rows, "share": share} | values
+            if block.has_compiled_priors:
+                fields["priors"] = prior_record(block.packed, self.state.vectors[block], **common)
             fields |= block.fields(model, data, values)
             self.records[block] = Record(**{name: x for name, x in fields.items() if x is not None})
             return self.records[block]
@@ -133,13 +139,21 @@ class Engine:
         return sum((getattr(sampler, name) for sampler in self.samplers), Program())
 
     def program(self, name: str, blocks: Collection[Block | None] | None = None) -> Program:
-        """String together one kernel of each block that has it."""
+        """String together one kind of kernel, from each block that has it."""
         chosen = self.blocks if blocks is None else [x for x in blocks if x in self.blocks]
-        return Program((getattr(self.kernels[x], name), self.records[x]) for x in chosen)
+        return Program(call for block in chosen for call in self._calls(block, name))
+
+    def _calls(self, block: Block, name: str) -> list[tuple[Any, Record]]:
+        record, own = self.records[block], getattr(self.kernels[block], name)
+        if own is not None:
+            return [(x, record) for x in (own if isinstance(own, tuple) else [own])]
+        if name in _DECLARED and block.has_compiled_priors:
+            return [(_DECLARED[name], record.priors)]
+        return []
 
     def provides(self, name: str) -> bool:
         """Tell whether every block has a kernel."""
-        return all(getattr(own, name) for own in self.kernels.values())
+        return all(self._calls(block, name) for block in self.blocks)
 
     def load(self, point: Point, rng: Generator) -> None:
         """Take the values from a point, and all randomness from a generator."""

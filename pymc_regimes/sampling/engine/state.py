@@ -3,20 +3,22 @@
 import numpy as np
 
 from pymc_regimes import kernels
-from pymc_regimes._typing import Bools, Ints
-from pymc_regimes.blocks.contract import MOVES, Block, Values, other_regimes
+from pymc_regimes._typing import Bools, Floats, Ints
+from pymc_regimes.blocks.contract import Block, Values, other_regimes
+from pymc_regimes.blocks.specification import Parameter
 
 #: The kinds of entry. A row of probabilities is its shares, and one that holds the rest.
 REAL, POSITIVE, SHARE, REST, WHOLE = range(5)
-_KINDS = {None: REAL, "logodds": REAL, "log": POSITIVE, "simplex": SHARE, "whole": WHOLE}
+_KINDS = {"positive": POSITIVE, "simplex": SHARE, "whole": WHOLE, "count": WHOLE}
 
 
-def _regime_cells(shape: tuple[int, ...], axes: tuple[int, ...]) -> Ints:
+def _regime_cells(shape: tuple[int, ...], parameter: Parameter) -> Ints:
     """Give each entry's two regimes with their strides, and whether one skips the other."""
     cells, indices = np.zeros((5, *shape), np.int64), np.indices(shape)
-    for row, axis in zip((0, 2), map(abs, axes), strict=False):
+    axes = [i for i, axis in enumerate(parameter.axes) if axis in ("regime", "move")]
+    for row, axis in zip((0, 2), axes, strict=False):
         cells[row], cells[row + 1] = indices[axis], np.prod(shape[axis + 1 :])
-    if axes == MOVES:
+    if "move" in parameter.axes:
         cells[2], cells[4] = other_regimes(shape[0])[indices[0], indices[1]], 1
     return cells.reshape(5, -1).T
 
@@ -27,6 +29,7 @@ class State:
     Attributes
     ----------
     views : each block's values, by role
+    vectors : each block's values, end to end
     kinds : of each entry
     rests : for a share, the entry that holds the rest of its row
     rows : a number that entries share if they are in one row of coefficients
@@ -40,22 +43,29 @@ class State:
         self.rows = np.arange(size)
         self.count = self.values[:1].reshape(()).view(kernels.compiler.record.Whole)
         self.views: dict[Block, Values] = {block: {} for block in packed}
+        self.vectors: dict[Block, Floats] = {}
         self._places: dict[tuple[Block, str], Ints] = {}
         stop = 1
-        for block, role, value in ((x, *item) for x in packed for item in packed[x].items()):
-            shape, axes = np.shape(value), block.regime_axes.get(role, ())
-            start, stop = stop, stop + np.size(value)
-            span = slice(1) if role == "n_states" else slice(start, stop)
-            self.views[block][role] = self.values[span].reshape(shape)
-            self.values[span] = np.ravel(value)
-            self.kinds[span] = WHOLE if role == "n_states" else _KINDS[block.supports.get(role)]
-            self.cells[span] = _regime_cells(shape, axes)
-            places = self._places[block, role] = np.arange(size)[span].reshape(shape)
-            if shape and role.endswith(("coef", "slab")):
-                self.rows[places] = places[..., :1]
-            if block.supports.get(role) == "simplex":  # the rest must not depend on the numbering
-                rests = places.diagonal() if axes == (0, 1) else places[..., -1]
-                self.rests[places], self.kinds[rests] = rests[..., None], REST
+        for block, own in packed.items():
+            start = stop
+            for role, value in own.items():
+                self._add(block, role, np.asarray(value), stop)
+                stop += np.size(value)
+            self.vectors[block] = self.values[start:stop]
+
+    def _add(self, block: Block, role: str, value: Floats, start: int) -> None:
+        parameter = block.packed[role]
+        span = slice(0, 1) if parameter.support == "count" else slice(start, start + value.size)
+        self.views[block][role] = self.values[span].reshape(value.shape)
+        self.values[span] = value.ravel()
+        self.kinds[span] = _KINDS.get(parameter.support, REAL)
+        self.cells[span] = _regime_cells(value.shape, parameter)
+        places = self._places[block, role] = np.arange(span.start, span.stop).reshape(value.shape)
+        if parameter.axes[-1:] == ("predictor",):
+            self.rows[places] = places[..., :1]
+        if parameter.support == "simplex":  # the rest must not depend on the numbering
+            rests = places.diagonal() if len(parameter.regime_axes) == 2 else places[..., -1]
+            self.rests[places], self.kinds[rests] = rests[..., None], REST
 
     def in_use(self) -> Bools:
         """Mark the entries that matter at the present count and choice of predictors."""

@@ -11,13 +11,13 @@ from pymc_regimes.sampling.steps.competence import BlockStep
 from pymc_regimes.sampling.steps.discovery import Group
 
 
-class _SweepingStep(BlockStep):
-    takes_logit: ClassVar[bool]
+class SweepingStep(BlockStep):
+    """Samples the blocks that name it as their `Block.step`."""
 
     @classmethod
     def _blocks(cls, group: Group) -> list[Block]:
         blocks = [] if group.has_unknown_count else group.sampled
-        return [block for block in blocks if block.is_polya_gamma == cls.takes_logit]
+        return [block for block in blocks if block.step == cls.name]
 
     @classmethod
     def claims(cls, group: Group) -> list[str]:
@@ -41,7 +41,7 @@ class _SweepingStep(BlockStep):
         return {acceptance: min(results), sweeps: max(self.n_sweeps)}
 
 
-class RegimeGibbs(_SweepingStep):
+class RegimeGibbs(SweepingStep):
     """Gibbs sampling of blocks: draw a path, update the parameters given it, drop the path.
 
     ``pm.sample`` assigns it by itself, beside NUTS on your other variables; pass options as
@@ -74,41 +74,9 @@ class RegimeGibbs(_SweepingStep):
     """
 
     name = "regime_gibbs"
-    takes_logit = False
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "gibbs_acceptance": (np.float64, []),
         "gibbs_sweeps": (np.int64, []),
-    }
-
-
-class PolyaGammaLogit(_SweepingStep):
-    """Samples a `LogitChain`, and selects its predictors, by Pólya-Gamma augmentation.
-
-    ``pm.sample`` assigns it by itself. ``logit_acceptance`` in the sampler statistics is the
-    share of proposals to add or remove a predictor that succeed.
-
-    Parameters
-    ----------
-    vars, sweeps
-        As for `RegimeGibbs`.
-
-    Examples
-    --------
-    >>> data = pr.datasets.load("filardo")
-    >>> with pm.Model():
-    ...     chain = pr.LogitChain("cycle", data[["leading_growth"]].shift())
-    ...     y = pr.SwitchingNormal("output", chain, observed=data["ip_growth"])
-    ...     step = pr.PolyaGammaLogit(sweeps=2)
-    >>> [var.name for var in step.vars]
-    ['cycle_coef']
-    """
-
-    name = "polya_gamma_logit"
-    takes_logit = True
-    most_sweeps = 8
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        "logit_acceptance": (np.float64, []),
-        "logit_sweeps": (np.int64, []),
     }
 
 

@@ -1,34 +1,27 @@
-"""The kernels of Poisson counts without predictors. ``prior`` holds the Gamma's shape and rate."""
+"""The kernels of Poisson counts without predictors."""
 
 import math
 
 import numpy as np
 
-from pymc_regimes._typing import Fields, Floats
-from pymc_regimes.kernels.compiler.jit import inlined, kernel
-from pymc_regimes.kernels.numerics.densities import log_gamma
+from pymc_regimes._typing import Fields
+from pymc_regimes.kernels.compiler.jit import kernel
 from pymc_regimes.kernels.numerics.random import gamma_draw
 
 
 @kernel
 def tabulate(law: Fields) -> None:
-    y, exposure, log_exposure, log_factorial = (
-        law.y,
-        law.exposure,
-        law.log_exposure,
-        law.log_factorial,
-    )
-    table, power = law.table, law.power
+    y, exposure, log_base, table, power = law.y, law.exposure, law.log_base, law.table, law.power
     for k in range(law.count):
         rate, log_rate = law.rate[k], np.log(law.rate[k])
         for t in range(np.uint64(y.size)):
-            term = y[t] * (log_rate + log_exposure[t]) - rate * exposure[t] - log_factorial[t]
+            term = y[t] * log_rate - rate * exposure[t] + log_base[t]
             table[t, k] = 0.0 if np.isnan(y[t]) else power * term
 
 
 @kernel
 def update(law: Fields) -> float:
-    y, path, exposure, (shape, rate) = law.y, law.path, law.exposure, law.prior
+    y, path, exposure, (shape, rate) = law.y, law.path, law.exposure, law.priors.arguments[0]
     for k in range(law.count):
         events = exposed = 0.0
         for t in range(y.size):
@@ -40,23 +33,9 @@ def update(law: Fields) -> float:
 
 
 @kernel
-def draw_unused(law: Fields) -> None:
-    for k in range(law.count, law.rate.size):
-        law.rate[k] = gamma_draw(law.rng, law.prior[0], law.prior[1])
-
-
-@kernel
-def log_prior(law: Fields) -> float:
-    total = 0.0
-    for k in range(law.count):
-        total += log_gamma(law.rate[k], law.prior[0], law.prior[1])
-    return total
-
-
-@kernel
 def weigh_segments(law: Fields) -> None:
     y, exposure, cuts, n_pieces = law.y, law.exposure, law.segments.cuts, law.segments.n_pieces
-    (shape, rate), evidence = law.prior, law.segments.evidence
+    (shape, rate), evidence = law.priors.arguments[0], law.segments.evidence
     events, exposed = np.zeros(n_pieces), np.zeros(n_pieces)
     for i in range(n_pieces):
         for t in range(cuts[i], cuts[i + 1]):
@@ -71,13 +50,7 @@ def weigh_segments(law: Fields) -> None:
             evidence[i, j + 1] = constant + math.lgamma(a) - a * np.log(b)
 
 
-@inlined
-def write_moments(features: Floats, k: int, mean: float, variance: float) -> None:
-    """Describe a regime by its mean and log sigma."""
-    features[0, k], features[1, k] = mean, 0.5 * np.log(variance)
-
-
 @kernel
 def describe(law: Fields) -> None:
     for k in range(law.count):
-        write_moments(law.features, k, law.rate[k], law.rate[k])
+        law.features[0, k], law.features[1, k] = law.rate[k], np.log(law.rate[k]) / 2

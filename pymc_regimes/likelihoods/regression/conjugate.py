@@ -1,4 +1,4 @@
-"""The kernels of `SwitchingRegression`. Each variance is InverseGamma(``a``, ``b``)."""
+"""The kernels of a conjugate regression. Each variance is InverseGamma(``a``, ``b``)."""
 
 import math
 
@@ -6,22 +6,18 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
-from pymc_regimes.kernels.numerics.densities import log_inverse_gamma, tabulate_normal
+from pymc_regimes.kernels.numerics.densities import tabulate_normal
 from pymc_regimes.kernels.numerics.linear import (
     cross_products,
-    describe_lines,
     draw,
-    draw_unused_coefficients,
     factorise,
     included,
-    log_coefficient_prior,
     predict,
     restore,
     scored_path,
     select,
     standardise,
 )
-from pymc_regimes.kernels.numerics.random import gamma_draw
 
 
 @kernel
@@ -58,28 +54,9 @@ def update(law: Fields) -> float:
 
 
 @kernel
-def draw_unused(law: Fields) -> None:
-    for k in range(law.count, law.sigma.size):
-        law.sigma[k] = gamma_draw(law.rng, law.a, law.b) ** -0.5
-    draw_unused_coefficients(law.rng, law.design, law.coef, law.sigma, law.count)
-
-
-@kernel
-def log_prior(law: Fields) -> float:
-    total = log_coefficient_prior(law.design, law.coef[: law.count], law.sigma)
-    for sigma in law.sigma[: law.count]:
-        total += log_inverse_gamma(sigma**2, law.a, law.b) + np.log(2.0 * sigma)
-    return total
-
-
-@kernel
 def weigh_segments(law: Fields) -> None:
-    design, cuts, n_pieces, pieces = (
-        law.design,
-        law.segments.cuts,
-        law.segments.n_pieces,
-        law.path.copy(),
-    )
+    design, cuts, n_pieces = law.design, law.segments.cuts, law.segments.n_pieces
+    pieces = law.path.copy()
     for i in range(n_pieces):
         pieces[cuts[i] : cuts[i + 1]] = i
     weights, used = np.full(pieces.size, law.power), np.flatnonzero(included(design))
@@ -103,6 +80,9 @@ def weigh_segments(law: Fields) -> None:
 
 @kernel
 def describe(law: Fields) -> None:
-    describe_lines(law.design, law.coef[: law.count], law.features)
+    """Give each regime's level at the average predictors, its log sigma, and its slopes."""
+    standard, features = standardise(law.design, law.coef[: law.count]), law.features
     for k in range(law.count):
-        law.features[1, k] = np.log(law.sigma[k])
+        features[0, k], features[1, k] = standard[k, 0] * law.design.scale[0], np.log(law.sigma[k])
+        for a in range(1, standard.shape[1]):
+            features[a + 1, k] = standard[k, a]

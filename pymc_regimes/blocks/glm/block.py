@@ -1,0 +1,190 @@
+"""What a law provides, and the block that turns it into a family."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_regimes import kernels
+from pymc_regimes._typing import Bools, Floats, Ints
+from pymc_regimes.blocks.contract import Kernels, Observed, Values
+from pymc_regimes.blocks.design import LinearBlock
+from pymc_regimes.blocks.priors import places_of
+from pymc_regimes.blocks.specification import Of, Parameter
+
+
+@dataclass(frozen=True, kw_only=True)
+class Law:
+    """How an observation ``y`` depends on its linear predictor ``eta``.
+
+    Its kernels take a ``batch``: the first ``size`` entries of ``y`` and ``eta``, all of one
+    regime; that regime's ``parameters``, in the order in which they were added to the model; and
+    the law's ``constants``. A ``y`` may be NaN, and its results are then ignored.
+
+    Attributes
+    ----------
+    log_density : writes ``batch.log_density``. Unless ``batch.is_whole``, it may leave out any
+        terms that lack ``eta``
+    moments : sets ``batch.mean`` and ``batch.sd`` at ``eta[0]``, to tell regimes apart
+    derivatives : writes the log density's slope in ``eta`` to ``batch.scores``, and minus its
+        curvature, or the expectation of that, to ``batch.weights``. The update is then by
+        Metropolis, and draws the law's parameters too; they must be positive
+    augment : stands instead of ``derivatives`` where latent variables make the law normal. It takes
+        the block's record, draws those and the law's parameters, and calls `exact.set_normal_law`
+    link : gives a rough ``eta`` for each ``y`` by itself, from which Newton's method starts
+    log_base : gives the terms of the log density in ``y`` alone, if ``log_density`` lacks them
+    """
+
+    log_density: Any
+    moments: Any
+    derivatives: Any = None
+    augment: Any = None
+    link: Callable[[Floats], Floats] = np.array
+    log_base: Callable[[Floats], Floats] = np.zeros_like
+    constants: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class GLMBlock(LinearBlock):
+    """A regression whose subclass gives the `law`. All its priors must be declared ones.
+
+    Any parameter that is not a coefficient or a flag of selection is the law's.
+    """
+
+    def law(self) -> Law:
+        """Load the law's kernels. Import them here, since importing numba is slow."""
+        raise NotImplementedError
+
+    def offsets(self, model: pm.Model, data: Observed) -> Floats:
+        """Give the known part of each linear predictor, with all series end to end."""
+        return np.zeros(data.y.size)
+
+    @property
+    def _law_parameters(self) -> dict[str, Parameter]:
+        others = {*self.linear.parts, "included"}
+        return {role: x for role, x in self.parameters.items() if role not in others}
+
+    @property
+    def switches(self) -> Bools:
+        switches = self.linear.switches
+        return np.ones(self.linear.mean.size, bool) if switches is None else switches
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether all regimes' coefficients are one group."""
+        return not self.switches.all()
+
+    @property
+    def fingerprint(self) -> str:
+        switches = self.linear.switches
+        return "" if switches is None else f"switching {np.flatnonzero(switches).tolist()}"
+
+    @property
+    def orders(self) -> list[str]:
+        own = [x.regime_axes for x in self._law_parameters.values()]
+        spread_differs = any(own) or (not own and self.linear.switches is None)
+        flags = [self.switches.any(), spread_differs, *self.switches[1:]]
+        return [name for name, flag in zip(super().orders, flags, strict=True) if flag]
+
+    @property
+    def work(self) -> int:
+        return 10 * self.linear.mean.size + 100 * len(self._law_parameters)
+
+    def quantities(self, draws: Values) -> Values:
+        own = {x.name: draws[role] for role, x in self._law_parameters.items() if role in draws}
+        return {name: x.reshape(len(x), -1) for name, x in own.items()}
+
+    def kernels(self) -> Kernels:
+        from pymc_regimes.blocks.glm import exact, lines
+
+        law = self.law()
+        update = (law.augment, exact.draw_lines) if law.augment else self._metropolis_update()
+        return Kernels(tabulate=lines.tabulate, update=update, describe=lines.describe)
+
+    def _metropolis_update(self) -> tuple[Any, ...]:
+        from pymc_regimes.blocks.glm import metropolis, relocation
+
+        for role, parameter in self.parameters.items():
+            terms = getattr(parameter.prior and parameter.prior.second, "terms", ())
+            if any(isinstance(x, Of) for x in terms):
+                raise NotImplementedError(f"The prior of {role} may not lean on a parameter.")
+        stages = [metropolis.draw_lines]
+        if self.linear.inclusion is not None:
+            stages.append(metropolis.select)
+        if self._law_parameters:
+            stages.append(metropolis.draw_parameters)
+        if not self.is_joint and all(x.regime_axes for x in self._law_parameters.values()):
+            stages.append(relocation.relocate)
+        return tuple(stages)
+
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
+        [data], linear, law = series, self.linear, self.law()
+        y, offsets = data.y.ravel(), self.offsets(model, data)
+        rows = np.ascontiguousarray(np.nan_to_num(self.rows(model, data)))
+        shares = ~np.isnan(y) / max((~np.isnan(y)).sum(), 1)
+        layout = self._layout(places_of(values))
+        batch = kernels.compiler.record.Record(
+            **{x: np.zeros(y.size) for x in ("y", "eta", "log_density", "scores", "weights")},
+            size=0,
+            parameters=np.zeros(len(self._law_parameters)),
+            constants=np.array(law.constants, float),
+            is_whole=True,
+            mean=0.0,
+            sd=0.0,
+        )
+        programs = {
+            name: kernels.compiler.record.Program([(getattr(law, name), batch)])
+            for name in ("log_density", "moments", "derivatives")
+        }
+        first = self.parameters[next(iter(linear.parts))]
+        # Without the values by role, the record is alike for all laws, so they compile once.
+        return (dict.fromkeys(values) | layout | programs) | {
+            "batch": batch,
+            "rows": rows,
+            "offsets": offsets,
+            "guesses": law.link(np.nan_to_num(y)),
+            "log_base": law.log_base(np.nan_to_num(y)),
+            "levels": np.r_[1.0, rows[1:] @ shares],
+            "typical_offset": float(offsets @ shares),
+            "scale": linear.scale,
+            "lags": linear.lags,
+            "included": values.get("included", np.empty(0)),
+            "log_odds": linear.log_odds,
+            "is_logged": first.support == "positive",
+            "is_joint": self.is_joint,
+            "is_one_series": len(data.y) == 1,
+        }
+
+    def _layout(self, places: dict[str, Ints]) -> dict[str, Any]:
+        """Say where each value lies and in which group, and make room for the groups' normal laws.
+
+        A joint group has the shared coefficients first, and then each regime's own in turn.
+        """
+        by_regime = (places[role] for role, x in self.parameters.items() if x.regime_axes)
+        n_regimes, switches = len(next(by_regime)), self.switches
+        entries = np.empty((n_regimes, switches.size), np.int64)
+        for role, terms in self.linear.parts.items():
+            entries[:, terms] = places[role].reshape(-1, terms.size)
+        law_entries = np.empty((n_regimes, len(self._law_parameters)), np.int64)
+        for i, role in enumerate(self._law_parameters):
+            law_entries[:, i] = places[role]
+
+        shared, own = np.flatnonzero(~switches), np.flatnonzero(switches)
+        members, terms = entries, own
+        if self.is_joint:
+            members = np.r_[entries[0, shared], entries[:, own].ravel()][None]
+            terms = np.r_[shared, np.tile(own, n_regimes)]
+        columns = np.empty(entries.max() + 1, np.int64)
+        columns[members] = np.arange(terms.size)
+        return {
+            "entries": entries,
+            "law_entries": law_entries,
+            "members": members,
+            "terms": terms,
+            "columns": columns[entries],
+            "n_own": own.size,
+            "roots": np.zeros((len(members), terms.size + 1, terms.size)),
+            **{name: np.zeros(members.shape) for name in ("centres", "means", "sds")},
+        }

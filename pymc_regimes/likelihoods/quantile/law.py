@@ -1,0 +1,52 @@
+"""Asymmetric Laplace noise about a line.
+
+The law's constants are ``tau``, a typical step of the line, and the scale if that is fixed; if it
+is not, the scale is the law's parameter.
+"""
+
+import numpy as np
+
+from pymc_regimes._typing import Fields, Floats
+from pymc_regimes.blocks.glm.exact import set_normal_law
+from pymc_regimes.blocks.glm.lines import gathered, predict_along_path
+from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.numerics.priors import draw_variances
+from pymc_regimes.likelihoods.quantile.laplace import fill_column, loss_of, make_normal
+
+
+@inlined
+def scale_of(batch: Fields, parameters: Floats) -> float:
+    return parameters[0] if parameters.size else batch.constants[2]
+
+
+@kernel
+def log_density(batch: Fields) -> None:
+    residuals, column = batch.y[: batch.size] - batch.eta[: batch.size], batch.log_density
+    scale, tau = scale_of(batch, batch.parameters), batch.constants[0]
+    fill_column(column.reshape(-1, 1), 0, residuals, scale, tau, 1.0)
+
+
+@kernel
+def moments(batch: Fields) -> None:
+    """The quantile stands for the mean."""
+    scale, tau = scale_of(batch, batch.parameters), batch.constants[0]
+    batch.mean, batch.sd = batch.eta[0], scale * np.hypot(tau, 1.0 - tau) / (tau * (1.0 - tau))
+
+
+@kernel
+def augment(block: Fields) -> float:
+    residuals, path = block.y - predict_along_path(block), block.path
+    tau, power, by_regime = block.batch.constants[0], block.power, np.empty(block.count)
+    if block.law_entries.size:  # each loss is exponential, and counts as two normal squares
+        counts, losses = np.zeros(block.count), np.zeros(block.count)
+        for t in range(path.size):
+            if not np.isnan(residuals[t]):
+                counts[path[t]] += 2.0 * power
+                losses[path[t]] += 2.0 * power * loss_of(residuals[t], tau)
+        draw_variances(block.priors, block.law_entries[: block.count, 0].copy(), counts, losses)
+    for k in range(block.count):
+        parameters = gathered(block.priors.values, block.law_entries[k])
+        by_regime[k] = scale_of(block.batch, parameters) / power
+    shifts, precisions = make_normal(block.rng, residuals, gathered(by_regime, path), tau)
+    set_normal_law(block, residuals - shifts, precisions)
+    return 1.0
