@@ -132,7 +132,7 @@ def regime_coefficients(fit: Fit) -> dict[Key, Floats]:
     if block is None or (block.derived and not block.is_intact(fit.model)):
         return {}  # after pm.do, its free variables no longer say what these are
     held = {role: values[name] for role, name in block.variables.items() if name in values}
-    found, linear = {}, getattr(block, "linear", None)
+    found, linear = {}, block.linear
     if linear is not None and len(linear.names) > 1 and len(held) == len(block.variables):
         coef = block.coefficients(held).reshape(len(fit.draws), -1, len(linear.names))
         found = {Key(name, "slope"): coef[..., i] for i, name in enumerate(linear.names)}
