@@ -1,9 +1,9 @@
 """The normal law of a group's coefficients: exact, or matched to two derivatives at one line.
 
 `expand` keeps it in the block's record: the ``centres`` about which it was expanded, the prior's
-``means`` and ``sds``, and ``roots``, the Cholesky factor of the data's precision with the whitened
-scores below it. Factors are for departures from the centre, in prior sds. No cross product is
-ever formed, so nearly collinear columns and distant levels cost few digits.
+``means`` and ``sds``, and ``roots``, the Cholesky factor of the posterior precision with the
+whitened mean below it. Factors are for departures from the centre, in prior sds. No cross product
+is ever formed, so nearly collinear columns and distant levels cost few digits.
 """
 
 import numpy as np
@@ -32,17 +32,19 @@ def expand(
     block: Fields, g: int, line: Floats, matrix: Floats, weights: Floats, scores: Floats
 ) -> None:
     """Keep a group's normal law, from each observation's precision and score at a line."""
-    size, rows = line.size, np.empty((line.size + 1, weights.size))
+    size, n_points = line.size, weights.size
+    rows = np.zeros((size + 1, n_points + size))  # the prior adds a point for each column
     last = rows[size]
-    for t in range(last.size):
+    for t in range(n_points):
         last[t] = np.sqrt(weights[t])
     for j in range(size):
         mean, sd = _normal_prior(block, block.members[g, j], line[j])
         block.centres[g, j], block.means[g, j], block.sds[g, j] = line[j], mean, sd
         row, source = rows[j], matrix[j]
-        for t in range(last.size):
+        for t in range(n_points):
             row[t] = sd * source[t] * last[t]
-    for t in range(last.size):
+        row[n_points + j], last[n_points + j] = 1.0, (mean - line[j]) / sd
+    for t in range(n_points):
         last[t] = scores[t] / last[t] if last[t] > 0.0 else 0.0
     root = triangularise(rows)
     for i in range(size + 1):
@@ -67,18 +69,14 @@ def posterior(block: Fields, g: int, used: Ints) -> Floats:
     Its last row holds the whitened mean, and then the length of the residuals.
     """
     root, centre, sds, size = block.roots[g], block.centres[g], block.sds[g], n_columns(block)
-    rows, i = np.zeros((used.size + 1, size + used.size)), 0
+    rows, i = np.zeros((used.size + 1, size + 1)), 0
     for j in range(size):
         rows[-1, j] += root[size, j]
-        if i < used.size and used[i] == j:
-            for c in range(j + 1):
-                rows[i, c] = root[j, c]
-            rows[i, size + i], rows[-1, size + i] = 1.0, (block.means[g, j] - centre[j]) / sds[j]
-            i += 1
-        else:
-            for c in range(j + 1):
-                rows[-1, c] += root[j, c] * centre[j] / sds[j]
-    return triangularise(rows)
+        is_used = i < used.size and used[i] == j
+        for c in range(j + 1):
+            rows[i if is_used else -1, c] += root[j, c] * (1.0 if is_used else centre[j] / sds[j])
+        i += is_used
+    return rows if used.size == size else triangularise(rows)
 
 
 @kernel
@@ -94,9 +92,12 @@ def draw_line(block: Fields, g: int, used: Ints, factor: Floats, reach: float) -
 
 
 @inlined
-def log_evidence(factor: Floats) -> float:
+def log_evidence(block: Fields, g: int, factor: Floats) -> float:
     """Integrate a `posterior`, up to a constant that no choice of columns changes."""
     total = -0.5 * factor[-1, -1] ** 2
+    for j in range(n_columns(block)):  # the residuals hold the prior of those left out too
+        if not is_in(block, block.terms[j]):
+            total += 0.5 * (block.means[g, j] / block.sds[g, j]) ** 2
     for i in range(len(factor) - 1):
         total -= np.log(factor[i, i])
     return total
@@ -106,7 +107,7 @@ def log_evidence(factor: Floats) -> float:
 def _total_evidence(block: Fields) -> float:
     used, total = columns_in(block), 0.0
     for g in range(n_groups(block)):
-        total += log_evidence(posterior(block, g, used))
+        total += log_evidence(block, g, posterior(block, g, used))
     return total
 
 

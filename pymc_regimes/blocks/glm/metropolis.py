@@ -179,7 +179,8 @@ def _weigh_choice(block: Fields, is_new: bool) -> float:
         if is_new:
             store_line(block, g, propose(block, g, used, factor))
         points, line = group_points(block, g), group_line(block, g)
-        total += log_weight(block, g, used, factor, points, line, False) - log_evidence(factor)
+        total += log_weight(block, g, used, factor, points, line, False)
+        total -= log_evidence(block, g, factor)
     return total
 
 

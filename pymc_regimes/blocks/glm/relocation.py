@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.blocks.glm.gaussian import columns_in, posterior
-from pymc_regimes.blocks.glm.lines import Points, group_line, points_at, store_line
+from pymc_regimes.blocks.glm.lines import Points, gathered, group_line, points_at, store_line
 from pymc_regimes.blocks.glm.metropolis import expand_at_mode, log_likelihood, log_weight, propose
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
 from pymc_regimes.kernels.compiler.record import run
@@ -64,10 +64,12 @@ def _log_gain(block: Fields, cuts: Ints, k: int, host: int, is_new: bool) -> flo
 
     The law's parameters are drawn from their prior, which then cancels.
     """
-    hosted = log_likelihood(block, _stretch(block, cuts, host), group_line(block, host), True)
     for entry in block.law_entries[k, : block.law_entries.shape[1] * is_new]:
         block.priors.values[entry] = draw_from_prior(block.priors, entry)
     points, used = _stretch(block, cuts, k), columns_in(block)
+    hosts = gathered(block.priors.values, block.law_entries[host]).reshape(points.parameters.shape)
+    as_hosted = Points(points.times, points.bounds, hosts, points.matrix, points.y, points.offsets)
+    hosted = log_likelihood(block, as_hosted, group_line(block, host), True)
     expand_at_mode(block, k, points)
     factor = posterior(block, k, used)
     if is_new:
@@ -87,8 +89,11 @@ def _log_path_prior(block: Fields, cuts: Ints) -> float:
 
 
 @kernel
-def _try_move(block: Fields, cuts: Ints) -> None:
-    """Try one move of the values, the path and its ``cuts``."""
+def _try_move(block: Fields, cuts: Ints, gains: Floats) -> None:
+    """Try one move of the values, the path and its ``cuts``.
+
+    ``gains`` keeps each regime's `_log_gain` over either neighbour, until a move is accepted.
+    """
     rng, count, values = block.rng, block.count, block.priors.values
     chances = _removal_chances(cuts)
     old, heir_is_next = pick(chances.copy(), count, rng.random()), int(rng.random() < 0.5)
@@ -108,9 +113,10 @@ def _try_move(block: Fields, cuts: Ints) -> None:
         moved[i] = merged[i - (i > place)]
     moved[place + 1] = merged[place + 1] - length if takes_end else merged[place] + length
 
+    if np.isnan(gains[old, heir_is_next]):
+        gains[old, heir_is_next] = _log_gain(block, cuts[old:], old, heir, False)
     kept = values.copy()  # the new regime takes the old one's place, until it is accepted
-    log_ratio = -_log_gain(block, cuts[old:], old, heir, False)
-    log_ratio += _log_gain(block, moved[new:], old, host, True)
+    log_ratio = _log_gain(block, moved[new:], old, host, True) - gains[old, heir_is_next]
     old_length = cuts[old + 1] - cuts[old]
     log_ratio += _log_length_chance(old_length, old_length + cuts[heir + 1] - cuts[heir])
     log_ratio += np.log(_removal_chances(moved)[new] / chances[old])
@@ -122,6 +128,7 @@ def _try_move(block: Fields, cuts: Ints) -> None:
         for k in range(count):
             cuts[k] = moved[k]
             block.path[moved[k] : moved[k + 1]] = k
+        gains.fill(np.nan)
         _shift(values, block.entries, old, new)
         _shift(values, block.law_entries, old, new)
     else:
@@ -142,7 +149,7 @@ def _shift(values: Floats, entries: Ints, old: int, new: int) -> None:
 @kernel
 def relocate(block: Fields) -> float:
     """Try several moves, if the path passes once through each regime. It spoils the table."""
-    cuts = _find_cuts(block.path, block.count)
+    cuts, gains = _find_cuts(block.path, block.count), np.full((block.count, 2), np.nan)
     for _ in range(_N_MOVES if block.is_one_series and cuts.size > 2 else 0):
-        _try_move(block, cuts)
+        _try_move(block, cuts, gains)
     return 1.0

@@ -9,9 +9,9 @@ import numpy as np
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.blocks.glm.exact import set_normal_law
 from pymc_regimes.blocks.glm.lines import gathered, predict_along_path
-from pymc_regimes.kernels.compiler.jit import inlined, kernel
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
 from pymc_regimes.kernels.numerics.priors import draw_variances
-from pymc_regimes.likelihoods.quantile.laplace import fill_column, loss_of, make_normal
+from pymc_regimes.likelihoods.quantile.laplace import loss_of, make_normal
 
 
 @inlined
@@ -19,11 +19,13 @@ def scale_of(batch: Fields, parameters: Floats) -> float:
     return parameters[0] if parameters.size else batch.constants[2]
 
 
-@kernel
+@exact_kernel
 def log_density(batch: Fields) -> None:
-    residuals, column = batch.y[: batch.size] - batch.eta[: batch.size], batch.log_density
     scale, tau = scale_of(batch, batch.parameters), batch.constants[0]
-    fill_column(column.reshape(-1, 1), 0, residuals, scale, tau, 1.0)
+    y, eta, terms = batch.y, batch.eta, batch.log_density
+    peak, rate = np.log(tau * (1.0 - tau) / scale), 1.0 / scale
+    for t in range(batch.size):
+        terms[t] = peak - rate * loss_of(y[t] - eta[t], tau)
 
 
 @kernel
