@@ -92,6 +92,16 @@ def coefficient_names(columns: Sequence[str], lags: int) -> list[str]:
     return [INTERCEPT, *columns, *(f"lag {lag}" for lag in range(1, lags + 1))]
 
 
+def terms_by_name(predictors: Predictors | None, lags: int) -> dict[str, Ints]:
+    """Give the positions of the coefficients that each name which a user may give stands for."""
+    columns = predictors.names if predictors else ()
+    names = coefficient_names(columns, lags)
+    terms = {name: np.array([i]) for i, name in enumerate(names)}
+    if lags:
+        terms.setdefault("lags", np.arange(1 + len(columns), len(names)))
+    return terms
+
+
 def read_table(table: Any, argument: str, lags: int = 0) -> Predictors | None:
     """Read a block's predictors, if it has any."""
     if table is None:

@@ -1,6 +1,6 @@
 """What differs by regime and what all regimes share, and how heavy the noise's tails are."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +11,9 @@ from pymc_regimes._typing import Bools, Tensor
 from pymc_regimes.blocks.builder import Builder
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
-from pymc_regimes.blocks.linear import INTERCEPT, coefficient_names
+from pymc_regimes.blocks.linear import INTERCEPT, coefficient_names, terms_by_name
 from pymc_regimes.blocks.specification import Prior
-from pymc_regimes.inputs import require_choice
+from pymc_regimes.inputs import Predictors, require_choice
 
 DEFAULT_NU = (2.0, 0.1)  # Juárez and Steel (2010)
 _INITIAL_NU = 8.0
@@ -21,34 +21,28 @@ _WORDS = ("mean", "sigma", "lags")
 
 
 def read_switching(
-    switching: Any, columns: Sequence[str] = (), lags: int = 0, noise: str = "sigma"
+    switching: Any, predictors: Predictors | None = None, lags: int = 0, noise: str = "sigma"
 ) -> tuple[Bools, bool]:
     """Tell whether each coefficient switches, and whether sigma does, which is also ``noise``."""
-    names = coefficient_names(columns, lags)
+    switches = np.zeros(len(coefficient_names(predictors.names if predictors else (), lags)), bool)
     if switching is None:
-        return np.ones(len(names), bool), True
+        return ~switches, True
     is_several = isinstance(switching, Iterable) and not isinstance(switching, str)
     chosen = [str(x) for x in switching] if is_several else [str(switching)]
-    choices = [
-        "mean",
-        INTERCEPT,
-        *dict.fromkeys([noise, "sigma"]),
-        *columns,
-        *["lags"] * bool(lags),
-        *names[1 + len(columns) :],
-    ]
+    terms, of_table = terms_by_name(predictors, lags), terms_by_name(predictors, 0)
+    choices = list(dict.fromkeys(["mean", INTERCEPT, noise, "sigma", *terms]))
     if not chosen:
         raise ValueError(
             f"switching is empty, so the regimes are all alike. List some of {choices}."
         )
     for i, name in enumerate(chosen):
         require_choice(f"switching[{i}]", name, choices)
-        if name in (*_WORDS, noise) and name in columns:
+        if name in (*_WORDS, noise) and name in of_table:
             raise ValueError(
                 f"switching[{i}] is {name!r}, which is also a column of X. Rename the column."
             )
-    chosen += [INTERCEPT] * ("mean" in chosen) + names[1 + len(columns) :] * ("lags" in chosen)
-    return np.isin(names, chosen), "sigma" in chosen or noise in chosen
+        switches[terms.get(INTERCEPT if name == "mean" else name, [])] = True
+    return switches, "sigma" in chosen or noise in chosen
 
 
 def add_switching(

@@ -83,7 +83,7 @@ def SwitchingRegression(
     require_choice("form", form, ("intercept", "mean"))
     builder = LikelihoodBuilder(name, chain, sampler, observed, X, lags)
     data, predictors, is_mean_form = builder.data, builder.predictors, form == "mean" and lags > 0
-    switches, sigma_switches = read_switching(switching, builder.columns, lags)
+    switches, sigma_switches = read_switching(switching, predictors, lags)
     inclusion = lin.read_inclusion(select, prior.inclusion, force, predictors, builder)
     mean, scale, origin, variance, unit = complete(
         prior, data, predictors, lags, switches, is_mean_form

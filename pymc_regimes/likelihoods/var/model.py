@@ -140,7 +140,7 @@ def SwitchingVAR(
     for clash in set(columns) & set(lagged):
         raise ValueError(f"X has a column named {clash!r}, which the block adds. Drop it.")
     predictors, first = (INTERCEPT, *columns, *lagged), 1 + len(columns)
-    by_lag, cov_switches = read_switching(switching, columns, lags, noise="cov")
+    by_lag, cov_switches = read_switching(switching, builder.predictors, lags, noise="cov")
     switches = np.r_[by_lag[:first], by_lag[first:].repeat(len(names))]
     completed = complete(prior, data, table, lags, names, predictors, switches)
 
