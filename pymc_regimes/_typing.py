@@ -19,3 +19,5 @@ InferenceData: TypeAlias = Any
 Width: TypeAlias = tuple[int, ...]
 #: A `kernels.compiler.record.Record`, whose fields are whatever it was made with.
 Fields: TypeAlias = Any
+#: The lags of an autoregression, rising.
+Lags: TypeAlias = tuple[int, ...]

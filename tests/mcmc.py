@@ -51,8 +51,8 @@ def _set_data(step, values):
         offset = record.design.offset if hasattr(record, "design") else 0
         record.y[:] = values.ravel() - offset
         if hasattr(record, "rows") and (lags := block.linear.lags):
-            record.y[:lags] = np.nan
-            record.rows[-lags:] = np.nan_to_num(regressors(values, None, lags)[1:])
+            record.y[: lags[-1]] = np.nan
+            record.rows[-len(lags) :] = np.nan_to_num(regressors(values, None, lags)[1:])
 
 
 def assert_keeps_the_joint_law(

@@ -7,17 +7,17 @@ import numpy as np
 import pymc as pm
 
 from pymc_regimes import kernels
-from pymc_regimes._typing import Floats
+from pymc_regimes._typing import Floats, Lags
 from pymc_regimes.blocks.contract import Block, Observed, Selection, Values
-from pymc_regimes.blocks.linear import Linear
+from pymc_regimes.blocks.linear import Linear, lag_fingerprint
 
 
-def regressors(y: Floats, table: Floats | None, lags: int) -> Floats:
+def regressors(y: Floats, table: Floats | None, lags: Lags) -> Floats:
     """Stack ones, the table's columns and the lags along a new first axis; NaN where unknown."""
     columns = [np.ones(y.shape)]
     if table is not None:
         columns += [np.broadcast_to(column, y.shape) for column in np.moveaxis(table, -1, 0)]
-    for lag in range(1, lags + 1):
+    for lag in lags:
         columns.append(np.full(y.shape, np.nan))
         columns[-1][..., lag:] = y[..., :-lag]
     return np.stack(columns)
@@ -37,8 +37,12 @@ class LinearBlock(Block):
     def selection(self) -> Selection | None:
         if self.linear.inclusion is None:
             return None
-        included, columns = self.variables["included"], self.linear.columns
+        included, columns = self.variables["included"], self.linear.choices
         return Selection(self.name, included, f"{self.name}_coef", columns)
+
+    @property
+    def fingerprint(self) -> str:
+        return lag_fingerprint(self.linear.lags)
 
     @property
     def work(self) -> int:
@@ -71,6 +75,7 @@ class LinearBlock(Block):
             mean=linear.mean,
             scale=linear.scale,
             levels=levels,
+            flags=linear.flags,
             log_odds=linear.log_odds,
             included=values.get("included", np.empty(0)),
         )
@@ -112,5 +117,5 @@ class LinearBlock(Block):
     def _without_those_left_out(self, coef: Floats, draws: Values) -> Floats:
         if self.linear.inclusion is None:
             return coef
-        is_in = np.pad(draws["included"], [(0, 0), (1, self.linear.lags)], constant_values=1)
+        is_in = np.where(self.linear.flags < 0, 1, draws["included"][:, self.linear.flags])
         return coef * np.expand_dims(is_in, tuple(range(1, coef.ndim - 1)))

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from pytensor.graph.basic import Variable
 
-from pymc_regimes._typing import Tensor
+from pymc_regimes._typing import Lags, Tensor
 from pymc_regimes.blocks.builder import Builder, Sampler
 from pymc_regimes.blocks.contract import Block
 from pymc_regimes.blocks.linear import add_table, read_table
@@ -41,7 +41,7 @@ class LikelihoodBuilder(Builder):
         sampler: Sampler,
         observed: Any,
         X: Any = None,
-        lags: int = 0,
+        lags: Lags = (),
         read: Callable[[Any], Data] = lambda x: read_data(x, "observed"),
     ) -> None:
         super().__init__(name, sampler)
@@ -71,6 +71,11 @@ class LikelihoodBuilder(Builder):
     def columns(self) -> tuple[str, ...]:
         """The names of the predictors."""
         return self.predictors.names if self.predictors else ()
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """For each predictor, the term that it belongs to."""
+        return self.predictors.terms if self.predictors else ()
 
     @cached_property
     def table(self) -> tuple[Predictors, Tensor] | None:

@@ -1,7 +1,7 @@
 """Linear predictors: their coefficients' names, priors and selection."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +13,18 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_regimes._graph import NUMPY_MODE
-from pymc_regimes._typing import Bools, Floats, Ints, Tensor
+from pymc_regimes._typing import Bools, Floats, Ints, Lags, Tensor
 from pymc_regimes.blocks.builder import Builder
 from pymc_regimes.blocks.scales import scales_of
 from pymc_regimes.blocks.specification import Of, Prior, Product
-from pymc_regimes.inputs import Data, Predictors, by_label, read_predictors, require_between
+from pymc_regimes.inputs import (
+    Data,
+    Predictors,
+    by_label,
+    longest,
+    read_predictors,
+    require_between,
+)
 
 if TYPE_CHECKING:
     from pymc_regimes.blocks.likelihood import LikelihoodBuilder
@@ -34,20 +41,22 @@ class Linear:
     ----------
     data : the name of the model's data variable that holds the table, if there is one
     mean, scale : the prior, by coefficient
-    inclusion : each column's prior probability of being in, if they are selected
+    inclusion : each term's prior probability of being in, if they are selected
     origin : by coefficient; the intercept's prior is for the line's height at these predictors
     switches : by coefficient, if they are held in two variables: the regimes' own, and the shared.
         The free intercept is then the height at the origin
+    terms : as in `Predictors`; by default each column is a term
     """
 
     data: str | None
     columns: tuple[str, ...]
-    lags: int
+    lags: Lags
     mean: Floats
     scale: Floats
     inclusion: Floats | None = None
     origin: Floats | float = 0.0
     switches: Bools | None = None
+    terms: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def names(self) -> list[str]:
@@ -67,11 +76,24 @@ class Linear:
         return {role: np.flatnonzero(x) for role, x in parts.items() if x.any()}
 
     @property
+    def choices(self) -> tuple[str, ...]:
+        """The terms that selection takes in or leaves out, each with all its columns."""
+        return tuple(dict.fromkeys(self.terms or self.columns))
+
+    @property
+    def flags(self) -> Ints:
+        """Number each coefficient's term among the choices, or -1 if it is always in."""
+        flags = np.full(self.mean.size, -1)
+        if self.inclusion is not None:
+            flags[1 : 1 + len(self.columns)] = pd.Index(self.terms or self.columns).factorize()[0]
+        return flags
+
+    @property
     def log_odds(self) -> Floats:
-        """Each coefficient's prior log odds of being in."""
-        chances = np.ones(len(self.columns)) if self.inclusion is None else self.inclusion
+        """Each choice's prior log odds of being in; empty without selection."""
+        chances = np.empty(0) if self.inclusion is None else self.inclusion
         with np.errstate(divide="ignore"):
-            return np.r_[np.inf, np.log(chances / (1 - chances)), np.full(self.lags, np.inf)]
+            return np.log(chances / (1 - chances))
 
     def table(self, model: pm.Model) -> Floats | None:
         """Give the predictors' present values as (..., time, column), if there are any."""
@@ -88,27 +110,29 @@ def table_values(variable: Tensor) -> Floats:
     return values[:, None] if values.ndim == 1 else values
 
 
-def coefficient_names(columns: Sequence[str], lags: int) -> list[str]:
-    return [INTERCEPT, *columns, *(f"lag {lag}" for lag in range(1, lags + 1))]
+def coefficient_names(columns: Sequence[str], lags: Lags) -> list[str]:
+    return [INTERCEPT, *columns, *(f"lag {lag}" for lag in lags)]
 
 
-def terms_by_name(predictors: Predictors | None, lags: int) -> dict[str, Ints]:
+def terms_by_name(predictors: Predictors | None, lags: Lags) -> dict[str, Ints]:
     """Give the positions of the coefficients that each name which a user may give stands for."""
     columns = predictors.names if predictors else ()
     names = coefficient_names(columns, lags)
     terms = {name: np.array([i]) for i, name in enumerate(names)}
+    owners = np.array(predictors.terms if predictors else (), object)
+    terms |= {name: 1 + np.flatnonzero(owners == name) for name in owners}
     if lags:
         terms.setdefault("lags", np.arange(1 + len(columns), len(names)))
     return terms
 
 
-def read_table(table: Any, argument: str, lags: int = 0) -> Predictors | None:
+def read_table(table: Any, argument: str, lags: Lags = ()) -> Predictors | None:
     """Read a block's predictors, if it has any."""
     if table is None:
         return None
     read = _read_data_variable if isinstance(table, Variable) else read_predictors
     predictors = read(table, argument)
-    for name in set(predictors.names) & set(coefficient_names((), lags)):
+    for name in {*predictors.names, *predictors.terms} & set(coefficient_names((), lags)):
         raise ValueError(f"{argument} has a column named {name!r}, which the block adds. Drop it.")
     return predictors
 
@@ -168,12 +192,12 @@ def per_coefficient(argument: str, value: Any, names: Sequence[str], low: float 
 def read_inclusion(
     select: bool, inclusion: Any, force: Any, predictors: Predictors | None, builder: Builder
 ) -> Floats | None:
-    """Give each column's prior probability of being in; None without selection."""
+    """Give each term's prior probability of being in; None without selection."""
     if not select:
         return None
     if predictors is None or not builder.wants_gibbs:
         raise ValueError('select=True needs predictors to choose from, and sampler="gibbs".')
-    names = predictors.names
+    names = list(dict.fromkeys(predictors.terms))
     probabilities = per_coefficient("inclusion", inclusion, names)
     if (probabilities > 1).any():
         raise ValueError(f"inclusion must be a probability above 0, not {inclusion!r}.")
@@ -212,15 +236,14 @@ def add_coefficients(
 
     The prior scales are multiplied by ``unit``, or for shared coefficients by ``shared_unit``.
     """
-    names, n_columns = np.array(linear.names, object), len(linear.columns)
-    flags = np.r_[-1, np.arange(n_columns), np.full(linear.lags, -1)]
+    names = np.array(linear.names, object)
 
     def add_part(role: str, dims: Sequence[str], start: Floats, unit: Any, **options: Any) -> Any:
         terms = linear.parts[role]
         shape = tuple(len(builder.model.coords[dim]) for dim in dims)
         sds = Product((linear.scale[terms], unit))
         if linear.inclusion is not None:
-            options["selected_by"] = "included", flags[terms]
+            options["selected_by"] = "included", linear.flags[terms]
         prior = Prior("Normal", linear.mean[terms], sds, shape=shape)
         return builder.free(role, prior, start[..., terms], dims, **options)
 
@@ -247,9 +270,23 @@ def add_coefficients(
 
 def _add_selection(builder: Builder, linear: Linear, coef: Tensor) -> Tensor:
     """Add ``{name}_included``, and make the coefficients that it leaves out zero."""
-    column_dim = builder.coordinate("column", linear.columns)
+    column_dim = builder.coordinate("column", linear.choices)
     included = builder.free("included", Prior("Bernoulli", linear.inclusion), 1, column_dim)
-    return coef * pt.concatenate([np.ones(1), included, np.ones(linear.lags)])
+    if len(linear.choices) < len(linear.columns):
+        included = included[linear.flags[linear.flags >= 0]]
+    return coef * pt.concatenate([np.ones(1), included, np.ones(len(linear.lags))])
+
+
+def by_every_lag(slopes: Tensor, lags: Lags, width: int = 1) -> Tensor:
+    """Put zeros in a last axis for the lags that are skipped; each has ``width`` slopes."""
+    if len(lags) == longest(lags):
+        return slopes
+    return slopes @ np.kron(np.eye(longest(lags))[np.array(lags) - 1], np.eye(width))
+
+
+def lag_fingerprint(lags: Lags) -> str:
+    """Name the lags for a block's fingerprint, unless its emission's order says which they are."""
+    return f"lags {list(lags)}" if len(lags) < longest(lags) else ""
 
 
 def predict(coefficients: Tensor, table: tuple[Predictors, Tensor] | None) -> Tensor:
@@ -268,7 +305,7 @@ def plain_prior(
     """Complete a prior's ``coef_mean`` and ``coef_scale``, which are in the data's own units."""
     predictors = table and table[0]
     columns = predictors.names if predictors else ()
-    names = coefficient_names(columns, 0)
+    names = coefficient_names(columns, ())
     mean, scale = np.zeros(len(names)), prior.coef_scale
     if scale is None:
         scales = scales_of(data, type(prior).__name__)
@@ -277,7 +314,7 @@ def plain_prior(
     if prior.coef_mean is not None:
         mean = per_coefficient("coef_mean", prior.coef_mean, names, -np.inf)
     return Linear(
-        table and table[1].name, columns, 0, mean, per_coefficient("coef_scale", scale, names)
+        table and table[1].name, columns, (), mean, per_coefficient("coef_scale", scale, names)
     )
 
 
@@ -297,4 +334,5 @@ def centred_prior(
     mean, scale = np.r_[height, 0 * means], effect / np.r_[1.0, sds]
     inclusion = read_inclusion(select, 0.5, (), builder.predictors, builder)
     held = table and table[1].name
-    return Linear(held, builder.columns, 0, mean, scale, inclusion, np.r_[0.0, means], switches)
+    prior = mean, scale, inclusion, np.r_[0.0, means], switches
+    return Linear(held, builder.columns, (), *prior, terms=builder.terms)

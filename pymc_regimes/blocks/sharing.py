@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_regimes._typing import Bools, Tensor
+from pymc_regimes._typing import Bools, Lags, Tensor
 from pymc_regimes.blocks.builder import Builder
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
@@ -21,7 +21,7 @@ _WORDS = ("mean", "sigma", "lags")
 
 
 def read_switching(
-    switching: Any, predictors: Predictors | None = None, lags: int = 0, noise: str = "sigma"
+    switching: Any, predictors: Predictors | None = None, lags: Lags = (), noise: str = "sigma"
 ) -> tuple[Bools, bool]:
     """Tell whether each coefficient switches, and whether sigma does, which is also ``noise``."""
     switches = np.zeros(len(coefficient_names(predictors.names if predictors else (), lags)), bool)
@@ -29,7 +29,7 @@ def read_switching(
         return ~switches, True
     is_several = isinstance(switching, Iterable) and not isinstance(switching, str)
     chosen = [str(x) for x in switching] if is_several else [str(switching)]
-    terms, of_table = terms_by_name(predictors, lags), terms_by_name(predictors, 0)
+    terms, of_table = terms_by_name(predictors, lags), terms_by_name(predictors, ())
     choices = list(dict.fromkeys(["mean", INTERCEPT, noise, "sigma", *terms]))
     if not chosen:
         raise ValueError(

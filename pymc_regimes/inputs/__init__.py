@@ -1,10 +1,13 @@
 """The one place where users' data become float arrays with labels."""
 
 from pymc_regimes.inputs.arguments import (
+    longest,
+    read_lags,
     require_between,
     require_choice,
     require_count,
     require_pair,
+    shown_lags,
     users_level,
 )
 from pymc_regimes.inputs.calendars import first_skipped, format_time, plain_index
@@ -57,6 +60,7 @@ __all__ = [
     "is_positions",
     "is_row_numbers",
     "line_up",
+    "longest",
     "match_names",
     "panel",
     "plain_index",
@@ -65,6 +69,7 @@ __all__ = [
     "read_data",
     "read_exposure",
     "read_index",
+    "read_lags",
     "read_like",
     "read_predictors",
     "read_symbols",
@@ -72,6 +77,7 @@ __all__ = [
     "require_choice",
     "require_count",
     "require_pair",
+    "shown_lags",
     "spacing_of",
     "users_level",
     "warn_of_position",

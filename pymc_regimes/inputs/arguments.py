@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_regimes._typing import Lags
+
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
 
@@ -32,6 +34,26 @@ def require_count(argument: str, value: Any, least: int = 1, most: int | None = 
         allowed = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise ValueError(f"{argument} must be a whole number {allowed}, not {value!r}.")
     return int(value)
+
+
+def read_lags(lags: Any, other_forms: str = "a list") -> Lags:
+    """Read an order, which stands for all lags up to it, or a list of lags."""
+    if np.ndim(lags) != 1 and not isinstance(lags, set):
+        return tuple(range(1, require_count(f"lags, if not {other_forms},", lags, 0) + 1))
+    listed = [require_count(f"lags[{i}]", lag) for i, lag in enumerate(lags)]
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"lags is {listed}, in which a lag repeats. Give each once.")
+    return tuple(sorted(listed))
+
+
+def longest(lags: Lags) -> int:
+    """Give the number of points that an autoregression takes as given."""
+    return max(lags, default=0)
+
+
+def shown_lags(lags: Lags) -> int | list[int]:
+    """Undo `read_lags`; it is a list only if some lags are skipped."""
+    return len(lags) if len(lags) == longest(lags) else list(lags)
 
 
 def require_between(argument: str, value: Any, low: float = 0.0, high: float = np.inf) -> None:

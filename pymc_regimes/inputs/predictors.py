@@ -32,6 +32,11 @@ class Predictors(Data):
     is_in_use: bool = False
 
     @property
+    def terms(self) -> tuple[str, ...]:
+        """For each column, the name of the term that it belongs to, as dummies do to a factor."""
+        return self.names
+
+    @property
     def is_leading_gap(self) -> Bools:
         """Which rows are among the incomplete ones at the start, as ``shift()`` leaves."""
         before_first_value = np.logical_and.accumulate(np.isnan(self.values), axis=-2)

@@ -57,7 +57,9 @@ def _forms(models: pd.DataFrame, is_trusted: bool) -> Iterator[str]:
         return shares.idxmax(), f" ({shares.max():.2f})" * is_trusted
 
     (trend, lags, is_walk), share = likeliest("trend", "lags", "walk")
-    form = f"have {'a' if trend else 'no'} trend and {lags or 'no'} lag{'s' * int(lags != 1)}"
+    memory = f"{lags or 'no'} lag{'s' * int(lags != 1)}"
+    memory = f"the lags {list(lags)}" if isinstance(lags, tuple) else memory
+    form = f"have {'a' if trend else 'no'} trend and {memory}"
     yield f"Segments most probably {'are random walks with drift' if is_walk else form}{share}."
     if models["changing"].nunique() > 1:
         changing, share = likeliest("changing")

@@ -1,6 +1,7 @@
 """`find_breaks`."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 from typing import Any, Literal
@@ -26,7 +27,7 @@ def find_breaks(
     *,
     family: Family = "normal",
     trend: bool | Literal["auto"] = "auto",
-    lags: int | Literal["auto"] = "auto",
+    lags: int | Sequence[int] | Literal["auto"] = "auto",
     season: Any = "auto",
     common: Any = None,
     exposure: Any = None,
@@ -52,8 +53,8 @@ def find_breaks(
         Normal segments differ in mean and variance; only they take ``X``, a trend or lags.
     trend : bool or "auto"
         Whether each segment has a slope.
-    lags : int or "auto"
-        The order of each segment's autoregression; "auto" weighs orders up to 2.
+    lags : int, list of int or "auto"
+        The order of each segment's autoregression, or its only lags; "auto" weighs orders up to 2.
     season : "auto", None, or one or more periods in rows
         A pattern that lasts across breaks. "auto" tries the periods that the calendar or the data
         suggest; it tries none if ``prior`` gives ``sigma`` or ``rate``.

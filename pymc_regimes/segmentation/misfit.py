@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.inputs import Spacing
+from pymc_regimes.inputs import Spacing, shown_lags
 from pymc_regimes.segmentation.analysis import Analysis, linear_scale
 from pymc_regimes.segmentation.defaults.measures import dispersion_of, spreads
 from pymc_regimes.segmentation.lasting.periods import suggest_periods
@@ -25,9 +25,10 @@ def warnings_about(panel: Sequence[Observations], settings: Settings) -> Iterato
     if (lags := settings.lags) != "auto":
         n_lost = sum(x.is_seen.sum() - has_lags(x.y, lags).sum() - lags for x in panel)
         if n_lost:
+            shown = shown_lags(tuple(x for x in range(1, lags + 1) if x not in settings.skipped))
             yield (
-                f"With lags={lags} a gap in y cannot be summed out. The {lags} point(s) after each "
-                f"are taken as given, which leaves out {n_lost} term(s) besides the gaps."
+                f"With lags={shown} a gap in y cannot be summed out. The {lags} point(s) after "
+                f"each are taken as given, which leaves out {n_lost} term(s) besides the gaps."
             )
     if not settings.follows_the_data:
         return

@@ -19,7 +19,7 @@ class BreakPrior:
     their parameters independently. In a normal segment that starts at row s::
 
         z[t] = level + slope * (t - s) + (X[t] - origin) @ coef
-               + sum(rho[j] * z[t - j] for j in 1..lags) + Normal(0, v)
+               + sum(rho[j] * z[t - j] for j in lags) + Normal(0, v)
 
     with ``z[t] = y[t] - center - (X[t] - origin) @ coef_mean``, less any season and common terms,
     and ``v ~ InverseGamma(shape, shape * sigma**2)``. Given v, each coefficient is
@@ -45,8 +45,8 @@ class BreakPrior:
         The unit to which values were rounded. Each scored row adds a sixth of its square to the
         squared residuals. By default it is found from ties, but zero if ``sigma`` is given.
     jump_scale : float, optional
-        Lags reach back over a break, so the series may jump there: the first ``lags`` rows scored
-        after a break have the variance ``v * (1 + jump_scale**2 / sigma**2)``. By default
+        Lags reach back over a break, so the series may jump there: the rows that do so, up to
+        the longest lag, have the variance ``v * (1 + jump_scale**2 / sigma**2)``. By default
         like the series' own jumps, but zero if ``lag_scale`` is given. If that is 0, only the
         first row may jump.
     rate : (shape, rate), optional

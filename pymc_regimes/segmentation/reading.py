@@ -15,8 +15,10 @@ from pymc_regimes.inputs import (
     Spacing,
     as_pandas,
     line_up,
+    longest,
     read_data,
     read_exposure,
+    read_lags,
     read_predictors,
     require_choice,
     require_count,
@@ -66,8 +68,8 @@ def read_settings(
     """Check the arguments that hold no data."""
     require_choice("family", family, get_args(Family))
     require_choice("trend", trend, ["auto", True, False])
-    if not _is_auto(lags):
-        lags = require_count('lags, if not "auto",', lags, 0)
+    listed = () if _is_auto(lags) else read_lags(lags, 'a list or "auto"')
+    lags = lags if _is_auto(lags) else longest(listed)
     prior = BreakPrior() if prior is None else prior
     if not isinstance(prior, BreakPrior):
         raise TypeError(f"prior must be a pr.BreakPrior, not {type(prior).__name__}.")
@@ -87,6 +89,7 @@ def read_settings(
         () if _is_auto(season) else _read_periods(season),
         None if min_length is None else require_count("min_length", min_length),
         None if max_breaks is None else require_count("max_breaks", max_breaks, 0),
+        tuple(lag for lag in range(1, longest(listed)) if lag not in listed),
     )
     is_open = _is_auto(season) and settings.follows_the_data
     return replace(settings, season="auto") if is_open else settings
@@ -263,7 +266,7 @@ def _require_enough(one: Observations, name: str, settings: Settings) -> None:
     if len(one) < min_length:
         raise ValueError(f"{name} has {len(one)} rows, fewer than min_length={min_length}.")
     if not has_lags(one.y, lags).any():
-        raise ValueError(f"{name} never has the {lags + 1} values in a row that lags={lags} needs.")
+        raise ValueError(f"{name} never has the {lags + 1} values in a row that lag {lags} needs.")
     if settings.season != "auto" and settings.season and settings.season[-1] > one.time[-1]:
         raise ValueError(
             f"season has the period {settings.season[-1]:g}, but {name} spans only "

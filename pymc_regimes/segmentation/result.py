@@ -174,7 +174,8 @@ class Breaks:
         for analysis in self._analyses:
             hazards = analysis.settings.hazards(len(analysis.given)).items()
             rows = [
-                {"trend": x.trend, "lags": x.lags, "hazard": h, "prior": replace(x.prior, hazard=h)}
+                {"trend": x.trend, "lags": x.listed_lags if x.skipped else x.lags}
+                | {"hazard": h, "prior": replace(x.prior, hazard=h)}
                 | {"weight": weight * np.exp(x.log_weight), "probability": probability}
                 | {"walk": x.is_walk, "changing": self._changing(analysis, x)}
                 for x, row in zip(analysis.models, analysis.posterior.weights, strict=True)

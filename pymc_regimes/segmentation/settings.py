@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from pymc_regimes._typing import Lags
 from pymc_regimes.segmentation.prior import BreakPrior
 from pymc_regimes.segmentation.recursion.layers import Layers
 
@@ -18,7 +19,10 @@ _MIN_LENGTH, _OUTLIER = 2, 4.0
 
 @dataclass(frozen=True)
 class Settings:
-    """The checked arguments; ``season`` is "auto" or the periods, of which there may be none."""
+    """The checked arguments; ``season`` is "auto" or the periods, of which there may be none.
+
+    Of a list of lags, ``lags`` is the longest, and ``skipped`` the shorter ones that it lacks.
+    """
 
     family: Family
     trend: bool | Literal["auto"]
@@ -27,6 +31,7 @@ class Settings:
     season: tuple[float, ...] | Literal["auto"] = ()
     min_length: int | None = None
     max_breaks: int | None = None
+    skipped: Lags = ()
 
     @property
     def follows_the_data(self) -> bool:

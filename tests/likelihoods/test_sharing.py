@@ -41,6 +41,7 @@ SMALL = {
     "Hamilton": lambda chain, **kw: regression(
         chain, lags=2, form="mean", switching=["mean", "v", "lag 1"], **kw
     ),
+    "listed lags": lambda chain, **kw: regression(chain, lags=[2], form="mean", **kw),
 }
 
 

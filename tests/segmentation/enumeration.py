@@ -27,11 +27,12 @@ def normal_segment(y, X, prior, trend, lags, start, stop, time=None):
         base = base + centred @ np.broadcast_to(prior.coef_mean or 0.0, X.shape[1])
         columns += list(centred[rows].T)
         scales += list(np.broadcast_to(prior.coef_scale, X.shape[1]))
+    listed, lags = (lags, max(lags)) if np.ndim(lags) else (range(1, lags + 1), lags)
     expected, means = base[rows], np.r_[prior.lag_mean or 0.0, np.zeros(lags)]
-    for lag in range(1, lags + 1):
+    for i, lag in enumerate(listed):
         columns.append(np.interp(rows - lag, seen, (y - base)[seen]))
         scales.append(prior.lag_scale)
-        expected = expected + means[lag - 1] * columns[-1]
+        expected = expected + means[i] * columns[-1]
     design, variances = np.column_stack(columns), np.square(scales)
     is_scored = np.array([t >= lags and not np.isnan(y[t - lags : t + 1]).any() for t in rows])
     if not is_scored.any():

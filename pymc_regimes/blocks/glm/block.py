@@ -79,7 +79,8 @@ class GLMBlock(LinearBlock):
     @property
     def fingerprint(self) -> str:
         switches = self.linear.switches
-        return "" if switches is None else f"switching {np.flatnonzero(switches).tolist()}"
+        own = "" if switches is None else f"switching {np.flatnonzero(switches).tolist()}"
+        return own + super().fingerprint
 
     @property
     def orders(self) -> list[str]:
@@ -149,8 +150,9 @@ class GLMBlock(LinearBlock):
             "levels": np.r_[1.0, rows[1:] @ shares],
             "typical_offset": float(offsets @ shares),
             "scale": linear.scale,
-            "lags": linear.lags,
+            "lags": np.array(linear.lags, np.int64),
             "included": values.get("included", np.empty(0)),
+            "flags": linear.flags,
             "log_odds": linear.log_odds,
             "is_logged": first.support == "positive",
             "is_joint": self.is_joint,

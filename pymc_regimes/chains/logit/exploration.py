@@ -44,11 +44,13 @@ def _nudge(chain: Fields, row: Floats) -> float:
 
 
 @kernel
-def _flip(chain: Fields, a: int) -> float:
-    """Add or remove a predictor; give the log ratio of the proposal densities."""
+def _flip(chain: Fields, term: int) -> float:
+    """Add or remove a term; give the log ratio of the proposal densities."""
     design, coef, rng, log_density = chain.design, chain.coef, chain.rng, 0.0
-    sign = -1.0 if is_in(design, a) else 1.0
-    for g in range(len(coef)):
+    sign = -1.0 if design.included[term] > 0 else 1.0
+    for g, a in np.ndindex(coef.shape):
+        if design.flags[a] != term:
+            continue
         if sign > 0.0:
             shrinkage = _SHRINKAGES[int(rng.random() * len(_SHRINKAGES))]
             coef[g, a] = shrinkage * design.scale[a] * rng.standard_normal()
@@ -57,7 +59,7 @@ def _flip(chain: Fields, a: int) -> float:
         for shrinkage in _SHRINKAGES:
             density += np.exp(log_normal(coef[g, a], 0.0, shrinkage * design.scale[a]))
         log_density += np.log(density / len(_SHRINKAGES))
-    design.included[a - 1] += sign
+    design.included[term] += sign
     return -sign * log_density
 
 
@@ -69,9 +71,9 @@ def explore(own: Fields) -> None:
     current = run(own.likelihood) + log_prior(chain.priors)
     for _ in range(_N_MOVES):
         kept, kept_flags = coef.copy(), flags.copy()
-        row, a = coef[int(rng.random() * len(coef))], 1 + int(rng.random() * flags.size)
-        if flags.size and np.isfinite(chain.design.log_odds[a]) and rng.random() < 0.5:
-            log_ratio = _flip(chain, a)
+        row, term = coef[int(rng.random() * len(coef))], int(rng.random() * flags.size)
+        if flags.size and np.isfinite(chain.design.log_odds[term]) and rng.random() < 0.5:
+            log_ratio = _flip(chain, term)
         else:
             log_ratio = _sharpen(chain, row) if rng.random() < 0.3 else _nudge(chain, row)
         tabulate(chain)

@@ -49,7 +49,7 @@ class LogitBlock(LinearBlock):
         table, coef = self.linear.table(model), values[self.linear.role]
         assert table is not None
         size, steps = len(coef), np.arange(table.shape[-2])
-        every = regressors(table[..., 0], table, 0).reshape(coef.shape[-1], -1)
+        every = regressors(table[..., 0], table, ()).reshape(coef.shape[-1], -1)
         is_move = [((steps > 0) & (steps < x.lengths[:, None])).ravel() for x in series]
         times = np.flatnonzero(np.concatenate(is_move))
         return {
@@ -127,7 +127,7 @@ class LogitChain(Chain):
         check_size(
             size, size * int(np.prod(predictors.labels.shape)), f"A logit over {size} regimes"
         )
-        names = lin.coefficient_names(predictors.names, 0)
+        names = lin.coefficient_names(predictors.names, ())
         if scale is None:
             scale = lin.unit_free_scales(
                 *lin.column_moments(predictors), _INTERCEPT_SCALE, _SLOPE_SCALE
@@ -140,7 +140,7 @@ class LogitChain(Chain):
 
         self.predictors = table = lin.add_table(builder, predictors)
         assert table is not None
-        linear = lin.Linear(table[1].name, predictors.names, 0, *prior)
+        linear = lin.Linear(table[1].name, predictors.names, (), *prior, terms=predictors.terms)
         self.dim = builder.regime_dim(size)
         start = np.r_[-np.log(4.0 * (size - 1)), np.zeros(len(predictors.names))]
         dims = self.dim, builder.coordinate("move", range(size - 1), "move")

@@ -126,55 +126,77 @@ def _fit_slopes(
 ) -> float:
     """Give the log posterior of one source's slopes on ``x``, and factorise its curvature.
 
-    ``data`` holds ``x``, the log odds without it, the moves made and the source's times.
-    ``prior`` holds their linear terms and then their precision. The last row of ``factor``
-    becomes Newton's step.
+    ``data`` holds the rows ``x`` of a term, the log odds without it, the moves made and the
+    source's times. The slopes run move by move. ``prior`` holds their precision, and their linear
+    terms below it. The last row of ``factor`` becomes Newton's step.
     """
     (x, base, moves, times), size = data, slopes.size
-    system, log_odds, total = np.zeros((size + 1, size + 1)), np.empty((size, 1)), 0.0
-    for j in range(size):
-        total += slopes[j] * (prior[j] - 0.5 * prior[-1] * slopes[j])
-        system[j, j], system[size, j] = prior[-1], prior[j] - prior[-1] * slopes[j]
+    n_moves, width = len(base), len(x)
+    system, log_odds, total = np.zeros((size + 1, size + 1)), np.empty((n_moves, 1)), 0.0
+    for i in range(size):
+        system[size, i] = prior[size, i]
+        for k in range(size):
+            system[i, k] = prior[i, k]
+            system[size, i] -= prior[i, k] * slopes[k]
+        total += 0.5 * slopes[i] * (prior[size, i] + system[size, i])
     for t in times:
-        for j in range(size):
-            log_odds[j, 0] = base[j, t] + slopes[j] * x[t]
+        for j in range(n_moves):
+            log_odds[j, 0] = base[j, t]
+            for a in range(width):
+                log_odds[j, 0] += slopes[j * width + a] * x[a, t]
         normaliser = _log_normaliser(log_odds, 0, -1)
         total += (log_odds[moves[t], 0] if moves[t] >= 0 else 0.0) - normaliser
-        for j in range(size):
+        for j in range(n_moves):
             share = log_odds[j, 0] = np.exp(log_odds[j, 0] - normaliser)
-            system[size, j] += ((moves[t] == j) - share) * x[t]
-            for k in range(j + 1):
-                system[j, k] += share * ((j == k) - log_odds[k, 0]) * x[t] ** 2
+            for a in range(width):
+                system[size, j * width + a] += ((moves[t] == j) - share) * x[a, t]
+                for k in range(j + 1):
+                    weight = share * ((j == k) - log_odds[k, 0]) * x[a, t]
+                    for b in range(width):
+                        system[j * width + a, k * width + b] += weight * x[b, t]
     factorise(system, np.zeros((size, size)), np.zeros(size), np.arange(size), factor)
     solve_upper(factor, factor[-1])
     return total
 
 
 @kernel
+def _prior_of_slopes(design: Fields, others: Floats, first: int, width: int) -> Floats:
+    """Give the normal prior of a term's slopes, given the ``others`` of one source's moves."""
+    prior = np.zeros((len(others) * width + 1, len(others) * width))
+    for j, a in np.ndindex(len(others), width):
+        precision = design.precision[first + a]
+        prior[-1, j * width + a] = design.centre[first + a]
+        for b in range(precision.size):
+            prior[-1, j * width + a] -= others[j, b] * precision[b]
+        for b in range(width):
+            prior[j * width + a, j * width + b] = precision[first + b]
+    return prior
+
+
+@kernel
 def select_and_update(chain: Fields) -> float:
-    """Add or remove one predictor, proposing its slopes from a Laplace approximation.
+    """Add or remove one term, proposing its slopes from a Laplace approximation.
 
     With three or more regimes no one augmentation makes all the moves Gaussian at once,
     so the slopes cannot be integrated out as they are with two.
     """
-    design, rng, size = chain.design, chain.rng, chain.count - 1
+    design, rng, n_moves = chain.design, chain.rng, chain.count - 1
     optional = np.flatnonzero(np.isfinite(design.log_odds))
-    column, (sources, moves) = optional[int(rng.random() * optional.size)], _moves_made(chain)
-    standard, was_in = standardise(design, chain.coef), design.included[column - 1] > 0
-    slopes = standard[:, column].copy().reshape(-1, size)
-    standard[:, column] = 0.0
+    term, (sources, moves) = optional[int(rng.random() * optional.size)], _moves_made(chain)
+    columns = np.flatnonzero(design.flags == term)  # they lie side by side
+    first, width, size = columns[0], columns.size, n_moves * columns.size
+    standard, was_in = standardise(design, chain.coef), design.included[term] > 0
+    slopes = standard[:, first : first + width].copy().reshape(-1, size)
+    standard[:, first : first + width] = 0.0
     base, (factor, work) = _log_odds(chain, standard, sources), np.zeros((2, size + 1, size))
-    log_ratio = design.log_odds[column] - 0.5 * slopes.size * design.centre[column] ** 2
-    for source in range(size + 1):
-        mode, data = (
-            np.zeros(size),
-            (design.matrix[column], base, moves, np.flatnonzero(sources == source)),
-        )
-        prior = np.full(size + 1, design.precision[column, column])
-        for j in range(size):  # given the other coefficients, the prior of these is normal
-            prior[j] = design.centre[column]
-            for a in range(standard.shape[1]):
-                prior[j] -= standard[source * size + j, a] * design.precision[column, a]
+    log_ratio = design.log_odds[term]
+    for a in columns:
+        log_ratio -= 0.5 * len(standard) * design.centre[a] ** 2
+    for source in range(chain.count):
+        mode, times = np.zeros(size), np.flatnonzero(sources == source)
+        data = design.matrix[first : first + width], base, moves, times
+        others = standard[source * n_moves : (source + 1) * n_moves]
+        prior = _prior_of_slopes(design, others, first, width)
         for step in range(_NEWTON_STEPS):
             log_ratio -= _fit_slopes(data, mode, prior, factor) * (step == 0)
             for j in range(size):
@@ -191,9 +213,9 @@ def select_and_update(chain: Fields) -> float:
         log_ratio += 0.5 * squared_length(factor, mode)
     is_accepted = accepts(rng, -log_ratio if was_in else log_ratio)
     if is_accepted:
-        design.included[column - 1] = not was_in
-        for g in range(slopes.size):
-            standard[g, column] = slopes[g // size, g % size]
+        design.included[term] = not was_in
+        for g, a in np.ndindex(len(standard), width):
+            standard[g, first + a] = slopes[g // n_moves, g % n_moves * width + a]
         restore(design, standard, chain.coef)
     update(chain)
     return 1.0 if is_accepted else 0.0

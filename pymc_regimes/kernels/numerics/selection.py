@@ -1,7 +1,7 @@
 """The proposals by which every sampler selects predictors.
 
-A ``design`` holds ``included``, a flag for each column of the table, and each coefficient's prior
-``log_odds`` of being in. Coefficient 0 is the intercept, and lags follow the columns.
+A ``design`` holds ``included``, a flag for each term of the table, and each term's prior
+``log_odds`` of being in. ``flags`` numbers each coefficient's term, or is -1 if it is always in.
 """
 
 import numpy as np
@@ -16,13 +16,13 @@ _PAUSE = 0.1  # keeps an indifferent predictor from flipping in and out in step 
 
 @inlined
 def is_in(design: Fields, a: int) -> bool:
-    """Tell whether a coefficient is in: all are but the columns that selection leaves out."""
-    return not 0 < a <= design.included.size or design.included[a - 1] > 0
+    """Tell whether a coefficient is in: all are, unless selection leaves their term out."""
+    return design.flags[a] < 0 or design.included[design.flags[a]] > 0
 
 
 @kernel
 def proposed_flips(rng: Generator, design: Fields) -> Ints:
-    """List pairs of coefficients to flip: nearly every optional one with itself, and one swap.
+    """List pairs of terms to flip: nearly every optional one with itself, and one swap.
 
     Each flip is its own reverse, so the empty and the full model need no special care. Their
     order is random, which makes the whole scan reversible too.
@@ -41,10 +41,10 @@ def proposed_flips(rng: Generator, design: Fields) -> Ints:
 
 @inlined
 def flip(design: Fields, pair: Ints) -> float:
-    """Flip one or two predictors, and give the change in the log prior."""
+    """Flip one or two terms, and give the change in the log prior."""
     change = 0.0
     for i in range(1 + (pair[0] != pair[1])):
-        a = pair[i]
-        design.included[a - 1] = 1.0 - design.included[a - 1]
-        change += design.log_odds[a] if is_in(design, a) else -design.log_odds[a]
+        term = pair[i]
+        design.included[term] = 1.0 - design.included[term]
+        change += design.log_odds[term] if design.included[term] > 0 else -design.log_odds[term]
     return change

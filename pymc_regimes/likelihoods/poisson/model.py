@@ -209,7 +209,7 @@ def SwitchingPoisson(
 
     linear: lin.Linear
     if builder.table is None:
-        gamma, linear = rate_prior(prior, sample), _LogRate(None, (), 0, np.zeros(1), np.ones(1))
+        gamma, linear = rate_prior(prior, sample), _LogRate(None, (), (), np.zeros(1), np.ones(1))
         start = np.exp(sample.starts(size, np.log(gamma[0] / gamma[1])))
         mean = add_switching(builder, "rate", Prior("Gamma", *gamma), start)
     else:

@@ -96,7 +96,7 @@ def coefficient_prior(
         raise ValueError(
             "prior has rate, but there is an X. Give coef_mean and coef_scale instead."
         )
-    names = lin.coefficient_names(table[0].names, 0)
+    names = lin.coefficient_names(table[0].names, ())
     (mean, origin), scale = np.zeros((2, len(names))), prior.coef_scale
     if scale is None:
         means, sds = lin.column_moments(table[0])
@@ -108,4 +108,4 @@ def coefficient_prior(
     if prior.coef_mean is not None:
         mean = lin.per_coefficient("coef_mean", prior.coef_mean, names, -np.inf)
     scale = lin.per_coefficient("coef_scale", scale, names)
-    return lin.Linear(table[1].name, table[0].names, 0, mean, scale, origin=origin)
+    return lin.Linear(table[1].name, table[0].names, (), mean, scale, origin=origin)

@@ -37,7 +37,7 @@ def _sandwich(fit: Fit) -> tuple[Any, Floats, Floats, Floats, Floats]:
     values, names = fit.draws.values, block.variables
     draws = values[names["coef"]][:, 0]
     scale = block.fixed_scale or float(values[names["scale"]].mean())
-    design = np.moveaxis(regressors(fit.data.values, block.linear.table(fit.model), 0), 0, -1)
+    design = np.moveaxis(regressors(fit.data.values, block.linear.table(fit.model), ()), 0, -1)
     posterior, rows = np.atleast_2d(np.cov(draws.T)), design[fit.is_scored]
     corrected = block.tau * (1 - block.tau) / scale**2 * (rows @ posterior).T @ (rows @ posterior)
     return block, design, draws.mean(0), posterior, corrected

@@ -235,7 +235,7 @@ def extreme_quantile(y: Any, X: Any = None, tau: float = 0.0, *, at: Any = None)
         raise ValueError(f"y must be one series, but has shape {data.values.shape}.")
     predictors = predictors and predictors.matched_to(data.labels)
     data = line_up(data, [predictors] if predictors else [])
-    design = regressors(data.values, predictors.values if predictors else None, 0).T
+    design = regressors(data.values, predictors.values if predictors else None, ()).T
     if at is not None and (np.size(at) != design.shape[1] - 1 or 0 < tau < 1):
         raise ValueError("at is for tau of 0 or 1, and needs one value for each column of X.")
     is_named = predictors is None or predictors.labels.columns is not None

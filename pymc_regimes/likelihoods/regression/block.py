@@ -58,7 +58,7 @@ class HamiltonBlock(RegressionBlock):
 
     @property
     def orders(self) -> list[str]:
-        means_differ = self.switches[: -self.linear.lags].any()
+        means_differ = self.switches[: -len(self.linear.lags)].any()
         return super().orders[0 if means_differ or not self.switches.any() else 1 :]
 
     def kernels(self) -> Kernels:
@@ -68,5 +68,5 @@ class HamiltonBlock(RegressionBlock):
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         fields = super().fields(model, series, values)
-        fields["levels"][-self.linear.lags :] = 0.0
+        fields["levels"][-len(self.linear.lags) :] = 0.0
         return fields

@@ -30,7 +30,7 @@ from pymc_regimes.likelihoods.regression.law import draw_noise
 @kernel
 def _lines_and_means(block: Fields) -> tuple[Floats, Floats]:
     """Give each regime's coefficients, and its mean at every time."""
-    first_lag = len(block.rows) - block.lags
+    first_lag = len(block.rows) - block.lags.size
     lines, means = np.empty((block.count, len(block.rows))), np.empty((block.count, block.y.size))
     for k in range(block.count):
         line = regime_line(block, k)
@@ -49,7 +49,7 @@ def tabulate(block: Fields) -> None:
             block.table[:, column] = -np.inf
             continue
         k, eta = history[0], means[history[0]].copy()
-        for lag, a in enumerate(range(len(rows) - block.lags, len(rows)), 1):
+        for a, lag in enumerate(block.lags, len(rows) - block.lags.size):
             then = means[history[lag % history.size]]
             for t in range(lag, eta.size):
                 eta[t] += lines[k, a] * (rows[a, t] - then[t - lag])
@@ -66,14 +66,14 @@ def _linearise(block: Fields, is_in_lags: bool) -> tuple[Floats, Floats]:
         _lines_and_means(block),
     )
     residuals, matrix = np.zeros(path.size), np.zeros((n_columns(block), path.size))
-    first_lag = len(rows) - block.lags
+    lags, first_lag = block.lags, len(rows) - block.lags.size
     for t, k in enumerate(path):
         residuals[t] = block.y[t] - means[k, t]
         if np.isnan(residuals[t]):
             continue
         for a in range(0 if is_in_lags else first_lag):
             matrix[columns[k, a], t] += rows[a, t]
-        for lag, b in enumerate(range(first_lag, len(rows)), 1):
+        for b, lag in enumerate(lags, first_lag):
             deviation = rows[b, t] - means[path[t - lag], t - lag]
             residuals[t] -= lines[k, b] * deviation
             matrix[columns[k, b], t] = deviation * is_in_lags
@@ -84,7 +84,7 @@ def _linearise(block: Fields, is_in_lags: bool) -> tuple[Floats, Floats]:
 
 @kernel
 def update(block: Fields) -> float:
-    weights, accepted, first_lag = np.empty(0), 1.0, len(block.rows) - block.lags
+    weights, accepted, first_lag = np.empty(0), 1.0, len(block.rows) - block.lags.size
     for is_in_lags in (False, True):
         residuals, matrix = _linearise(block, is_in_lags)
         if not is_in_lags:

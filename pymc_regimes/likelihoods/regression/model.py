@@ -1,5 +1,6 @@
 """Regressions whose coefficients and variance switch."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -18,7 +19,7 @@ from pymc_regimes.distributions.autoregression import (
     StudentAutoregressive,
     autoregressive_inputs,
 )
-from pymc_regimes.inputs import require_choice, require_count
+from pymc_regimes.inputs import longest, read_lags, require_choice
 from pymc_regimes.likelihoods.regression.block import ConjugateBlock, HamiltonBlock, RegressionBlock
 from pymc_regimes.likelihoods.regression.prior import RegressionPrior, complete
 
@@ -28,7 +29,7 @@ def SwitchingRegression(
     chain: Any,
     X: Any = None,
     *,
-    lags: int = 0,
+    lags: int | Sequence[int] = 0,
     switching: Any = None,
     form: Literal["intercept", "mean"] = "intercept",
     tails: Literal["normal", "student"] = "normal",
@@ -53,14 +54,15 @@ def SwitchingRegression(
     X : array or data frame, optional
         Row ``t`` drives observation ``t``, so lag it yourself with ``shift()``. Leading
         rows with NaN make those observations gaps.
-    lags : int
-        Autoregressive terms. The first ``lags`` points are taken as given.
+    lags : int or list of int
+        Autoregressive terms: all up to a number, or only those listed, as in ``[1, 12]``. With
+        ``p`` the longest, the first ``p`` points are taken as given.
     switching : list, optional
         What differs by regime, from "intercept" (or "mean"), "sigma", "lags", "lag 1" and so on,
         and the columns of ``X``; by default all. The rest repeats along the axis of regimes.
     form : {"intercept", "mean"}
         With "mean", as in Hamilton (1989), the intercept and ``X`` give each regime's mean, and
-        the lags act on deviations from that; see `SwitchingAR`. It has ``K ** (lags + 1)`` states.
+        the lags act on deviations from that; see `SwitchingAR`. It has ``K ** (p + 1)`` states.
     tails : {"normal", "student"}
         As for `SwitchingNormal`.
     select : bool
@@ -79,10 +81,10 @@ def SwitchingRegression(
     >>> model.coords["rate_predictor"]
     ('intercept', 'output_gap', 'inflation', 'lag 1')
     """
-    prior, lags = read_prior(prior, RegressionPrior), require_count("lags", lags, 0)
+    prior, lags = read_prior(prior, RegressionPrior), read_lags(lags)
     require_choice("form", form, ("intercept", "mean"))
     builder = LikelihoodBuilder(name, chain, sampler, observed, X, lags)
-    data, predictors, is_mean_form = builder.data, builder.predictors, form == "mean" and lags > 0
+    data, predictors, is_mean_form = builder.data, builder.predictors, form == "mean" and bool(lags)
     switches, sigma_switches = read_switching(switching, predictors, lags)
     inclusion = lin.read_inclusion(select, prior.inclusion, force, predictors, builder)
     mean, scale, origin, variance, unit = complete(
@@ -93,7 +95,9 @@ def SwitchingRegression(
     is_conjugate = switches.all() and sigma_switches and tails == "normal" and not is_mean_form
     split = None if is_conjugate else switches
     held = table and table[1].name
-    linear = lin.Linear(held, builder.columns, lags, mean, scale, inclusion, origin, split)
+    linear = lin.Linear(
+        held, builder.columns, lags, mean, scale, inclusion, origin, split, terms=builder.terms
+    )
     start = np.zeros((size, mean.size))
     start[:, 0], sd = spread_starts(data, size, mean[0], np.sqrt(variance[1] / variance[0]))
     sds = sd if switches[0] else spread_sds(sd, size)
@@ -107,8 +111,10 @@ def SwitchingRegression(
         block = (HamiltonBlock if is_mean_form else RegressionBlock)(*builder.fields, linear)
 
     kind = Autoregressive if nu is None else StudentAutoregressive
-    emission = kind(lags, "mean" if is_mean_form else "intercept", title="SwitchingRegression")
-    rho = coef[:, mean.size - lags :]
+    emission = kind(
+        longest(lags), "mean" if is_mean_form else "intercept", title="SwitchingRegression"
+    )
+    rho = lin.by_every_lag(coef[:, mean.size - len(lags) :], lags)
     inputs = autoregressive_inputs(emission, lin.predict(coef, table), rho, sigma, None, data)
     record = pt.constant(np.int64(prior.defaults), name=builder.model.name_for(f"{name}_defaults"))
     builder.model.register_data_var(record)

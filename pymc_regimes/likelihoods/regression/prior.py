@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_regimes._typing import Bools, Floats
+from pymc_regimes._typing import Bools, Floats, Lags
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.design import regressors
 from pymc_regimes.blocks.scales import noise_scale, scales_of
@@ -31,9 +31,9 @@ class RegressionPrior:
         By default ``a`` is 3 and ``b`` 0.3 times the noise variance.
     coef_scale : float or one per coefficient, optional
         By default a one-sd move in any predictor has a prior effect of ten sigmas, so no
-        predictor's units sway its selection. Lag ``l`` has a prior sd of ``0.5 / sqrt(l)`` in a
-        regime of typical noise, so that a seldom visited one does not explode.
-    inclusion : float or one per column of X
+        predictor's units sway its selection. The ``l``-th lag has a prior sd of ``0.5 / sqrt(l)``
+        in a regime of typical noise, so that a seldom visited one does not explode.
+    inclusion : float or one per term of X
         The prior probability that a predictor is in, under ``select=True``.
     coef_mean : float or one per coefficient, optional
         Zero if ``coef_scale`` is given. Otherwise the lags are centred on half their estimates
@@ -65,18 +65,18 @@ class RegressionPrior:
 
 
 def _pooled_fit(
-    data: Data, predictors: Predictors | None, lags: int, sd: float
+    data: Data, predictors: Predictors | None, lags: Lags, sd: float
 ) -> tuple[float, Floats]:
     """Estimate the noise and the lags' coefficients by least squares, without regimes."""
     design = regressors(data.values, predictors.values if predictors else None, lags)[1:]
     design, y = design.reshape(len(design), data.values.size).T, data.values.ravel()
     rows = ~np.isnan(design).any(1) & ~np.isnan(y)
     if rows.sum() < 2 * design.shape[1] + 3:
-        return sd, np.zeros(lags)
+        return sd, np.zeros(len(lags))
     design, y = design[rows] - design[rows].mean(0), y[rows] - y[rows].mean()
     units = np.where(design.any(0), design.std(0), 1)
     slopes = np.linalg.lstsq(design / units, y)[0] / units
-    return max(noise_scale(y - design @ slopes), 1e-6 * sd), slopes[slopes.size - lags :]
+    return max(noise_scale(y - design @ slopes), 1e-6 * sd), slopes[slopes.size - len(lags) :]
 
 
 class Completed(NamedTuple):
@@ -93,7 +93,7 @@ def complete(
     prior: RegressionPrior,
     data: Data,
     predictors: Predictors | None,
-    lags: int,
+    lags: Lags,
     switches: Bools,
     is_mean_form: bool,
 ) -> Completed:
@@ -110,12 +110,15 @@ def complete(
         means, sds = lin.column_moments(predictors)
         effect = max(_EFFECT_IN_SIGMAS, 2 * scales.sd / noise)  # a close fit needs more sigmas
         if (prior.defaults == 1 or prior.coef_mean is not None) and not is_mean_form:
-            means, sds = np.r_[means, [scales.mean] * lags], np.r_[sds, [scales.sd] * lags]
+            means, sds = (
+                np.r_[means, [scales.mean] * len(lags)],
+                np.r_[sds, [scales.sd] * len(lags)],
+            )
         level = _MEANS_IN_SDS * scales.sd / noise if is_mean_form else effect
         mean[0], scale = scales.mean, lin.unit_free_scales(means, sds, level, effect)
         if (first := scale.size) < len(names):
             mean[first:] = persistence / 2
-            scale = np.r_[scale, _LAG_SCALE / noise / np.sqrt(np.arange(1, lags + 1))]
+            scale = np.r_[scale, _LAG_SCALE / noise / np.sqrt(np.arange(1, len(lags) + 1))]
             if not is_mean_form:
                 # Saved fits hold heights at the plain mean, which wild values pull off the centre.
                 origin[first:] = data.values[~np.isnan(data.values)].mean()

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_regimes._typing import Bools, Floats, Ints
+from pymc_regimes._typing import Bools, Floats, Ints, Lags
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
-from pymc_regimes.blocks.linear import table_values
+from pymc_regimes.blocks.linear import lag_fingerprint, table_values
 from pymc_regimes.blocks.matrices import from_coordinates, to_coordinates
 from pymc_regimes.blocks.specification import Parameter
 from pymc_regimes.likelihoods.var.pooled import regressors
@@ -46,7 +46,7 @@ class VARBlock(Block):
     names: tuple[Any, ...]
     predictors: tuple[str, ...]
     data: str | None
-    lags: int
+    lags: Lags
     switches: Bools
     has_partial_rows: bool
 
@@ -63,7 +63,7 @@ class VARBlock(Block):
 
     @property
     def fingerprint(self) -> str:
-        return f"switching {np.flatnonzero(self.switches).tolist()}"
+        return f"switching {np.flatnonzero(self.switches).tolist()}{lag_fingerprint(self.lags)}"
 
     @property
     def _pairs(self) -> list[str]:
@@ -111,7 +111,8 @@ class VARBlock(Block):
         x = regressors(data.observed, table, self.lags)
         y = data.observed.reshape(-1, size)
         is_seen = ~np.isnan(y)
-        is_scored = (is_seen.all(1) if self.lags else is_seen.any(1)) & ~np.isnan(x).any(1)
+        is_scored = is_seen.all(1) & ~np.isnan(data.y.ravel()) if self.lags else is_seen.any(1)
+        is_scored &= ~np.isnan(x).any(1)
         partial = np.flatnonzero(is_scored & ~is_seen.all(1))
         partial = partial[np.lexsort(is_seen[partial].T)]
         basis, errors = prior.basis[np.argsort(~self.switches, kind="stable")], y - x @ prior.mean.T

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_regimes._typing import Bools, Tensor
+from pymc_regimes._typing import Bools, Lags, Tensor
 from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
-from pymc_regimes.blocks.linear import INTERCEPT
+from pymc_regimes.blocks.linear import INTERCEPT, by_every_lag
 from pymc_regimes.blocks.matrices import inverse_wishart, matrix_normal
 from pymc_regimes.blocks.scales import spread_sds
 from pymc_regimes.blocks.sharing import read_switching
-from pymc_regimes.inputs import Data, plain_index, read_data, require_count
+from pymc_regimes.inputs import Data, longest, plain_index, read_data, read_lags, shown_lags
 from pymc_regimes.likelihoods.var.block import VARBlock
 from pymc_regimes.likelihoods.var.emission import VectorAutoregressive, first_rows
 from pymc_regimes.likelihoods.var.prior import Completed, VARPrior, complete
 
 
-def _read_variables(observed: Any, lags: int) -> tuple[Data, tuple[Any, ...]]:
+def _read_variables(observed: Any, lags: Lags) -> tuple[Data, tuple[Any, ...]]:
     data = read_data(observed, "observed", multivariate=True)
     labels, size = data.labels, data.values.shape[-1]
     if size == 1 and labels.lengths.size > 1:
@@ -36,10 +36,10 @@ def _read_variables(observed: Any, lags: int) -> tuple[Data, tuple[Any, ...]]:
     names = tuple(range(size) if labels.columns is None else plain_index(labels.columns).tolist())
     for name in (name for i, name in enumerate(names) if name in names[:i]):
         raise ValueError(f"observed has two columns named {name!r}. Rename one.")
-    if labels.n_steps <= lags:
+    if labels.n_steps <= longest(lags):
         raise ValueError(
-            f"observed has {labels.n_steps} rows, too few for lags={lags}, which takes the first "
-            f"{lags} as given. Supply more rows, or use fewer lags."
+            f"observed has {labels.n_steps} rows, too few for lags={shown_lags(lags)}, which takes "
+            f"the first {longest(lags)} as given. Supply more rows, or use fewer lags."
         )
     return data, names
 
@@ -93,7 +93,7 @@ def SwitchingVAR(
     chain: Any,
     X: Any = None,
     *,
-    lags: int = 1,
+    lags: int | Sequence[int] = 1,
     switching: Any = None,
     prior: VARPrior | None = None,
     observed: Any,
@@ -112,15 +112,16 @@ def SwitchingVAR(
     chain : Chain, or a transition matrix
     X : array or data frame, optional
         Predictors that enter every equation, as for `SwitchingRegression`.
-    lags : int
-        The first ``lags`` rows are taken as given. With 0 the regimes are multivariate normal.
+    lags : int or list of int
+        All lags up to a number, or only those listed. With ``p`` the longest, the first ``p`` rows
+        are taken as given. With 0 the regimes are multivariate normal.
     switching : list, optional
         What differs by regime, from "intercept" (or "mean"), "cov" (or "sigma"), "lags", "lag 1"
         and so on, and the columns of ``X``; by default all.
     prior : VARPrior, optional
     observed
         Its columns are the variables. Without lags, whatever a row holds is used. With lags, a
-        row that lacks any value is a gap, and the ``lags`` rows after it are taken as given.
+        row that lacks any value is a gap, and the ``p`` rows after it are taken as given.
 
     Examples
     --------
@@ -130,13 +131,13 @@ def SwitchingVAR(
     >>> model.coords["economy_predictor"]
     ('intercept', 'gdp_growth lag 1', 'inflation lag 1')
     """
-    prior, lags = read_prior(prior, VARPrior), require_count("lags", lags, 0)
+    prior, lags = read_prior(prior, VARPrior), read_lags(lags)
     builder = LikelihoodBuilder(
         name, chain, sampler, observed, X, lags, read=lambda x: _read_variables(x, lags)[0]
     )
     data, table = builder.data, builder.predictors
     names, columns = _read_variables(data, lags)[1], table.names if table else ()
-    lagged = [f"{variable} lag {lag}" for lag in range(1, lags + 1) for variable in names]
+    lagged = [f"{variable} lag {lag}" for lag in lags for variable in names]
     for clash in set(columns) & set(lagged):
         raise ValueError(f"X has a column named {clash!r}, which the block adds. Drop it.")
     predictors, first = (INTERCEPT, *columns, *lagged), 1 + len(columns)
@@ -156,6 +157,7 @@ def SwitchingVAR(
     block = VARBlock(
         *builder.fields, completed, names, predictors, source, lags, switches, is_partial
     )
-    inputs = [levels, coef[..., first:], cov, pt.constant(first_rows(data.values, lags))]
-    emission = VectorAutoregressive(len(names), lags)
+    slopes = by_every_lag(coef[..., first:], lags, len(names))
+    inputs = [levels, slopes, cov, pt.constant(first_rows(data.values, longest(lags)))]
+    emission = VectorAutoregressive(len(names), longest(lags))
     return builder.finish(emission, inputs, block, known=known, dims=dims)

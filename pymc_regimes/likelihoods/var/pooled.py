@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_regimes._typing import Floats
-from pymc_regimes.inputs import Data, Predictors, users_level
+from pymc_regimes._typing import Floats, Lags
+from pymc_regimes.inputs import Data, Predictors, shown_lags, users_level
 
 _COLLINEAR, _EXACT = 1e-5, 1e-9  # in standard deviations
 _ROUNDS_OF_WEIGHTS = 5
@@ -17,12 +17,12 @@ _CALM = 0.25  # where the data cannot say
 _OR_A_PRIOR = "or give prior=VARPrior(cov=..., coef_scale=...)"
 
 
-def regressors(y: Floats, table: Floats | None, lags: int) -> Floats:
+def regressors(y: Floats, table: Floats | None, lags: Lags) -> Floats:
     """Give ones, the table and each lag of every variable, with all series end to end."""
     parts = [np.ones((*y.shape[:-1], 1))]
     if table is not None:
         parts.append(np.broadcast_to(table, (*y.shape[:-1], table.shape[-1])))
-    for lag in range(1, lags + 1):
+    for lag in lags:
         parts.append(np.full(y.shape, np.nan))
         parts[-1][..., lag:, :] = y[..., :-lag, :]
     return np.concatenate(parts, -1).reshape(y[..., 0].size, -1)
@@ -92,18 +92,18 @@ def _noise(errors: Floats) -> tuple[Floats, float]:
     return noise, min(float(calm), 1.0)
 
 
-def _too_few(data: Data, n_rows: int, needed: int, lags: int) -> ValueError:
+def _too_few(data: Data, n_rows: int, needed: int, lags: Lags) -> ValueError:
     n_steps, size = data.values.shape[-2:]
     fix = "Put time in the rows and the variables in the columns" if size > n_steps else None
     fix = fix or f"Use fewer {'lags or ' * bool(lags)}variables, supply more rows, {_OR_A_PRIOR}"
     return ValueError(
-        f"observed has too few rows for lags={lags} of {size} variables: {n_rows} of its "
-        f"{n_steps} are complete with their lags, and the default prior needs {needed}. {fix}."
+        f"observed has too few rows for lags={shown_lags(lags)} of {size} variables: {n_rows} of "
+        f"its {n_steps} are complete with their lags, and the default prior needs {needed}. {fix}."
     )
 
 
 def fit_pooled(
-    data: Data, predictors: Predictors | None, lags: int, names: Sequence[Any]
+    data: Data, predictors: Predictors | None, lags: Lags, names: Sequence[Any]
 ) -> Pooled:
     """Fit all regimes at once, or say why the data cannot be fitted."""
     y = data.values.reshape(-1, len(names))

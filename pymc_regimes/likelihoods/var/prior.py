@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_regimes._typing import Bools, Floats
+from pymc_regimes._typing import Bools, Floats, Lags
 from pymc_regimes.blocks.linear import per_coefficient
 from pymc_regimes.inputs import Data, Predictors, by_label, require_between, without_wild
 from pymc_regimes.likelihoods.var.pooled import Pooled, fit_pooled
@@ -34,7 +34,7 @@ class VARPrior:
         noise and their correlations removed. By default 0.5 over the root of the number of
         variables, within 0.2 and 0.4, so that a seldom visited regime does not explode.
     lag_decay : float
-        Lag ``l`` has the sd ``lag_scale / l**lag_decay``.
+        The ``l``-th lag has the sd ``lag_scale / l**lag_decay``.
     coef_scale : float, or one per predictor, optional
         Replaces all the default scales: predictors are independent, and each one's multiple is
         ``coef_scale**2``. A large one is a flat prior.
@@ -111,15 +111,15 @@ def _read_mean(given: Any, names: Sequence[Any], predictors: Sequence[str]) -> F
 
 
 def _default_coefficients(
-    prior: VARPrior, pooled: Pooled, lags: int, switches: Bools
+    prior: VARPrior, pooled: Pooled, n_lags: int, switches: Bools
 ) -> tuple[Floats, Floats]:
     """Give the mean and the basis."""
     size = len(pooled.mean)
-    first = switches.size - lags * size
+    first = switches.size - n_lags * size
     effect = max(_LEAST_EFFECT, 2 * pooled.reach)
     mean, basis = np.zeros((size, switches.size)), np.zeros((switches.size, switches.size))
     basis[1:first, 1:first] = np.diag(effect / pooled.spreads[1:first])
-    orders = np.arange(1.0, lags + 1)
+    orders = np.arange(1.0, n_lags + 1)
     scales = (prior.lag_scale or np.clip(0.5 / size**0.5, 0.2, 0.4)) / orders**prior.lag_decay
     basis[first:, first:] = np.kron(
         np.diag(scales), np.linalg.inv(np.linalg.cholesky(pooled.noise))
@@ -131,7 +131,7 @@ def _default_coefficients(
     # A shared intercept cannot make up for what a switching coefficient adds there.
     is_free = switches & ~switches[0]
     basis[:, 0] = shifts * ~is_free
-    own = max(2.0, pooled.reach / 2) if lags else effect  # lags carry most of a level
+    own = max(2.0, pooled.reach / 2) if n_lags else effect  # lags carry most of a level
     basis[0, 0] = np.hypot(own, np.linalg.norm(shifts[is_free]))
     return mean, basis
 
@@ -140,7 +140,7 @@ def complete(
     prior: VARPrior,
     data: Data,
     table: Predictors | None,
-    lags: int,
+    lags: Lags,
     names: Sequence[Any],
     predictors: Sequence[str],
     switches: Bools,
@@ -158,7 +158,7 @@ def complete(
         df, scale = _read_cov(prior.cov, names)
         typical = scale / df
     if prior.coef_scale is None:
-        mean, basis = _default_coefficients(prior, pooled, lags, switches)
+        mean, basis = _default_coefficients(prior, pooled, len(lags), switches)
     else:
         mean = np.zeros((len(names), len(predictors)))
         basis = np.diag(per_coefficient("coef_scale", prior.coef_scale, predictors))

@@ -70,7 +70,8 @@ def normal_models(
             log_weight -= lasting.cost_of_X(~is_changing) + (form.steady.cost if form.steady else 0)
             for width in widths:
                 prior = defaults.completed(form, width, is_changing)
-                models.append(SegmentModel(prior, log_weight, form.trend, form.lags, unscored))
+                parts = form.trend, form.lags, unscored, settings.skipped
+                models.append(SegmentModel(prior, log_weight, *parts))
     return models
 
 

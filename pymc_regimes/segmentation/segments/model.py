@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_regimes._typing import Floats
+from pymc_regimes._typing import Floats, Lags
 from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.segments.bernoulli import BernoulliSegments
 from pymc_regimes.segmentation.segments.counts import CountSegments
@@ -23,6 +23,7 @@ class SegmentModel:
     prior : a `BreakPrior` with every field that the model uses, except the hazard
     log_weight : of its probability beforehand, with what any ``coef_mean`` cost to estimate
     unscored : by row, the log density of values that the segments take as given and others score
+    skipped : the lags short of ``lags`` that it lacks
     """
 
     prior: Any
@@ -30,6 +31,11 @@ class SegmentModel:
     trend: bool = False
     lags: int = 0
     unscored: Floats | None = None
+    skipped: Lags = ()
+
+    @property
+    def listed_lags(self) -> Lags:
+        return tuple(lag for lag in range(1, self.lags + 1) if lag not in self.skipped)
 
     @property
     def is_walk(self) -> bool:
@@ -55,7 +61,7 @@ class SegmentModel:
         if prior.rate:
             data = replace(data, exposure=data.exposure * np.exp(shocks))
             return CountSegments(data, prior.rate, prior.alpha)
-        form = self.trend, self.lags, self.unscored, shocks
+        form = self.trend, self.listed_lags, self.unscored, shocks
         if np.ndim(prior.sigma) == 0:
             return NormalSegments(data, prior, *form)
         return MixedSegments(

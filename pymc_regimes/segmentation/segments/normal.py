@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_regimes._typing import Bools, Floats, Ints
+from pymc_regimes._typing import Bools, Floats, Ints, Lags
+from pymc_regimes.inputs import longest
 from pymc_regimes.segmentation.observations import Observations
 
 #: What rounding adds to each squared residual, in squared steps. It is twice a uniform error's,
@@ -34,7 +35,7 @@ class NormalSegments:
         data: Observations,
         prior: Any,
         trend: bool,
-        lags: int,
+        lags: Lags,
         unscored: Floats | None = None,
         shocks: Floats | float = 0.0,
     ) -> None:
@@ -42,9 +43,9 @@ class NormalSegments:
         from scipy.special import gammaln  # slow to import
 
         self.sigma, self.shape, self.time = prior.sigma, prior.shape, data.time
-        self.trend, n_steps = trend, len(data)
-        self.n_loose = lags if prior.lag_scale else min(lags, 1)
-        self.n_before = np.r_[0, np.cumsum(has_lags(data.y, lags))]
+        self.trend, n_steps, order = trend, len(data), longest(lags)
+        self.n_loose = order if prior.lag_scale else min(order, 1)
+        self.n_before = np.r_[0, np.cumsum(has_lags(data.y, order))]
         self.unscored_before = None if unscored is None else np.r_[0.0, np.cumsum(unscored)]
         self.baseline = prior.center + (prior.slope_mean or 0.0) * data.time
         columns = [np.full(n_steps, prior.level_scale), *[np.zeros(n_steps)] * trend]
@@ -57,8 +58,8 @@ class NormalSegments:
         if lags:
             # What is missing is filled in for the fitted curve alone: those rows are not scored.
             rows = np.flatnonzero(data.is_seen)
-            filled = np.interp(np.arange(-lags, n_steps), rows, response[rows])
-            lagged = [filled[lags - lag : -lag] for lag in range(1, lags + 1)]
+            filled = np.interp(np.arange(-order, n_steps), rows, response[rows])
+            lagged = [filled[order - lag : -lag] for lag in lags]
             columns += [prior.lag_scale * x for x in lagged if prior.lag_scale]
             means = np.ravel(prior.lag_mean or 0.0)
             carried = sum(mean * x for mean, x in zip(means, lagged, strict=False))
