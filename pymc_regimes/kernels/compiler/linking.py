@@ -40,7 +40,8 @@ def emit_call(context: Any, builder: Any, code: Any, signature: Any, arguments: 
 def _find_kernel(request: int, length: int) -> int | None:
     try:
         module, name, kinds, result = pickle.loads(ctypes.string_at(request, length))
-        kernel = getattr(import_module(module), name).kernel
+        named = getattr(import_module(module), name)
+        kernel = getattr(named, "kernel", named)
         address = address_of(kernel, kinds)
         if (found := kernel.overloads[kinds].signature.return_type) != result:
             raise TypeError(f"{name} returns {found}, and its annotation says {result}.")
@@ -59,9 +60,8 @@ def _code(context: Any, builder: Any, request: bytes) -> Any:
     slot = cgutils.add_global_variable(module, pointer, module.get_unique_name("on_demand"))
     slot.linkage, slot.initializer = "internal", pointer(None)
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
-        find = cgutils.get_or_insert_function(
-            module, ir.FunctionType(pointer, [pointer, size]), _SYMBOL
-        )
+        kind = ir.FunctionType(pointer, [pointer, size])
+        find = cgutils.get_or_insert_function(module, kind, _SYMBOL)
         text = context.insert_const_bytes(module, request)
         code = builder.call(find, [text, size(len(request))])
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, code)):
@@ -74,7 +74,7 @@ def _code(context: Any, builder: Any, request: bytes) -> Any:
 def on_demand(kernel: Any) -> Any:
     """Give what stands for a kernel in compiled code, and compiles it when it is first reached.
 
-    It must take the kernel's global name.
+    The kernel's global name must refer to the kernel, or to this.
     """
     result = _RESULTS[kernel.py_func.__annotations__["return"]]
 

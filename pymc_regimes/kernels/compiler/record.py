@@ -199,9 +199,8 @@ class _Fields(AttributeTemplate):
 
 
 def _word(builder: Any, address: Any, offset: int) -> Any:
-    return builder.load(
-        builder.inttoptr(builder.add(address, _WORD(8 * offset)), _WORD.as_pointer())
-    )
+    place = builder.add(address, _WORD(8 * offset))
+    return builder.load(builder.inttoptr(place, _WORD.as_pointer()))
 
 
 @lower_getattr_generic(_RecordType)
@@ -217,10 +216,10 @@ def _get(context: Any, builder: Any, record: _RecordType, address: Any, name: st
         return word
     value = cgutils.create_struct_proxy(kind)(context, builder)  # zeroed, so nothing owns it
     if kind == types.npy_rng:
-        stream = cgutils.create_struct_proxy(types.npy_bitgen)(context, builder)
+        bits = cgutils.create_struct_proxy(types.npy_bitgen)(context, builder)
         for i, field in enumerate(_GENERATOR_FIELDS):  # NumPy's bitgen_t
-            setattr(stream, field, _word(builder, _word(builder, word, 0), i))
-        value.bit_generator = stream._getvalue()
+            setattr(bits, field, _word(builder, _word(builder, word, 0), i))
+        value.bit_generator = bits._getvalue()
         return value._getvalue()
     item = context.get_data_type(kind.dtype)
     shape = [_word(builder, address, offset + 1 + axis) for axis in range(kind.ndim)]

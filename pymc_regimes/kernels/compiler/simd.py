@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
 
 #: Up to this many states, a whole matrix fits in the registers.
 NARROW_WIDTH = 8
@@ -172,7 +173,7 @@ def vector_times_matrix(
             emit.times(emit.times(emit.load(matrix, i), factors), emit.entry(vector, _FIRST, i))
             for i in map(_INDEX, range(emit.n_states))
         ]
-        # Each addition waits for the last, so short rows are added up in several strands.
+        # Each addition waits for the last, so short rows are added up in several partial sums.
         n = max(min(emit.n_states // 2, _LANES_IN_FLIGHT // emit.n_states), 1)
         emit.store(product := emit.add_up([emit.add_up(terms[i::n]) for i in range(n)]), out)
         return emit.fold(emit.add, product)
@@ -250,14 +251,8 @@ def scratch(_: Any, width: Any, size: Any, axes: Any) -> Any:
         memory = cgutils.alloca_once(builder, ir.ArrayType(_DOUBLE, count))
         memory.align = 64
         array = context.make_array(_VECTOR)(context, builder)
-        context.populate_array(
-            array,
-            data=builder.bitcast(memory, _DOUBLE.as_pointer()),
-            shape=[context.get_constant(types.intp, count)],
-            strides=[context.get_constant(types.intp, 8)],
-            itemsize=8,
-            meminfo=None,
-        )
+        data = builder.bitcast(memory, _DOUBLE.as_pointer())
+        populate_array(array, data, [_INDEX(count)], [_INDEX(8)], itemsize=8, meminfo=None)
         return array._getvalue()
 
     return _VECTOR(width, size, axes), codegen

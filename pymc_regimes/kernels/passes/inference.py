@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_regimes._typing import Floats, Ints, Width
 from pymc_regimes.kernels.compiler.jit import fallback, inlined, kernel
+from pymc_regimes.kernels.compiler.linking import on_demand
 from pymc_regimes.kernels.compiler.simd import scratch
 from pymc_regimes.kernels.passes.logspace import condition_chain
 from pymc_regimes.kernels.passes.logspace import forward as log_forward
@@ -24,6 +25,8 @@ from pymc_regimes.kernels.passes.scaled import (
     inspect_weights,
     touches_floor,
 )
+
+_safe_gradient = on_demand(log_gradient)
 
 
 @kernel
@@ -63,19 +66,6 @@ def scaled_gradient(
     ):
         return value
     return np.nan
-
-
-@fallback
-def _safe_gradient(
-    init: Floats,
-    weights: Floats,
-    table: Floats,
-    edges: Ints,
-    d_init: Floats,
-    d_weights: Floats,
-    d_table: Floats,
-) -> float:
-    return log_gradient(init, weights, table, edges, d_init, d_weights, d_table)
 
 
 @kernel

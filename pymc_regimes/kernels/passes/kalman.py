@@ -151,11 +151,8 @@ def backward(
             else:
                 left_out[t] -= 0.5 * _LOG_TWO_PI
         coupling = _add(_times(precision, seen), -1.0, _times(_turn(gain), _times(N, kept)))
-        _add(
-            d_C[t % len(C)],
-            1.0,
-            _add(_times(u, _turn(means[1, t])), -1.0, _times(coupling, covs[0, t])),
-        )
+        by_state = _add(_times(u, _turn(means[1, t])), -1.0, _times(coupling, covs[0, t]))
+        _add(d_C[t % len(C)], 1.0, by_state)
         _add(d_R[t % len(R)], 0.5, _add(_times(u, _turn(u)), -1.0, D))
         r = _add(_times(_turn(seen), u), 1.0, r)
         N = _add(_sandwich(_turn(seen), precision), 1.0, _sandwich(_turn(kept), N))
@@ -167,9 +164,7 @@ def backward(
 @exact_kernel
 def _check_shapes(A: Floats, C: Floats, Q: Floats, R: Floats, y: Floats) -> None:
     for matrix in (A, C, Q, R):
-        if (len(matrix) != 1 and len(matrix) != len(y)) or (
-            matrix.shape[1] != 1 and matrix.shape[1] != y.shape[1]
-        ):
+        if len(matrix) not in (1, len(y)) or matrix.shape[1] not in (1, y.shape[1]):
             raise ValueError("A varying matrix needs one entry per series and observation.")
     if C.shape[2] != y.shape[2]:
         raise ValueError("C needs one row per observed variable.")
@@ -193,21 +188,8 @@ def likelihoods(
         )
         values[n] = -np.inf if np.isinf(terms).any() else terms.sum()
         if np.isfinite(values[n]):
-            backward(
-                own_A,
-                own_C,
-                own_R,
-                y[n],
-                means,
-                covs,
-                d_A[n],
-                d_C[n],
-                d_Q[n],
-                d_R[n],
-                d_mean[n],
-                d_cov[n],
-                d_y[n],
-            )
+            gradients = d_A[n], d_C[n], d_Q[n], d_R[n], d_mean[n], d_cov[n], d_y[n]
+            backward(own_A, own_C, own_R, y[n], means, covs, *gradients)
     return values, d_A, d_C, d_Q, d_R, d_mean, d_cov, d_y
 
 
@@ -232,10 +214,7 @@ def simulate(
                 state = _times(A[n % len(A), t % A.shape[1]], state)
             spread = Q[n % len(Q), t % Q.shape[1]] if t > 0 else cov[n % len(cov)]
             _add(state, 1.0, _times(_root(spread), shocks[n, t].reshape(-1, 1)))
-            _add(y[n, t].reshape(-1, 1), 1.0, _times(C[n % len(C), t % C.shape[1]], state))
-            _add(
-                y[n, t].reshape(-1, 1),
-                1.0,
-                _times(_root(R[n % len(R), t % R.shape[1]]), noise[n, t].reshape(-1, 1)),
-            )
+            value, root = y[n, t].reshape(-1, 1), _root(R[n % len(R), t % R.shape[1]])
+            _add(value, 1.0, _times(C[n % len(C), t % C.shape[1]], state))
+            _add(value, 1.0, _times(root, noise[n, t].reshape(-1, 1)))
     return y

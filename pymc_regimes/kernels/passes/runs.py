@@ -67,12 +67,8 @@ def starts_and_ends(
     for e in range(edges.shape[1]):
         i, j = edges[0, e], edges[1, e]
         if regimes[i] != regimes[j]:
-            starts, before, move, after = (
-                result[0, regimes[j], 1:],
-                present[i],
-                moves[e, 1:],
-                will_last[j, 1:],
-            )
+            starts, move = result[0, regimes[j], 1:], moves[e, 1:]
+            before, after = present[i], will_last[j, 1:]
             for t in range(n_steps - 1):
                 starts[t] += before[t] * move[t] * after[t]
             _add_product(result[1, regimes[i], :-1], move, lasted[i])
@@ -110,10 +106,8 @@ def _imbed(
         # A run is known to have started only once it has lasted, ``full`` steps later.
         start_rule, end_rule = rules[0, t - full] if t >= full else FREE, rules[1, t - 1]
         now, before = (t & 1) * size + GROUP, (~t & 1) * size + GROUP
-        if (
-            is_counting
-            and _lanes_total(mass, before + high - 1, before + size, stride, 1) > NEGLIGIBLE
-        ):
+        top = before + high - 1
+        if is_counting and _lanes_total(mass, top, before + size, stride, 1) > NEGLIGIBLE:
             high += GROUP
         for n in range(len(links)):
             move, starts, ends = moves[np.uint64(links[n, 0]), t], links[n, 3], links[n, 4]
@@ -124,9 +118,8 @@ def _imbed(
             if starts and by_occurrence.size and t >= full:
                 _add_lanes(by_occurrence[0, t - full], move, mass, source, low, high)
             if ends and by_occurrence.size:
-                _add_lanes(
-                    by_occurrence[1, t - 1], move, mass, source + 1, max(low - 1, 0), high - 1
-                )
+                ended = by_occurrence[1, t - 1]
+                _add_lanes(ended, move, mass, source + 1, max(low - 1, 0), high - 1)
         if by_occurrence.size and t + _LOOK_AHEAD < moves.shape[1]:
             # The table is far larger than the cache, and its rows are too short to be foreseen.
             for lane in range(low, min(high, by_occurrence.shape[2]), 8):
@@ -258,9 +251,8 @@ def _no_run_reaches(
             for door in range(n_doors if counted[j] else 0):
                 for lane in range(n_ages - shortest + 1):
                     age = shortest + lane - 1
-                    mass[j, lane] -= (
-                        entered[slot - age, regimes[j], door, lane] * held[j, door, age]
-                    )
+                    began = entered[slot - age, regimes[j], door, lane]
+                    mass[j, lane] -= began * held[j, door, age]
     for lane in range(n_lanes):
         out[lane] = mass[:, lane].sum()
 

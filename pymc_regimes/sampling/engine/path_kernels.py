@@ -53,11 +53,8 @@ def draw_paths(fast: Fields) -> None:
     for n in range(len(own.table)):
         for t in range(uniforms.size):
             uniforms[t] = rng.random()
-        start, moves, path = (
-            own.init[n % len(own.init)],
-            own.weights[n % len(own.weights)],
-            own.paths[n],
-        )
+        start, moves = own.init[n % len(own.init)], own.weights[n % len(own.weights)]
+        path = own.paths[n]
         sample_path(start, moves, own.table[n], own.edges, fast.width, uniforms, path)
         for t in range(path.size if regimes.size > regimes[-1] + 1 else 0):
             path[t] = regimes[path[t]]

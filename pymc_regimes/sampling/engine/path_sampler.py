@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 from numpy.random import Generator
 
-from pymc_regimes import kernels
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._threads import map_over_slices
 from pymc_regimes._typing import Ints, Tensor
@@ -15,6 +14,8 @@ from pymc_regimes.blocks.contract import Observed
 from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import Data, Labels, without_wild
+from pymc_regimes.kernels.compiler.record import Program, Record
+from pymc_regimes.kernels.passes.batched import sample_paths
 from pymc_regimes.sampling.engine import path_kernels
 from pymc_regimes.sampling.engine.codec import Point
 from pymc_regimes.trellis import dense_layout
@@ -67,7 +68,7 @@ class PathSampler:
         **shared: Any,
     ) -> None:
         """``given`` evaluates what no block of ours supplies; ``chain`` is ours, if it is."""
-        process, Program = Process.of(rv), kernels.compiler.record.Program
+        process = Process.of(rv)
         structure, self._given, self._has_chain = process.structure, given, chain is not None
         layout, lift = structure.layout, structure.lift if chain else None
         if chain and layout.is_dense:
@@ -96,7 +97,7 @@ class PathSampler:
             columns = columns[:0]
         self.series, self.layout = _without_wild(series), layout
         self.is_large_panel = len(table) > 1 and table.size > _CELLS_WORTH_THREADS
-        self.arrays = kernels.compiler.record.Record(
+        self.arrays = Record(
             init=init,
             weights=weights,
             table=table,
@@ -109,21 +110,14 @@ class PathSampler:
             lengths=series.lengths,
             **shared,
         )
-        fast = kernels.compiler.record.Record(trellis=self.arrays, width=layout.width)
-        self.complete, self.count_moves = (
-            Program([(x, self.arrays)])
-            for x in (path_kernels.complete_table, path_kernels.count_moves)
-        )
+        fast = Record(trellis=self.arrays, width=layout.width)
+        self.complete = Program([(path_kernels.complete_table, self.arrays)])
+        self.count_moves = Program([(path_kernels.count_moves, self.arrays)])
         self.likelihood = self.complete + Program([(path_kernels.log_mass, fast)])
         self.draw, self.lift = Program([(path_kernels.draw_paths, fast)]), Program()
         if lift is not None:
-            lifting = kernels.compiler.record.Record(
-                init=chain.init,
-                weights=chain.weights,
-                trellis=self.arrays,
-                starts=lift[0],
-                edges=lift[1],
-            )
+            own = {"trellis": self.arrays, "starts": lift[0], "edges": lift[1]}
+            lifting = Record(init=chain.init, weights=chain.weights, **own)
             self.lift = Program([(path_kernels.lift, lifting)])
 
     def _evaluate(self, point: Point) -> list[Any]:
@@ -150,9 +144,8 @@ class PathSampler:
         uniforms = rng.random(own.paths.shape)
 
         def draw(series: slice) -> Ints:
-            arrays = (x if len(x) == 1 else x[series] for x in (own.init, own.weights, own.table))
-            return kernels.passes.batched.sample_paths(
-                *arrays, own.edges, uniforms[series], layout.width
-            )
+            arrays = own.init, own.weights, own.table
+            init, weights, table = (x if len(x) == 1 else x[series] for x in arrays)
+            return sample_paths(init, weights, table, own.edges, uniforms[series], layout.width)
 
         own.paths[...] = layout.regimes[np.vstack(map_over_slices(draw, len(uniforms)))]

@@ -230,9 +230,7 @@ def _other_steps(
             rest = [x for x in rest if x not in own]
             if not rest:
                 return steps
-    built_in = [
-        method for method in STEP_METHODS if method not in (BlocksBeforeNUTS, *_block_steps())
-    ]
+    built_in = [x for x in STEP_METHODS if not issubclass(x, BlockStep | BlocksBeforeNUTS)]
     chosen = assign_step_methods(model, methods=built_in)[1]
     chosen = {method: [x for x in found if x in rest] for method, found in chosen.items()}
     made = instantiate_steppers(model, steps, chosen, step_kwargs=by_name, **passed)
