@@ -78,11 +78,11 @@ def test_jumps_keep_the_joint_law(pair, size):
 
 
 @kernel
-def jump_without_the_proposals_density(library):
-    for _ in range(library.n_tries):
-        saved, before = library.shared.values.copy(), run(library.shared.prior)
-        is_valid = propose(library, 0) and log_proposal(library) > -np.inf
-        decide(library.shared, saved, run(library.shared.prior) - before if is_valid else -np.inf)
+def jump_without_the_proposals_density(mixture):
+    for _ in range(mixture.n_tries):
+        saved, before = mixture.shared.values.copy(), run(mixture.shared.prior)
+        is_valid = propose(mixture, 0) and log_proposal(mixture) > -np.inf
+        decide(mixture.shared, saved, run(mixture.shared.prior) - before if is_valid else -np.inf)
 
 
 def test_the_joint_test_fails_without_the_proposals_density(monkeypatch):

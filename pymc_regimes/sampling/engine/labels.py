@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_regimes._typing import Bools, Fields, Floats, Ints
+from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.blocks.contract import Block
 from pymc_regimes.blocks.ordering import Key, moment_values
 from pymc_regimes.kernels.compiler.jit import exact_kernel
@@ -11,8 +11,6 @@ from pymc_regimes.kernels.numerics.assignment import cheapest_assignment
 from pymc_regimes.sampling.engine.engine import Engine
 from pymc_regimes.sampling.engine.moves import copy, permute
 from pymc_regimes.sampling.engine.trace import Trace, Typical
-
-_NEAR = 3.0
 
 
 @exact_kernel
@@ -58,14 +56,6 @@ def align(
         renumber(engine.shared, trace.values, trace.features, *first)
     for _ in range(1 if typical else 2):
         renumber(engine.shared, trace.values, trace.features, *(typical or trace.typical))
-
-
-def is_near(engine: Engine, trace: Trace, typical: Typical) -> Bools:
-    """Mark the draws whose every feature, once aligned, is within a few sds of the typical."""
-    trace = trace[np.arange(len(trace))]  # a copy
-    align(engine, trace, typical)
-    distance = abs(trace.features[..., : trace.count] - typical[0])
-    return np.asarray((distance < _NEAR * typical[1]).all((1, 2)))
 
 
 def key_values(block: Block, features: Floats) -> dict[Key, Floats]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +11,19 @@ from pymc_regimes._typing import Floats
 from pymc_regimes.kernels.compiler.record import Program
 from pymc_regimes.sampling.engine import moves
 from pymc_regimes.sampling.engine.engine import Engine, Sweep
-from pymc_regimes.sampling.engine.labels import align, is_near
+from pymc_regimes.sampling.engine.labels import align
 from pymc_regimes.sampling.engine.trace import Trace
-from pymc_regimes.sampling.modes import jumps
-from pymc_regimes.sampling.modes.proposals import Mode, assess, fit_mode, log_evidence, make_library
+from pymc_regimes.sampling.modes import jumps, proposals
+from pymc_regimes.sampling.modes.membership import in_mode
 from pymc_regimes.sampling.modes.search import Search
 from pymc_regimes.sampling.modes.tempering import Ladder, tune_ladder
 from pymc_regimes.sampling.steps.tuning import FEWEST_SWEEPS, autocorrelation_times
 
 _QUICK = 8.0  # an autocorrelation time, in sweeps, that needs no help
-_RUN, _ROUND, _N_ROUNDS, _POOL = 150, 400, 4, 2000  # in draws
-_EXTRA_SEARCHES, _LONG_ROUNDS = 2, 2
+_RUN_DRAWS, _ROUND_DRAWS, _POOL_DRAWS = 150, 400, 2000
+_ROUNDS, _EXTRA_ROUNDS, _EXTRA_SEARCHES = 4, 2, 2
 _NEGLIGIBLE = 12.0  # in log evidence below the best mode
+_HEAVY = 0.02  # of the best mode's mass
 _MOST_MODES, _MOST_VALUES = 16, 500  # no short run can fit a law to more values
 _WORK_PER_DRAW, _WORK_PER_CALL = 6e5, 1500  # in cells of a table
 
@@ -32,13 +34,13 @@ class Plan:
 
     Attributes
     ----------
-    modes, chances : the proposal of its jumps; empty if it needs none
+    modes, chances : the components and weights of its jumps' proposal; empty if it needs none
     ladder : for tempering, if jumps were not enough
     n_sweeps : the fewest that a draw should have
     is_collapsed : whether its sweeps redraw all the breaks, even without jumps
     """
 
-    modes: list[Mode] = field(default_factory=list)
+    modes: list[proposals.Mode] = field(default_factory=list)
     chances: Floats = field(default_factory=lambda: np.empty(0))
     ladder: Ladder | None = None
     n_sweeps: int = FEWEST_SWEEPS
@@ -53,7 +55,8 @@ class Plan:
         """Give the program that jumps, once the likelihood has been measured."""
         if not self.modes:
             return Program([(moves.stay, engine.shared)])
-        return Program([(jumps.jump, make_library(engine, self.modes, self.chances, n_tries))])
+        mixture = proposals.make_mixture(engine, self.modes, self.chances, n_tries)
+        return Program([(jumps.jump, mixture)])
 
     def sweep(self, engine: Engine, local_moves: Program | None = None) -> Sweep:
         """Give a sweep over all blocks that begins with every move between modes."""
@@ -63,7 +66,25 @@ class Plan:
         return sweep.after(before + self.jumps(engine))
 
 
-def _slowness(engine: Engine, trace: Trace) -> float:
+class _Weighed(NamedTuple):
+    """A run, its pool, and the log of that pool's estimated mass."""
+
+    run: Trace
+    pool: Trace
+    evidence: float
+
+
+class _Mixing(NamedTuple):
+    """How a plan did: the longest autocorrelation time, and whether a heavy mode was missed."""
+
+    time: float
+    misses_a_mode: bool
+
+    def is_within(self, n_sweeps: float) -> bool:
+        return self.time < n_sweeps and not self.misses_a_mode
+
+
+def _longest_time(engine: Engine, trace: Trace) -> float:
     """Give the longest autocorrelation time, in a way that no switch of labels can hide."""
     least, values = int(trace.values[:, 0].min()), trace.values[:, :1]
     if (values == least).all():
@@ -77,131 +98,151 @@ class Exploration:
     """Surveys the posterior, and spends more only as each remedy proves too little.
 
     One mode that mixes quickly ends it. Otherwise it looks harder, and fits jumps to what it
-    finds. If they leave a mode stranded, it adds tempering.
+    finds. If they seldom reach a heavy mode, it adds tempering.
+
+    Parameters
+    ----------
+    expected : runs in modes that it should find. It looks for longer while it lacks one, and
+        only then borrows it
+    local_moves : those that change the count, if it is unknown
 
     Attributes
     ----------
     plan : for the draws to come
-    runs : the distinct ones that it found, or the best at each count
-    heavy : a run in each mode with mass, if it needed jumps
+    runs : one in each mode that it found, or the best at each count
+    heavy : a run in each heavy mode, if it needed jumps
     trace : draws under the plan, at the last of which it leaves the engine
     """
 
     def __init__(
         self, engine: Engine, expected: Sequence[Trace] = (), local_moves: Program | None = None
     ) -> None:
-        """``local_moves`` change the count, if it is unknown.
-
-        It looks for longer while it lacks a mode that is ``expected``, and only then borrows it.
-        """
         self.engine, self.search, self.plan = engine, Search(engine), Plan()
+        self.runs: list[Trace] = []
         self.heavy: list[Trace] = []
         self._local_moves = local_moves
-        self._most_sweeps = int(np.clip(_WORK_PER_DRAW // (engine.work + _WORK_PER_CALL), 16, 128))
-        if local_moves is not None:
-            self._adapt(self._weigh_counts())
-            return
-        self.runs, n_leaps = self.search.survey(engine.n_regimes, []), int(engine.n_leaps)
-        self.trace = self._extend(self.runs[0], 1)
-        slowness = _slowness(engine, self.trace)
-        can_jump = engine.n_regimes > 1 and engine.state.values.size <= _MOST_VALUES
-        if not (can_jump and (expected or len(self.runs) > 1 or slowness > _QUICK)):
-            self.plan.is_collapsed = bool(engine.n_leaps > n_leaps)
-            if engine.n_regimes > 1 and slowness > _QUICK:  # only more sweeps can help
-                self.trace = self._extend(self.trace, thin := self._most_sweeps // 8, _ROUND)
-                self._set_sweeps(thin * _slowness(engine, self.trace))
-            return
-        engine.progress.stage = "searching harder"
-        effort = int(np.clip(slowness // 4, 3, self._most_sweeps // 5))
-        self.runs = self.search.deepen(self.search.deepen(self.runs, effort // 3), effort)
-        missed = self.search.missed(expected, self.runs)
-        for _ in range(_EXTRA_SEARCHES):
-            if not missed:
-                break
-            self.runs = self.search.deepen(self.runs, effort)
-            missed = self.search.missed(expected, self.runs)
-        self._adapt(self._weigh(self.runs + missed, 2 * effort // 3), slowness)
+        self._may_temper = engine.is_closed and local_moves is None
+        # The sweeps that one draw can afford.
+        self._budget = int(np.clip(_WORK_PER_DRAW // (engine.work + _WORK_PER_CALL), 16, 128))
+        if local_moves is None:
+            self._explore_one_count(expected)
+        else:
+            self._plan_jumps(self._weigh_counts())
 
-    def _extend(self, run: Trace, thin: int, n_draws: int = _RUN) -> Trace:
+    def _explore_one_count(self, expected: Sequence[Trace]) -> None:
+        engine = self.engine
+        self.runs = self.search.survey(engine.n_regimes, [])
+        n_leaps = int(engine.n_leaps)
+        self.trace = self._extend(self.runs[0], 1)
+        time = _longest_time(engine, self.trace)
+        can_jump = engine.n_regimes > 1 and engine.state.values.size <= _MOST_VALUES
+        needs_jumps = bool(expected) or len(self.runs) > 1 or time > _QUICK
+        if can_jump and needs_jumps:
+            effort = int(np.clip(time // 4, 3, self._budget // 5))
+            borrowed = self._search_harder(expected, effort)
+            self._plan_jumps([self._weigh(x, 2 * effort // 3) for x in self.runs + borrowed], time)
+            return
+        self.plan.is_collapsed = bool(engine.n_leaps > n_leaps)
+        if engine.n_regimes > 1 and time > _QUICK:  # only more sweeps can help
+            thin = self._budget // 8
+            self.trace = self._extend(self.trace, thin, _ROUND_DRAWS)
+            self._set_sweeps(thin * _longest_time(engine, self.trace))
+
+    def _search_harder(self, expected: Sequence[Trace], effort: int) -> list[Trace]:
+        """Add to the runs, and give the expected modes that they still lack."""
+        self.engine.progress.stage = "searching harder"
+        self.runs = self.search.deepen(self.runs, effort // 3)
+        for _ in range(1 + _EXTRA_SEARCHES):
+            self.runs = self.search.deepen(self.runs, effort)
+            if not (missed := self.search.missed(expected, self.runs)):
+                break
+        return missed
+
+    def _extend(self, run: Trace, thin: int, n_draws: int = _RUN_DRAWS) -> Trace:
         self.engine.state.values[:] = run.values[-1]
         return self.engine.collect(self.search.sweep, n_draws, thin)
 
-    def _weigh(self, runs: list[Trace], thin: int) -> list[tuple[float, Trace]]:
-        pools = [self._extend(run, thin).commonest(self.engine.state) for run in runs]
-        return [(log_evidence(self.engine, pool), pool) for pool in pools]
+    def _weigh(self, run: Trace, thin: int) -> _Weighed:
+        run = self._extend(run, thin)
+        pool = run.commonest(self.engine.state)
+        align(self.engine, run)
+        return _Weighed(run, pool, proposals.log_evidence(self.engine, pool))
 
-    def _weigh_counts(self) -> list[tuple[float, Trace]]:
-        """Go up through the counts, until two in a row have no chance."""
-        weighed: list[tuple[float, Trace]] = []
+    def _weigh_counts(self) -> list[_Weighed]:
+        """Go up through the counts, until two in a row have negligible mass."""
+        weighed: list[_Weighed] = []
         found: list[Trace] = []
-        self.runs, best = [], []
+        by_count = []
         for count in range(1, self.engine.n_regimes + 1):
             self.engine.progress.stage = f"at {count} of at most {self.engine.n_regimes} regimes"
             found = self.search.survey(count, found)
             found = self.search.deepen(found, 1)[:4] if len(found) > 1 else found
-            weighed += (new := self._weigh(found, 2))
-            evidence, run = max(new, key=lambda pair: pair[0])
-            best.append(evidence)
-            self.runs.append(run)
-            if max(best[-2:]) < max(best) - _NEGLIGIBLE:
+            weighed += (new := [self._weigh(run, 2) for run in found])
+            best = max(new, key=lambda x: x.evidence)
+            by_count.append(best.evidence)
+            self.runs.append(best.pool)
+            if max(by_count[-2:]) < max(by_count) - _NEGLIGIBLE:
                 break
         return weighed
 
-    def _adapt(self, weighed: list[tuple[float, Trace]], plain_slowness: float = 0.0) -> None:
-        """Jump between the modes for a while, and refit each to the draws that fall to it."""
-        engine = self.engine
-        weighed.sort(key=lambda pair: -pair[0])
-        weighed = [x for x in weighed if not x[0] < weighed[0][0] - _NEGLIGIBLE][:_MOST_MODES]
-        pools, evidence = [pool for _, pool in weighed], np.array([x for x, _ in weighed])
-        shares = np.exp(np.nan_to_num(evidence - evidence[0]))
-        heavy = [pool for pool, share in zip(pools, shares, strict=True) if share > 0.02]
-        self.trace, self.heavy, thin = pools[0], heavy, 1
-        most, may_temper = self._most_sweeps, engine.is_closed and self._local_moves is None
-        for n_rounds in range(1, _N_ROUNDS + _LONG_ROUNDS + 1):
-            engine.progress.stage = f"tuning jumps, round {n_rounds}"
-            state, chances = self.trace.values[-1].copy(), np.sqrt(shares / shares.sum()) + 0.05
-            self.plan = Plan([fit_mode(engine, pool) for pool in pools], chances / chances.sum())
-            slowness = self._try_plan(state, thin)
-            is_stranded = self._strands(heavy)
-            is_in_doubt = may_temper and (is_stranded or slowness > 4 * most)
-            if n_rounds > 1 and not is_stranded and slowness < 4 * most and self._never_jumps():
+    def _plan_jumps(self, weighed: list[_Weighed], time_without_jumps: float = 0.0) -> None:
+        """Tune jumps between the modes that matter, and add tempering if they fail."""
+        weighed.sort(key=lambda x: -x.evidence)
+        least = weighed[0].evidence - _NEGLIGIBLE
+        weighed = [x for x in weighed if not x.evidence < least][:_MOST_MODES]
+        shares = np.exp(np.nan_to_num([x.evidence - weighed[0].evidence for x in weighed]))
+        self.heavy = [x.run for x, share in zip(weighed, shares, strict=True) if share > _HEAVY]
+        mixing = self._tune_jumps([x.pool for x in weighed], shares)
+        # Where the proposal has little density, a chain waits as long as plain sweeps would.
+        mixing = mixing._replace(time=max(mixing.time, time_without_jumps / 2))
+        self._set_sweeps(mixing.time)
+        if self._may_temper and not mixing.is_within(16 * self._budget):
+            self._add_tempering()
+        self.engine.state.values[:] = self.trace.values[-1]
+
+    def _tune_jumps(self, pools: list[Trace], shares: Floats) -> _Mixing:
+        """In each round, fit the proposal to the pools, sample with it, and add to the pools."""
+        self.trace, thin = pools[0], 1
+        for n_rounds in range(1, _ROUNDS + _EXTRA_ROUNDS + 1):
+            self.engine.progress.stage = f"tuning jumps, round {n_rounds}"
+            start, shares = self.trace.values[-1].copy(), shares / shares.sum()
+            chances = np.sqrt(shares) + 0.05  # light modes are proposed more than their share
+            modes = [proposals.fit_mode(self.engine, pool) for pool in pools]
+            self.plan = Plan(modes, chances / chances.sum())
+            mixing = _Mixing(self._try_plan(start, thin), self._misses_a_mode())
+            is_affordable = mixing.is_within(4 * self._budget)
+            if n_rounds > 1 and is_affordable and self._never_jumps():
                 self.plan = Plan(is_collapsed=True)
                 break
-            if n_rounds >= _N_ROUNDS + _LONG_ROUNDS * is_in_doubt or (
-                n_rounds > 1 and slowness < _QUICK / 2 and not is_stranded
-            ):
+            is_quick = n_rounds > 1 and mixing.is_within(_QUICK / 2)
+            # Tempering is costly, so extra rounds make sure of the need.
+            may_need_tempering = self._may_temper and not is_affordable
+            if is_quick or n_rounds >= _ROUNDS + (_EXTRA_ROUNDS if may_need_tempering else 0):
                 break
-            pools, shares = self._regroup(pools, shares / shares.sum(), is_stranded)
-            thin = int(np.clip(max(slowness // 4, 2 * thin * is_stranded), thin, most // 8))
-            if n_rounds >= _N_ROUNDS:  # replicas share a draw's sweeps, so be sure of the need
-                thin = most // 2
-        # Where the proposal is thin, a chain waits as long as plain sweeps would.
-        self._finish_plan(max(slowness, plain_slowness / 2), heavy, is_stranded)
+            pools, shares = self._regroup(pools, shares, mixing.misses_a_mode)
+            wanted = max(mixing.time // 4, 2 * thin if mixing.misses_a_mode else thin)
+            thin = int(min(wanted, self._budget // 8)) if n_rounds < _ROUNDS else self._budget // 2
+        return mixing
 
-    def _set_sweeps(self, slowness: float) -> None:
+    def _set_sweeps(self, time: float) -> None:
         """Take two draws to an autocorrelation time if that is cheap, and otherwise four."""
-        most = self._most_sweeps
-        self.plan.n_sweeps = ceil(np.clip(max(min(slowness / 2, most), slowness / 4), 4, 2 * most))
+        wanted = max(min(time / 2, self._budget), time / 4)
+        self.plan.n_sweeps = ceil(np.clip(wanted, 4, 2 * self._budget))
 
-    def _finish_plan(self, slowness: float, heavy: list[Trace], is_stranded: bool) -> None:
-        """Set the sweeps of a draw, and add tempering if the jumps fail."""
-        engine, most = self.engine, self._most_sweeps
-        self._set_sweeps(slowness)
-        is_failing = is_stranded or slowness > 16 * most
-        if engine.is_closed and self._local_moves is None and is_failing:
-            engine.progress.stage = "adding tempering, the last stage"
-            engine.state.values[:] = self.trace.values[-1]
-            self.plan.ladder = ladder = tune_ladder(engine, [x.values[-1] for x in heavy])
-            self.plan.n_sweeps = ceil(2 * most / ladder.powers.size)
-            self._try_plan(engine.state.values.copy(), 1)
+    def _add_tempering(self) -> None:
+        engine = self.engine
+        engine.progress.stage = "adding tempering, the last stage"
         engine.state.values[:] = self.trace.values[-1]
+        self.plan.ladder = ladder = tune_ladder(engine, [x.values[-1] for x in self.heavy])
+        self.plan.n_sweeps = ceil(2 * self._budget / ladder.powers.size)
+        self._try_plan(engine.state.values.copy(), 1)
 
-    def _try_plan(self, state: Floats, thin: int) -> float:
-        self.engine.state.values[:] = state
-        self.trace = self.engine.collect(
-            self.plan.sweep(self.engine, self._local_moves), _ROUND, thin
-        )
-        return thin * _slowness(self.engine, self.trace)
+    def _try_plan(self, start: Floats, thin: int) -> float:
+        """Replace the trace with draws under the plan, and give their autocorrelation time."""
+        self.engine.state.values[:] = start
+        sweep = self.plan.sweep(self.engine, self._local_moves)
+        self.trace = self.engine.collect(sweep, _ROUND_DRAWS, thin)
+        return thin * _longest_time(self.engine, self.trace)
 
     def _never_jumps(self) -> bool:
         """Tell whether jumps from the last draws are too seldom accepted to have helped them."""
@@ -214,37 +255,41 @@ class Exploration:
                 return False
         return True
 
-    def _strands(self, heavy: list[Trace]) -> bool:
-        """Tell whether the last draws came near any of these runs less than three times."""
-        if self._local_moves is not None or len(heavy) == 1:
+    def _misses_a_mode(self) -> bool:
+        """Tell whether the last draws neither stayed in a heavy mode nor entered it three times."""
+        if self._local_moves is not None or len(self.heavy) == 1:
             return False
-        nearness = (is_near(self.engine, self.trace, run.typical) for run in heavy)
-        return any(x.mean() < 0.97 and (x[1:] > x[:-1]).sum() < 3 for x in nearness)
+        insides = (in_mode(self.engine, self.trace, run) for run in self.heavy)
+        return any(x.mean() < 0.97 and (x[1:] & ~x[:-1]).sum() < 3 for x in insides)
 
     def _regroup(
-        self, pools: list[Trace], shares: Floats, is_stranded: bool
+        self, pools: list[Trace], shares: Floats, misses_a_mode: bool
     ) -> tuple[list[Trace], Floats]:
-        """Give each mode its new draws, and halve the busy ones along their slowest direction."""
-        engine, trace, new_pools, new_shares = self.engine, self.trace, [], []
-        owners = assess(engine, self.plan.modes, self.plan.chances, trace)
+        """Give each pool its new draws and its new share, and halve the busy ones.
+
+        While a mode is missed, the visits neither fill the pools nor measure their shares.
+        """
+        state, trace, new_pools, new_shares = self.engine.state, self.trace, [], []
+        owners = proposals.assign(self.engine, self.plan.modes, self.plan.chances, trace)
         for i, (pool, share) in enumerate(zip(pools, shares, strict=True)):
             draws, visits = [pool, trace[owners == i]], (owners == i).mean()
-            # A stranded mode would wait in vain for visits, which say nothing of its share either.
-            needs_draws = is_stranded and max(share, visits) > 0.05
-            draws += [self._extend(pool, 2, 2 * _ROUND)] if needs_draws else []
-            parts = [Trace.joined(draws).commonest(engine.state)[-_POOL:]]
+            needs_draws = misses_a_mode and max(share, visits) > 0.05
+            draws += [self._extend(pool, 2, 2 * _ROUND_DRAWS)] if needs_draws else []
+            parts = [Trace.joined(draws).commonest(state)[-_POOL_DRAWS:]]
             if (needs_draws or visits > 0.2) and len(pools) < _MOST_MODES:
                 parts = self._halves(parts[0])
             new_pools += parts
-            weight = share if is_stranded else (share + 2 * visits) / 3
+            weight = share if misses_a_mode else (share + 2 * visits) / 3
             new_shares += [weight / len(parts)] * len(parts)
-        if len(strays := trace[owners < 0]) and len(strays := strays.commonest(engine.state)) >= 20:
-            new_pools.append(strays)
-            new_shares.append(len(strays) / len(trace))
+        unowned = trace[owners < 0]  # at a count or choice of predictors that no pool has
+        if len(unowned) and len(pool := unowned.commonest(state)) >= 20:
+            new_pools.append(pool)
+            new_shares.append(len(pool) / len(trace))
         return new_pools, np.array(new_shares)
 
     def _halves(self, pool: Trace) -> list[Trace]:
-        mode = fit_mode(self.engine, pool)
+        """Cut a pool across its slowest coordinate, unless it mixes well or is too small."""
+        mode = proposals.fit_mode(self.engine, pool)
         points = jumps.coordinates(pool.values, self.engine.state.kinds)[:, mode.used]
         times = autocorrelation_times(points)
         if times.max() < 3 or len(pool) < 12 * mode.used.size:

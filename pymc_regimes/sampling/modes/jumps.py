@@ -1,6 +1,6 @@
-"""Jumps between modes, and between counts: Metropolis with the paths summed out.
+"""Jumps between modes, and between counts: independence Metropolis, with the paths summed out.
 
-The proposal owes nothing to the present state. It is a mixture of Student laws, one for each
+The proposal is independent of the present state. It is a mixture of Student laws, one for each
 `Mode`, in coordinates where a posterior is nearly normal: logarithms of positive values, and
 cube roots of probabilities. If the regimes are exchangeable, a state is the same however they
 are numbered. Each mode then reads a state in the numbering closest to its own, and a draw
@@ -37,44 +37,44 @@ def coordinates(values: Floats, kinds: Ints) -> Floats:
 
 
 @kernel
-def log_proposal(library: Fields) -> float:
+def log_proposal(mixture: Fields) -> float:
     """Give the density with which the state is proposed, and write each mode's part in it."""
-    shared, total, nu = library.shared, -np.inf, DEGREES_OF_FREEDOM
+    shared, total, nu = mixture.shared, -np.inf, DEGREES_OF_FREEDOM
     values, kinds, cells = shared.values, shared.kinds, shared.cells
     mapped, offsets = coordinates(values.reshape(1, -1), kinds)[0], np.empty(values.size)
-    for m in range(library.sizes.size):
-        size, term, squares, whiten = library.sizes[m], library.log_norms[m], 0.0, library.whiten[m]
+    for m in range(mixture.sizes.size):
+        size, term, squares, whiten = mixture.sizes[m], mixture.log_norms[m], 0.0, mixture.whiten[m]
         for i in range(values.size):
-            term = -np.inf if kinds[i] == WHOLE and values[i] != library.template[m, i] else term
+            term = -np.inf if kinds[i] == WHOLE and values[i] != mixture.template[m, i] else term
         if term > -np.inf:
-            order = library.sizes[:0]  # no renumbering
+            order = mixture.sizes[:0]  # no renumbering
             if shared.is_symmetric:
-                order = numbering(shared, library.typical[m], library.spread[m])
+                order = numbering(shared, mixture.typical[m], mixture.spread[m])
                 term -= math.lgamma(order.size + 1.0)
             for a in range(size):
-                i = source_of(cells, library.used[m, a], order)
-                offsets[a], whitened = mapped[i] - library.mean[m, a], 0.0
+                i = source_of(cells, mixture.used[m, a], order)
+                offsets[a], whitened = mapped[i] - mixture.mean[m, a], 0.0
                 term -= mapped[i] if kinds[i] == POSITIVE else 0.0
                 term -= np.log(3.0 * mapped[i] ** 2) if kinds[i] == SHARE else 0.0
                 for b in range(a + 1):
                     whitened += whiten[a, b] * offsets[b]
                 squares += whitened**2
             term -= (nu + size) / 2 * np.log1p(squares / nu)
-        library.terms[m], total = term, log_add(total, term)
+        mixture.terms[m], total = term, log_add(total, term)
     return total
 
 
 @kernel
-def propose(library: Fields, m: int) -> bool:
+def propose(mixture: Fields, m: int) -> bool:
     """Draw the state from a mode, and tell whether it is one that the mode can propose."""
-    shared, size, root = library.shared, library.sizes[m], library.root[m]
+    shared, size, root = mixture.shared, mixture.sizes[m], mixture.root[m]
     values, kinds, rng, noise = shared.values, shared.kinds, shared.rng, np.empty(size)
-    reach = 1.0 / np.sqrt(gamma_draw(rng, DEGREES_OF_FREEDOM / 2, DEGREES_OF_FREEDOM / 2))
+    scale = 1.0 / np.sqrt(gamma_draw(rng, DEGREES_OF_FREEDOM / 2, DEGREES_OF_FREEDOM / 2))
     for i in range(values.size):
         if kinds[i] == WHOLE or kinds[i] == REST:
-            values[i] = 1.0 if kinds[i] == REST else library.template[m, i]
+            values[i] = 1.0 if kinds[i] == REST else mixture.template[m, i]
     for a in range(size):
-        i, x, noise[a] = library.used[m, a], library.mean[m, a], reach * normal_draw(rng)
+        i, x, noise[a] = mixture.used[m, a], mixture.mean[m, a], scale * normal_draw(rng)
         for b in range(a + 1):
             x += root[a, b] * noise[b]
         values[i] = np.exp(x) if kinds[i] == POSITIVE else x**3 if kinds[i] == SHARE else x
@@ -87,23 +87,23 @@ def propose(library: Fields, m: int) -> bool:
     if run(shared.tidy):
         return False
     if shared.is_symmetric:
-        for label, regime in enumerate(numbering(shared, library.typical[m], library.spread[m])):
+        for label, regime in enumerate(numbering(shared, mixture.typical[m], mixture.spread[m])):
             if regime != label:
                 return False
     return True
 
 
 @exact_kernel
-def jump(library: Fields) -> float:
+def jump(mixture: Fields) -> float:
     """Try ``n_tries`` jumps, and return the share accepted."""
-    shared, n_accepted = library.shared, 0.0
-    current = run(shared.prior) - log_proposal(library)
-    for _ in range(library.n_tries if current < np.inf else 0):
+    shared, n_accepted = mixture.shared, 0.0
+    current = run(shared.prior) - log_proposal(mixture)
+    for _ in range(mixture.n_tries if current < np.inf else 0):
         saved, weight = shared.values.copy(), -np.inf
-        if propose(library, pick(library.chances.copy(), library.sizes.size, shared.rng.random())):
-            weight = run(shared.prior) - log_proposal(library)
+        if propose(mixture, pick(mixture.chances.copy(), mixture.sizes.size, shared.rng.random())):
+            weight = run(shared.prior) - log_proposal(mixture)
         if decide(shared, saved, weight - current):
             current, n_accepted = weight, n_accepted + 1.0
     if n_accepted:
         run(shared.draw_unused)
-    return n_accepted / library.n_tries
+    return n_accepted / mixture.n_tries

@@ -1,4 +1,4 @@
-"""Student laws fitted to runs of the engine, from which `jumps` proposes."""
+"""Student laws fitted to draws of the engine, from which `jumps` proposes."""
 
 from collections.abc import Sequence
 from math import lgamma
@@ -15,16 +15,15 @@ from pymc_regimes.sampling.engine.state import REST, WHOLE
 from pymc_regimes.sampling.engine.trace import Trace
 from pymc_regimes.sampling.modes import jumps
 
-_DOUBT = 1.0
 _EVIDENCE_DRAWS = 60
 
 
 class Mode(NamedTuple):
-    """A Student law around one run, at one count and choice of predictors.
+    """A Student law fitted to one pool, and so at one count and choice of predictors.
 
     Attributes
     ----------
-    template : a state of the run
+    template : a state of the pool
     used : the entries that it proposes
     mean, root : their location and the Cholesky factor of their scale, in `jumps.coordinates`
     typical, spread : of the features, by which it numbers the regimes
@@ -39,7 +38,7 @@ class Mode(NamedTuple):
 
 
 def fit_mode(engine: Engine, trace: Trace) -> Mode:
-    """Align a run's draws, and fit a law to them. It leaves the engine at the last."""
+    """Align a pool's draws, and fit a law to them. It leaves the engine at the last."""
     align(engine, trace)
     state = engine.state
     state.values[:] = trace.values[-1]
@@ -47,22 +46,22 @@ def fit_mode(engine: Engine, trace: Trace) -> Mode:
     points = jumps.coordinates(trace.values, state.kinds)[:, used]
     scales = np.maximum(points.std(0), 1e-100)
     standard = (points - points.mean(0)) / scales
-    # Correlations are trusted by the number of draws, but always within a regime's own line.
-    doubt = min(_DOUBT * used.size / len(points), 1.0)
-    trust = np.where(state.rows[used] == state.rows[used, None], 1.0 - 1e-9, 1.0 - doubt)
-    correlation = trust * (standard.T @ standard) / len(points)
+    # The fewer the draws, the more the correlations shrink; least within a row of coefficients.
+    shrinkage = min(used.size / len(points), 1.0)
+    kept = np.where(state.rows[used] == state.rows[used, None], 1.0 - 1e-9, 1.0 - shrinkage)
+    correlation = kept * (standard.T @ standard) / len(points)
     if len(points) < 3 * used.size:
-        correlation *= 1.0 - doubt
+        correlation *= 1.0 - shrinkage
     np.fill_diagonal(correlation, 1.0)
     root = np.linalg.cholesky(correlation) * scales[:, None]
     return Mode(trace.values[-1].copy(), used, points.mean(0), root, *trace.typical)
 
 
-def assess(engine: Engine, modes: Sequence[Mode], chances: Floats, trace: Trace) -> Ints:
+def assign(engine: Engine, modes: Sequence[Mode], chances: Floats, trace: Trace) -> Ints:
     """Say which mode is likeliest to propose each draw; -1 if none can."""
-    library, owners = make_library(engine, modes, chances), []
+    mixture, owners = make_mixture(engine, modes, chances), []
     for engine.state.values[:] in trace.values:
-        owners.append(library.terms.argmax() if jumps.log_proposal(library) > -np.inf else -1)
+        owners.append(mixture.terms.argmax() if jumps.log_proposal(mixture) > -np.inf else -1)
     return np.array(owners)
 
 
@@ -73,7 +72,7 @@ def _stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return stacked
 
 
-def make_library(engine: Engine, modes: Sequence[Mode], chances: Any, n_tries: int = 1) -> Record:
+def make_mixture(engine: Engine, modes: Sequence[Mode], chances: Any, n_tries: int = 1) -> Record:
     """Give the record from which `jumps` proposes each mode with its chance."""
     nu, sizes = jumps.DEGREES_OF_FREEDOM, np.array([mode.used.size for mode in modes])
     log_norms = [
@@ -97,13 +96,13 @@ def make_library(engine: Engine, modes: Sequence[Mode], chances: Any, n_tries: i
 
 def log_evidence(engine: Engine, run: Trace) -> float:
     """Estimate the mass around a run roughly, by bridge sampling from a law fitted to it."""
-    library, shared = make_library(engine, [fit_mode(engine, run)], [1.0]), engine.shared
+    mixture, shared = make_mixture(engine, [fit_mode(engine, run)], [1.0]), engine.shared
     drawn, seen = np.full((2, _EVIDENCE_DRAWS), -np.inf)
     for i, row in enumerate(np.linspace(0, len(run) - 1, _EVIDENCE_DRAWS).astype(int)):
         shared.values[:] = run.values[row]
-        seen[i] = run.density[row] - jumps.log_proposal(library)
-        if jumps.propose(library, 0):
-            drawn[i] = log_density(shared) - jumps.log_proposal(library)
+        seen[i] = run.density[row] - jumps.log_proposal(mixture)
+        if jumps.propose(mixture, 0):
+            drawn[i] = log_density(shared) - jumps.log_proposal(mixture)
     estimate = float(np.median(seen))
     for _ in range(10 if np.isfinite(drawn).any() else 0):  # Meng and Wong (1996)
         above, below = (

@@ -6,21 +6,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from pymc_regimes._typing import Bools, Floats, Ints
+from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Observed
 from pymc_regimes.sampling.engine.engine import Engine
-from pymc_regimes.sampling.engine.labels import align, is_near
-from pymc_regimes.sampling.engine.state import WHOLE
+from pymc_regimes.sampling.engine.labels import align
 from pymc_regimes.sampling.engine.trace import Trace
+from pymc_regimes.sampling.modes.membership import in_mode, indicators, same_mode
 
 _FIRST_SWEEPS, _SECOND_SWEEPS, _RUN_SWEEPS = 8, 16, 40
 _FEWEST_STARTS, _MOST_STARTS, _CELLS_FOR_STARTS = 16, 48, 120_000
 _RUNS_PER_ROUND, _MOST_RUNS = 8, 20
-_TIED_STARTS, _UPDATES_TO_COLLAPSE = 3, 20
-_HOPELESS = 25.0  # in log likelihood below the best state
-_DISTINCT = 2.0  # in posterior sds of some feature
-_PRICE_OF_A_SLOPE = 2.0  # in log likelihood; its prior density would depend on the units
-_OVERRULINGS = 3  # starts for each driver
+_TIED_STARTS, _STARTS_PER_DRIVER, _UPDATES_TO_SETTLE = 3, 3, 20
+_FAR_BELOW = 25.0  # in log likelihood below the best run
+_PENALTY_PER_SLOPE = 2.0  # in log likelihood; its prior density would depend on the units
 
 
 def guess_path(rng: Generator, series: Observed, n_regimes: int, is_ordered: bool) -> Ints:
@@ -47,17 +45,16 @@ def guess_path(rng: Generator, series: Observed, n_regimes: int, is_ordered: boo
 
 
 class Search:
-    """Starts an engine afresh. Its methods take and give states, and leave the engine anywhere."""
+    """Makes starts of several kinds, screens them with a few sweeps, and runs the best.
+
+    A start is a state. The methods leave the engine at any state.
+    """
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.rng, self.values = (
-            engine,
-            engine.randomness.generator,
-            engine.state.values,
-        )
+        self.engine, self.rng = engine, engine.randomness.generator
+        self.values = engine.state.values
         self.sweep, self._update = engine.sweep(is_collapsed=True), engine.update(engine.blocks)
         self._default = self.values.copy()
-        self._choices = np.flatnonzero(engine.state.kinds == WHOLE)[1:]  # all but the count
         self.n_starts = int(np.clip(_CELLS_FOR_STARTS // engine.work, _FEWEST_STARTS, _MOST_STARTS))
 
     def _restart(self, count: int) -> Floats:
@@ -71,13 +68,12 @@ class Search:
         self._update()
         return self.values.copy()
 
-    def scatter(self, count: int) -> Floats:
+    def random_start(self, count: int) -> Floats:
         """Start from a random partition of the data."""
         self.values[:] = self._default
         for sampler in self.engine.samplers:
-            sampler.arrays.paths[:] = guess_path(
-                self.rng, sampler.series, count, self.engine.is_ordered
-            )
+            path = guess_path(self.rng, sampler.series, count, self.engine.is_ordered)
+            sampler.arrays.paths[:] = path
         return self._restart(count)
 
     def divide(self, state: Floats, count: int) -> Floats:
@@ -104,44 +100,43 @@ class Search:
 
         Such a mode can outweigh all others, yet be too narrow for any other start to reach.
         """
-        engine, y = self.engine, self.engine.samplers[0].series.y
+        engine, first = self.engine, self.engine.samplers[0]
+        y = first.series.y
         values, repeats = np.unique(y[~np.isnan(y)], return_counts=True)
         if engine.is_ordered or count == 1 or repeats.max(initial=0) < max(5, y.size / 100):
             return []
-        self.scatter(count)
-        path = guess_path(self.rng, engine.samplers[0].series, count - 1, False)
-        engine.samplers[0].arrays.paths[:] = np.where(
-            y == values[repeats.argmax()], count - 1, path
-        )
-        for _ in range(_UPDATES_TO_COLLAPSE):  # what the regimes share must follow it down
+        self.random_start(count)
+        path = guess_path(self.rng, first.series, count - 1, False)
+        first.arrays.paths[:] = np.where(y == values[repeats.argmax()], count - 1, path)
+        for _ in range(_UPDATES_TO_SETTLE):  # shared parameters must shrink with its sd
             self._update()
         return [self.values.copy()]
 
     def follow_drivers(self, count: int) -> list[Floats]:
-        """Start with regimes that each of the chain's drivers decides, with help from another.
+        """Start with regimes that a driver decides: a predictor of the chain's transitions.
 
         Regimes that differ little can be held apart by their drivers alone, and no cut of the
         data leads there.
         """
         states = []
-        for score in self._scores(count):
+        for score in self._blurred_drivers(count):
             cuts = np.quantile(score, np.cumsum(self.rng.dirichlet(np.full(count, 4)))[:-1])
             self.values[:], self.engine.paths[:] = self._default, np.searchsorted(cuts, score)
             states.append(self._settle(count))
         return states
 
-    def overrule(self, runs: list[Trace]) -> list[Floats]:
+    def impose_drivers(self, runs: list[Trace]) -> list[Floats]:
         """Start from the paths of known runs, but let a driver impose a regime at one extreme."""
         rng, count, states = self.rng, runs[0].count, []
-        for score in self._scores(count):
-            self.values[:], sided = self._pick(runs), score * rng.choice([-1, 1])
+        for score in self._blurred_drivers(count):
+            self.values[:], signed = self._pick(runs), score * rng.choice([-1, 1])
             self.sweep.run(1)
-            is_extreme = sided > np.quantile(sided, rng.uniform(0.3, 0.8))
+            is_extreme = signed > np.quantile(signed, rng.uniform(0.3, 0.8))
             self.engine.paths[is_extreme] = rng.integers(count)
             states.append(self._settle(count))
         return states
 
-    def _scores(self, count: int) -> Iterator[Floats]:
+    def _blurred_drivers(self, count: int) -> Iterator[Floats]:
         """Give each of the chain's drivers, blurred by another and by noise."""
         engine, rng = self.engine, self.rng
         if engine.chain is None or count < 2:
@@ -149,26 +144,26 @@ class Search:
         table = engine.chain.drivers(engine.records[engine.chain])
         drivers = [x / x.std() for x in table if x.std() > 0]
         for i in rng.permutation(len(drivers))[: self.n_starts]:
-            helper = drivers[rng.integers(len(drivers))] + rng.standard_normal(drivers[i].size)
-            yield np.resize(drivers[i] + rng.normal(0, 0.3) * helper, engine.paths.size)
+            blur = drivers[rng.integers(len(drivers))] + rng.standard_normal(drivers[i].size)
+            yield np.resize(drivers[i] + rng.normal(0, 0.3) * blur, engine.paths.size)
 
     def _settle(self, count: int) -> Floats:
         """Draw the parameters many times given the paths, for updates that only take a step."""
         self._restart(count)
-        for _ in range(_UPDATES_TO_COLLAPSE):
+        for _ in range(_UPDATES_TO_SETTLE):
             self._update()
         return self.values.copy()
 
-    def melt(self, state: Floats) -> Floats:
-        """Let a state wander under a weakened likelihood, and cool it again."""
+    def anneal(self, state: Floats) -> Floats:
+        """Let a state wander under a tempered likelihood, whose power rises back to one."""
         self.values[:] = state
         for power in np.geomspace(self.rng.uniform(0.05, 0.6), 1, 6):
             self.engine.power[()] = power
             self.sweep.run(4)
         return self.values.copy()
 
-    def race(self, states: Iterable[Floats], n_sweeps: int, known: list[Trace]) -> Trace:
-        """Run some states, and give those that have any hope and are near no known run, best first.
+    def screen(self, states: Iterable[Floats], n_sweeps: int, known: list[Trace]) -> Trace:
+        """Sweep some states, and keep those that fit well enough and are new, the best first.
 
         The best by likelihood alone would all be in one mode, which need not even be the heaviest.
         """
@@ -177,78 +172,62 @@ class Search:
             ends.append(self.engine.collect(self.sweep, 1, n_sweeps))
         found = Trace.joined(ends)
         best = max(found.likelihood.max(), *(run.likelihood.mean() for run in known), -np.inf)
-        found = found[np.argsort(-self._promise(found), kind="stable")]
-        return self._away_from(found[~(found.likelihood < best - 2 * _HOPELESS)], known)
+        found = found[np.argsort(-self._score(found), kind="stable")]
+        return self._outside(found[~(found.likelihood < best - 2 * _FAR_BELOW)], known)
 
-    def _away_from(self, states: Trace, runs: list[Trace]) -> Trace:
+    def _outside(self, states: Trace, runs: list[Trace]) -> Trace:
         for run in runs:
             if len(states):
-                states = states[~self._are_in(states, run)]
+                states = states[~in_mode(self.engine, states, run)]
         return states
 
-    def _are_in(self, states: Trace, run: Trace) -> Bools:
-        """Mark the states that are near a run, with no choice of predictor that it never made.
-
-        Modes can differ only in what drives the moves, which the features do not show.
-        """
-        seen, choices = (x.values[:, self._choices] for x in (run, states))
-        is_familiar = (seen.min(0) <= choices) & (choices <= seen.max(0))
-        return is_near(self.engine, states, run.typical) & is_familiar.all(1)
-
-    def _promise(self, states: Trace) -> Floats:
-        """Score states by their likelihood, less a price for the predictors that are in."""
-        n_slopes = states.values[:, 0] * states.values[:, self._choices].sum(1)
-        return states.likelihood - _PRICE_OF_A_SLOPE * n_slopes
+    def _score(self, states: Trace) -> Floats:
+        """Give the log likelihood of states, less a penalty for the predictors that are in."""
+        n_slopes = states.values[:, 0] * indicators(self.engine, states).sum(1)
+        return states.likelihood - _PENALTY_PER_SLOPE * n_slopes
 
     def runs_from(self, states: list[Floats], known: list[Trace], effort: int = 1) -> list[Trace]:
         """Add to the known runs those from these states that end up somewhere new; best first."""
-        runs, left = list(known), self.race(states, effort * _FIRST_SWEEPS, known)
-        left = self.race(left.values, effort * _SECOND_SWEEPS, known) if len(left) else left
+        runs, left = list(known), self.screen(states, effort * _FIRST_SWEEPS, known)
+        left = self.screen(left.values, effort * _SECOND_SWEEPS, known) if len(left) else left
         for _ in range(_RUNS_PER_ROUND * min(effort, 2)):
             if not len(left):
                 break
             self.values[:] = left.values[0]
-            align(self.engine, run := self.engine.collect(self.sweep, _RUN_SWEEPS, effort))
-            left = self._away_from(left[1:], [run])
-            if all(self._are_apart(run, other) for other in runs):
+            run = self.engine.collect(self.sweep, _RUN_SWEEPS, effort)
+            align(self.engine, run)
+            left = self._outside(left[1:], [run])
+            if not any(same_mode(self.engine, run, other) for other in runs):
                 runs.append(run)
-        runs.sort(key=lambda run: -self._promise(run).mean())
-        least = self._promise(runs[0]).mean() - _HOPELESS
-        return [run for run in runs[:_MOST_RUNS] if not self._promise(run).mean() < least]
-
-    def _are_apart(self, run: Trace, other: Trace) -> bool:
-        align(self.engine, run, other.typical)
-        shares, other_shares = (x.values[:, self._choices].mean(0) for x in (run, other))
-        if (abs(shares - other_shares) > 0.9).any():
-            return True
-        (mean, sd), (other_mean, other_sd) = run.typical, other.typical
-        return bool((abs(mean - other_mean) > _DISTINCT * np.hypot(sd, other_sd) / 2**0.5).any())
+        runs.sort(key=lambda run: -self._score(run).mean())
+        least = self._score(runs[0]).mean() - _FAR_BELOW
+        return [run for run in runs[:_MOST_RUNS] if not self._score(run).mean() < least]
 
     def survey(self, count: int, smaller: list[Trace]) -> list[Trace]:
         """Look for modes at a count, also by dividing the regimes of runs at one less."""
         n_starts = self.n_starts if count > 1 else 1
-        states = [self.scatter(count) for _ in range(n_starts // (1 + bool(smaller)))]
-        states += [
-            self.divide(self._pick(smaller), count) for _ in range(n_starts if smaller else 0)
-        ]
+        states = [self.random_start(count) for _ in range(n_starts // (1 + bool(smaller)))]
+        if smaller:
+            states += [self.divide(self._pick(smaller), count) for _ in range(n_starts)]
         given = [self._default] if self._default[0] == count else []  # the user's initial values
         tied = [state for _ in range(_TIED_STARTS) for state in self.isolate_ties(count)]
         return self.runs_from(states + given + tied + self.follow_drivers(count), [])
 
     def deepen(self, runs: list[Trace], effort: int) -> list[Trace]:
         """Look harder, and near the runs already found."""
-        count, states = int(runs[0].values[0, 0]), []
+        count, states = runs[0].count, []
         for _ in range(self.n_starts // 2):
-            states += [self.scatter(count), self.melt(self._pick(runs))]
+            states += [self.random_start(count), self.anneal(self._pick(runs))]
             if count > 1 and not self.engine.is_ordered:
                 states.append(self.divide(self._pick(runs), count))
         states += self.follow_drivers(count)
-        states += [state for _ in range(_OVERRULINGS) for state in self.overrule(runs)]
+        states += [state for _ in range(_STARTS_PER_DRIVER) for state in self.impose_drivers(runs)]
         return self.runs_from(states, runs, effort)
 
     def missed(self, modes: Iterable[Trace], runs: list[Trace]) -> list[Trace]:
         """Give the modes that none of the runs has been in."""
-        return [mode for mode in modes if not any(self._are_in(run, mode).any() for run in runs)]
+        return [x for x in modes if not any(in_mode(self.engine, run, x).any() for run in runs)]
 
     def _pick(self, runs: list[Trace]) -> Floats:
+        """Give the last state of a random run, favouring the first ones."""
         return runs[int(len(runs) * self.rng.random() ** 2)].values[-1]

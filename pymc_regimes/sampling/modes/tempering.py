@@ -1,7 +1,7 @@
 """Parallel tempering, for modes that fitted proposals cannot reach.
 
 Replicas of the state run with their densities raised to falling powers, where modes merge,
-and neighbours trade places. Odd and even pairs take turns, so that a replica keeps its
+and neighbours swap places. Odd and even pairs take turns, so that a replica keeps its
 direction along the ladder (Syed, Bouchard-Côté, Deligiannidis and Doucet, 2022).
 """
 
@@ -23,13 +23,9 @@ _FIRST_RUNGS, _MOST_RUNGS, _TRIALS = 10, 24, (40, 80, 160)
 
 @exact_kernel
 def temper(own: Fields) -> None:
-    """Sweep every heated replica, and propose one round of trades."""
-    shared, powers, replicas, gains = (
-        own.shared,
-        own.powers,
-        own.replicas,
-        np.zeros(own.powers.size),
-    )
+    """Sweep every heated replica, and propose one round of swaps."""
+    shared, powers, replicas = own.shared, own.powers, own.replicas
+    gains = np.zeros(powers.size)  # in log likelihood, from taking the partner's power
     copy(shared.values, replicas[0])
     own.turn = 1 - own.turn
     for rung in range(powers.size):
@@ -48,17 +44,17 @@ def temper(own: Fields) -> None:
             for i in range(replicas.shape[1]):
                 replicas[rung, i], replicas[rung + 1, i] = replicas[rung + 1, i], replicas[rung, i]
         else:
-            own.refusals[rung] += 1.0
+            own.rejections[rung] += 1.0
     own.power = 1.0
     copy(replicas[0], shared.values)
 
 
 class Ladder(NamedTuple):
-    """The powers, from one downwards; the replicas' states; and each pair's refused trades."""
+    """The powers, from one downwards; the replicas' states; and each pair's rejected swaps."""
 
     powers: Floats
     replicas: Floats
-    refusals: Floats
+    rejections: Floats
 
     def program(self, engine: Engine) -> Program:
         own = {"shared": engine.shared, "power": engine.power, "turn": 0} | self._asdict()
@@ -66,7 +62,7 @@ class Ladder(NamedTuple):
 
 
 def tune_ladder(engine: Engine, states: list[Floats]) -> Ladder:
-    """Space the powers so that neighbours trade about half of the time."""
+    """Space the powers so that neighbours swap about half of the time."""
     n_points = sum(np.isfinite(sampler.series.y).sum() for sampler in engine.samplers)
     powers = np.geomspace(1, min(_POINTS_AT_THE_TOP / max(n_points, 1), 0.3), _FIRST_RUNGS)
     replicas = np.resize(states, (powers.size, states[0].size))
@@ -76,7 +72,7 @@ def tune_ladder(engine: Engine, states: list[Floats]) -> Ladder:
         for _ in range(n_trials):
             program()
             engine.progress.tick()
-        barrier = np.r_[0, np.cumsum(2 * ladder.refusals / n_trials + 0.01)]
+        barrier = np.r_[0, np.cumsum(2 * ladder.rejections / n_trials + 0.01)]
         places = np.linspace(0, barrier[-1], min(ceil(2 * barrier[-1]) + 1, _MOST_RUNGS))
         powers = np.exp(np.interp(places, barrier, np.log(powers)))
         replicas = replicas[np.rint(np.interp(places, barrier, range(barrier.size))).astype(int)]

@@ -12,7 +12,7 @@ from pymc_regimes.kernels.compiler.record import Program, jobs_of
 from pymc_regimes.sampling.engine import labels, moves
 from pymc_regimes.sampling.engine.engine import Engine
 from pymc_regimes.sampling.modes import jumps
-from pymc_regimes.sampling.modes.proposals import Mode, make_library
+from pymc_regimes.sampling.modes.proposals import Mode, make_mixture
 
 
 def _exploring(engine: Engine) -> list[Job]:
@@ -24,7 +24,7 @@ def _exploring(engine: Engine) -> list[Job]:
         jobs.append((labels.renumber, (shared, two, three, two, two)))
     features = engine.features
     mode = Mode(engine.state.values, np.arange(1), np.zeros(1), np.eye(1), features, features)
-    return [*jobs, (jumps.jump, (typeof(make_library(engine, [mode], [1.0])),))]
+    return [*jobs, (jumps.jump, (typeof(make_mixture(engine, [mode], [1.0])),))]
 
 
 def preparing(

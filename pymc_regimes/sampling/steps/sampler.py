@@ -172,7 +172,7 @@ class Sampler:
             self.follow(found.plan)
         elif engine.blocks[0] in self.owned:
             search = Search(engine)
-            search.race([search.scatter(engine.n_regimes)], 8, [])
+            search.screen([search.random_start(engine.n_regimes)], 8, [])
         if is_chosen and not self.group.is_closed:  # they may go with other initial values
             engine.state.values[:] = given
 
