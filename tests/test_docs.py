@@ -38,3 +38,12 @@ def test_the_notebooks_were_run_whole_and_show_no_warning(path):
     outputs = [x for cell in cells for x in cell["outputs"]]
     text = "".join("".join(x.get("text", x.get("data", {}).get("text/plain", ""))) for x in outputs)
     assert not re.findall("Warning|rhat statistic|effective sample size|diverge|NOT conv", text)
+
+
+@pytest.mark.quick
+def test_the_guide_to_adding_a_law_quotes_the_tested_example():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    example = (ROOT / "tests/battery/test_new_law.py").read_text(encoding="utf-8")
+    quoted = "".join(re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL))
+    assert quoted
+    assert set(quoted.splitlines()) <= set(example.splitlines())
