@@ -110,7 +110,7 @@ class Exploration:
     ----------
     plan : for the draws to come
     runs : one in each mode that it found, or the best at each count
-    heavy : a run in each heavy mode, if it needed jumps
+    heavy : the pool of each heavy mode, if it needed jumps
     trace : draws under the plan, at the last of which it leaves the engine
     """
 
@@ -120,6 +120,7 @@ class Exploration:
         self.engine, self.search, self.plan = engine, Search(engine), Plan()
         self.runs: list[Trace] = []
         self.heavy: list[Trace] = []
+        self._heavy_runs: list[Trace] = []  # unlike the pools, with every choice of predictors
         self._local_moves = local_moves
         self._may_temper = engine.is_closed and local_moves is None
         # The sweeps that one draw can afford.
@@ -140,7 +141,7 @@ class Exploration:
         if can_jump and needs_jumps:
             effort = int(np.clip(time // 4, 3, self._budget // 5))
             borrowed = self._search_harder(expected, effort)
-            self._plan_jumps([self._weigh(x, 2 * effort // 3) for x in self.runs + borrowed], time)
+            self._plan_jumps(self._weigh(self.runs + borrowed, 2 * effort // 3), time)
             return
         self.plan.is_collapsed = bool(engine.n_leaps > n_leaps)
         if engine.n_regimes > 1 and time > _QUICK:  # only more sweeps can help
@@ -162,11 +163,13 @@ class Exploration:
         self.engine.state.values[:] = run.values[-1]
         return self.engine.collect(self.search.sweep, n_draws, thin)
 
-    def _weigh(self, run: Trace, thin: int) -> _Weighed:
-        run = self._extend(run, thin)
-        pool = run.commonest(self.engine.state)
-        align(self.engine, run)
-        return _Weighed(run, pool, proposals.log_evidence(self.engine, pool))
+    def _weigh(self, runs: list[Trace], thin: int) -> list[_Weighed]:
+        weighed = []
+        for run in [self._extend(x, thin) for x in runs]:
+            pool = run.commonest(self.engine.state)
+            align(self.engine, run)
+            weighed.append(_Weighed(run, pool, proposals.log_evidence(self.engine, pool)))
+        return weighed
 
     def _weigh_counts(self) -> list[_Weighed]:
         """Go up through the counts, until two in a row have negligible mass."""
@@ -177,7 +180,7 @@ class Exploration:
             self.engine.progress.stage = f"at {count} of at most {self.engine.n_regimes} regimes"
             found = self.search.survey(count, found)
             found = self.search.deepen(found, 1)[:4] if len(found) > 1 else found
-            weighed += (new := [self._weigh(run, 2) for run in found])
+            weighed += (new := self._weigh(found, 2))
             best = max(new, key=lambda x: x.evidence)
             by_count.append(best.evidence)
             self.runs.append(best.pool)
@@ -191,7 +194,8 @@ class Exploration:
         least = weighed[0].evidence - _NEGLIGIBLE
         weighed = [x for x in weighed if not x.evidence < least][:_MOST_MODES]
         shares = np.exp(np.nan_to_num([x.evidence - weighed[0].evidence for x in weighed]))
-        self.heavy = [x.run for x, share in zip(weighed, shares, strict=True) if share > _HEAVY]
+        heavy = [x for x, share in zip(weighed, shares, strict=True) if share > _HEAVY]
+        self.heavy, self._heavy_runs = [x.pool for x in heavy], [x.run for x in heavy]
         mixing = self._tune_jumps([x.pool for x in weighed], shares)
         # Where the proposal has little density, a chain waits as long as plain sweeps would.
         mixing = mixing._replace(time=max(mixing.time, time_without_jumps / 2))
@@ -259,7 +263,7 @@ class Exploration:
         """Tell whether the last draws neither stayed in a heavy mode nor entered it three times."""
         if self._local_moves is not None or len(self.heavy) == 1:
             return False
-        insides = (in_mode(self.engine, self.trace, run) for run in self.heavy)
+        insides = (in_mode(self.engine, self.trace, run) for run in self._heavy_runs)
         return any(x.mean() < 0.97 and (x[1:] & ~x[:-1]).sum() < 3 for x in insides)
 
     def _regroup(

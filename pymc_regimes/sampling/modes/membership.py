@@ -6,8 +6,8 @@ Once their regimes are numbered like the run's, they are in its mode unless
 - the shares of draws that include some predictor differ by 0.9. No feature would show this if the
   predictor drives a chain's transitions.
 
-A single draw strays further than a mean, so both limits widen as the draws get fewer: for one, to
-three standard deviations and to a choice that the run never made.
+A single draw strays further than a mean, so for it the limits are three standard deviations, and a
+choice that the run never made.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ from pymc_regimes.sampling.engine.labels import align
 from pymc_regimes.sampling.engine.state import WHOLE
 from pymc_regimes.sampling.engine.trace import Trace
 
-_MOST_SDS, _MOST_SHARE = 2.0, 0.9
+_LIMITS_OF_A_RUN, _LIMITS_OF_A_DRAW = (2.0, 0.9), (3.0, 1.0)
 
 
 def indicators(engine: Engine, draws: Trace) -> Floats:
@@ -34,12 +34,13 @@ def in_mode(engine: Engine, draws: Trace, run: Trace, size: int = 1) -> Bools:
     features, (mean, sd) = draws.features[groups, ..., : run.count], run.typical
     weight = (size - 1) / (size + len(run) - 2) if size > 1 else 0.0
     pooled_sd = np.sqrt(weight * features.var(1) + (1 - weight) * sd**2)
-    is_near = abs(features.mean(1) - mean) < (_MOST_SDS + 1 / size) * pooled_sd
+    most_sds, most_share = _LIMITS_OF_A_RUN if size > 1 else _LIMITS_OF_A_DRAW
+    is_near = abs(features.mean(1) - mean) < most_sds * pooled_sd
     gaps = abs(indicators(engine, draws)[groups].mean(1) - indicators(engine, run).mean(0))
-    chooses_alike = gaps < _MOST_SHARE + (1 - _MOST_SHARE) / size
-    return np.asarray(is_near.all((1, 2)) & chooses_alike.all(1))
+    return np.asarray(is_near.all((1, 2)) & (gaps < most_share).all(1))
 
 
 def same_mode(engine: Engine, run: Trace, other: Trace) -> bool:
-    """Test a whole run against another."""
+    """Renumber a run's regimes like another's, and test it as a whole."""
+    align(engine, run, other.typical)
     return bool(in_mode(engine, run, other, len(run))[0])
