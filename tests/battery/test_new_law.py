@@ -52,7 +52,7 @@ def SwitchingLogistic(
 ):
     builder = LikelihoodBuilder(name, chain, sampler, observed, X)
     scales = scales_of(builder.data, "data with a scale")
-    switches, scale_switches = read_switching(switching, builder.columns)
+    switches, scale_switches = read_switching(switching, builder.predictors)
     prior = linear.centred_prior(builder, scales.mean, 2.5 * scales.sd, switches, select)
     start = np.zeros((builder.size, switches.size))
     start[:, 0], sd = spread_starts(builder.data, builder.size, scales.mean, scales.sd)
