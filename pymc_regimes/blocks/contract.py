@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_regimes._graph import recipe
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.ordering import LOWER, MEAN, SIGMA, UPPER, Key
+from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout
 from pymc_regimes.blocks.specification import COMPILED_PRIORS, Parameter, as_json
 
 if TYPE_CHECKING:
@@ -107,6 +108,8 @@ class Kernels:
         ``segments.cuts[i]`` to ``cuts[j]`` with one regime's parameters integrated out, for
         ``segments.n_pieces`` pieces and up to a sum over the observations; ``update`` must
         then draw those parameters exactly
+    fit_cells : is needed only with a `Block.pool`. It gives the log likelihood, given the paths
+        and times the ``power``, of the series and cell that the record's ``pool`` asks about
     tidy : sorts whatever is exchangeable within a regime; returns zero if it was in order
     """
 
@@ -122,6 +125,7 @@ class Kernels:
     explore: Any = None
     tidy: Any = None
     weigh_segments: Any = None
+    fit_cells: Any = None
 
     @classmethod
     def of(cls, module: Any, *others: str) -> "Kernels":
@@ -143,6 +147,7 @@ class Block:
     wants_gibbs : false if the user asked for NUTS
     order : of a chain: what rises with the regime's number, if the user has said
     linear : its linear predictor, if it has one
+    pool : what varies by series, if anything does
     slot_dims : its dimensions that grow with the regimes, and how many entries fewer each has
     """
 
@@ -152,6 +157,7 @@ class Block:
     wants_gibbs: bool
     order: str | None = field(default=None, kw_only=True)
     linear: "Linear | None" = field(default=None, kw_only=True)
+    pool: Pool | None = field(default=None, kw_only=True)
     slot_dims: Mapping[str, int] = field(default_factory=dict, kw_only=True)
 
     #: The name of the step method that samples it, where the number of regimes is known.
@@ -255,6 +261,10 @@ class Block:
         """
         return {}
 
+    def pool_layout(self, record: Any) -> PoolLayout:
+        """Say how its `pool` sits among its values."""
+        raise NotImplementedError
+
     def drivers(self, record: Any) -> Floats:
         """Of a chain: the series that drive its moves, one to a row. Some starts follow them."""
         return np.empty((0, 0))
@@ -298,7 +308,8 @@ class Block:
             parameter = self.packed[role]
             if "move" in parameter.axes:
                 targets = order[other_regimes(len(order))]
-                permuted[role] = x[order[:, None], targets - (targets > order[:, None])]
+                moves = order[:, None], targets - (targets > order[:, None])
+                permuted[role] = x[*[slice(None)] * parameter.regime_axes[0], *moves]
             else:
                 for axis in parameter.regime_axes:
                     permuted[role] = permuted[role].take(order, axis)

@@ -34,6 +34,10 @@ class LinearBlock(Block):
         return ["mean", "log sigma", *self.linear.names[1:]]
 
     @property
+    def is_exchangeable(self) -> bool:
+        return self.linear.by_regime is None
+
+    @property
     def selection(self) -> Selection | None:
         if self.linear.inclusion is None:
             return None

@@ -109,11 +109,15 @@ class LikelihoodBuilder(Builder):
         if chain is None or any(x and x.blocks[0] is chain for x in structures):
             return
         names = self.model.coords[self.chain.dim]
+        is_exchangeable = chain.is_exchangeable and block.is_exchangeable
         if chain.order is not None:
             if known is not None:
                 raise ValueError("known= already says which regime is which; leave order out.")
+            if not block.is_exchangeable:
+                message = "The prior already says which regime is which, so order has no effect."
+                warnings.warn(message, stacklevel=users_level())
             require_choice("The chain's order", chain.order, block.orders)
-        elif chain.is_exchangeable and known is None and any(isinstance(x, str) for x in names):
+        elif is_exchangeable and known is None and any(isinstance(x, str) for x in names):
             warnings.warn(
                 f"The regimes are named {list(names)}, but nothing says which is which, so the "
                 f"names may land on the wrong ones. Give the chain an order= from {block.orders}, "

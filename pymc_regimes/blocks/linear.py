@@ -46,6 +46,7 @@ class Linear:
     switches : by coefficient, if they are held in two variables: the regimes' own, and the shared.
         The free intercept is then the height at the origin
     terms : as in `Predictors`; by default each column is a term
+    by_regime : the prior's mean and scale, regime by coefficient, if they tell the regimes apart
     """
 
     data: str | None
@@ -57,6 +58,7 @@ class Linear:
     origin: Floats | float = 0.0
     switches: Bools | None = None
     terms: tuple[str, ...] = field(default=(), kw_only=True)
+    by_regime: tuple[Floats, Floats] | None = field(default=None, kw_only=True)
 
     @property
     def names(self) -> list[str]:
@@ -98,6 +100,23 @@ class Linear:
     def table(self, model: pm.Model) -> Floats | None:
         """Give the predictors' present values as (..., time, column), if there are any."""
         return None if self.data is None else table_values(model[self.data])
+
+
+@dataclass(frozen=True, eq=False)
+class Level(Linear):
+    """A line with an intercept alone, which the variable in the role ``held_by`` holds."""
+
+    held_by: str = "mu"
+
+    @classmethod
+    def of(cls, name: str, switches: bool) -> "Level":
+        """Describe a parameter that `add_switching` has added."""
+        role, split = (name, None) if switches else (f"shared_{name}", np.zeros(1, bool))
+        return cls(None, (), (), np.zeros(1), np.ones(1), switches=split, held_by=role)
+
+    @property
+    def parts(self) -> dict[str, Ints]:
+        return {self.held_by: np.arange(1)}
 
 
 def table_values(variable: Tensor) -> Floats:
@@ -241,10 +260,12 @@ def add_coefficients(
     def add_part(role: str, dims: Sequence[str], start: Floats, unit: Any, **options: Any) -> Any:
         terms = linear.parts[role]
         shape = tuple(len(builder.model.coords[dim]) for dim in dims)
-        sds = Product((linear.scale[terms], unit))
+        mean, scale = linear.mean, linear.scale
+        if linear.by_regime is not None and len(dims) > 1:
+            mean, scale = linear.by_regime
         if linear.inclusion is not None:
             options["selected_by"] = "included", linear.flags[terms]
-        prior = Prior("Normal", linear.mean[terms], sds, shape=shape)
+        prior = Prior("Normal", mean[..., terms], Product((scale[..., terms], unit)), shape=shape)
         return builder.free(role, prior, start[..., terms], dims, **options)
 
     whole = (*dims, builder.coordinate("predictor", names, "predictor"))
@@ -290,13 +311,16 @@ def lag_fingerprint(lags: Lags) -> str:
 
 
 def predict(coefficients: Tensor, table: tuple[Predictors, Tensor] | None) -> Tensor:
-    """Combine the intercept and the table for each row of coefficients: (..., time, rows)."""
+    """Combine the intercept and the table for each row of coefficients: (..., time, rows).
+
+    The coefficients may have a first axis of series.
+    """
+    intercepts = coefficients[:, 0] if coefficients.ndim == 2 else coefficients[:, None, :, 0]
     if table is None:
-        return coefficients[:, 0]
+        return intercepts
     rows = table[1][:, None] if table[1].ndim == 1 else table[1]
-    return (
-        coefficients[:, 0] + rows.astype("float64") @ coefficients[:, 1 : 1 + len(table[0].names)].T
-    )
+    slopes = coefficients[..., 1 : 1 + len(table[0].names)]
+    return intercepts + rows.astype("float64") @ (slopes.T if slopes.ndim == 2 else slopes.mT)
 
 
 def plain_prior(
@@ -318,6 +342,16 @@ def plain_prior(
     )
 
 
+def for_sharing(mean: Floats, scale: Floats, origin: Floats, switches: Bools) -> list[Floats]:
+    """Restate a prior's mean, scale and origin, so that a shared intercept is truly shared.
+
+    It cannot make up for what a switching slope adds at the origin, which therefore goes to zero.
+    """
+    shifts = origin * switches * (not switches[0])
+    widened = np.hypot(scale[0], np.linalg.norm(scale * shifts))
+    return [np.r_[mean[0] - mean @ shifts, mean[1:]], np.r_[widened, scale[1:]], origin - shifts]
+
+
 def centred_prior(
     builder: "LikelihoodBuilder",
     height: float,
@@ -332,7 +366,8 @@ def centred_prior(
     """
     table, (means, sds) = builder.table, column_moments(builder.predictors)
     mean, scale = np.r_[height, 0 * means], effect / np.r_[1.0, sds]
+    mean, scale, origin = for_sharing(mean, scale, np.r_[0.0, means], switches)
     inclusion = read_inclusion(select, 0.5, (), builder.predictors, builder)
     held = table and table[1].name
-    prior = mean, scale, inclusion, np.r_[0.0, means], switches
+    prior = mean, scale, inclusion, origin, switches
     return Linear(held, builder.columns, (), *prior, terms=builder.terms)

@@ -65,6 +65,9 @@ def prior_record(parameters: Mapping[str, Parameter], values: Any, **fields: Any
     for role, parameter in parameters.items():
         prior, own = parameter.prior, places[role]
         assert prior is not None
+        arguments[own, 0] = prior.first
+        if prior.distribution not in COMPILED_PRIORS:
+            continue  # the block's own kernel adds it
         kinds[own] = COMPILED_PRIORS.index(prior.distribution)
         is_of_square[own] = prior.is_of_square
         for axis in parameter.regime_axes:
@@ -76,7 +79,6 @@ def prior_record(parameters: Mapping[str, Parameter], values: Any, **fields: Any
         terms = getattr(prior.second, "terms", [1.0 if prior.second is None else prior.second])
         constants = [x for x in terms if not isinstance(x, Of)]
         is_sum = isinstance(prior.second, Sum)
-        arguments[own, 0] = prior.first
         arguments[own, 1] = sum(constants) if is_sum else reduce(operator.mul, constants, 1.0)
         for j, term in enumerate(x for x in terms if isinstance(x, Of)):
             parents = named[term.name].ravel()

@@ -17,32 +17,39 @@ from pymc_regimes.inputs import Predictors, require_choice
 
 DEFAULT_NU = (2.0, 0.1)  # Juárez and Steel (2010)
 _INITIAL_NU = 8.0
-_WORDS = ("mean", "sigma", "lags")
 
 
 def read_switching(
-    switching: Any, predictors: Predictors | None = None, lags: Lags = (), noise: str = "sigma"
+    switching: Any,
+    predictors: Predictors | None = None,
+    lags: Lags = (),
+    noise: str | None = "sigma",
+    level: str = "mean",
 ) -> tuple[Bools, bool]:
-    """Tell whether each coefficient switches, and whether sigma does, which is also ``noise``."""
+    """Tell whether each coefficient switches, and whether the ``noise`` does, if there is any.
+
+    The intercept is also called "mean" and ``level``, and the noise "sigma".
+    """
     switches = np.zeros(len(coefficient_names(predictors.names if predictors else (), lags)), bool)
     if switching is None:
         return ~switches, True
     is_several = isinstance(switching, Iterable) and not isinstance(switching, str)
     chosen = [str(x) for x in switching] if is_several else [str(switching)]
     terms, of_table = terms_by_name(predictors, lags), terms_by_name(predictors, ())
-    choices = list(dict.fromkeys(["mean", INTERCEPT, noise, "sigma", *terms]))
+    levels, noises = ("mean", level), (noise, "sigma") if noise else ()
+    choices = list(dict.fromkeys([*levels, INTERCEPT, *noises, *terms]))
     if not chosen:
         raise ValueError(
             f"switching is empty, so the regimes are all alike. List some of {choices}."
         )
     for i, name in enumerate(chosen):
         require_choice(f"switching[{i}]", name, choices)
-        if name in (*_WORDS, noise) and name in of_table:
+        if name in (*levels, *noises, "lags") and name in of_table:
             raise ValueError(
                 f"switching[{i}] is {name!r}, which is also a column of X. Rename the column."
             )
-        switches[terms.get(INTERCEPT if name == "mean" else name, [])] = True
-    return switches, "sigma" in chosen or noise in chosen
+        switches[terms.get(INTERCEPT if name in levels else name, [])] = True
+    return switches, any(name in chosen for name in noises)
 
 
 def add_switching(

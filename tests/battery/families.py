@@ -81,7 +81,8 @@ def _arguments(family, is_full, n_regimes, given):
     if missing := [name for name in needed if name not in known]:
         raise LookupError(f"Add an example of {family.__name__}'s {missing} to {__name__}.")
     options = {name: x for name, x in OPTIONS.items() if is_full and name in takes}
-    unknown = [name.replace("max_", "n_") for name in options if name.startswith("max_")]
+    counts = (name for name in options if name.startswith("max_") and name not in given)
+    unknown = [name.replace("max_", "n_") for name in counts]
     return options | {name: known[name] for name in needed if name not in unknown}
 
 
@@ -135,7 +136,8 @@ class Case:
         with pm.Model(coords=coords) as model:
             if self.has_regimes:
                 is_full = self.is_full and self.is_of_chain
-                own = _arguments(self.chain, is_full, n_regimes, given | {"name": "c"})
+                offered = {x: given[x] for x in given if self.is_of_chain or x != "by_series"}
+                own = _arguments(self.chain, is_full, n_regimes, offered | {"name": "c"})
                 given = {
                     name: x for name, x in given.items() if name not in own or name == "sampler"
                 }

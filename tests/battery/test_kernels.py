@@ -28,6 +28,18 @@ def forms_of(cases):
             rows = {"observed": case.observed} | case.tables
             panel = {name: {"long": x, "short": x[:30]} for name, x in rows.items()}
             yield pytest.param((case, panel), id=f"{case}-panel")
+        if case.is_full and "by_series" in parameters_of(case.family):
+            terms = True if case.is_of_chain else ["mean", "sigma", *["rain"] * ("X" in rows)]
+            pooled = (
+                panel
+                | {"by_series": terms}
+                | (
+                    {"max_states": None, "n_states": 3}
+                    if "max_states" in parameters_of(case.family)
+                    else {}
+                )
+            )
+            yield pytest.param((case, pooled), id=f"{case}-pooled")
         if case.is_full and "switching" in parameters_of(case.family):
             yield pytest.param((case, {"switching": "sigma"}), id=f"{case}-shared")
             yield pytest.param((case, {"switching": "mean"}), id=f"{case}-means")

@@ -13,6 +13,7 @@ SECTIONS = {
     "waits": "sampling.waits",
     "counting": "counting.run",
     "counts": "counts.run",
+    "pooling": "pooling.run",
     "var": "var.run",
     "garch": "garch.run",
     "first_run": "first_run.run",

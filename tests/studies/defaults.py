@@ -10,7 +10,7 @@ import pymc as pm
 
 import pymc_regimes as pr
 from tests.helpers import shared_table
-from tests.studies import counts
+from tests.studies import counts, terms
 
 SEEDS, LIMIT = range(3), 1.03
 
@@ -144,6 +144,7 @@ MODELS = {
         "y", regimes(2), tails="student", asymmetric=True, observed=series(*DAX)
     ),
     **counts.MODELS,
+    **terms.MODELS,
 }
 
 

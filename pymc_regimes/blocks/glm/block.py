@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -11,6 +11,14 @@ from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock
+from pymc_regimes.blocks.pooling.pool import (
+    COMMON,
+    OFFSETS,
+    SPREADS,
+    PoolLayout,
+    Shift,
+    population_shifts,
+)
 from pymc_regimes.blocks.priors import places_of
 from pymc_regimes.blocks.specification import Of, Parameter
 
@@ -50,8 +58,12 @@ class Law:
 class GLMBlock(LinearBlock):
     """A regression whose subclass gives the `law`. All its priors must be declared ones.
 
-    Any parameter that is not a coefficient or a flag of selection is the law's.
+    Any parameter that is not a coefficient, a flag of selection, the pool's or one of the
+    ``hyperparameters`` is the law's.
     """
+
+    #: The roles of parameters that only priors lean on. The subclass must update them.
+    hyperparameters: ClassVar[tuple[str, ...]] = ()
 
     def law(self) -> Law:
         """Load the law's kernels. Import them here, since importing numba is slow."""
@@ -63,7 +75,7 @@ class GLMBlock(LinearBlock):
 
     @property
     def _law_parameters(self) -> dict[str, Parameter]:
-        others = {*self.linear.parts, "included"}
+        others = {*self.linear.parts, "included", *SPREADS, *OFFSETS, *self.hyperparameters}
         return {role: x for role, x in self.parameters.items() if role not in others}
 
     @property
@@ -91,7 +103,8 @@ class GLMBlock(LinearBlock):
 
     @property
     def work(self) -> int:
-        return 10 * self.linear.mean.size + 100 * len(self._law_parameters)
+        n_pooled = len(self.pool.terms) if self.pool else 0
+        return 10 * self.linear.mean.size + 100 * (len(self._law_parameters) + n_pooled)
 
     def quantities(self, draws: Values) -> Values:
         own = {x.name: draws[role] for role, x in self._law_parameters.items() if role in draws}
@@ -102,7 +115,15 @@ class GLMBlock(LinearBlock):
 
         law = self.law()
         update = (law.augment, exact.draw_lines) if law.augment else self._metropolis_update()
-        return Kernels(tabulate=lines.tabulate, update=update, describe=lines.describe)
+        note_cells, fit_cells = self._cell_kernels() if self.pool else (None, None)
+        own = {"update": (*update, note_cells), "fit_cells": fit_cells}
+        return Kernels(tabulate=lines.tabulate, describe=lines.describe, **own)
+
+    def _cell_kernels(self) -> tuple[Any, Any]:
+        """Give a kernel that ends the update by preparing for ``fit_cells``, and that one."""
+        from pymc_regimes.blocks.glm import cells
+
+        return cells.note_cells, cells.fit_cells
 
     def _metropolis_update(self) -> tuple[Any, ...]:
         from pymc_regimes.blocks.glm import metropolis, relocation
@@ -116,7 +137,8 @@ class GLMBlock(LinearBlock):
             stages.append(metropolis.select)
         if self._law_parameters:
             stages.append(metropolis.draw_parameters)
-        if not self.is_joint and all(x.regime_axes for x in self._law_parameters.values()):
+        is_apart = not self.is_joint and all(x.regime_axes for x in self._law_parameters.values())
+        if is_apart and self.is_exchangeable and not self.pool:
             stages.append(relocation.relocate)
         return tuple(stages)
 
@@ -157,14 +179,67 @@ class GLMBlock(LinearBlock):
             "is_logged": first.support == "positive",
             "is_joint": self.is_joint,
             "is_one_series": len(data.y) == 1,
+            "pivots": self._pivots,
+            "cells": self._room_for_cells(len(layout["entries"]), *data.y.shape),
         }
+
+    @property
+    def _pivots(self) -> Floats:
+        """The pool's pivots, less the origin that the kernels' predictors have."""
+        if self.pool is None:
+            return np.empty(0)
+        origin = np.r_[self.linear.origin + np.zeros(self.linear.mean.size), 0.0]
+        return self.pool.pivots - origin[self.pool.targets]
+
+    def _room_for_cells(self, n_regimes: int, n_series: int, n_steps: int) -> Any:
+        n_series, size = n_series * bool(self.pool), self.linear.mean.size
+        return kernels.compiler.record.Record(
+            bounds=np.zeros(n_regimes * n_series + 1, np.int64),
+            line=np.zeros(size),
+            rows=np.zeros((size, n_series * n_steps)),
+            lines=np.zeros((n_regimes, n_series, size)),
+            products=np.zeros((n_regimes, n_series, size + 1, size + 1)),
+            **{name: np.zeros(n_series * n_steps) for name in ("y", "offsets")},
+            **{name: np.zeros((n_regimes, n_series)) for name in ("counts", "sigmas")},
+        )
+
+    def pool_layout(self, record: Any) -> PoolLayout:
+        assert self.pool is not None
+        pool, (intercepts, *slopes) = self.pool, record.entries.T.tolist()
+        population = np.column_stack([record.entries, record.law_entries])[:, pool.targets]
+        shifts = population_shifts(population, pool.differs)
+        if pool.targets[0] != 0:
+            return PoolLayout(population, shifts)
+        # A line turns about its pivot, while a series' data lie about their own means.
+        is_seen = ~np.isnan(record.y).reshape(len(record.pool.common), -1)
+        totals = (record.rows.reshape(-1, *is_seen.shape) * is_seen).sum(-1)
+        gaps = totals / np.maximum(is_seen.sum(1), 1) - record.levels[:, None]
+        gaps = np.where(is_seen.any(1), gaps, 0.0)
+        shifts = [x for x in shifts if pool.targets[x.term or 0] in (0, len(slopes) + 1)]
+        for a, entries in enumerate(slopes, 1):
+            [terms] = np.nonzero(pool.targets == a)
+            if terms.size:
+                term, pivot, loads = int(terms[0]), record.pivots[terms[0]], 1.0
+            elif abs(gaps[a]).max() > 0.1 * record.rows[a, is_seen.ravel()].std():
+                term, pivot, loads = 0, record.levels[a], gaps[a]
+            else:
+                continue
+            cells = range(len(entries)) if self.switches[a] and pool.differs[term] else ()
+            for cell in (COMMON, *cells):
+                chosen = slice(None) if cell == COMMON else slice(cell, cell + 1)
+                steps = dict.fromkeys(intercepts[chosen], -pivot) | dict.fromkeys(
+                    entries[chosen], 1
+                )
+                shifts.append(Shift(steps, term, cell, loads))
+        couplings = np.vstack([0 * gaps[0], gaps[1:], 0 * gaps[0]])[pool.targets].T
+        return PoolLayout(population, shifts, couplings)
 
     def _layout(self, places: dict[str, Ints]) -> dict[str, Any]:
         """Say where each value lies and in which group, and make room for the groups' normal laws.
 
         A joint group has the shared coefficients first, and then each regime's own in turn.
         """
-        by_regime = (places[role] for role, x in self.parameters.items() if x.regime_axes)
+        by_regime = (places[role] for role, x in self.parameters.items() if x.regime_axes == (0,))
         n_regimes, switches = len(next(by_regime)), self.switches
         entries = np.empty((n_regimes, switches.size), np.int64)
         for role, terms in self.linear.parts.items():

@@ -6,6 +6,8 @@
 - column ``j`` of group ``g`` is at ``members[g, j]``, and is a coefficient number ``terms[j]``
 - regime ``k`` has its coefficient ``a`` in column ``columns[k, a]`` of its group
 
+A *cell* is one regime of one series. If nothing varies by series, all count as one.
+
 If the block ``is_logged``, its one coefficient is a rate, and a line holds the logarithm.
 """
 
@@ -16,11 +18,12 @@ import numpy as np
 from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
 from pymc_regimes.kernels.compiler.record import run
+from pymc_regimes.kernels.numerics.departures import departure
 from pymc_regimes.kernels.numerics.selection import is_in
 
 
 class Points(NamedTuple):
-    """A group's observations. Those from ``bounds[i]`` on are of one regime, with its law's
+    """A group's observations. Those from ``bounds[i]`` on are of one cell, with its law's
     ``parameters[i]``; ``matrix`` is column by observation."""
 
     times: Ints
@@ -34,6 +37,11 @@ class Points(NamedTuple):
 @inlined
 def n_groups(block: Fields) -> int:
     return 1 if block.is_joint else block.count
+
+
+@inlined
+def n_series(block: Fields) -> int:
+    return len(block.pool.common)
 
 
 @inlined
@@ -55,6 +63,43 @@ def regime_line(block: Fields, k: int) -> Floats:
     for a in range(line.size):
         line[a] = _coefficient(block, block.entries[k, a], a)
     return line
+
+
+@inlined
+def add_departure(block: Fields, k: int, series: int, line: Floats) -> None:
+    """Add to a line how far a cell's coefficients lie from its regime's."""
+    pool = block.pool
+    for term, a in enumerate(pool.targets):
+        if a < line.size:
+            shift = departure(pool, series, k, term)
+            line[a] += shift
+            line[0] -= shift * block.pivots[term]
+
+
+@inlined
+def write_cell_line(block: Fields, k: int, series: int, line: Floats) -> None:
+    """Write a cell's coefficients."""
+    for a in range(line.size):
+        line[a] = _coefficient(block, block.entries[k, a], a)
+    add_departure(block, k, series, line)
+
+
+@inlined
+def noise_factor(block: Fields, k: int, series: int) -> float:
+    """Give what the law's first parameter is multiplied by in a cell."""
+    last = block.pool.targets.size - 1
+    if last < 0 or block.pool.targets[last] < len(block.rows):
+        return 1.0
+    return np.exp(departure(block.pool, series, k, last))
+
+
+@kernel
+def cell_parameters(block: Fields, k: int, series: int) -> Floats:
+    """Give the parameters of a cell's law."""
+    parameters = gathered(block.priors.values, block.law_entries[k])
+    if parameters.size:
+        parameters[0] *= noise_factor(block, k, series)
+    return parameters
 
 
 @kernel
@@ -97,39 +142,63 @@ def predict(offsets: Floats, line: Floats, matrix: Floats) -> Floats:
 
 @kernel
 def points_at(block: Fields, times: Ints, bounds: Ints, first: int) -> Points:
-    """Gather some times, which ``bounds`` share out among the regimes from ``first`` on."""
-    matrix = np.zeros((n_columns(block), times.size))
+    """Gather some times, which ``bounds`` share out among the cells of regimes from ``first`` on.
+
+    Their offsets include each series' departure.
+    """
+    matrix, offsets = np.zeros((n_columns(block), times.size)), gathered(block.offsets, times)
     parameters = np.empty((bounds.size - 1, block.law_entries.shape[1]))
-    for i in range(len(parameters)):
-        own = times[bounds[i] : bounds[i + 1]]
-        for a in range(len(block.rows)):
-            source, target = block.rows[a], matrix[block.columns[first + i, a], bounds[i] :]
+    for c in range(len(parameters)):
+        k, series = first + c // n_series(block), c % n_series(block)
+        own, own_offsets = times[bounds[c] : bounds[c + 1]], offsets[bounds[c] :]
+        shifts = np.zeros(len(block.rows))
+        add_departure(block, k, series, shifts)
+        for a, shift in enumerate(shifts):
+            source, target = block.rows[a], matrix[block.columns[k, a], bounds[c] :]
             for t in range(own.size):
                 target[t] = source[np.uint64(own[t])]
-        for j in range(parameters.shape[1]):
-            parameters[i, j] = block.priors.values[block.law_entries[first + i, j]]
-    y, offsets = gathered(block.y, times), gathered(block.offsets, times)
-    return Points(times, bounds, parameters, matrix, y, offsets)
+            for t in range(own.size if shift != 0.0 else 0):
+                own_offsets[t] += shift * target[t]
+        for j, x in enumerate(cell_parameters(block, k, series)):
+            parameters[c, j] = x
+    return Points(times, bounds, parameters, matrix, gathered(block.y, times), offsets)
 
 
 @kernel
-def times_by_regime(block: Fields, first: int, n_regimes: int) -> tuple[Ints, Ints]:
-    """List the observed times of some regimes, one regime after another, and where each begins."""
-    y, path, size = block.y, block.path, 0
-    times, bounds = np.empty(y.size + 1, np.int64), np.zeros(n_regimes + 1, np.int64)
-    for i in range(n_regimes):
-        for t in range(y.size):
-            times[np.uint64(size)] = t
-            size += (path[t] == first + i) & (y[t] == y[t])
-        bounds[i + 1] = size
+def times_by_cell(block: Fields, first: int, n_regimes: int) -> tuple[Ints, Ints]:
+    """List some regimes' observed times, by regime and then series, and where each cell begins."""
+    y, path, size, n_steps = block.y, block.path, 0, block.y.size // n_series(block)
+    times = np.empty(y.size + 1, np.int64)
+    bounds = np.zeros(n_regimes * n_series(block) + 1, np.int64)
+    for c in range(bounds.size - 1):
+        k, start = first + c // n_series(block), c % n_series(block) * n_steps
+        own_y, own_path = y[start : start + n_steps], path[start : start + n_steps]
+        for t in range(n_steps):
+            times[np.uint64(size)] = start + t
+            size += (own_path[t] == k) & (own_y[t] == own_y[t])
+        bounds[c + 1] = size
     return times[:size], bounds
 
 
 @kernel
 def group_points(block: Fields, g: int) -> Points:
     """Gather the observations that the path gives to a group."""
-    times, bounds = times_by_regime(block, g, block.count if block.is_joint else 1)
+    times, bounds = times_by_cell(block, g, block.count if block.is_joint else 1)
     return points_at(block, times, bounds, g)
+
+
+@kernel
+def predict_in_regime(block: Fields, k: int) -> Floats:
+    """Give each time's linear predictor, if the regime were ``k``."""
+    eta, n_steps, line = block.offsets.copy(), block.y.size // n_series(block), block.cells.line
+    for series in range(n_series(block)):
+        own = slice(series * n_steps, (series + 1) * n_steps)
+        write_cell_line(block, k, series, line)
+        for a, coefficient in enumerate(line):
+            row, own_eta = block.rows[a, own], eta[own]
+            for t in range(n_steps if coefficient != 0.0 else 0):
+                own_eta[t] += coefficient * row[t]
+    return eta
 
 
 @kernel
@@ -137,15 +206,28 @@ def predict_along_path(block: Fields) -> Floats:
     """Give each time's linear predictor, in the regime that the path gives it."""
     eta, path = block.offsets.copy(), block.path
     for k in range(block.count):
-        own = predict(block.offsets, regime_line(block, k), block.rows)
+        own = predict_in_regime(block, k)
         for t in range(eta.size):
             eta[t] = own[t] if path[t] == k else eta[t]
     return eta
 
 
 @kernel
+def noise_factors(block: Fields) -> Floats:
+    """Give each time's `noise_factor`, in the regime that the path gives it."""
+    factors, by_regime, path = np.ones(block.y.size), np.empty(block.count), block.path
+    n_steps = factors.size // n_series(block)
+    for series in range(n_series(block) if block.pool.targets.size else 0):
+        for k in range(block.count):
+            by_regime[k] = noise_factor(block, k, series)
+        for t in range(series * n_steps, (series + 1) * n_steps):
+            factors[t] = by_regime[path[t]]
+    return factors
+
+
+@kernel
 def load_batch(block: Fields, y: Floats, eta: Floats, parameters: Floats, is_whole: bool) -> None:
-    """Hand the law some observations of one regime."""
+    """Hand the law some observations of one cell."""
     batch = block.batch
     batch.size, batch.is_whole, own_y, own_eta = y.size, is_whole, batch.y, batch.eta
     for t in range(y.size):
@@ -157,18 +239,20 @@ def load_batch(block: Fields, y: Floats, eta: Floats, parameters: Floats, is_who
 @kernel
 def fill_column(block: Fields, column: int, k: int, eta: Floats) -> None:
     """Write a column of the table, from linear predictors and the law of regime ``k``."""
-    y, table, log_base, power = block.y, block.table, block.log_base, block.power
-    load_batch(block, y, eta, gathered(block.priors.values, block.law_entries[k]), True)
-    run(block.log_density)
-    log_density = block.batch.log_density
-    for t in range(y.size):
-        table[t, column] = 0.0 if np.isnan(y[t]) else power * (log_density[t] + log_base[t])
+    n_steps, power, log_density = eta.size // n_series(block), block.power, block.batch.log_density
+    for series in range(n_series(block)):
+        own = slice(series * n_steps, (series + 1) * n_steps)
+        y, table, log_base = block.y[own], block.table[own], block.log_base[own]
+        load_batch(block, y, eta[own], cell_parameters(block, k, series), True)
+        run(block.log_density)
+        for t in range(n_steps):
+            table[t, column] = 0.0 if np.isnan(y[t]) else power * (log_density[t] + log_base[t])
 
 
 @kernel
 def tabulate(block: Fields) -> None:
     for k in range(block.count):
-        fill_column(block, k, k, predict(block.offsets, regime_line(block, k), block.rows))
+        fill_column(block, k, k, predict_in_regime(block, k))
 
 
 @kernel

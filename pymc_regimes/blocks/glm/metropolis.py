@@ -19,15 +19,17 @@ from pymc_regimes.blocks.glm.gaussian import (
 )
 from pymc_regimes.blocks.glm.lines import (
     Points,
+    cell_parameters,
     gathered,
     group_line,
     group_points,
     load_batch,
     n_groups,
+    n_series,
     predict,
     predict_along_path,
     store_line,
-    times_by_regime,
+    times_by_cell,
 )
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
 from pymc_regimes.kernels.compiler.record import run
@@ -206,11 +208,11 @@ def _log_conditional(block: Fields, entry: int, y: Floats, eta: Floats, bounds: 
     """Give the log density of the logarithm of a law's parameter, up to a constant."""
     values = block.priors.values
     total = log_prior_of(block.priors, entry) + np.log(values[entry])
-    for k in range(block.count):
-        own = slice(bounds[k], bounds[k + 1])
+    for c in range(bounds.size - 1):
+        own, k = slice(bounds[c], bounds[c + 1]), c // n_series(block)
         for other in block.law_entries[k]:
             if other == entry:
-                parameters = gathered(values, block.law_entries[k])
+                parameters = cell_parameters(block, k, c % n_series(block))
                 total += _batch_density(block, y[own], eta[own], parameters, True)
     return total
 
@@ -234,7 +236,7 @@ def _slice_sample(block: Fields, entry: int, y: Floats, eta: Floats, bounds: Int
 @kernel
 def draw_parameters(block: Fields) -> float:
     """Redraw each of the law's parameters, given the lines."""
-    entries, (times, bounds) = block.law_entries, times_by_regime(block, 0, block.count)
+    entries, (times, bounds) = block.law_entries, times_by_cell(block, 0, block.count)
     y, eta = gathered(block.y, times), gathered(predict_along_path(block), times)
     for i in range(entries.shape[1]):
         is_shared = entries[0, i] == entries[-1, i]

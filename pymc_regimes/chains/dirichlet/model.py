@@ -7,11 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_regimes._typing import Bools, Floats
+from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import Block, Count, Kernels, Observed, Values
+from pymc_regimes.blocks.pooling.chain import PoolableChain
+from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout, Shift, population_shifts
+from pymc_regimes.blocks.priors import places_of
 from pymc_regimes.blocks.specification import Parameter, Prior
-from pymc_regimes.distributions.chain import Chain, by_regime
+from pymc_regimes.distributions.chain import by_regime
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.trellis import MAX_REGIMES
 
@@ -94,12 +97,45 @@ class UnknownCountBlock(DirichletBlock):
         return {"gammas": np.array(False)}
 
 
+@dataclass(frozen=True, eq=False)
+class PooledDirichletBlock(DirichletBlock):
+    """Its matrix is the population's, and each series' log odds depart from those."""
+
+    def kernels(self) -> Kernels:
+        from pymc_regimes.chains.dirichlet import pooled, update
+
+        return replace(Kernels.of(pooled, "log_prior", "fit_cells"), describe=update.describe)
+
+    def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
+        n_series, size = len(series[0].y), self._width
+        widths = np.repeat([x.y.shape[1] for x in series], n_series)
+        starts = widths.cumsum() - widths
+        return {
+            "concentration": self.concentration,
+            "init": np.empty((n_series, size)),
+            "weights": np.empty((n_series, 1, size**2)),
+            "series_moves": np.zeros((n_series, size + 1, size)),
+            "spare_P": np.empty((size, size)),
+            "spare_law": np.empty(size),
+            "starts": starts,
+            "stops": starts + np.concatenate([x.lengths for x in series]),
+        }
+
+    def pool_layout(self, record: Any) -> PoolLayout:
+        entries = places_of({role: x.start for role, x in self.parameters.items()})["P"]
+        moves = entries[~np.eye(self._width, dtype=bool)]
+        alone = [Shift({entry: 1.0}) for entry in moves.tolist()]  # no other update moves them
+        return PoolLayout(
+            moves[:, None], alone + population_shifts(moves[:, None], np.ones(1, bool))
+        )
+
+
 def _treats_regimes_alike(concentration: Floats) -> bool:
     is_stay = np.eye(len(concentration), dtype=bool)
     return all(np.unique(concentration[cells]).size <= 1 for cells in (is_stay, ~is_stay))
 
 
-class DirichletChain(Chain):
+class DirichletChain(PoolableChain):
     """A chain whose transition matrix has Dirichlet rows, with a stationary start.
 
     It adds ``{name}_P`` to the model. With ``max_states`` it also adds ``{name}_n_states``,
@@ -118,6 +154,10 @@ class DirichletChain(Chain):
     order : str, optional
         What rises with the regime's number: "mean", "sigma", or the slope on a named predictor
         or "lag 1". By default it is whichever tells the regimes apart. Give it if you name them.
+    by_series : bool or float
+        Give each series of a panel a matrix of its own, ``{name}_series_P``. Its log odds of each
+        move against staying vary about the population's, by the learnt ``{name}_spread`` for all
+        moves and ``{name}_regime_spread`` for each. A number is the scale of their prior.
 
     Examples
     --------
@@ -137,6 +177,7 @@ class DirichletChain(Chain):
         concentration: Any = 1.0,
         sampler: Sampler = "gibbs",
         order: str | None = None,
+        by_series: bool | float = False,
     ) -> None:
         if (n_states is None) == (max_states is None):
             raise ValueError("Give either n_states, or max_states if the number is unknown.")
@@ -179,3 +220,16 @@ class DirichletChain(Chain):
             self.block = UnknownCountBlock(*builder.fields, alpha, order=order, slot_dims=slots)
             self.has_unknown_count = True
         super().__init__(P)
+        self._read_by_series(by_series, builder)
+
+    def _vary_by_series(self, pool: Pool, departures: Tensor) -> None:
+        builder, size, plain = self._builder, self.n_states, self.block
+        moves = np.eye(size * size)[~np.eye(size, dtype=bool).ravel()]
+        by_pair = (departures.reshape((-1, len(moves))) @ moves).reshape((-1, size, size))
+        odds = self.P * pt.exp(pt.specify_shape(by_pair, (departures.type.shape[0], size, size)))
+        dims = pool.dim, *builder.model.named_vars_to_dims[self.P.name]
+        P = builder.derived("series_P", odds / odds.sum(-1, keepdims=True), dims)
+        self.block = PooledDirichletBlock(
+            *builder.fields, plain.concentration, order=plain.order, pool=pool
+        )
+        super().__init__(P[:, None])

@@ -1,18 +1,20 @@
 """A chain whose moves depend on predictors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_regimes._typing import Floats
+from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock, regressors
-from pymc_regimes.distributions.chain import Chain
+from pymc_regimes.blocks.named_priors import NamedPrior, read_named
+from pymc_regimes.blocks.pooling.chain import PoolableChain
+from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout, Shift, population_shifts
 from pymc_regimes.inputs import require_count
 from pymc_regimes.trellis import MAX_REGIMES, check_size
 
@@ -36,23 +38,31 @@ class LogitBlock(LinearBlock):
         return super().work + 5 * self._n_regimes**2
 
     def kernels(self) -> Kernels:
-        from pymc_regimes.chains.logit import update
+        from pymc_regimes.chains.logit import pooled, update
         from pymc_regimes.chains.logit.exploration import explore
 
         is_optional = self.linear.inclusion is not None and (self.linear.inclusion < 1).any()
         own = update.select_and_update if is_optional and self._n_regimes > 2 else update.update
-        return Kernels(tabulate=update.tabulate, update=own, explore=explore)
+        fit = pooled.fit_cells if self.pool else None
+        return Kernels(tabulate=update.tabulate, update=own, explore=explore, fit_cells=fit)
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         from pymc_regimes.chains.logit.polya_gamma import draw_omega
 
         table, coef = self.linear.table(model), values[self.linear.role]
         assert table is not None
+        n_series = len(series[0].y) if self.pool else 1
+        if self.pool:
+            table = np.broadcast_to(table, (n_series, *table.shape[-2:]))
         size, steps = len(coef), np.arange(table.shape[-2])
         every = regressors(table[..., 0], table, ()).reshape(coef.shape[-1], -1)
         is_move = [((steps > 0) & (steps < x.lengths[:, None])).ravel() for x in series]
         times = np.flatnonzero(np.concatenate(is_move))
+        owners = times // steps.size % n_series
         return {
+            "owners": owners,
+            "by_series": owners.argsort(kind="stable"),
+            "bounds": np.r_[0, np.bincount(owners, minlength=n_series).cumsum()],
             "coef": coef.reshape(-1, len(every)),
             "every": self.design(every, True, values),
             "design": self.design(every[:, times % every.shape[1]], True, values),
@@ -64,11 +74,22 @@ class LogitBlock(LinearBlock):
             "weights": np.empty((every.shape[1] // steps.size, steps.size, size**2)),
         }
 
+    def pool_layout(self, record: Any) -> PoolLayout:
+        entries = np.arange(record.coef.size).reshape(record.coef.shape)  # they come first
+        shifts = population_shifts(entries[:, :1], np.ones(1, bool))
+        rows = record.every.matrix.reshape(entries.shape[1], len(record.pool.common), -1)
+        for a in np.flatnonzero(rows.mean(2).std(1) > 0.5 * rows.std((1, 2))):
+            # A predictor that mostly tells the series apart competes with their offsets.
+            level, loads = record.every.levels[a], rows[a].mean(1) / self.linear.scale[a]
+            for move, own in enumerate(entries.tolist() if a else ()):
+                shifts.append(Shift({own[a]: 1.0, own[0]: -level}, 0, move, loads))
+        return PoolLayout(entries[:, :1], shifts)
+
     def drivers(self, record: Any) -> Floats:
         return record.every.matrix[1:]
 
 
-class LogitChain(Chain):
+class LogitChain(PoolableChain):
     """A chain whose transition probabilities are a multinomial logit in predictors.
 
     ``{name}_coef[i, j]`` holds the intercept and slopes of the log odds, against staying in
@@ -86,7 +107,8 @@ class LogitChain(Chain):
         Learn which columns of ``Z`` belong, for all moves at once.
     scale : float or one per coefficient, optional
         Each coefficient is ``Normal(mean, scale**2)``. By default a one-sd move in any
-        predictor has a prior effect of 2.5 in log odds.
+        predictor has a prior effect of 2.5 in log odds. Both may be a dict, which sets only the
+        coefficients that it names.
     inclusion : float or one per column of Z
         The prior probability that a predictor is in.
     force : column names
@@ -94,6 +116,9 @@ class LogitChain(Chain):
     mean : float or one per coefficient
     order : str, optional
         As for `DirichletChain`.
+    by_series : bool or float
+        Give each series of a panel its own intercepts, in ``{name}_series_coef``; see
+        `DirichletChain`.
 
     Examples
     --------
@@ -118,6 +143,7 @@ class LogitChain(Chain):
         mean: Any = 0.0,
         sampler: Sampler = "gibbs",
         order: str | None = None,
+        by_series: bool | float = False,
     ) -> None:
         size, builder = require_count("n_states", n_states, 2, MAX_REGIMES), Builder(name, sampler)
         predictors = lin.read_table(Z, "Z")
@@ -128,7 +154,12 @@ class LogitChain(Chain):
             size, size * int(np.prod(predictors.labels.shape)), f"A logit over {size} regimes"
         )
         names = lin.coefficient_names(predictors.names, ())
-        if scale is None:
+        named = NamedPrior(
+            read_named("mean", mean, predictors, (), [0], -np.inf),
+            read_named("scale", scale, predictors, (), [0]),
+        )
+        mean = mean if np.isnan(named.mean).all() else 0.0
+        if scale is None or not np.isnan(named.scale).all():
             scale = lin.unit_free_scales(
                 *lin.column_moments(predictors), _INTERCEPT_SCALE, _SLOPE_SCALE
             )
@@ -141,12 +172,28 @@ class LogitChain(Chain):
         self.predictors = table = lin.add_table(builder, predictors)
         assert table is not None
         linear = lin.Linear(table[1].name, predictors.names, (), *prior, terms=predictors.terms)
+        linear = named.over(linear, predictors)
         self.dim = builder.regime_dim(size)
         start = np.r_[-np.log(4.0 * (size - 1)), np.zeros(len(predictors.names))]
         dims = self.dim, builder.coordinate("move", range(size - 1), "move")
-        coef = lin.add_coefficients(builder, linear, dims, start)
-        by_pair = pt.zeros((size * size, len(names)))[np.flatnonzero(~np.eye(size, dtype=bool))]
-        log_odds = lin.predict(by_pair.set(coef.reshape((-1, len(names)))), table)
-        log_odds = log_odds.reshape((*tuple(log_odds.shape)[:-1], size, size))
+        self._coef = lin.add_coefficients(builder, linear, dims, start)
         self.block = LogitBlock(*builder.fields, linear, order=read_order(order))
+        super().__init__(pt.special.softmax(self._log_odds(), axis=-1), init="uniform")
+        self._read_by_series(by_series, builder)
+
+    def _log_odds(self, series_coef: Tensor | None = None) -> Tensor:
+        """Give the log odds of every pair of regimes, by any series and time."""
+        coef = self._coef if series_coef is None else series_coef
+        *series, size, _, n_terms = coef.type.shape
+        moves = np.flatnonzero(~np.eye(size, dtype=bool))
+        by_pair = pt.zeros((*series, size * size, n_terms))[*[slice(None)] * len(series), moves]
+        log_odds = lin.predict(by_pair.set(coef.reshape((*series, -1, n_terms))), self.predictors)
+        return log_odds.reshape((*tuple(log_odds.shape)[:-1], size, size))
+
+    def _vary_by_series(self, pool: Pool, departures: Tensor) -> None:
+        builder = self._builder
+        own = self._coef + departures[..., None] * np.eye(self._coef.type.shape[-1])[0]
+        dims = pool.dim, *builder.model.named_vars_to_dims[self._coef.name]
+        log_odds = self._log_odds(builder.derived("series_coef", own, dims))
+        self.block = replace(self.block, pool=pool)
         super().__init__(pt.special.softmax(log_odds, axis=-1), init="uniform")

@@ -1,6 +1,7 @@
 """The kernels of `LogitChain`. ``coef`` has a row for each move, source by source.
 
-The design ``every`` has all rows of ``Z``, and ``design`` those of the moves made at ``times``.
+The design ``every`` has all rows of ``Z``, and ``design`` those of the moves made at ``times``,
+in the series ``owners``. Loops over a pool's terms are empty unless it varies by series.
 """
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
 from pymc_regimes.kernels.compiler.record import run
+from pymc_regimes.kernels.numerics.departures import departure
 from pymc_regimes.kernels.numerics.exponential import exp_in_place
 from pymc_regimes.kernels.numerics.linear import (
     cross_products,
@@ -33,6 +35,11 @@ def tabulate(chain: Fields) -> None:
         chain.every.mean[0],
     )
     n_states, n_moves, n_steps = chain.count, chain.count - 1, log_odds.shape[1]
+    n_series = len(chain.pool.common)
+    for g, series in np.ndindex(len(log_odds), n_series * chain.pool.targets.size):
+        shift, length = departure(chain.pool, series, g, 0), n_steps // n_series
+        for t in range(series * length, (series + 1) * length):
+            log_odds[g, t] += shift
     weights, odds = chain.weights.reshape(n_steps, -1), np.empty((n_states, n_steps))
     largest, total = np.empty(n_steps), np.empty(n_steps)
     for i in range(n_states):
@@ -64,6 +71,10 @@ def _log_odds(chain: Fields, standard: Floats, sources: Ints) -> Floats:
     for move in range(n_moves):
         for t in range(sources.size):
             chosen[move, t] = every[np.uint64(sources[t] * n_moves + move), t] + offset
+        for t in range(sources.size * chain.pool.targets.size):
+            chosen[move, t] += departure(
+                chain.pool, chain.owners[t], sources[t] * n_moves + move, 0
+            )
     return chosen
 
 
@@ -99,6 +110,9 @@ def _products(chain: Fields, standard: Floats, sources: Ints, moves: Ints, move:
         if not np.isfinite(z[t]):  # no Pólya-Gamma draw would ever be accepted
             raise ValueError("The log odds of a LogitChain are not finite. Check Z and scale.")
     run(chain.draw_omega)
+    for t in range(sources.size * chain.pool.targets.size):
+        cell = sources[t] * (chain.count - 1) + move
+        response[t] -= departure(chain.pool, chain.owners[t], cell, 0)
     for t in range(sources.size):
         response[t] += ((moves[t] == move) - 0.5) / omega[t]
     return cross_products(chain.design.matrix, response, omega, sources, chain.count)

@@ -48,7 +48,9 @@ def log_prior_of(priors: Fields, i: int) -> float:
         return log_gamma(x, first, second) + log_jacobian
     if kind == INVERSE_GAMMA:
         return log_inverse_gamma(x, first, second) + log_jacobian
-    return np.log(first) if x > 0 else np.log1p(-first)
+    if kind == BERNOULLI:
+        return np.log(first) if x > 0 else np.log1p(-first)
+    return 0.0
 
 
 @exact_kernel

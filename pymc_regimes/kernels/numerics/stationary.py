@@ -3,17 +3,17 @@
 import numpy as np
 
 from pymc_regimes._typing import Floats
-from pymc_regimes.kernels.compiler.jit import exact_kernel
+from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined
 
 
-@exact_kernel
-def eliminate(P: Floats) -> tuple[Floats, Floats]:
-    """Censor the states from last to first (Grassmann, Taksar and Heyman).
+@inlined
+def _censor(reduced: Floats, outflow: Floats) -> None:
+    """Censor the states from last to first, in place (Grassmann, Taksar and Heyman).
 
     Nothing is subtracted, so tiny probabilities keep their accuracy.
     """
-    reduced, outflow = P.copy(), np.zeros(P.shape[0])
-    for n in range(P.shape[0] - 1, 0, -1):
+    for n in range(len(reduced) - 1, 0, -1):
+        outflow[n] = 0.0
         for j in range(n):
             outflow[n] += reduced[n, j]
         for j in range(n):
@@ -21,22 +21,36 @@ def eliminate(P: Floats) -> tuple[Floats, Floats]:
         for i in range(n):
             for j in range(n):
                 reduced[i, j] += reduced[i, n] * reduced[n, j]
+
+
+@exact_kernel
+def eliminate(P: Floats) -> tuple[Floats, Floats]:
+    """Give the censored matrix, and each state's flow to those before it."""
+    reduced, outflow = P.copy(), np.zeros(P.shape[0])
+    _censor(reduced, outflow)
     return reduced, outflow
+
+
+@inlined
+def write_stationary(reduced: Floats, law: Floats) -> None:
+    """Do as `stationary` without allocating. It spoils the matrix."""
+    _censor(reduced, law)
+    law[0] = 1.0
+    for n in range(1, law.size):
+        outflow, law[n] = law[n], 0.0
+        for i in range(n):
+            law[n] += law[i] * reduced[i, n]
+        total = outflow + law[n]
+        for i in range(n):
+            law[i] *= outflow / total
+        law[n] = law[n] / total if outflow > 0.0 else np.nan
 
 
 @exact_kernel
 def stationary(P: Floats) -> Floats:
     """Return the stationary law; NaN unless every state leads to state 0."""
-    reduced, outflow = eliminate(P)
-    law = np.zeros(P.shape[0])
-    law[0] = 1.0
-    for n in range(1, law.size):
-        for i in range(n):
-            law[n] += law[i] * reduced[i, n]
-        total = outflow[n] + law[n]
-        for i in range(n):
-            law[i] *= outflow[n] / total
-        law[n] = law[n] / total if outflow[n] > 0.0 else np.nan
+    law = np.empty(P.shape[0])
+    write_stationary(P.copy(), law)
     return law
 
 

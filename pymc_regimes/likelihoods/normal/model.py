@@ -1,7 +1,7 @@
 """Normal regimes under the hierarchical prior of Castellano and Scaccia."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pymc as pm
@@ -9,7 +9,10 @@ import pymc as pm
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
+from pymc_regimes.blocks.glm.normal import RegressionBlock
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
+from pymc_regimes.blocks.linear import Level
+from pymc_regimes.blocks.pooling.likelihood import Pooling
 from pymc_regimes.blocks.priors import floats, places_of
 from pymc_regimes.blocks.scales import scales_of, spread_sds, spread_starts
 from pymc_regimes.blocks.sharing import (
@@ -138,11 +141,25 @@ class PartialNormalBlock(NormalBlock):
         return own | {"prior": self.prior, "shared_mu": None, "shared_sigma": None}
 
 
+@dataclass(frozen=True, eq=False)
+class PooledNormalBlock(RegressionBlock):
+    """Has a mean or a sigma that varies by series."""
+
+    hyperparameters: ClassVar = "zeta", "kappa"
+
+    def kernels(self) -> Kernels:
+        from pymc_regimes.likelihoods.normal.update import draw_hyperparameters
+
+        plain = super().kernels()
+        return replace(plain, update=(draw_hyperparameters, *plain.update))
+
+
 def SwitchingNormal(
     name: str,
     chain: Any,
     *,
     switching: Any = None,
+    by_series: Any = None,
     tails: Literal["normal", "student"] = "normal",
     prior: NormalPrior | None = None,
     observed: Any,
@@ -162,6 +179,10 @@ def SwitchingNormal(
     chain : Chain, or a transition matrix
     switching : list of "mean" and "sigma", optional
         What differs by regime; by default both. The other repeats along the axis of regimes.
+    by_series : list of "mean" and "sigma", optional
+        What varies by series in a panel, about the population's ``{name}_mu`` and ``{name}_sigma``.
+        It adds ``{name}_series_mu`` or ``{name}_series_sigma``, and their learnt ``{name}_spread``
+        and ``{name}_regime_spread``. A dict also gives the scale of each one's prior.
     tails : {"normal", "student"}
         Student tails keep an outlier from taking a regime. They add the degrees of freedom
         ``{name}_nu``, the same in all regimes, and make sigma a scale.
@@ -197,8 +218,13 @@ def SwitchingNormal(
     else:
         mu = add_switching(builder, "mu", mu_prior, levels, switches=False)
     nu = add_nu(builder, tails, prior.nu)
+    level = Level.of("mu", mean_switches)
+    pooling = Pooling(builder, by_series, level, ("sigma", sigma_switches))
+    mu, sigma = pooling.level("mu", mu), pooling.noise("sigma", sigma)
     law = pm.Normal.dist(mu, sigma) if nu is None else pm.StudentT.dist(nu, mu=mu, sigma=sigma)
-    block = NormalBlock(*builder.fields, numbers)
-    if not (mean_switches and sigma_switches and nu is None):
+    block: Block = NormalBlock(*builder.fields, numbers)
+    if pooling.pool:
+        block = PooledNormalBlock(*builder.fields, level, pool=pooling.pool)
+    elif not (mean_switches and sigma_switches and nu is None):
         block = PartialNormalBlock(*builder.fields, numbers)
     return builder.finish(emission, [law], block, known=known, dims=dims)

@@ -12,7 +12,7 @@ from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
 from pymc_regimes.kernels.numerics.densities import (
     tabulate_normal,
 )
-from pymc_regimes.kernels.numerics.priors import draw_variance
+from pymc_regimes.kernels.numerics.priors import arguments_of, draw_variance, is_used
 from pymc_regimes.kernels.numerics.random import (
     fraction_draw,
     gamma_draw,
@@ -20,7 +20,7 @@ from pymc_regimes.kernels.numerics.random import (
     slice_scale,
 )
 
-_KAPPA = 1  # its entry among the block's values
+_ZETA, _KAPPA = 0, 1  # their entries among the block's values
 _ALIKE = 50.0  # regimes of volatility share a mean, so the children's are proposed close
 
 
@@ -41,14 +41,17 @@ def _draw_regime(law: Fields, k: int, count: float, offset: float, squares: floa
 
 
 @kernel
-def draw_hyperparameters(law: Fields) -> None:
+def draw_hyperparameters(law: Fields) -> float:
     """Redraw zeta and kappa, given the regimes in use."""
-    _, shape, f, h, _, _, floor = law.prior
-    sigmas, precisions = law.sigma[: law.count], 0.0
-    for sigma in sigmas:
-        precisions += sigma**-2.0
-    law.zeta = slice_scale(law.rng, law.zeta, f, h + precisions, 0.0, floor, sigmas.size * shape)
-    draw_variance(law.priors, _KAPPA, 0.0, 0.0)
+    priors, precisions, shapes, floor = law.priors, 0.0, 0.0, 0.0
+    for i in range(priors.values.size):
+        if priors.addends[i] == _ZETA and is_used(priors, i):  # it is a sigma
+            precisions += priors.values[i] ** -2.0
+            shapes, floor = shapes + priors.arguments[i, 0], priors.arguments[i, 1]
+    (f, h), zeta = arguments_of(priors, _ZETA), priors.values[_ZETA]
+    priors.values[_ZETA] = slice_scale(law.rng, zeta, f, h + precisions, 0.0, floor, shapes)
+    draw_variance(priors, _KAPPA, 0.0, 0.0)
+    return 1.0
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Counts whose rate switches."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,14 +10,16 @@ import pytensor.tensor as pt
 import scipy
 from pytensor.graph.basic import Variable
 
-from pymc_regimes._typing import Floats, Ints, Tensor
+from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.glm import GLMBlock, Law
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
+from pymc_regimes.blocks.named_priors import take_named
 from pymc_regimes.blocks.ordering import MEAN, SIGMA
-from pymc_regimes.blocks.sharing import add_switching
+from pymc_regimes.blocks.pooling.likelihood import Pooling
+from pymc_regimes.blocks.sharing import add_switching, read_switching
 from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import (
@@ -32,6 +35,7 @@ from pymc_regimes.likelihoods.poisson.prior import (
     PoissonPrior,
     Sample,
     coefficient_prior,
+    log_rate_scales,
     rate_prior,
 )
 
@@ -91,17 +95,9 @@ class RateBlock(Block):
         return draws if self.exposure else {}
 
 
-class _LogRate(lin.Linear):
-    """A line with an intercept alone, whose exponential is the model's variable."""
-
-    @property
-    def parts(self) -> dict[str, Ints]:
-        return {"rate": np.arange(1)}
-
-
 @dataclass(frozen=True, eq=False)
 class CountBlock(GLMBlock):
-    """Counts with predictors or overdispersion."""
+    """Counts with predictors, overdispersion or pooling."""
 
     exposure: str | None
     moment_keys: ClassVar = _MOMENT_KEYS
@@ -160,6 +156,8 @@ def SwitchingPoisson(
     *,
     exposure: Any = None,
     overdispersed: bool = False,
+    switching: Any = None,
+    by_series: Any = None,
     prior: PoissonPrior | None = None,
     observed: Any,
     known: Any = None,
@@ -183,6 +181,12 @@ def SwitchingPoisson(
     overdispersed : bool
         Make the counts negative binomial, with variance ``mean + dispersion * mean**2``, and
         add each regime's ``{name}_dispersion``. That is one over PyMC's ``alpha``.
+    switching : list, optional
+        What differs by regime, from "rate" (or "intercept"), "dispersion" and the columns of ``X``;
+        by default all.
+    by_series : list, optional
+        What varies by series in a panel, from the same names. It adds ``{name}_series_rate`` or
+        ``{name}_series_coef``, or ``{name}_series_dispersion``; see `SwitchingNormal`.
     prior : PoissonPrior, optional
 
     Examples
@@ -207,29 +211,41 @@ def SwitchingPoisson(
     is_seen, size = ~builder.data.is_gap, builder.size
     sample = Sample(builder.data.values[is_seen], sizes[is_seen])
 
+    noise = "dispersion" if overdispersed else None
+    switches, noise_switches = read_switching(switching, builder.predictors, (), noise, "rate")
+
     linear: lin.Linear
     if builder.table is None:
-        gamma, linear = rate_prior(prior, sample), _LogRate(None, (), (), np.zeros(1), np.ones(1))
+        gamma, linear = rate_prior(prior, sample), lin.Level.of("rate", switches[0])
         start = np.exp(sample.starts(size, np.log(gamma[0] / gamma[1])))
-        mean = add_switching(builder, "rate", Prior("Gamma", *gamma), start)
+        line = add_switching(builder, "rate", Prior("Gamma", *gamma), start, switches[0])
     else:
-        linear = coefficient_prior(prior, sample, builder.table)
+        plain, named = take_named(prior, builder)
+        linear = coefficient_prior(plain, sample, builder.table, switches)
+        linear = named.over(linear, builder.predictors)
         start = np.zeros((size, linear.mean.size))
         start[:, 0] = sample.starts(size, linear.mean[0])
-        log_rate = lin.predict(
-            lin.add_coefficients(builder, linear, [builder.dim], start), builder.table
-        )
-        mean = pt.exp(pt.minimum(log_rate, -np.log(_LEAST_MEAN) / 2))
-    if table := lin.add_table(builder, exposures):
-        mean = mean * (table[1] if table[1].ndim == 1 else table[1][..., 0])[..., None]
-    dispersion = None
+        line = lin.add_coefficients(builder, linear, [builder.dim], start)
+    table, dispersion = lin.add_table(builder, exposures), None
     if overdispersed:
-        spread = Prior("Gamma", *prior.dispersion)
-        dispersion = add_switching(builder, "dispersion", spread, _FIRST_DISPERSION)
+        spread, first = Prior("Gamma", *prior.dispersion), _FIRST_DISPERSION
+        dispersion = add_switching(builder, "dispersion", spread, first, noise_switches)
+
+    scales = partial(log_rate_scales, sizes=sizes)
+    pooling = Pooling(builder, by_series, linear, (noise, noise_switches), scales, "rate")
+    if builder.table is None:
+        mean = pooling.level("rate", line, is_positive=True)
+    else:
+        log_rate = lin.predict(pooling.coefficients(line), builder.table)
+        mean = pt.exp(pt.minimum(log_rate, -np.log(_LEAST_MEAN) / 2))
+    if table:
+        mean = mean * (table[1] if table[1].ndim == 1 else table[1][..., 0])[..., None]
+    if dispersion is not None:
+        dispersion = pooling.noise("dispersion", dispersion)
 
     held = table and table[1].name
     block: Block = RateBlock(*builder.fields, held)
-    if overdispersed or builder.table:
-        block = CountBlock(*builder.fields, linear, held)
+    if overdispersed or builder.table or pooling.pool:
+        block = CountBlock(*builder.fields, linear, held, pool=pooling.pool)
     options = {"exposure": table, "known": known, "dims": dims}
     return builder.finish(emission, [_law(mean, dispersion)], block, **options)

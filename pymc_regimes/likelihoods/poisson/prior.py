@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks import linear as lin
+from pymc_regimes.blocks.likelihood import LikelihoodBuilder
 from pymc_regimes.inputs import Predictors, require_pair
 
 
@@ -24,6 +25,7 @@ class PoissonPrior:
         By default a one-sd move in any predictor has a prior effect of one. The log rate at the
         average predictors is centred on the overall one, with an sd of at least one that puts
         every count within two. If only ``coef_scale`` is given, the means are zero.
+        A dict sets only the coefficients that it names, each to one value or one for each regime.
     dispersion : (a, b)
         If overdispersed, each regime's ``dispersion ~ Gamma(a, rate=b)``. The default makes its
         root half-normal, which leaves Poisson counts plausible.
@@ -89,7 +91,7 @@ def rate_prior(prior: PoissonPrior, sample: Sample) -> tuple[float, float]:
 
 
 def coefficient_prior(
-    prior: PoissonPrior, sample: Sample, table: tuple[Predictors, Tensor]
+    prior: PoissonPrior, sample: Sample, table: tuple[Predictors, Tensor], switches: Bools
 ) -> lin.Linear:
     """Give the normal prior of the log rate's coefficients."""
     if prior.rate is not None:
@@ -108,4 +110,14 @@ def coefficient_prior(
     if prior.coef_mean is not None:
         mean = lin.per_coefficient("coef_mean", prior.coef_mean, names, -np.inf)
     scale = lin.per_coefficient("coef_scale", scale, names)
-    return lin.Linear(table[1].name, table[0].names, (), mean, scale, origin=origin)
+    mean, scale, origin = lin.for_sharing(mean, scale, origin, switches)
+    split = None if switches.all() else switches
+    return lin.Linear(table[1].name, table[0].names, (), mean, scale, None, origin, split)
+
+
+def log_rate_scales(builder: LikelihoodBuilder, sizes: Floats) -> tuple[float, float]:
+    """Say how far apart series' log rates may be, at least one, and how much one varies."""
+    counts, is_seen = np.nan_to_num(builder.data.values), ~builder.data.is_gap
+    exposed = (sizes * is_seen).sum(-1)
+    rates = (counts.sum(-1)[exposed > 0] + 0.5) / exposed[exposed > 0]
+    return max(float(np.log(rates).std()) if rates.size else 0.0, 1.0), 1.0

@@ -30,13 +30,19 @@ def _read(
 def _sandwich(fit: Fit) -> tuple[Any, Floats, Floats, Floats, Floats]:
     """Give the block, the design, and the coefficients' mean and two covariances."""
     block: Any = fit.structure.blocks[1]
-    if not isinstance(block, QuantileBlock) or fit.n_regimes > 1 or len(fit.draws) < 10:
+    if (
+        not isinstance(block, QuantileBlock)
+        or fit.n_regimes > 1
+        or len(fit.draws) < 10
+        or block.pool
+    ):
         raise ValueError(
-            "The sandwich correction needs posterior draws of a SwitchingQuantile with one regime."
+            "The sandwich correction needs posterior draws of a SwitchingQuantile with one regime "
+            "and no by_series."
         )
-    values, names = fit.draws.values, block.variables
-    draws = values[names["coef"]][:, 0]
-    scale = block.fixed_scale or float(values[names["scale"]].mean())
+    own = {role: fit.draws.values[name] for role, name in block.variables.items()}
+    draws = block.coefficients(own)[:, 0]
+    scale = block.fixed_scale or float(own["scale" if "scale" in own else "shared_scale"].mean())
     design = np.moveaxis(regressors(fit.data.values, block.linear.table(fit.model), ()), 0, -1)
     posterior, rows = np.atleast_2d(np.cov(draws.T)), design[fit.is_scored]
     corrected = block.tau * (1 - block.tau) / scale**2 * (rows @ posterior).T @ (rows @ posterior)

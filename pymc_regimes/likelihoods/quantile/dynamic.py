@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from pymc_regimes._typing import Tensor
 from pymc_regimes.blocks.builder import Sampler
@@ -19,9 +20,9 @@ from pymc_regimes.likelihoods.quantile.drift_fit import DriftFit
 from pymc_regimes.likelihoods.quantile.model import (
     Quantile,
     QuantilePrior,
-    add_scale,
     asymmetric_laplace,
     read_tau,
+    scale_prior,
 )
 
 _PRIORS = "drift_scale=, scale= and initial="
@@ -110,7 +111,11 @@ def DynamicQuantile(
     first, shape = pm.Normal.dist(*floats(*initial)), data.labels.shape
     walk = pm.GaussianRandomWalk.dist(sigma=drift, init_dist=first, shape=shape)
     level = builder.free("level", walk, initial[0], dims)
-    spread, scale = add_scale(builder, QuantilePrior(scale).scale, data, tau, (), None)
+    scale = scale_prior(QuantilePrior(scale).scale, data, tau)
+    if isinstance(scale, tuple):
+        spread = builder.free("scale", Prior("InverseGamma", *scale, shape=()), 2 * scale[1])
+    else:
+        spread = pt.constant(np.array(scale))
     emission = Quantile(is_stacked=True, title="DynamicQuantile", tau=tau)
     law = asymmetric_laplace(level[..., None], spread, tau)
     block = DriftBlock(*builder.fields, tau, scale, drift_scale, initial)

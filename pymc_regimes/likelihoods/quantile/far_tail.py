@@ -11,7 +11,7 @@ from pymc_regimes.blocks.glm.lines import (
     group_points,
     n_groups,
     predict,
-    regime_line,
+    predict_in_regime,
     store_line,
 )
 from pymc_regimes.kernels.compiler.jit import kernel
@@ -80,7 +80,7 @@ def dikin_walk(block: Fields) -> float:
 
 @kernel
 def _retabulate(block: Fields, k: int) -> None:
-    fill_column(block, k, k, predict(block.offsets, regime_line(block, k), block.rows))
+    fill_column(block, k, k, predict_in_regime(block, k))
 
 
 @kernel

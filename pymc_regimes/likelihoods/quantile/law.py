@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.blocks.glm.exact import set_normal_law
-from pymc_regimes.blocks.glm.lines import gathered, predict_along_path
+from pymc_regimes.blocks.glm.lines import gathered, noise_factors, predict_along_path
 from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
 from pymc_regimes.kernels.numerics.priors import draw_variances
 from pymc_regimes.likelihoods.quantile.laplace import loss_of, make_normal
@@ -37,18 +37,20 @@ def moments(batch: Fields) -> None:
 
 @kernel
 def augment(block: Fields) -> float:
-    residuals, path = block.y - predict_along_path(block), block.path
+    residuals, path, factors = block.y - predict_along_path(block), block.path, noise_factors(block)
     tau, power, by_regime = block.batch.constants[0], block.power, np.empty(block.count)
     if block.law_entries.size:  # each loss is exponential, and counts as two normal squares
         counts, losses = np.zeros(block.count), np.zeros(block.count)
         for t in range(path.size):
             if not np.isnan(residuals[t]):
                 counts[path[t]] += 2.0 * power
-                losses[path[t]] += 2.0 * power * loss_of(residuals[t], tau)
+                losses[path[t]] += 2.0 * power * loss_of(residuals[t], tau) / factors[t]
         draw_variances(block.priors, block.law_entries[: block.count, 0].copy(), counts, losses)
     for k in range(block.count):
         parameters = gathered(block.priors.values, block.law_entries[k])
         by_regime[k] = scale_of(block.batch, parameters) / power
-    shifts, precisions = make_normal(block.rng, residuals, gathered(by_regime, path), tau)
+    for t in range(path.size):
+        factors[t] *= by_regime[path[t]]
+    shifts, precisions = make_normal(block.rng, residuals, factors, tau)
     set_normal_law(block, residuals - shifts, precisions)
     return 1.0

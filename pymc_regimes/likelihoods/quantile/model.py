@@ -11,12 +11,15 @@ import pytensor.tensor as pt
 
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
-from pymc_regimes.blocks.builder import Builder, Sampler
+from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Kernels, Values
 from pymc_regimes.blocks.glm import GLMBlock, Law
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
+from pymc_regimes.blocks.named_priors import take_named
+from pymc_regimes.blocks.pooling.likelihood import Pooling
 from pymc_regimes.blocks.priors import floats
-from pymc_regimes.blocks.scales import scales_of, spread_starts
+from pymc_regimes.blocks.scales import scales_of, spread_sds, spread_starts
+from pymc_regimes.blocks.sharing import add_switching, read_switching
 from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import Data, require_between, require_pair
@@ -36,7 +39,8 @@ class QuantilePrior:
         mean check loss of the noise.
     coef_scale, coef_mean : float or one per coefficient, optional
         The normal prior on the intercept and the slopes; the mean is zero if the scale is
-        given. By default the intercept is centred on the data's quantile.
+        given. By default the intercept is centred on the data's quantile. A dict sets only the
+        coefficients that it names, each to one value or one for each regime.
 
     Examples
     --------
@@ -82,7 +86,9 @@ class QuantileBlock(GLMBlock):
         plain = super().kernels()
         if min(self.tau, 1 - self.tau) >= _EXTREME_BELOW:
             return plain
-        explore = far_tail.shift_levels if len(self.parameters["coef"].start) > 1 else None
+        n_levels = len(self.parameters[next(iter(self.linear.parts))].start) * self.switches[0]
+        is_free = n_levels > 1 and "shared_scale" not in self.parameters
+        explore = far_tail.shift_levels if is_free else None
         return replace(plain, update=(*plain.update, far_tail.dikin_walk), explore=explore)
 
     def quantities(self, draws: Values) -> Values:
@@ -114,18 +120,13 @@ def read_tau(tau: Any) -> float:
     return float(tau)
 
 
-def add_scale(
-    builder: Builder, given: Any, data: Data, tau: float, shape: tuple[int, ...], dims: Any
-) -> tuple[Tensor, Any]:
-    """Add ``{name}_scale`` unless it is fixed; also return its completed prior."""
-    if given is None:
-        scales = scales_of(data, "QuantilePrior")
-        loss = check_loss(scales.values - np.quantile(scales.values, tau), tau).mean()
-        given = 2.0, 0.5 * loss * scales.noise / scales.sd
-    if not isinstance(given, tuple):
-        return pt.constant(np.full(shape, float(given))), float(given)
-    prior = Prior("InverseGamma", *given, shape=shape)
-    return builder.free("scale", prior, 2 * given[1], dims), given
+def scale_prior(given: Any, data: Data, tau: float) -> Any:
+    """Complete the prior of the scale: a pair, or a number that fixes it."""
+    if given is not None:
+        return given if isinstance(given, tuple) else float(given)
+    scales = scales_of(data, "QuantilePrior")
+    loss = check_loss(scales.values - np.quantile(scales.values, tau), tau).mean()
+    return 2.0, 0.5 * loss * scales.noise / scales.sd
 
 
 def asymmetric_laplace(quantile: Tensor, scale: Tensor, tau: float) -> Tensor:
@@ -140,6 +141,8 @@ def SwitchingQuantile(
     tau: float,
     X: Any = None,
     *,
+    switching: Any = None,
+    by_series: Any = None,
     prior: QuantilePrior | None = None,
     observed: Any,
     known: Any = None,
@@ -162,6 +165,11 @@ def SwitchingQuantile(
         Strictly between 0 and 1.
     X : array or data frame, optional
         As for `SwitchingRegression`.
+    switching : list, optional
+        What differs by regime, from "intercept", "scale" and the columns of ``X``; by default all.
+    by_series : list, optional
+        What varies by series in a panel, from the same names. It adds ``{name}_series_coef`` or
+        ``{name}_series_scale``; see `SwitchingNormal`.
     prior : QuantilePrior, optional
 
     Examples
@@ -175,15 +183,26 @@ def SwitchingQuantile(
     tau, prior = read_tau(tau), read_prior(prior, QuantilePrior)
     builder = LikelihoodBuilder(name, chain, sampler, observed, X)
     data, table, size, dim = builder.data, builder.table, builder.size, builder.dim
+    (prior, named), given = take_named(prior, builder), scale_prior(prior.scale, data, tau)
+    noise = "scale" if isinstance(given, tuple) else None
+    switches, scale_switches = read_switching(switching, builder.predictors, (), noise)
     linear = lin.plain_prior(prior, data, table, partial(np.quantile, q=tau))
+    linear = replace(linear, switches=None if switches.all() else switches)
+    linear = named.over(linear, builder.predictors)
     start = np.zeros((size, linear.mean.size))
     start[:, 0] = spread_starts(data, size, linear.mean[0], linear.scale[0])[0]
     coef = lin.add_coefficients(builder, linear, [dim], start)
-    scale, scale_prior = add_scale(builder, prior.scale, data, tau, (size,), dim)
+    if noise:
+        first = 2 * given[1] if switches[0] else spread_sds(2 * given[1], size)
+        scale = add_switching(builder, noise, Prior("InverseGamma", *given), first, scale_switches)
+    else:
+        scale = pt.constant(np.full(size, given))
+    pooling = Pooling(builder, by_series, linear, (noise, scale_switches))
+    quantile = lin.predict(pooling.coefficients(coef), table)
+    law = asymmetric_laplace(quantile, pooling.noise("scale", scale), tau)
     emission = Quantile(is_stacked=True, title="SwitchingQuantile", tau=tau)
-    law = asymmetric_laplace(lin.predict(coef, table), scale, tau)
     seen = data.values[~data.is_gap]
     reach = float((seen.size and seen.std()) or linear.scale[0])
-    fixed_scale = 0.0 if isinstance(scale_prior, tuple) else scale_prior
-    block = QuantileBlock(*builder.fields, linear, tau, reach, fixed_scale)
+    fixed_scale = 0.0 if noise else given
+    block = QuantileBlock(*builder.fields, linear, tau, reach, fixed_scale, pool=pooling.pool)
     return builder.finish(emission, [law], block, known=known, dims=dims)

@@ -1,4 +1,4 @@
-"""The blocks of `SwitchingRegression`: the conjugate case, the general one, and Hamilton's."""
+"""The blocks of `SwitchingRegression` besides the general one: the conjugate, and Hamilton's."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,8 +8,7 @@ import pymc as pm
 
 from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock
-from pymc_regimes.blocks.glm import GLMBlock, Law
-from pymc_regimes.blocks.sharing import tail_quantities
+from pymc_regimes.blocks.glm.normal import RegressionBlock
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,23 +28,6 @@ class ConjugateBlock(LinearBlock):
         if seen.size:  # sums of squares about a distant prior mean would lose the noise
             fields["design"].offset[()] = np.median(seen)
         return fields | {"y": y - fields["design"].offset, "a": a, "b": b}
-
-
-@dataclass(frozen=True, eq=False)
-class RegressionBlock(GLMBlock):
-    """Has shared coefficients, a shared sigma or Student tails."""
-
-    @property
-    def work(self) -> int:
-        return 6 * self.linear.mean.size + 20 * ("nu" in self.variables)
-
-    def law(self) -> Law:
-        from pymc_regimes.likelihoods.regression import law
-
-        return Law(log_density=law.log_density, moments=law.moments, augment=law.augment)
-
-    def quantities(self, draws: Values) -> Values:
-        return tail_quantities(draws)
 
 
 @dataclass(frozen=True, eq=False)

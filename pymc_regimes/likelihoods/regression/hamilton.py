@@ -22,9 +22,9 @@ from pymc_regimes.blocks.glm.lines import (
     regime_line,
     store_line,
 )
+from pymc_regimes.blocks.glm.normal_law import draw_noise
 from pymc_regimes.kernels.compiler.jit import kernel
 from pymc_regimes.kernels.numerics.priors import draw_unused
-from pymc_regimes.likelihoods.regression.law import draw_noise
 
 
 @kernel

@@ -38,6 +38,8 @@ class RegressionPrior:
     coef_mean : float or one per coefficient, optional
         Zero if ``coef_scale`` is given. Otherwise the lags are centred on half their estimates
         without regimes, and the line's height at the average lags on the data's mean.
+        Either may be a dict, which sets only the coefficients that it names, each to one value or
+        one for each regime.
     nu : (shape, rate)
         The Gamma prior on the degrees of freedom of Student tails.
     defaults : {2, 1}
@@ -125,10 +127,7 @@ def complete(
                 pulls = origin[first:] - scales.mean
                 mean[0] += mean[first:] @ pulls
                 scale[0] = np.hypot(scale[0], np.linalg.norm(scale[first:] * pulls))
-            # A shared intercept cannot make up for what a switching lag adds at the origin.
-            shifts = origin * switches * (not switches[0])
-            mean[0] -= mean @ shifts
-            scale[0], origin = np.hypot(scale[0], np.linalg.norm(scale * shifts)), origin - shifts
+            mean, scale, origin = lin.for_sharing(mean, scale, origin, switches)
     if prior.coef_mean is not None:
         mean = lin.per_coefficient("coef_mean", prior.coef_mean, names, -np.inf)
     assert variance is not None

@@ -13,10 +13,11 @@ from numpy.random import Generator
 from pymc_regimes._progress import Progress
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Block, Observed
-from pymc_regimes.blocks.priors import prior_record
+from pymc_regimes.blocks.pooling.pool import pool_record
+from pymc_regimes.blocks.priors import places_of, prior_record
 from pymc_regimes.kernels.compiler.record import Program, Randomness, Record, repeat
 from pymc_regimes.kernels.numerics import priors
-from pymc_regimes.sampling.engine import moves, partitions
+from pymc_regimes.sampling.engine import flips, moves, partitions, pooling
 from pymc_regimes.sampling.engine.codec import Codec, Point
 from pymc_regimes.sampling.engine.path_kernels import count_moves
 from pymc_regimes.sampling.engine.path_sampler import PathSampler, read_series
@@ -59,6 +60,7 @@ class Engine:
         self.progress = Progress()
         self.features = np.zeros((sum(len(block.features) for block in self.blocks), size))
         self.paths = np.zeros(sum(data.y.size for data in series), np.int64)
+        self._added: dict[tuple[Block, str], list[tuple[Any, Record]]] = {}  # to a block's kernels
         self._make_records(model, group, series, given, point)
 
         self.work = self.paths.size * sum(block.work for block in self.blocks)
@@ -66,6 +68,7 @@ class Engine:
         self.work += partitions.WORK * len(self._partitions)
         self._dynamics = self.program("tabulate", [self.chain]) + self._of_samplers("lift")
         self.tabulate = self._dynamics + self.program("tabulate", self.emissions)
+        self._add_pools(group)
         self._followers = [block for block in self.emissions if block.uses_chain]
         matrix = self._dynamics if self._followers else Program()  # what their kernels read
         recount = self.program("recount", [self.chain]) + matrix
@@ -105,8 +108,10 @@ class Engine:
         def add_record(block: Block, data: list[Observed], **fields: Any) -> Record:
             values, rows = self.state.views[block], features[self.blocks.index(block)]
             fields |= common | {"features": rows, "share": share} | values
-            if block.has_compiled_priors:
-                fields["priors"] = prior_record(block.packed, self.state.vectors[block], **common)
+            if block.has_compiled_priors or block.pool:
+                vector = self.state.vectors[block]
+                fields["priors"] = prior_record(block.packed, vector, **common)
+                fields["pool"] = pool_record(block.pool, places_of(values), vector)
             fields |= block.fields(model, data, values)
             self.records[block] = Record(**{name: x for name, x in fields.items() if x is not None})
             return self.records[block]
@@ -131,6 +136,29 @@ class Engine:
                 own = {"trellis": sampler.arrays, "segments": law.segments, "n_leaps": self.n_leaps}
                 self._partitions[block] = own | {"weigh": self.program("weigh_segments", [block])}
 
+    def _add_pools(self, group: Group) -> None:
+        """Give each block that has a pool its update, and a likelihood its flips."""
+        pools: dict[Block | None, Record] = {}
+        for pooled in (x for x in self.blocks if x.pool):
+            fit = self.program("fit_cells", [pooled])
+            pools[pooled] = pooling.make_record(pooled, self.records[pooled], fit)
+            self._added[pooled, "update"] = [(pooling.update, pools[pooled])]
+        # The chain's offsets bear on every likelihood, so they join in only if there is one.
+        has_chain = self.chain in pools and len(self.samplers) == 1
+        for block, sampler in zip(group.emissions, self.samplers, strict=True):
+            if block and block.pool and block in pools and block.pool.differs.any():
+                own = Record(
+                    own=pools[block],
+                    chain=pools[self.chain if has_chain else block],
+                    has_chain=has_chain,
+                    tabulate=self.tabulate if has_chain else self.program("tabulate", [block]),
+                    likelihood=sampler.likelihood,
+                    masses=sampler.arrays.masses,
+                )
+                self._added[block, "explore"] = [(flips.flip, own)] * flips.per_sweep(
+                    sampler.series.y.shape[1]
+                )
+
     def _matrix(self) -> Floats:
         sampler = self.samplers[0]
         return sampler.arrays.weights.reshape(sampler.layout.n_states, -1)  # it may be padded
@@ -145,11 +173,12 @@ class Engine:
 
     def _calls(self, block: Block, name: str) -> list[tuple[Any, Record]]:
         record, own = self.records[block], getattr(self.kernels[block], name)
+        added = self._added.get((block, name), [])
         if own is not None:
-            return [(x, record) for x in (own if isinstance(own, tuple) else [own])]
+            return [(x, record) for x in (own if isinstance(own, tuple) else [own])] + added
         if name in _DECLARED and block.has_compiled_priors:
             return [(_DECLARED[name], record.priors)]
-        return []
+        return added
 
     def provides(self, name: str) -> bool:
         """Tell whether every block has a kernel."""

@@ -11,8 +11,8 @@ from pymc_regimes.kernels.passes.inference import log_likelihood, sample_path
 def lift(chain: Fields) -> None:
     """Spread a chain's start and weights over states that also remember earlier regimes."""
     init, weights = chain.trellis.init, chain.trellis.weights
-    for j in range(chain.starts.size):
-        init[0, chain.starts[j]] = chain.init[0, j]
+    for n, j in np.ndindex(len(init), chain.starts.size):
+        init[n, chain.starts[j]] = chain.init[n, j]
     for n, t, edge in np.ndindex(weights.shape):
         weights[n, t, edge] = chain.weights[n, t, chain.edges[edge]]
 
@@ -37,11 +37,12 @@ def complete_table(trellis: Fields) -> None:
 
 @exact_kernel
 def log_mass(fast: Fields) -> float:
-    """Sum the table over all paths."""
+    """Sum the table over all paths, and note each series' part in ``masses``."""
     own, total = fast.trellis, 0.0
     for n in range(len(own.table)):
         start, moves = own.init[n % len(own.init)], own.weights[n % len(own.weights)]
-        total += log_likelihood(start, moves, own.table[n], own.edges, fast.width)
+        own.masses[n] = log_likelihood(start, moves, own.table[n], own.edges, fast.width)
+        total += own.masses[n]
     return total
 
 

@@ -72,13 +72,13 @@ class PathSampler:
         structure, self._given, self._has_chain = process.structure, given, chain is not None
         layout, lift = structure.layout, structure.lift if chain else None
         if chain and layout.is_dense:
-            layout = dense_layout(chain.init.size)  # it may be padded
-        elif lift is not None and chain.init.size > layout.n_regimes:
+            layout = dense_layout(chain.init.shape[1])  # it may be padded
+        elif lift is not None and chain.init.shape[1] > layout.n_regimes:
             sources, targets = np.divmod(lift[1], layout.n_regimes)
-            lift = lift[0], sources * chain.init.size + targets
+            lift = lift[0], sources * chain.init.shape[1] + targets
         init, weights = (chain.init, chain.weights) if chain else self._evaluate(point)[:2]
         if lift is not None:
-            init, weights = np.zeros((1, layout.n_states)), weights.take(lift[1], -1)
+            init, weights = np.zeros((len(init), layout.n_states)), weights.take(lift[1], -1)
         table, mask = np.zeros((*series.y.shape, layout.n_states)), np.empty(0)
         endings = np.arange(0)  # the rows at which the last regime in use must be reached
         if chain and structure.end == LAST_IN_USE:
@@ -104,6 +104,7 @@ class PathSampler:
             by_regime=self.by_regime,
             columns=columns.ravel().astype(np.int64),
             mask=mask,
+            masses=np.zeros(len(table)),
             endings=endings,
             edges=layout.edges,
             regimes=layout.regimes,

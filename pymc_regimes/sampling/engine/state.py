@@ -19,7 +19,7 @@ def _regime_cells(shape: tuple[int, ...], parameter: Parameter) -> Ints:
     for row, axis in zip((0, 2), axes, strict=False):
         cells[row], cells[row + 1] = indices[axis], np.prod(shape[axis + 1 :])
     if "move" in parameter.axes:
-        cells[2], cells[4] = other_regimes(shape[0])[indices[0], indices[1]], 1
+        cells[2], cells[4] = other_regimes(shape[axes[0]])[*indices[axes]], 1
     return cells.reshape(5, -1).T
 
 
@@ -33,6 +33,7 @@ class State:
     kinds : of each entry
     rests : for a share, the entry that holds the rest of its row
     rows : a number that entries share if they are in one row of coefficients
+    is_offset : whether each entry belongs to one series of a pool
     cells : how each entry moves when the regimes are renumbered
     """
 
@@ -40,7 +41,7 @@ class State:
         size = 1 + sum(np.size(x) for own in packed.values() for x in own.values())
         self.values, self.kinds = np.full(size, float(n_regimes)), np.full(size, WHOLE)
         self.rests, self.cells = np.zeros(size, np.int64), np.zeros((size, 5), np.int64)
-        self.rows = np.arange(size)
+        self.rows, self.is_offset = np.arange(size), np.zeros(size, bool)
         self.count = self.values[:1].reshape(()).view(kernels.compiler.record.Whole)
         self.views: dict[Block, Values] = {block: {} for block in packed}
         self.vectors: dict[Block, Floats] = {}
@@ -59,6 +60,7 @@ class State:
         self.views[block][role] = self.values[span].reshape(value.shape)
         self.values[span] = value.ravel()
         self.kinds[span] = _KINDS.get(parameter.support, REAL)
+        self.is_offset[span] = "series" in parameter.axes
         self.cells[span] = _regime_cells(value.shape, parameter)
         places = self._places[block, role] = np.arange(span.start, span.stop).reshape(value.shape)
         if parameter.axes[-1:] == ("predictor",):

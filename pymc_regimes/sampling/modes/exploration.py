@@ -89,7 +89,7 @@ def _longest_time(engine: Engine, trace: Trace) -> float:
     least, values = int(trace.values[:, 0].min()), trace.values[:, :1]
     if (values == least).all():
         align(engine, trace)
-        values = trace.values
+        values = trace.values[:, ~engine.state.is_offset]  # of many, some are always slow
     features = np.sort(trace.features[..., :least]).reshape(len(trace), -1)
     return float(autocorrelation_times(np.column_stack([features, values, trace.likelihood])).max())
 
@@ -137,7 +137,9 @@ class Exploration:
         self.trace = self._extend(self.runs[0], 1)
         time = _longest_time(engine, self.trace)
         can_jump = engine.n_regimes > 1 and engine.state.values.size <= _MOST_VALUES
-        needs_jumps = bool(expected) or len(self.runs) > 1 or time > _QUICK
+        # A pool has too many values for jumps to hasten it within one mode.
+        is_slow = time > _QUICK and not engine.state.is_offset.any()
+        needs_jumps = bool(expected) or len(self.runs) > 1 or is_slow
         if can_jump and needs_jumps:
             effort = int(np.clip(time // 4, 3, self._budget // 5))
             borrowed = self._search_harder(expected, effort)

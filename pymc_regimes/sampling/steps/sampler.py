@@ -206,6 +206,7 @@ class Sampler:
         self.engine.store(point)
 
     def trace(self) -> Floats:
-        """List the owned values, for judging how well they mix."""
+        """List the owned values but for any series' own, for judging how well they mix."""
         views = self.engine.state.views
-        return np.concatenate([x.ravel() for block in self.owned for x in views[block].values()])
+        own = ((block.packed[role], x) for block in self.owned for role, x in views[block].items())
+        return np.concatenate([x.ravel() for held, x in own if "series" not in held.axes])

@@ -1,0 +1,100 @@
+"""The updates of parameters that vary by series."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_regimes as pr
+from tests.mcmc import assert_keeps_the_joint_law, assert_same_law, stack
+from tests.studies.terms import pooled, simulated_panel
+
+_RNG = np.random.default_rng(0)
+Y, COUNTS = _RNG.normal(size=(3, 4)), _RNG.poisson(3, (3, 4))
+#: The first predictor's level differs by series, and the second is all but constant in each.
+X = _RNG.normal(size=(3, 4, 2)) * [1, 0.2] + [[[1.0, 0.0]], [[2.0, 1.0]], [[0.0, -1.0]]]
+NORMAL = pr.NormalPrior(
+    center=0.0, precision_rate=(4.0, 4.0), precision_shape=4.0, mean_scale=(4, 4)
+)
+LINE = {"coef_scale": 0.7}
+SPREADS = {"mean": 0.7, "sigma": 0.4}
+MODELS = {
+    "normal": lambda: pr.SwitchingNormal(
+        "y", pr.DirichletChain("c", 2, by_series=True), by_series=SPREADS, prior=NORMAL, observed=Y
+    ),
+    "three regimes, one Student sigma": lambda: pr.SwitchingNormal(
+        "y",
+        pr.DirichletChain("c", 3, by_series=True, concentration=np.eye(3) + 1),
+        switching="mean",
+        by_series=SPREADS,
+        tails="student",
+        prior=NORMAL,
+        observed=Y,
+    ),
+    "regression, logit": lambda: pr.SwitchingRegression(
+        "y",
+        pr.LogitChain("c", X, scale=1.0, select=True, by_series=True),
+        X,
+        by_series=SPREADS | {"x0": 0.5},
+        select=True,
+        prior=pr.RegressionPrior((4.0, 3.0), **LINE),
+        observed=Y,
+    ),
+    "shared intercept, three-way logit": lambda: pr.SwitchingRegression(
+        "y",
+        pr.LogitChain("c", X[0], 3, scale=1.0, select=True, by_series=True),
+        X,
+        switching=["x0", "sigma"],
+        by_series={"mean": 0.7, "x0": 0.5},
+        prior=pr.RegressionPrior((4.0, 3.0), **LINE),
+        observed=Y,
+    ),
+    "rates": lambda: pr.SwitchingPoisson(
+        "y",
+        pr.BreakChain("c", 1, stay=(2, 2)),
+        by_series={"rate": 0.5},
+        prior=pr.PoissonPrior(rate=(3, 1)),
+        observed=COUNTS,
+    ),
+    "negative binomial": lambda: pr.SwitchingPoisson(
+        "y",
+        pr.DirichletChain("c", 2),
+        X,
+        overdispersed=True,
+        switching=["rate", "x1"],
+        by_series={"rate": 0.4, "x0": 0.2, "dispersion": 0.4},
+        prior=pr.PoissonPrior(coef_scale=0.3, dispersion=(3, 6)),
+        observed=COUNTS,
+    ),
+    "far quantile": lambda: pr.SwitchingQuantile(
+        "y",
+        pr.DirichletChain("c", 2),
+        0.08,
+        X[0],
+        by_series={"intercept": 0.7, "scale": 0.4},
+        prior=pr.QuantilePrior((5.0, 1.0), **LINE),
+        observed=Y,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_pooled_updates_keep_the_joint_law(name):
+    with pm.Model() as model:
+        MODELS[name]()
+        steps = [pr.RegimeGibbs(), *[pr.PolyaGammaLogit() for _ in range("logit" in name)]]
+        assert_keeps_the_joint_law(model, steps, 10_000)
+
+
+@pytest.mark.slow
+def test_a_pooled_fit_agrees_with_nuts():
+    y, fits = simulated_panel(5, 60), []
+    for sampler in ("gibbs", "nuts"):
+        with pm.Model() as model:
+            pooled(y, sampler=sampler)
+            start = {"y_mu": np.array([0.0, 4.0]), "y_sigma": np.ones(2)}
+            nuts = {"initvals": start, "init": "adapt_diag", "target_accept": 0.95}
+            options = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
+            fits.append(pm.sample(1000, **options, **nuts if sampler == "nuts" else {}))
+    names = [x.name for x in (*model.free_RVs, *model.deterministics)]
+    assert_same_law(*(stack(fit, names) for fit in fits))
