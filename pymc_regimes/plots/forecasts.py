@@ -19,11 +19,11 @@ from pymc_regimes.plots.style import (
     name_series,
     one_series,
     one_variable,
-    sample_autocorrelation,
     symbol_ticks,
     time_axis,
     whole_ticks,
 )
+from pymc_regimes.posterior.checking.residuals import sample_autocorrelation
 from pymc_regimes.posterior.forecasting.forecast import Forecast
 
 
@@ -167,7 +167,7 @@ def plot_residuals(
 
     steps, entries = np.arange(1, min(require_count("lags", lags), len(values) - 1) + 1), []
     for i, name in enumerate(("residuals", "squares")):
-        correlations = sample_autocorrelation(values ** (i + 1), steps)
+        correlations = sample_autocorrelation(values ** (i + 1), steps.size)
         bars = memory.bar(steps + 0.4 * i - 0.2, correlations, 0.4, color=colour(i))
         entries.append((bars, name))
     noise = 1.96 / ordered.size**0.5

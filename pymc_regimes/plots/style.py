@@ -195,10 +195,3 @@ def band(ax: Any, x: np.ndarray, draws: np.ndarray, prob: float, shade: str) -> 
     bounds = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
     ax.fill_between(x, *bounds, color=shade, alpha=0.25, linewidth=0)
     return ax.plot(x, draws.mean((0, 1)), color=shade, linewidth=1.2)[0]
-
-
-def sample_autocorrelation(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """Correlate values with their own past along the last axis, passing over gaps."""
-    centred = np.nan_to_num(values - np.nanmean(values))
-    products = [(centred[..., lag:] * centred[..., :-lag]).sum() for lag in lags]
-    return np.array(products) / (centred**2).sum()

@@ -19,9 +19,9 @@ from pymc_regimes.plots.style import (
     literal,
     make_axes,
     one_series,
-    sample_autocorrelation,
     whole_ticks,
 )
+from pymc_regimes.posterior.checking.residuals import sample_autocorrelation
 from pymc_regimes.posterior.fit.reading import find_fit
 from pymc_regimes.posterior.fit.regime_fit import open_regimes
 
@@ -102,7 +102,7 @@ def plot_autocorrelation(
     axes, steps = make_axes(ax, (2.9,), columns=2), np.arange(1, lags + 1)
     for power, (one, title) in enumerate(zip(axes, ("series", "squares"), strict=True), start=1):
         draws = implied["autocorrelation"].sel(power=power, lag=steps).to_numpy()
-        in_sample = sample_autocorrelation(values**power, steps)
+        in_sample = sample_autocorrelation(values**power, steps.size)
         [dots] = one.plot(steps, in_sample, ".", color=INK, markersize=4)
         line = band(one, steps, draws, prob, colour(0))
         one.axhline(0, color=INK, linewidth=0.5)

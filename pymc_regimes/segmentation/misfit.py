@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.inputs import Spacing, shown_lags
+from pymc_regimes.posterior.checking.residuals import sample_autocorrelation
 from pymc_regimes.segmentation.analysis import Analysis, linear_scale
 from pymc_regimes.segmentation.defaults.measures import dispersion_of, spreads
 from pymc_regimes.segmentation.lasting.periods import suggest_periods
@@ -85,7 +86,8 @@ def problems_of(
 
 
 def _of_the_mean(analysis: Analysis, residuals: Floats, n: int) -> Iterator[str]:
-    family, correlations = analysis.settings.family, _autocorrelations(residuals.clip(-4, 4))
+    family, n_lags = analysis.settings.family, min(len(residuals) // 3, _LONGEST_LAG)
+    correlations = sample_autocorrelation(residuals.clip(-4, 4), n_lags)
     # Where a few residuals are all that is large, chance can line up most of them.
     n_large = np.nansum(residuals**2) ** 2 / np.nansum(residuals**4)
     bar = max(_LEAST_CORRELATION, _PLAIN / np.sqrt(n), min(7 / n_large, 0.7))
@@ -102,7 +104,7 @@ def _of_the_mean(analysis: Analysis, residuals: Floats, n: int) -> Iterator[str]
 
 
 def _of_the_noise(residuals: Floats, n: int, n_outliers: int) -> Iterator[str]:
-    clustering = _autocorrelations(abs(residuals).clip(0, 4))[:5].mean()
+    clustering = sample_autocorrelation(abs(residuals).clip(0, 4), 5).mean()
     if clustering > max(_LEAST_CORRELATION / 2, 1.2 * _PLAIN / np.sqrt(5 * n)):
         yield (
             "Large residuals come in clusters. If they grow with the level, try logarithms; if "
@@ -141,14 +143,6 @@ def _standardised(analysis: Analysis, fitted: Floats, positions: Ints) -> Floats
     least = 1e-4 * spreads(analysis.given.y[data.is_seen]) if model.prior.sigma else 0.0
     is_noisy = (sds > least) & (groups["y"].transform("std").to_numpy() > least)
     return np.where(is_noisy, (errors - means) / np.where(is_noisy, sds, 1.0), np.nan)
-
-
-def _autocorrelations(values: Floats) -> Floats:
-    """Give them from lag one, passing over gaps."""
-    centred = np.nan_to_num(values - np.nanmean(values))
-    power = abs(np.fft.rfft(centred, 2 * len(centred))) ** 2
-    sums = np.fft.irfft(power)[: min(len(centred) // 3, _LONGEST_LAG) + 1]
-    return np.asarray(sums[1:] / (sums[0] or 1.0))
 
 
 def _period_left(correlations: Floats, bar: float) -> int | None:

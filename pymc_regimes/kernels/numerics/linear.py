@@ -146,6 +146,13 @@ def triangularise(rows: Floats) -> Floats:
 
 
 @inlined
+def copy(source: Floats, target: Floats) -> None:
+    """Copy as many entries as both have, which numba's slices would take long to compile."""
+    for i in range(min(source.size, target.size)):
+        target[i] = source[i]
+
+
+@inlined
 def solve_upper(factor: Floats, vector: Floats) -> None:
     """Divide a vector in place by the transpose of a Cholesky factor."""
     for a in range(vector.size - 1, -1, -1):

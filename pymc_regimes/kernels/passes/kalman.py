@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.kernels.compiler.jit import exact_kernel
+from pymc_regimes.kernels.numerics.matrices import inverse, log_diagonal
 
 _LOG_TWO_PI = 1.8378770664093453
 
@@ -61,14 +62,9 @@ def _root(cov: Floats) -> Floats:
 @exact_kernel
 def _invert(cov: Floats) -> tuple[Floats, float]:
     """Give the inverse and the log determinant, which is -inf unless it is positive definite."""
-    root, inverse, log_det = _root(cov), np.zeros(cov.shape), 0.0
-    for i in range(cov.shape[0]):
-        log_det += 2.0 * np.log(root[i, i])
-        inverse[i, i] = 1.0 / root[i, i]
-        for j in range(i):
-            for k in range(j, i):
-                inverse[i, j] -= root[i, k] * inverse[k, j] / root[i, i]
-    return _times(_turn(inverse), inverse), log_det
+    root = _root(cov)
+    whiten = inverse(root)
+    return _times(_turn(whiten), whiten), 2.0 * log_diagonal(root, 0, len(root))
 
 
 @exact_kernel

@@ -14,7 +14,9 @@ from numpy.random import Generator
 from pymc_regimes._typing import Fields, Floats
 from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
 from pymc_regimes.kernels.numerics.densities import HALF_LOG_TWO_PI, log_normal
+from pymc_regimes.kernels.numerics.linear import copy, solve_upper, squared_length
 from pymc_regimes.kernels.numerics.logarithm import log_in_place
+from pymc_regimes.kernels.numerics.matrices import log_diagonal
 from pymc_regimes.kernels.numerics.random import accepts
 from pymc_regimes.likelihoods.garch.ahead import next_variance
 
@@ -245,19 +247,11 @@ def _prepare(shape: Floats) -> None:
             for m in range(j):
                 shape[i, j] -= shape[i, m] * shape[j, m]
             shape[i, j] = np.sqrt(shape[i, j]) if i == j else shape[i, j] / shape[j, j]
-    _solve(shape, step)
+    solve_upper(shape, step)
     for i in range(size):
         length = max(length, abs(step[i]))
     for i in range(size):
         step[i] /= max(1.0, length / _LONGEST_DRIFT)
-
-
-@inlined
-def _solve(root: Floats, x: Floats) -> None:
-    for i in range(x.size - 1, -1, -1):
-        for j in range(i + 1, x.size):
-            x[i] -= root[j, i] * x[j]
-        x[i] /= root[i, i]
 
 
 @kernel
@@ -268,7 +262,7 @@ def _propose(rng: Generator, shape: Floats, move: Floats) -> float:
     _prepare(shape)
     for i in range(move.size):
         move[i] = np.sqrt(spread) * rng.standard_normal()
-    _solve(shape, move)
+    solve_upper(shape, move)
     for i in range(move.size):
         move[i] += share * shape[-1, i]
     return share
@@ -276,12 +270,10 @@ def _propose(rng: Generator, shape: Floats, move: Floats) -> float:
 
 @kernel
 def _log_proposal(shape: Floats, move: Floats, sign: float, share: float) -> float:
-    total = squares = 0.0
+    offset = np.empty(move.size)
     for i in range(move.size):
-        whitened = 0.0
-        for j in range(i, move.size):
-            whitened += shape[j, i] * (sign * move[j] - share * shape[-1, j])
-        total, squares = total + np.log(shape[i, i]), squares + whitened**2
+        offset[i] = sign * move[i] - share * shape[-1, i]
+    total, squares = log_diagonal(shape, 0, move.size), squared_length(shape, offset)
     spread = share * (2.0 - share) * _PROPOSAL_NU
     return total - (_PROPOSAL_NU + move.size) / 2 * np.log1p(squares / spread)
 
@@ -305,11 +297,9 @@ def _update_regime(law: Fields, k: int, sums: Floats) -> bool:
     _add_up(law, k, new_sums, True)
     gain = _regime_shape(law, k, new_sums, there) - current
     if accepts(law.rng, gain + _log_hastings(here, there, move, share)):
-        for i, j in np.ndindex(sums.shape):
-            sums[i, j] = new_sums[i, j]
+        copy(new_sums.ravel(), sums.ravel())
         return True
-    for i in range(size):
-        point[i] = kept[i]
+    copy(kept, point)
     return False
 
 
@@ -327,10 +317,8 @@ def _update_shared(law: Fields, sums: Floats) -> None:
         _add_up(law, k, sums[k], False)
     gain = _shared_shape(law, sums, there) - current
     if not accepts(law.rng, gain + _log_hastings(here, there, move, share)):
-        for i in range(mu.size):
-            law.standard_mu[i] = mu[i]
-        for i in range(nu.size):
-            law.excess_nu[i] = nu[i]
+        copy(mu, law.standard_mu)
+        copy(nu, law.excess_nu)
 
 
 @kernel

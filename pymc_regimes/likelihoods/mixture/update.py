@@ -10,11 +10,12 @@ import math
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined, kernel
+from pymc_regimes.kernels.compiler.jit import exact_kernel, kernel
 from pymc_regimes.kernels.compiler.record import run
 from pymc_regimes.kernels.numerics.densities import log_dirichlet, log_gamma, log_normal
 from pymc_regimes.kernels.numerics.exponential import exp_in_place
 from pymc_regimes.kernels.numerics.linear import (
+    copy,
     cross_products,
     draw,
     predict,
@@ -42,12 +43,6 @@ from pymc_regimes.likelihoods.mixture.trajectory import (
 
 _CHUNK = 512  # keeps the working arrays in the fastest cache
 _STRETCHES, _RISE_OF_THE_LOWEST = 2, 0.3
-
-
-@inlined
-def _copy(source: Floats, target: Floats) -> None:
-    for i in range(min(source.size, target.size)):
-        target[i] = source[i]
 
 
 @kernel
@@ -179,7 +174,7 @@ def _move_components(law: Fields, i: int, points: Floats, means: Floats, sigma: 
     moving = weights, h_ij, level, law.component_contrasts[i], means, sigma
     kept, position, old_centre = np.empty((len(moving), means.size)), np.empty((3, means.size)), 0.0
     for k in range(len(moving)):
-        _copy(moving[k], kept[k])
+        copy(moving[k], kept[k])
     for j in range(means.size):
         position[MEAN, j], position[LOG_SD, j] = means[j], np.log(sigma[j])
         position[LOG_WEIGHT, j] = np.log(weights[j])
@@ -195,7 +190,7 @@ def _move_components(law: Fields, i: int, points: Floats, means: Floats, sigma: 
     _set_means(law, i, position[MEAN])
     if not accepts(law.rng, log_ratio + _log_posterior(law, i, points, means, sigma)):
         for k in range(len(moving)):
-            _copy(kept[k], moving[k])
+            copy(kept[k], moving[k])
 
 
 @kernel
@@ -346,8 +341,7 @@ def _draw_weights(law: Fields, counts: Floats, totals: Floats) -> float:
         if accepts(law.rng, log_ratio):
             n_accepted += 1
         else:
-            for j in range(width):
-                weights[j] = kept[j]
+            copy(kept, weights)
             if law.level.size:
                 _set_means(law, i, after)
     return n_accepted / size
@@ -493,6 +487,6 @@ def explore(law: Fields) -> None:
         if accepts(rng, proposed - current + log_jacobian):
             current = proposed
         else:
-            _copy(kept[0], h_i)
-            _copy(kept[1], contrasts.ravel())
-            _copy(kept[2], law.table.ravel())
+            copy(kept[0], h_i)
+            copy(kept[1], contrasts.ravel())
+            copy(kept[2], law.table.ravel())

@@ -8,7 +8,7 @@ import scipy
 import xarray as xr
 from pymc.util import RandomState, get_random_generator
 
-from pymc_regimes._typing import InferenceData
+from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.new_data.moving import NewData
 
@@ -61,3 +61,12 @@ def residuals(
         np.nan,
     )
     return fit.label(scores, "residual", per_draw=per_draw, **fit.variable_axis)
+
+
+def sample_autocorrelation(values: Floats, n_lags: int) -> Floats:
+    """Correlate values with their own past along the last axis, from lag one and over gaps."""
+    centred = np.nan_to_num(values - np.nanmean(values))
+    size = 2 * max(centred.shape[-1], n_lags + 1)
+    power = abs(np.fft.rfft(centred.reshape(-1, centred.shape[-1]), size)) ** 2
+    sums = np.fft.irfft(power.sum(0))[: n_lags + 1]
+    return np.asarray(sums[1:] / (sums[0] or 1.0))

@@ -11,23 +11,8 @@ import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined
-
-_LN2, _HALF_LOG_TWO_PI = 0.6931471805599453, 0.9189385332046727
-_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
-_ARTANH = tuple(2.0 / np.arange(19, 0, -2))
-
-
-@inlined
-def _log(x: float) -> float:
-    """Take the logarithm of a positive number; the C library's does not vectorise."""
-    bits = np.float64(x).view(np.int64)
-    power = (bits - _BITS_OF_ROOT_HALF) >> 52
-    mantissa = np.int64(bits - (power << 52)).view(np.float64)
-    z = (mantissa - 1) / (mantissa + 1)
-    square, even, odd = z * z, 0.0, 0.0
-    for i in range(0, len(_ARTANH), 2):  # in two strands, since each step waits for the last
-        odd, even = odd * square**2 + _ARTANH[i], even * square**2 + _ARTANH[i + 1]
-    return float((even + odd * square) * z + np.int32(power) * _LN2)
+from pymc_regimes.kernels.numerics.densities import HALF_LOG_TWO_PI
+from pymc_regimes.kernels.numerics.logarithm import fast_log
 
 
 @inlined
@@ -54,7 +39,7 @@ def _rotate(room: Floats) -> None:
     squares, residual, log_precision = factor[last, last], row[last], factor[last, 0]
     for j in range(n):
         squares[j] += weight[j] * residual[j] * residual[j]
-        log_precision[j] += _log(weight[j] if weight[j] > 0 else 1.0)
+        log_precision[j] += fast_log(weight[j] if weight[j] > 0 else 1.0)
 
 
 @inlined
@@ -115,7 +100,7 @@ def regress(
             out[j] = constants[np.uint64(max(n_through - n_skipped[j], 0))]
         for j in range(len(out)):
             power = shape + 0.5 * np.int32(n_through - n_skipped[j])
-            out[j] += 0.5 * log_precision[j] - power * _log(squares[j])
+            out[j] += 0.5 * log_precision[j] - power * fast_log(squares[j])
         _solve(room, means, i)
 
 
@@ -126,7 +111,7 @@ def _half_deviance(count: float, expected: float) -> float:
         return expected
     z = (count - expected) / (count + expected)
     if abs(z) > 0.02:
-        return count * _log(count / expected) + expected - count
+        return count * fast_log(count / expected) + expected - count
     tail = 1 / 3 + z * z * (1 / 5 + z * z * (1 / 7 + z * z / 9))
     return (count - expected) * z + 2 * count * z * z * z * tail
 
@@ -142,10 +127,10 @@ def _pooling_loss(total: float, exposure: float, count: float, own: float) -> fl
 def _stirling_rest(x: float) -> float:
     """Give ``lgamma(x) - x * log(x) + x``, which stays small where its terms are huge."""
     if x < 20:
-        return lgamma(x) - x * _log(x) + x
+        return lgamma(x) - x * fast_log(x) + x
     square = 1 / (x * x)
     series = 1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))
-    return _HALF_LOG_TWO_PI - _log(x) / 2 + series / x
+    return HALF_LOG_TWO_PI - fast_log(x) / 2 + series / x
 
 
 @exact_kernel
@@ -154,7 +139,7 @@ def log_peaks(counts: Floats, sizes: Floats, is_poisson: bool) -> Floats:
     peaks = np.zeros(len(counts))
     for t, count in enumerate(counts):
         if count > 0:
-            peaks[t] = -_stirling_rest(count) - _log(count)
+            peaks[t] = -_stirling_rest(count) - fast_log(count)
             if not is_poisson:
                 peaks[t] += _stirling_rest(count + sizes[t]) - _stirling_rest(sizes[t])
     return peaks
