@@ -47,6 +47,10 @@ class Autoregressive(Emission):
         mu, rho, sigma, *others = inputs
         return [steps_from(mu, start, 1), rho, steps_from(sigma, start, 1), *others]
 
+    def own_moments(self, inputs: Sequence[Tensor]) -> list[Tensor] | None:
+        mu, _, sigma = inputs[:3]
+        return [mu, sigma**2] if self.memory else None
+
     def _lagged(self, x: Tensor, axis: int, before: Any = 0.0) -> Tensor:
         """Follow the time axis with one of lags 1 to p."""
         shape = list(x.shape)

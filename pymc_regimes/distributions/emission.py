@@ -96,6 +96,10 @@ class Emission(ABC):
         """Split it into pieces that are independent given the state, and each have `laws`."""
         return [Part(self, inputs, value)]
 
+    def own_moments(self, inputs: Sequence[Tensor]) -> list[Tensor] | None:
+        """Give each regime's level and variance, if its `memory` keeps `laws` from showing them."""
+        return None
+
     def check_data(self, data: Data, argument: str) -> None:  # noqa: B027
         """Refuse observations that it could not emit whatever its parameters."""
 

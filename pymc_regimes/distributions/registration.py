@@ -162,7 +162,7 @@ def _warn_of_other_orders(model: pm.Model, rv: Tensor, labels: Labels) -> None:
 def _is_of_regimes(dim: str, rv: Tensor) -> bool:
     """Tell a dimension that numbers regimes or a block's parts, as ids may number series."""
     blocks = getattr(getattr(rv.owner.op, "structure", None), "blocks", ())
-    own = [name.removesuffix(role) for x in blocks if x for role, name in x.variables.items()]
+    own = [f"{x.name}_" for x in blocks if x and x.parameters]
     return dim in REGIME_COORDINATES or dim.startswith(tuple(own))
 
 

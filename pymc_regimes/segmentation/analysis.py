@@ -14,7 +14,7 @@ from pymc_regimes.segmentation.lasting.periods import hurdle, suggest_periods
 from pymc_regimes.segmentation.lasting.regression import Pieces, Regression
 from pymc_regimes.segmentation.lasting.terms import Design, Lasting, can_estimate_X
 from pymc_regimes.segmentation.observations import Observations
-from pymc_regimes.segmentation.recursion.averaging import Candidate, Posterior, average
+from pymc_regimes.segmentation.recursion.averaging import BreakPosterior, Candidate, average
 from pymc_regimes.segmentation.recursion.layers import Layers
 from pymc_regimes.segmentation.recursion.undated import with_undated_breaks
 from pymc_regimes.segmentation.segments.model import SegmentModel
@@ -41,7 +41,7 @@ class Analysis:
     lasting: Lasting
     is_outlier: Bools
     models: list[SegmentModel]
-    posterior: Posterior
+    posterior: BreakPosterior
 
     @property
     def typical(self) -> Observations:
@@ -206,7 +206,7 @@ def candidates_of(models: list[SegmentModel], data: Observations) -> list[Candid
 
 def posterior_of(
     candidates: list[Candidate], settings: Settings, layers: Layers, title: str | None
-) -> Posterior:
+) -> BreakPosterior:
     """Average over models. With the hazard left open, list breaks of unsure date too."""
     posterior = average(candidates, layers, title)
     return with_undated_breaks(posterior, layers) if settings.prior.hazard is None else posterior

@@ -13,8 +13,8 @@ from pymc_regimes.segmentation.analysis import Analysis, models_for, posterior_o
 from pymc_regimes.segmentation.defaults.measures import FINEST, spreads, steady_sd
 from pymc_regimes.segmentation.observations import Observations
 from pymc_regimes.segmentation.recursion.averaging import (
+    BreakPosterior,
     Candidate,
-    Posterior,
     filter_breaks,
 )
 from pymc_regimes.segmentation.recursion.forward import BLOCK
@@ -152,7 +152,7 @@ class SharedAnalysis:
         n_steps = len(analyses[0].given)
         self._layers: Layers = analyses[0].settings.layers(n_steps, most_starts=_MOST_STARTS)
         candidates = self._candidates([x.typical for x in analyses])
-        self.posterior: Posterior = posterior_of(
+        self.posterior: BreakPosterior = posterior_of(
             candidates, analyses[0].settings, self._layers, title
         )
         edges = np.r_[0, self.posterior.positions, n_steps]

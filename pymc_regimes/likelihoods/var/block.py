@@ -14,7 +14,7 @@ from pymc_regimes.blocks.linear import lag_fingerprint, table_values
 from pymc_regimes.blocks.matrices import from_coordinates, to_coordinates
 from pymc_regimes.blocks.specification import Parameter
 from pymc_regimes.likelihoods.var.pooled import regressors
-from pymc_regimes.likelihoods.var.prior import Completed
+from pymc_regimes.likelihoods.var.prior import CompletedVARPrior
 
 _MOST_CORRELATIONS_SHOWN = 15
 _FURTHEST = 1e6  # in sds from zero; sums of squares then keep four digits
@@ -42,7 +42,7 @@ class VARBlock(Block):
     has_partial_rows : whether some likelihood terms are for a part of their row
     """
 
-    prior: Completed
+    prior: CompletedVARPrior
     names: tuple[Any, ...]
     predictors: tuple[str, ...]
     data: str | None

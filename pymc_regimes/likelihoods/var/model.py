@@ -16,7 +16,7 @@ from pymc_regimes.blocks.sharing import read_switching
 from pymc_regimes.inputs import Data, longest, plain_index, read_data, read_lags, shown_lags
 from pymc_regimes.likelihoods.var.block import VARBlock
 from pymc_regimes.likelihoods.var.emission import VectorAutoregressive, first_rows
-from pymc_regimes.likelihoods.var.prior import Completed, VARPrior, complete
+from pymc_regimes.likelihoods.var.prior import CompletedVARPrior, VARPrior, complete
 
 
 def _read_variables(observed: Any, lags: Lags) -> tuple[Data, tuple[Any, ...]]:
@@ -44,7 +44,9 @@ def _read_variables(observed: Any, lags: Lags) -> tuple[Data, tuple[Any, ...]]:
     return data, names
 
 
-def _add_cov(builder: LikelihoodBuilder, prior: Completed, dims: Any, switches: bool) -> Tensor:
+def _add_cov(
+    builder: LikelihoodBuilder, prior: CompletedVARPrior, dims: Any, switches: bool
+) -> Tensor:
     size = builder.size
     if switches:
         start = prior.typical * spread_sds(1.0, size)[:, None, None] ** 2
@@ -57,7 +59,7 @@ def _add_cov(builder: LikelihoodBuilder, prior: Completed, dims: Any, switches: 
 
 def _add_coefficients(
     builder: LikelihoodBuilder,
-    prior: Completed,
+    prior: CompletedVARPrior,
     cov: Tensor,
     equation: str,
     predictors: Sequence[str],

@@ -65,7 +65,7 @@ class VARPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class Completed:
+class CompletedVARPrior:
     """A prior with its defaults filled in.
 
     Attributes
@@ -144,7 +144,7 @@ def complete(
     names: Sequence[Any],
     predictors: Sequence[str],
     switches: Bools,
-) -> Completed:
+) -> CompletedVARPrior:
     """Fill in what the user left out; ``switches`` is by predictor."""
     if prior.cov is None or prior.coef_scale is None:
         pooled = fit_pooled(without_wild(data), table, lags, names)
@@ -164,4 +164,4 @@ def complete(
         basis = np.diag(per_coefficient("coef_scale", prior.coef_scale, predictors))
     if prior.coef_mean is not None:
         mean = _read_mean(prior.coef_mean, names, predictors)
-    return Completed(mean, basis, df, scale, typical)
+    return CompletedVARPrior(mean, basis, df, scale, typical)

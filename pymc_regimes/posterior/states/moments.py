@@ -90,10 +90,8 @@ def regime_moments(fit: Fit) -> tuple[Floats, Floats]:
 def moment_graphs(fit: Fit, part: Part) -> list[Tensor]:
     """Give the level and the variance, which broadcast to (series, time, regime, variable)."""
     (emission, inputs, value, _), axis = part, len(fit.data.labels.shape)
-    if emission.memory:  # its laws depend on earlier regimes, but its parameters do not
-        own = emission.parameters(inputs)
-        found = [own["mu"][0], own["sigma"][0] ** 2]
-    else:
+    found = emission.own_moments(inputs)
+    if found is None:
         laws = emission.laws(inputs, value, dense_layout(fit.layout.n_regimes))
         moments = law_moments if fit.symbols is None else _moments_of_codes
         found = list(moments(laws[0]))

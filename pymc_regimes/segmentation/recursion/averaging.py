@@ -27,7 +27,7 @@ class Candidate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Posterior:
+class BreakPosterior:
     """The posterior of one series.
 
     Attributes
@@ -54,13 +54,15 @@ def _ticks(n_passes: int, layers: Layers, title: str | None) -> Any:
     return closing(tick for tick in track(n_passes * len(blocks(layers.n_steps)), title))
 
 
-def average(candidates: Sequence[Candidate], layers: Layers, title: str | None) -> Posterior:
+def average(candidates: Sequence[Candidate], layers: Layers, title: str | None) -> BreakPosterior:
     """Weigh the candidates and hazards, with a progress bar unless ``title`` is None."""
     with _ticks(2 * len(candidates), layers, title) as ticks:
         return _average(candidates, layers, ticks)
 
 
-def _average(candidates: Sequence[Candidate], layers: Layers, ticks: Iterator[int]) -> Posterior:
+def _average(
+    candidates: Sequence[Candidate], layers: Layers, ticks: Iterator[int]
+) -> BreakPosterior:
     least = NEGLIGIBLE if layers.n_steps >= LONG else 1e-20
     log_prior = layers.log_prior(layers.n_steps - 1)
     passes: dict[int, ForwardSums] = {}
@@ -90,7 +92,7 @@ def _average(candidates: Sequence[Candidate], layers: Layers, ticks: Iterator[in
     probability = np.minimum(np.sum([part.probability for part in parts.values()], axis=0), 1.0)
     blurred = np.sum([part.blurred for part in parts.values()], axis=0)
     halfway = np.r_[0, (positions[:-1] + positions[1:]) // 2]
-    return Posterior(
+    return BreakPosterior(
         best=winner,
         positions=positions,
         probability=probability,

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_regimes.segmentation.recursion.averaging import Posterior
+from pymc_regimes.segmentation.recursion.averaging import BreakPosterior
 from pymc_regimes.segmentation.recursion.layers import Layers
 
 _LIKELY = 0.6
 _ROWS_PER_REACH = 20  # a stretch reaches at most this part of the series to either side
 
 
-def with_undated_breaks(posterior: Posterior, layers: Layers) -> Posterior:
+def with_undated_breaks(posterior: BreakPosterior, layers: Layers) -> BreakPosterior:
     """Add the likeliest row of every stretch that probably holds a break; short stretches first."""
     positions, reach = posterior.positions.tolist(), 2
     most = min(layers.most_breaks, round(posterior.probability.sum()))
