@@ -31,7 +31,7 @@ def test_the_complement_is_orthonormal(seed, size):
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize(("serial", "n_components"), [(True, 3), (False, 2), (True, 1)])
 def test_the_joint_law_is_kept(serial, n_components, size, monkeypatch):
-    monkeypatch.delattr(update, "tidy")  # the prior's components are unordered
+    monkeypatch.setattr(update, "tidy", None)  # the prior's components are unordered
     with pm.Model() as model:
         chain = pr.DirichletChain("c", 2, concentration=[[2, 0.5], [1, 1]])
         pr.SwitchingMixture(
