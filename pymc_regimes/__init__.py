@@ -39,7 +39,7 @@ from pymc_regimes.chains.dirichlet import DirichletChain
 from pymc_regimes.chains.duration import DurationChain
 from pymc_regimes.chains.logit import LogitChain, PolyaGammaLogit
 from pymc_regimes.distributions import Chain, HiddenMarkov, StateSpace, SwitchingAR
-from pymc_regimes.inputs import panel
+from pymc_regimes.inputs import formula, panel
 from pymc_regimes.likelihoods.categorical import CategoricalPrior, SwitchingCategorical
 from pymc_regimes.likelihoods.garch import GARCHPrior, SwitchingGARCH, volatility
 from pymc_regimes.likelihoods.mixture import MixturePrior, SwitchingMixture, implied_moments
@@ -147,6 +147,7 @@ __all__ = [
     "extreme_quantile",
     "find_breaks",
     "forecast",
+    "formula",
     "implied_moments",
     "impulse_responses",
     "inclusion_probabilities",

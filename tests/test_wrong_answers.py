@@ -229,10 +229,10 @@ def test_values_by_subject_in_another_order_are_pointed_out():
         assert (pr.viterbi(var_name="indexed").sel(series="a") == 1).all()
 
 
-def test_a_categorical_of_numbers_is_not_silently_one_slope():
+def test_a_categorical_of_numbers_is_not_one_slope():
     X = pd.DataFrame({"quarter": pd.Categorical(np.arange(80) % 4 + 1)})
-    with pytest.warns(UserWarning, match="one slope"):
-        model_of(pr.SwitchingRegression, X, observed=Y)
+    names = model_of(pr.SwitchingRegression, X, observed=Y).coords["y_predictor"]
+    assert names == ("intercept", "quarter[2]", "quarter[3]", "quarter[4]")
 
 
 @pytest.mark.parametrize("kind", [np.array, np.ndarray.tolist])

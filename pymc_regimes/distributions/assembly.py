@@ -35,7 +35,15 @@ from pymc_regimes.distributions.registration import (
     unknown_length,
     without_column_axis,
 )
-from pymc_regimes.inputs import Data, Labels, Predictors, in_column_order, read_data, users_level
+from pymc_regimes.inputs import (
+    Coded,
+    Data,
+    Labels,
+    Predictors,
+    in_column_order,
+    read_data,
+    users_level,
+)
 from pymc_regimes.inputs.categories import all_categories
 from pymc_regimes.trellis import add_memory, check_size
 
@@ -158,6 +166,7 @@ def register(
         "regime_names": regime_names,
         "predictors": {table.argument: (data.name, table.names) for table, data in tables},
         "blocks": (chain.block, block),
+        "coded": {table.argument: table for table, _ in tables if isinstance(table, Coded)},
     }
     data = observed if isinstance(observed, Data) else None
     if data is not None:

@@ -98,6 +98,10 @@ class Chain:
         table, variable = self.predictors
         matched = table.matched_to(observed.labels)
         if matched is not table:  # the chain was built before its series was known
+            for name in (x for x in table.names if x not in matched.names):
+                raise ValueError(
+                    f"Z has {name!r} only in rows that observed lacks. Leave those rows out."
+                )
             variable.set_value(matched.filled.astype(variable.dtype))
             is_unmoved = not observed.labels.rows and np.array_equal(
                 matched.values, table.values, equal_nan=True

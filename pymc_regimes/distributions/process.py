@@ -21,7 +21,7 @@ from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import Ints, Tensor
 from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.distributions.emission import Emission
-from pymc_regimes.inputs import Labels
+from pymc_regimes.inputs import Coded, Labels
 from pymc_regimes.trellis import Layout
 
 
@@ -39,6 +39,7 @@ class Structure:
     known : the regime at each time, or -1 where it is not known
     predictors : for "X" and "Z", the name of the data variable and of its columns
     blocks : the chain's and the likelihood's descriptions for step methods, or None
+    coded : those of the predictors that have factors or a formula, with their raw columns
     """
 
     layout: Layout
@@ -53,6 +54,7 @@ class Structure:
     regime_names: tuple[Any, ...] | None = None
     predictors: Mapping[str, tuple[str, tuple[str, ...]]] = field(default_factory=dict)
     blocks: tuple[Any, Any] = (None, None)
+    coded: Mapping[str, Coded] = field(default_factory=dict)
 
     def last_regime(self, weights: Any) -> Any:
         """Give the regime of the ending, at weights that are an array or a tensor."""
@@ -106,6 +108,10 @@ class Process:
     @property
     def predictors(self) -> Mapping[str, tuple[str, tuple[str, ...]]]:
         return self.structure.predictors
+
+    @property
+    def coded(self) -> Mapping[str, Coded]:
+        return self.structure.coded
 
     def map_series(self, function: Callable[[Tensor], Tensor]) -> list[Tensor]:
         """Give `tensors` with a function applied wherever a panel's series may differ."""

@@ -55,6 +55,10 @@ class System:
     def predictors(self) -> Mapping[str, tuple[str, tuple[str, ...]]]:
         return {}
 
+    @property
+    def coded(self) -> Mapping[str, Any]:
+        return {}
+
     def map_series(self, function: Callable[[Tensor], Tensor]) -> list[Tensor]:
         """Give `tensors` with a function applied wherever a panel's series may differ."""
         pairs = zip(self.tensors, CORE_NDIMS, strict=True)

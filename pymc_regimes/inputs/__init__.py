@@ -11,7 +11,9 @@ from pymc_regimes.inputs.arguments import (
     users_level,
 )
 from pymc_regimes.inputs.calendars import first_skipped, format_time, plain_index
+from pymc_regimes.inputs.coding import Coded, Coding, read_predictors
 from pymc_regimes.inputs.exposure import EXPOSURE, read_exposure, without_unexposed
+from pymc_regimes.inputs.formulas import Formula, formula
 from pymc_regimes.inputs.labels import Data, Labels, are_same_data
 from pymc_regimes.inputs.matching import (
     TimesError,
@@ -27,7 +29,7 @@ from pymc_regimes.inputs.matching import (
 )
 from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
 from pymc_regimes.inputs.parameters import as_labelled, by_label, in_order_of
-from pymc_regimes.inputs.predictors import Predictors, line_up, read_predictors
+from pymc_regimes.inputs.predictors import Predictors, line_up
 from pymc_regimes.inputs.read import as_pandas, panel, read_data, read_symbols
 from pymc_regimes.inputs.spacing import Spacing, spacing_of
 from pymc_regimes.inputs.symbols import decode, plain_symbols, probability_names
@@ -37,7 +39,10 @@ from pymc_regimes.inputs.wild import find_wild, without_wild
 __all__ = [
     "EXPOSURE",
     "TABLES",
+    "Coded",
+    "Coding",
     "Data",
+    "Formula",
     "Labels",
     "Predictors",
     "Spacing",
@@ -54,6 +59,7 @@ __all__ = [
     "find_wild",
     "first_skipped",
     "format_time",
+    "formula",
     "holds_dates",
     "in_column_order",
     "in_order_of",

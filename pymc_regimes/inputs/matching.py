@@ -36,7 +36,8 @@ def by_position(given: Data, argument: str) -> Data:
     labels, values = given.labels, given.values.copy()
     names = format_time(labels.time_of(0))
     warn_of_position(argument, f"{names[0]} to {names[-1]}")
-    for n, series in enumerate(values.reshape(-1, *values.shape[len(labels.shape) - 1 :])):
+    rest = values.shape[len(labels.shape) - 1 :]
+    for n, series in enumerate(values.reshape(labels.lengths.size, *rest)):
         series[labels.rows_of(n)] = series[: len(labels.time_of(n))].copy()
     is_uneven = len(set(labels.lengths.flat)) > 1
     times = tuple(pd.RangeIndex(len(index)) for index in labels.times) if is_uneven else ()
@@ -68,14 +69,14 @@ def are_unnamed(first: pd.Index | None, second: pd.Index | None) -> bool:
     )
 
 
-def _listed(labels: Sequence[Any]) -> str:
+def listed(labels: Sequence[Any]) -> str:
     more = f" and {len(labels) - _MOST_NAMED} more" if len(labels) > _MOST_NAMED else ""
     return ", ".join(map(repr, labels[:_MOST_NAMED])) + more
 
 
 def _mismatch(argument: str, kind: str, missing: Sequence[Any], unknown: Sequence[Any]) -> str:
-    faults = [f"lacks the {kind} {_listed(missing)}"] if missing else []
-    faults += [f"has the unknown {kind} {_listed(unknown)}"] if unknown else []
+    faults = [f"lacks the {kind} {listed(missing)}"] if missing else []
+    faults += [f"has the unknown {kind} {listed(unknown)}"] if unknown else []
     return f"{argument} {' and '.join(faults)}."
 
 
@@ -96,8 +97,8 @@ def match_names(
     missing, unknown = [x for x in theirs if x not in places], [x for x in ours if x not in known]
     fault = _mismatch(argument, kind, missing, unknown)
     if not missing and not unknown:
-        fault = f"{argument} holds the {kind} {_listed(ours)}, and a name repeats."
-    raise ValueError(f"{fault} It needs the {kind} {_listed(theirs)}, each once, in any order.")
+        fault = f"{argument} holds the {kind} {listed(ours)}, and a name repeats."
+    raise ValueError(f"{fault} It needs the {kind} {listed(theirs)}, each once, in any order.")
 
 
 def _last(dates: pd.Index) -> pd.Timestamp:
@@ -125,7 +126,7 @@ def _match_times(
     if not is_strict and (is_counted or is_row_numbers(given) or is_row_numbers(wanted)):
         return None
     if not is_strict and not is_comparable and is_text(ours):
-        warn_of_position(argument, _listed(given.tolist()))
+        warn_of_position(argument, listed(given.tolist()))
         return None
     missing, unknown = (
         [name for name, is_found in zip(format_time(a), b, strict=True) if not is_found]
@@ -205,7 +206,7 @@ def arrange(
             )
         return given.values[rows[0]]
     rest = given.values.shape[len(labels.shape) :]
-    values = given.values.reshape(-1, labels.n_steps, *rest)
+    values = given.values.reshape(len(order), labels.n_steps, *rest)
     arranged = np.full((len(order), wanted.n_steps, *rest), np.nan)
     for n, m in enumerate(order):
         own = rows[n % len(rows)]

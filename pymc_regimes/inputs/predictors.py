@@ -1,19 +1,16 @@
 """Reading predictors, and lining them up with the series they drive."""
 
-import warnings
-from collections.abc import Sequence, Sized
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Bools, Floats, Tensor
-from pymc_regimes.inputs.arguments import users_level
-from pymc_regimes.inputs.categories import all_categories
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.matching import arrange
-from pymc_regimes.inputs.read import read_data
+
+Level = str | float | bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +21,22 @@ class Predictors(Data):
     ----------
     source : the user's ``pm.Data`` that holds them, if they came in one
     is_in_use : whether a likelihood relies on their present order
+    levels : for each column that is a factor yet to be coded, what its values 0, 1, ... stand for
+    texts : those of them that came as plain text, and not as categories
     """
 
     argument: str
     names: tuple[str, ...]
     source: Tensor | None = None
     is_in_use: bool = False
+    levels: Mapping[str, Sequence[Level]] = field(default_factory=dict)
+    texts: frozenset[str] = frozenset()
+
+    @property
+    def cells(self) -> dict[str, np.ndarray]:
+        """Each column's values, which for a factor are its levels or None."""
+        cells = dict(zip(self.names, np.moveaxis(self.values, -1, 0), strict=True))
+        return cells | {name: levels_at(cells[name], x) for name, x in self.levels.items()}
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -62,6 +69,14 @@ class Predictors(Data):
                 f"{self.argument} is NaN at {self.labels.place(position)}. Only leading rows, "
                 "as shift() leaves, may be missing: fill the value in or drop the column."
             )
+
+    def require_values(self) -> None:
+        """Refuse a column that has none."""
+        for i, name in enumerate(self.names):
+            if np.isnan(self.values[..., i]).all():
+                raise ValueError(
+                    f"Column {name!r} of {self.argument} is NaN in every row. Drop it."
+                )
 
     def in_order_of(self, names: tuple[str, ...]) -> "Predictors":
         """Arrange new predictors like the ones a model was built with; others are left out."""
@@ -104,6 +119,11 @@ class Predictors(Data):
         return replace(self, values=values, labels=labels)
 
 
+def levels_at(places: Floats, levels: Sequence[Level]) -> np.ndarray:
+    """Give the levels that places among them stand for, with None for NaN."""
+    return np.array([*levels, None], object)[np.nan_to_num(places, nan=-1).astype(int)]
+
+
 def _default_names(argument: str, columns: Sized) -> tuple[str, ...]:
     return tuple(f"{argument.lower()}{i}" for i in range(len(columns)))
 
@@ -113,41 +133,11 @@ def _counts_up(columns: pd.Index) -> bool:
     return isinstance(columns, pd.RangeIndex) and columns.step == 1
 
 
-def _warn_of_numbered_categories(data: Any, argument: str) -> None:
-    for categories in all_categories(data):
-        if len(categories) > 2:
-            warnings.warn(
-                f"{argument} has a Categorical of {categories.tolist()}, which is read as numbers "
-                "with one slope. For an effect of each, use pd.get_dummies(..., drop_first=True); "
-                "to keep one slope, convert it with .astype(float).",
-                stacklevel=users_level(),
-            )
-
-
-def read_predictors(data: Any, argument: str, like: Labels | None = None) -> Predictors:
-    """Read a table of predictors; unnamed columns are called x0, x1, ... (or z0, z1, ...).
-
-    ``like`` is as for `read_data`.
-    """
-    like = like and replace(like, categories=None)
-    read = read_data(data, argument, multivariate=True, like=like, sort_numbers=True)
-    if read.labels.categories is not None:
-        raise TypeError(
-            f"{argument} holds the categories {read.labels.categories.tolist()}, which are not "
-            "numbers. Give each but one a column, with pd.get_dummies(..., drop_first=True)."
-        )
-    _warn_of_numbered_categories(data, argument)
-    columns = read.labels.columns
+def column_names(columns: pd.Index | None, argument: str, size: int) -> tuple[str, ...]:
+    """Name a table's columns by their labels, or else x0, x1, ... (or z0, z1, ...)."""
     if columns is None or _counts_up(columns):
-        names = _default_names(argument, range(read.values.shape[-1]))
-    else:
-        names = tuple(str(column) for column in columns)
-    for i, name in enumerate(names):
-        if name in names[:i]:
-            raise ValueError(f"{argument} has two columns named {name!r}. Rename one.")
-        if np.isnan(read.values[..., i]).all():
-            raise ValueError(f"Column {name!r} of {argument} is NaN in every row. Drop it.")
-    return Predictors(read.values, read.labels, argument, names)
+        return _default_names(argument, range(size))
+    return tuple(str(column) for column in columns)
 
 
 def line_up(observed: Data, predictors: Sequence[Predictors]) -> Data:

@@ -4,6 +4,7 @@ import numbers
 import re
 import warnings
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -18,10 +19,14 @@ from pymc_regimes.inputs.calendars import as_kind_of, is_dated
 from pymc_regimes.inputs.categories import all_categories, find_categories, widest_of
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.ordering import holds_dates, read_index
-from pymc_regimes.inputs.symbols import Codebook, as_symbols
+from pymc_regimes.inputs.symbols import Codebook, Ledger, as_symbols
 from pymc_regimes.inputs.text_dates import IS_DAY_FIRST, complete_readings, is_text
 
 _FEW_STEPS = 12
+
+
+class _InfiniteError(ValueError):
+    """A value is infinite, which does no harm in a column that is not used."""
 
 
 def panel(table: Any, *, id: Hashable, time: Hashable | None = None) -> pd.DataFrame:
@@ -51,7 +56,7 @@ def panel(table: Any, *, id: Hashable, time: Hashable | None = None) -> pd.DataF
     ...     pr.state_probabilities().dims
     ('series', 'time', 'state')
     """
-    frame = _from_polars(table)
+    frame = from_polars(table)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"table must be a pandas or polars DataFrame, not {type(table).__name__}.")
     for argument, column in (("id", id), ("time", time)):
@@ -78,7 +83,7 @@ def read_data(
         return data
     if not multivariate and (like is None or len(like.shape) == 1):
         _warn_if_on_its_side(data, argument)
-    data, like = _from_polars(data), like or Labels((0,))
+    data, like = from_polars(data), like or Labels((0,))
     categories = find_categories(data, argument) if like.categories is None else like.categories
     codebook = None if like.symbols is None else Codebook(like.symbols)
     like = replace(like, categories=categories)
@@ -89,7 +94,7 @@ def read_data(
 
 def read_symbols(data: Any, argument: str) -> Data:
     """Read series of symbols as codes: of their categories, or else of the sorted values."""
-    data = _from_polars(data)
+    data = from_polars(data)
     symbols: Any = widest_of(list(all_categories(data)), argument)
     if symbols is None:
         codebook, like = Codebook(), Labels((0,))
@@ -99,9 +104,29 @@ def read_symbols(data: Any, argument: str) -> Data:
     return read_data(data, argument, like=Labels((0,), categories=as_symbols(symbols)))
 
 
+def read_cells(data: Any, argument: str, like: Labels | None = None) -> Data:
+    """Read a table as `read_data` does, but as objects unless all its cells are finite numbers."""
+    like = replace(like or Labels((0,)), categories=None)
+    data = _as_table(from_polars(data), like, True)
+    if isinstance(data, pd.DataFrame) and len(data) and data.columns.empty:  # it may give times
+        read = read_cells(data.assign(filler=0.0), argument, like)
+        return Data(read.values[..., :0], replace(read.labels, columns=data.columns))
+    with suppress(TypeError, _InfiniteError):
+        return _Reader(argument, True, like, True, None).read(data)
+    ledger = Ledger()
+    read = _Reader(argument, True, like, True, ledger).read(data)
+    return Data(ledger.decode(read.values), read.labels)
+
+
+def is_number(cell: Any) -> bool:
+    """Tell a real number of any type; NumPy counts durations among them."""
+    is_real = isinstance(cell, numbers.Real | Decimal | np.bool_)
+    return is_real and not isinstance(cell, np.timedelta64)
+
+
 def as_pandas(data: Any) -> Any:
     """Convert from polars, and index a frame by its one column of dates; leave the rest."""
-    data = _from_polars(data)
+    data = from_polars(data)
     return _dates_to_index(data) if isinstance(data, pd.DataFrame) else data
 
 
@@ -120,11 +145,11 @@ def _warn_if_on_its_side(data: Any, argument: str) -> None:
             )
 
 
-def _from_polars(data: Any) -> Any:
+def from_polars(data: Any) -> Any:
     if type(data).__module__.split(".")[0] != "polars":
         return data
     if hasattr(data, "columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data})
+        return pd.DataFrame({column.name: from_polars(column) for column in data})
     values = data.to_numpy() if data.dtype.is_numeric() else data.to_list()
     if type(data.dtype).__name__ == "Enum":
         values = pd.Categorical(values, data.dtype.categories.to_list())
@@ -208,7 +233,7 @@ class _Reader:
             raise ValueError(f"{self.argument} is empty: its shape is {result.values.shape}.")
         infinite = np.argwhere(np.isinf(result.values))
         if infinite.size:
-            raise ValueError(
+            raise _InfiniteError(
                 f"{self.argument} is infinite at {result.labels.place(infinite[0])}. "
                 "Correct the value, or make it NaN if it is missing."
             )
@@ -247,9 +272,7 @@ class _Reader:
         codes = {category: code for code, category in enumerate(categories)}
         for position in map(tuple, np.argwhere(~missing)):
             value = array[position]
-            if array.dtype.kind not in "mM" and isinstance(
-                value, numbers.Real | Decimal | np.bool_
-            ):
+            if is_number(value):
                 values[position] = value
             elif isinstance(value, Hashable) and value in codes:
                 values[position] = codes[value]
@@ -364,7 +387,7 @@ class _Reader:
             raise ValueError(f"{self.argument} is empty: it holds no series.")
         one = replace(self, like=replace(self.like, shape=(0,), series=None))
         parts = [
-            replace(one, argument=f"series {key!r} of {self.argument}").read(_from_polars(item))
+            replace(one, argument=f"series {key!r} of {self.argument}").read(from_polars(item))
             for key, item in items.items()
         ]
         columns = next((x.labels.columns for x in parts if x.labels.columns is not None), None)

@@ -59,6 +59,23 @@ class Codebook:
         return [*sorted(map(int, numbers)), *words]
 
 
+class Ledger(Codebook):
+    """Numbers every cell, whatever it holds, so that it can be found again once it is in place."""
+
+    def __init__(self) -> None:
+        self._cells: list[Any] = []
+
+    def encode(self, array: np.ndarray, is_seen: Any, labels: Labels, argument: str) -> Floats:
+        start = len(self._cells)
+        self._cells.extend(array[is_seen])
+        return np.arange(start, len(self._cells), dtype=np.float64)
+
+    def decode(self, codes: Floats) -> np.ndarray:
+        """Give the cells that codes stand for, with None for NaN."""
+        cells = np.fromiter([*self._cells, None], object)
+        return cells[np.nan_to_num(codes, nan=-1).astype(int)]
+
+
 def _can_be_symbol(x: Any) -> bool:
     return isinstance(x, str | np.bool_) or (isinstance(x, Real) and float(x).is_integer())
 

@@ -1,15 +1,18 @@
 """The arguments in which a model takes a row for each time, and how they differ."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import pandas as pd
 
 from pymc_regimes._typing import Floats
+from pymc_regimes.inputs.coding import Coding, read_raw
 from pymc_regimes.inputs.exposure import EXPOSURE, read_exposure, without_unexposed
+from pymc_regimes.inputs.factors import read_columns, with_levels
+from pymc_regimes.inputs.formulas import Formula
 from pymc_regimes.inputs.labels import Data, Labels
-from pymc_regimes.inputs.predictors import Predictors, read_predictors
+from pymc_regimes.inputs.predictors import Predictors
 
 
 @dataclass(frozen=True)
@@ -20,20 +23,31 @@ class TableKind:
     drives_moves: bool = False
     has_slopes: ClassVar[bool] = True
 
-    def read(
-        self, values: Any, like: Labels, shape: tuple[int, ...], columns: tuple[str, ...] = ()
+    def read(self, values: Any, like: Labels, shape: tuple[int, ...]) -> Predictors:
+        """Read the raw columns of (series, time) rows of the given ``shape``."""
+        return read_raw(values, self.argument, like)
+
+    def read_new(
+        self, values: Any, like: Labels, shape: tuple[int, ...], fitted: Coding
     ) -> Predictors:
-        """Read (series, time) rows of the given ``shape``, with a model's ``columns`` if any."""
-        if not columns:
-            return read_predictors(values, self.argument, like)
-        table = read_predictors(values, self.argument, replace(like, columns=pd.Index(columns)))
+        """Do as `read`, with the columns and the levels that a model was built with."""
+        columns = tuple(fitted.columns)
+        if isinstance(values, Formula):
+            raise TypeError(
+                f"Give new {self.argument} as a table of the raw columns {list(columns)}, and not "
+                "as a formula. The fitted formula is applied to them."
+            )
+        table = read_columns(values, self.argument, replace(like, columns=pd.Index(columns)))
         if isinstance(values, Mapping | list) and len(table.labels.shape) > 1:  # by series
             values = next(iter(values.values() if isinstance(values, Mapping) else values))
         if len(columns) == 1 and type(values).__name__ == "Series":  # its name is no label
             table = replace(table, labels=replace(table.labels, columns=None))
-        return table.in_order_of(columns)
+        table = with_levels(table.in_order_of(columns), fitted.levels)
+        if fitted.text is None:  # a formula may need only a column's past
+            table.require_values()
+        return table
 
-    def ask_for(self, columns: tuple[str, ...]) -> str:
+    def ask_for(self, columns: Sequence[str]) -> str:
         """Say in a message what the user should give."""
         return f"the columns {list(columns)},"
 
@@ -49,12 +63,15 @@ class TableKind:
 class _Exposures(TableKind):
     has_slopes = False
 
-    def read(
-        self, values: Any, like: Labels, shape: tuple[int, ...], columns: tuple[str, ...] = ()
-    ) -> Predictors:
+    def read(self, values: Any, like: Labels, shape: tuple[int, ...]) -> Predictors:
         return read_exposure(values, like, shape)
 
-    def ask_for(self, columns: tuple[str, ...]) -> str:
+    def read_new(
+        self, values: Any, like: Labels, shape: tuple[int, ...], fitted: Coding
+    ) -> Predictors:
+        return self.read(values, like, shape)
+
+    def ask_for(self, columns: Sequence[str]) -> str:
         return "a number, or values"
 
     def with_gaps(self, observed: Data, values: Floats, argument: str) -> Data:

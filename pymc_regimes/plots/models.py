@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_regimes._typing import InferenceData
 from pymc_regimes.blocks.linear import table_values
-from pymc_regimes.inputs import require_between, require_choice
+from pymc_regimes.inputs import Labels, Predictors, require_between, require_choice
 from pymc_regimes.plots.style import (
     DARK,
     INK,
@@ -188,7 +188,8 @@ def plot_transitions(
         rows = np.broadcast_to(table, (*fit.is_scored.shape, len(columns)))[fit.is_scored]
         grid, column = np.tile(rows.mean(0), (100, 1)), columns.index(against)
         grid[:, column] = np.linspace(rows[:, column].min(), rows[:, column].max(), len(grid))
-    matrices = regime_transitions(fit.thinned(_BAND_DRAWS), True, grid)
+    Z = None if grid is None else Predictors(grid, Labels((len(grid),)), "Z", columns)
+    matrices = regime_transitions(fit.thinned(_BAND_DRAWS), True, Z)
     if "time" not in matrices.dims:
         raise ValueError("These transitions are constant; pr.transition_probabilities lists them.")
     times, matrices = one_series(matrices, series)

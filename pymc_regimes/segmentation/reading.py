@@ -240,12 +240,14 @@ def _read_tables(X: Any, common: Any, labels: Labels) -> dict[str, Predictors]:
     }
     columns = tables["X"].names if "X" in tables else ()
     if are_names and names:
-        if unknown := [name for name in names if name not in columns]:
+        terms = tables["X"].terms if "X" in tables else ()
+        if unknown := [name for name in names if name not in (*columns, *terms)]:
             raise ValueError(
                 f"common names {unknown}, but X has the columns {list(columns)}. Give a table of "
                 "predictors, or names of columns of X."
             )
         whole = tables.pop("X")
+        names = [*names, *(x for x, term in zip(columns, terms, strict=True) if term in names)]
         for argument, is_wanted in (("common", True), ("X", False)):
             if own := tuple(x for x in columns if (x in names) == is_wanted):
                 values = whole.values[..., [columns.index(x) for x in own]]

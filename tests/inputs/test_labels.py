@@ -116,8 +116,6 @@ def test_categories_are_their_codes_also_in_new_data():
     with pytest.raises(ValueError, match="'snow' at row 0.*none of the categories"):
         filtered(model, later=["snow"])
     assert_array_equal(read_data(pd.Categorical([5, 2]), "y").values, [5, 2])
-    with pytest.raises(TypeError, match="X holds the categories.*get_dummies"):
-        pr.extreme_quantile(Y[:5], pd.Series(weather))
 
 
 OWN = {

@@ -24,11 +24,14 @@ from rich.progress import track
 from pymc_regimes.inputs import (
     TABLES,
     Data,
+    Formula,
     Labels,
+    Predictors,
     TimesError,
     arrange,
     by_position,
     decode,
+    formula,
     read_data,
     read_symbols,
     require_between,
@@ -47,6 +50,7 @@ from pymc_regimes.posterior.forecasting.forecast import forecast
 # Building and compiling PyTensor graphs is not safe from several threads of one process.
 _ONE_FIT_AT_A_TIME = threading.Lock()
 _R_HAT = "r_hat"  # kept with the scores of an origin whose chains disagree, so that it is saved
+_FORMULAS = "formulas"  # among a task's options only if there are any, so that old keys hold
 _SAMPLING = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
 
 
@@ -96,7 +100,9 @@ def _run(payload: bytes) -> _Outcome:
     build, task, saved = cloudpickle.loads(payload)
     try:
         with _ONE_FIT_AT_A_TIME, _quiet():
-            model = build(task.past, **task.known)
+            texts = task.options.get(_FORMULAS, {}).items()
+            formulas = {key: formula(text, task.known[key]) for key, text in texts}
+            model = build(task.past, **task.known | formulas)
             if not isinstance(model, pm.Model):
                 raise TypeError(f"build must return the pm.Model, not {type(model).__name__}.")
             key = None if saved is None else model_key(model)
@@ -193,6 +199,15 @@ def _in_time_order(values: Any, data: Data, argument: str) -> np.ndarray:
     return array[order.astype(np.int64)]
 
 
+def _as_frame(table: Predictors, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Give some rows of predictors back as numbers, text and categories."""
+    frame = pd.DataFrame(values, index, list(table.names))
+    for name, levels in table.levels.items():
+        column = pd.Categorical.from_codes(frame[name].fillna(-1).astype(int), levels)
+        frame[name] = column.astype(object) if name in table.texts else column
+    return frame
+
+
 def _covariates(
     data: Data, given: Mapping[str, Any], others: Mapping[str, Any] | None
 ) -> Callable[..., dict[str, Any]]:
@@ -211,7 +226,7 @@ def _covariates(
             found["data"] = {name: x[rows] for name, x in arrays.items()}
         for key, table in tables.items():
             values = table.values[n] if table.values.ndim > 2 else table.values
-            frame = pd.DataFrame(values[rows], labels.time_of(n)[rows], list(table.names))
+            frame = _as_frame(table, values[rows], labels.time_of(n)[rows])
             found[key] = TABLES[key].as_argument(frame)
         return found
 
@@ -338,7 +353,8 @@ def backtest(
         Fit only this many of the latest observations. By default the window expands.
     X, Z, exposure, data : optional
         Covariates for every step; ``data`` maps names of ``pm.Data`` to arrays, time first.
-        Those with labels are matched to ``observed`` by them.
+        Those with labels are matched to ``observed`` by them. A `formula` reaches ``build``
+        as that formula on the rows up to the origin, so its transforms see only the past.
     multivariate : bool
         Read columns as the variables or streams of one series, and not as several series. Then
         ``y`` is a data frame, and the result has a row for each ``variable``.
@@ -382,8 +398,12 @@ def backtest(
         )
     read = _read(observed, multivariate)
     span = read.labels.n_steps if window is None else require_count("window", window)
-    options = {"var_name": var_name, "prob": prob, "sample_kwargs": dict(sample_kwargs or {})}
-    cut, tasks = _covariates(read, {"X": X, "Z": Z, "exposure": exposure}, data), []
+    options: dict[str, Any] = {"var_name": var_name, "prob": prob}
+    options["sample_kwargs"] = dict(sample_kwargs or {})
+    tables = {"X": X, "Z": Z, "exposure": exposure}
+    if texts := {key: x.text for key, x in tables.items() if isinstance(x, Formula)}:
+        options[_FORMULAS] = texts
+    cut, tasks = _covariates(read, tables, data), []
     for n, (name, y) in enumerate(_split(read).items()):
         for origin in range(initial, len(y), step):
             past = slice(max(origin - span, 0), origin)

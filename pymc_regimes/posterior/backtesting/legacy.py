@@ -63,7 +63,8 @@ def first_name(build: Any, task: Any) -> str | None:
     past, known = task.past, task.known
     columns = {name for key in ("X", "Z") for name in known.get(key, ())}
     is_read_as_then = past.ndim == 1 and past.dtype == np.float64 and set(known) <= _FIRST_ARGUMENTS
-    if not (is_read_as_then and is_decided((build, task.options), columns)):
+    has_factors = any((known[key].dtypes != np.float64).any() for key in {"X", "Z"} & set(known))
+    if has_factors or not (is_read_as_then and is_decided((build, task.options), columns)):
         return None
     digest = hashlib.sha256(f"{_describe(build)} {task.seed} {task.options}".encode())
     for tables in ({"past": past, "actual": task.actual}, known, task.future):
@@ -248,6 +249,8 @@ class _Describer:
         if is_dataclass(x) and _root(type(x)) == _PACKAGE:
             settings = {field.name: getattr(x, field.name) for field in fields(x)}
             if "blocks" in settings:  # all but how they are sampled repeats the graph
+                if not settings["coded"]:  # the release had no such field
+                    del settings["coded"]
                 settings["blocks"] = [y and (y.wants_gibbs, y.order) for y in settings["blocks"]]
             return [settings]
         if isinstance(x, property):

@@ -16,6 +16,7 @@ from pymc_regimes.distributions.process import Process
 from pymc_regimes.distributions.registration import FORMAT_VERSION, data_stamp, format_stamp
 from pymc_regimes.inputs import TABLES, are_same_data
 from pymc_regimes.posterior.fit.finding import process_of
+from pymc_regimes.posterior.fit.slopes import fingerprint_with_slopes, tables_with_slopes
 
 _FIX = "Pass the model that was sampled"
 
@@ -27,14 +28,17 @@ def check_fit(idata: InferenceData | None, model: pm.Model, rv: Tensor) -> None:
     process = process_of(rv)
     constants, observed = get_group(idata, "constant_data"), get_group(idata, "observed_data")
     is_recorded = constants is not None and f"{rv.name}_format" in constants
+    former = tables_with_slopes(constants, process) if is_recorded else {}
     if is_recorded:
-        _check_kind(constants, rv.name, process.fingerprint)
+        _check_kind(
+            constants, rv.name, fingerprint_with_slopes(process.fingerprint, former.values())
+        )
     if observed is not None:
         _check_observed(observed, rv.name, model.rvs_to_values[rv])
     if is_recorded:
         _check_count(idata, model, process)
         _check_tables(constants, model, rv, process)
-        _check_data_variables(constants, model, rv)
+        _check_data_variables(constants.drop_vars(list(former)), model, rv)
 
 
 def _check_kind(constants: xr.Dataset, name: str, description: str) -> None:

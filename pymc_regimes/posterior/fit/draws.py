@@ -19,6 +19,7 @@ from pymc_regimes._typing import Bools, InferenceData, Ints, Tensor
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.inputs import require_count
 from pymc_regimes.posterior.fit.belonging import in_model_order
+from pymc_regimes.posterior.fit.slopes import with_slopes_as_effects
 
 #: The attribute by which `condition` marks draws that it has cut down to one count of regimes.
 CONDITIONED_ON = "n_states"
@@ -61,6 +62,7 @@ class Posterior:
         dataset = one_empty_draw if idata is None else get_posterior(idata)
         for dim in ("draw", "chain"):
             dataset = dataset if dim in dataset.dims else dataset.expand_dims(dim)
+        dataset = with_slopes_as_effects(dataset, model)
         self.dataset, self._size = dataset, dataset.sizes["chain"] * dataset.sizes["draw"]
         if not self._size:
             raise ValueError("idata holds no draws.")

@@ -1,6 +1,6 @@
 """New values for a model's data variables: reading them, and matching them to new rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,8 @@ from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.inputs import (
     TABLES,
+    Coded,
+    Coding,
     Data,
     Labels,
     Predictors,
@@ -41,18 +43,21 @@ class Covariate:
     axis : the variable's axis of time
     by_series : whether the axes before that are the series
     table : the values as (series,) time and then the variable's other axes
+    coded : the fitted predictors, if ``table`` holds raw columns that must be coded like them
     """
 
     argument: str
     axis: int
     by_series: bool
     table: Data
+    coded: Coded | None = None
 
     def check_shape(self, variable: Tensor, rows: tuple[int, ...], need: str, steps: int) -> None:
         """Refuse the wrong shape for (series, time) ``rows``, unless matching will say more."""
         labels, shape = self.table.labels, shape_of(variable)
         rest = (*(() if self.by_series else shape[: self.axis]), *shape[self.axis + 1 :])
         rest = (rest or (1,)) if isinstance(self.table, Predictors) else rest
+        rest = rest if self.coded is None else self.coded.given.shape[-1:]
         batch = rows[:-1] if self.by_series else ()
         if (
             self.table.values.shape[len(labels.shape) :] != rest
@@ -114,10 +119,49 @@ class Covariate:
         rest = self.table.values.shape[len(labels.shape) :]
         return np.broadcast_to(values, (*rows.shape, *rest)) if self.by_series else values
 
+    def as_table(self, values: Floats, labels: Labels, start: Labels, fitted: Labels) -> Predictors:
+        """Code and label predictors for all the rows, whose first times are those of ``start``."""
+        assert isinstance(self.table, Predictors)
+        own = labels if self.by_series else Labels(labels.shape[-1:], labels.times[:1])
+        if self.coded is None:
+            own = replace(own, columns=self.table.labels.columns)
+            return replace(self.table, values=values, labels=own)
+        starts = self.coded.coding.starts(start, fitted)
+        if not self.by_series and np.ptp(starts):
+            raise ValueError(
+                f"The fitted series share one {self.argument}, which follows the rows, but these "
+                "start at different times. Give them the same times, with NaN where one has none."
+            )
+        first = starts if self.by_series else starts.flat[0]
+        return self.coded.coding.apply(values, own, self.argument, first)
+
     def as_variable(self, values: Floats, ndim: int) -> Floats:
         """Give values laid out like the table the axes of the variable."""
         values = np.nan_to_num(values if self.by_series else np.moveaxis(values, 0, self.axis))
         return values.reshape(values.shape[:ndim])  # a lone predictor may have no axis of columns
+
+
+class Omitted(Covariate):
+    """Stands for raw columns that were not given, since a formula may do without them."""
+
+    def arranged(self, rows: Labels, seen: Labels, *, is_strict: bool) -> Floats:
+        shape = rows.shape if self.by_series else rows.shape[-1:]
+        return np.full((*shape, self.table.values.shape[-1]), np.nan)
+
+
+def missing_table(argument: str, columns: Sequence[str], n_rows: int) -> ValueError:
+    """Ask for a table that the new steps need."""
+    what = TABLES[argument].ask_for(columns)
+    return ValueError(
+        f"{argument}= is missing: give {what} with one row for each of the {n_rows} new steps."
+    )
+
+
+def _coding_of(process: Any, argument: str) -> tuple[Coded | None, Coding]:
+    """Give any coded table of the model's, and the raw columns that an argument must bring."""
+    columns = process.predictors[argument][1]
+    coded = process.coded.get(argument)
+    return coded, Coding(None, columns, {}) if coded is None else coded.coding
 
 
 def _has_times(labels: Labels) -> bool:
@@ -161,12 +205,13 @@ def read_covariates(
             continue
         if argument not in process.predictors:
             raise ValueError(f"{argument} was given, but the model has no {argument}.")
-        name, columns = process.predictors[argument]
+        name, (coded, coding) = process.predictors[argument][0], _coding_of(process, argument)
         variable = model[name]
-        table = kind.read(new[argument], like, rows if variable.ndim > 2 else rows[-1:], columns)
+        table = kind.read_new(new[argument], like, rows if variable.ndim > 2 else rows[-1:], coding)
         if variable in timed and not np.array_equal(table.values, timed[variable].table.values):
             raise ValueError(f"X and Z differ, but are both the pm.Data {name!r}. Give just one.")
-        timed[variable] = Covariate(argument, max(variable.ndim - 2, 0), variable.ndim > 2, table)
+        lead = max(variable.ndim - 2, 0)
+        timed[variable] = Covariate(argument, lead, lead > 0, table, coded)
     for name, values in (new.get("data") or {}).items():
         if name not in [variable.name for variable in model.data_vars]:
             raise ValueError(f"data has the key {name!r}, but the model has no such pm.Data.")
@@ -178,12 +223,18 @@ def read_covariates(
             others[variable] = _read_array(model, variable, values, like, None, need)[0]
         else:
             timed[variable] = _read_timed(model, variable, values, axis, fitted, like, need)
-    for variable in axes:
+    omitted = {}
+    for variable, lead in axes.items():
         if variable.name in arguments and variable not in timed:
-            argument, columns = arguments[variable.name]
-            what = TABLES[argument].ask_for(columns)
-            raise ValueError(f"{argument}= is missing: give {what} with {need}.")
-        if variable not in timed:
+            argument = arguments[variable.name][0]
+            coded, coding = _coding_of(process, argument)
+            # The fitted rows may hold all the lags that the steps after them need.
+            if coding.text is None or (coding.columns and new.get("observed") is not None):
+                raise missing_table(argument, coding.columns, rows[-1])
+            blank = np.full((rows[-1], len(coding.columns)), np.nan)
+            table = coding.raw(blank, Labels(rows[-1:]), argument)
+            omitted[variable] = Omitted(argument, lead, lead > 0, table, coded)
+        elif variable not in timed:
             raise ValueError(
                 f"The model varies with {variable.name!r} over time. Give its new values as "
                 f"data={{{variable.name!r}: ...}}, with {need}."
@@ -197,29 +248,36 @@ def read_covariates(
             f"The rows of {moved[0]} are not in time order, and {bare[0]} has no dates to show "
             "whether its own are. Give both an index, or put both in time order."
         )
-    return timed, others
+    return timed | omitted, others
 
 
 def read_grid(model: pm.Model, process: Any, values: Any) -> tuple[Tensor, Predictors]:
     """Read values of ``Z`` that belong to no series; also give the variable that they are for."""
     if "Z" not in process.predictors:
         raise ValueError("Z was given, but the model has no Z.")
-    name, columns = process.predictors["Z"]
+    variable, (coded, coding) = model[process.predictors["Z"][0]], _coding_of(process, "Z")
+    if isinstance(values, Predictors):  # a plot has made it, from the coded columns
+        return variable, values
+    columns = coding.columns
     if isinstance(values, pd.Series | pd.DataFrame) and not _is_timeline(values.index):
         is_row = isinstance(values, pd.Series) and values.index.isin(columns).any()
         values = values if is_row else values.reset_index(drop=True)
     elif (
         np.ndim(values) < 2 and np.size(values) == len(columns) and not isinstance(values, Mapping)
     ):
-        values = np.reshape(np.asarray(values), (1, -1))
-    grid = TABLES["Z"].read(values, Labels((0,)), (), columns)
+        values = np.reshape(np.asarray(values, object), (1, -1))
+    grid = TABLES["Z"].read_new(values, Labels((0,)), (), coding)
     if len(grid.labels.shape) > 1:
         raise ValueError(
             f"Z has shape {grid.values.shape}. By itself it is one table, with the columns "
             f"{list(columns)}; for several series give their observed= too."
         )
+    if coded is not None:
+        is_timeline = _is_timeline(grid.labels.time)
+        starts = coding.starts(grid.labels, process.labels or coded.labels) if is_timeline else None
+        grid = coding.apply(grid.values, grid.labels, "Z", starts)
     grid.require(~grid.is_leading_gap)
-    return model[name], grid
+    return variable, grid
 
 
 def _is_timeline(index: pd.Index) -> bool:

@@ -27,7 +27,13 @@ from pymc_regimes.inputs import (
     users_level,
 )
 from pymc_regimes.posterior.fit.finding import AnyProcess
-from pymc_regimes.posterior.new_data.covariates import is_by_name, read_covariates
+from pymc_regimes.posterior.new_data.covariates import (
+    Covariate,
+    Omitted,
+    is_by_name,
+    missing_table,
+    read_covariates,
+)
 from pymc_regimes.posterior.new_data.members import match_members, with_data
 
 
@@ -74,7 +80,7 @@ def _continue(
     seen = extended_by(old.labels, later.labels.n_steps, {"later": later.labels})
     timed, arrays = read_covariates(model, process, old.labels, later.labels, steps, new)
     for covariate in timed.values():
-        if isinstance(covariate.table, Predictors):
+        if isinstance(covariate.table, Predictors) and covariate.coded is None:
             covariate.table.require(covariate.table.labels.inside)
         if is_shuffled and covariate.by_series and covariate.table.labels.shape[:-1]:
             covariate.require_series_names()
@@ -94,6 +100,8 @@ def _continue(
     _warn_of_skipped_times(old.labels, labels, "later" if is_labelled else next(iter(sources), ""))
     for variable, covariate in timed.items():
         values = covariate.arranged(rows, later.labels, is_strict=is_labelled)
+        if covariate.coded is not None:
+            values = _coded_after(covariate, values, old.labels, labels)
         if kind := TABLES.get(covariate.argument):
             later = kind.with_gaps(later, values[..., : later.labels.n_steps, :], "later")
         values = covariate.as_variable(values, variable.ndim)
@@ -102,6 +110,18 @@ def _continue(
     values = append(old.values, _with_gaps(later, steps), axis, old.labels)
     values[~labels.inside] = np.nan
     return with_data(process.tensors, arrays), Data(values, labels)
+
+
+def _coded_after(covariate: Covariate, raw: Floats, old: Labels, labels: Labels) -> Floats:
+    """Code new raw rows as they follow the fitted ones, which hold their first lags."""
+    assert covariate.coded is not None
+    whole = append(covariate.coded.given, raw, covariate.axis, old)
+    table, n_rows = covariate.as_table(whole, labels, old, old), raw.shape[-2]
+    is_new = table.labels.is_last(n_rows)
+    if isinstance(covariate, Omitted) and np.isnan(table.values[is_new]).any():
+        raise missing_table(covariate.argument, covariate.coded.coding.columns, n_rows)
+    table.require(is_new)
+    return table.values[is_new].reshape(*raw.shape[:-1], -1)
 
 
 def _warn_of_skipped_times(old: Labels, new: Labels, argument: str) -> None:
@@ -132,9 +152,9 @@ def _replace(
     for variable, covariate in timed.items():
         table, found = covariate.table, covariate.arranged(labels, seen.labels, is_strict=True)
         if isinstance(table, Predictors):
-            own = labels if covariate.by_series else Labels(labels.shape[-1:], labels.times[:1])
-            table = replace(table, values=found, labels=replace(own, columns=table.labels.columns))
-            is_early = np.broadcast_to(table.is_leading_gap, labels.shape)
+            table = covariate.as_table(found, labels, seen.labels, old.labels)
+            table.require_values()
+            found, is_early = table.values, np.broadcast_to(table.is_leading_gap, labels.shape)
             kind = TABLES[table.argument]
             table.require((labels.inside if kind.drives_moves else is_emitted) & ~is_early)
             values[is_early] = np.nan

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Floats, InferenceData, Tensor
-from pymc_regimes.inputs import Labels
+from pymc_regimes.inputs import Coded, Labels
 from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.new_data.covariates import read_grid
@@ -130,7 +130,7 @@ def regime_transitions(fit: Fit, per_draw: bool, Z: Any) -> xr.DataArray:
     result = tabulate(weights, grid.labels)
     if "time" not in result.dims:
         result = result.expand_dims({"time": grid.labels.time}, -3)
-    columns = zip(grid.names, grid.values.T, strict=True)
+    columns = (grid.raw if isinstance(grid, Coded) else grid).cells.items()
     return result.assign_coords({x: ("time", v) for x, v in columns if x not in result.coords})
 
 

@@ -28,6 +28,7 @@ from pymc_regimes.posterior.fit.draws import Draws, Posterior
 from pymc_regimes.posterior.fit.finding import ANY_SERIES, find_model, series_of
 from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.slopes import FIX, SLOPES
 from pymc_regimes.posterior.states.alignment import Regimes
 from pymc_regimes.posterior.states.renumbering import NotExchangeableError, Renumbering
 
@@ -234,6 +235,8 @@ def log_evidence(
     require_normalised(model)
     require_numbered_components(model)
     posterior = Posterior(idata, model)
+    if SLOPES in posterior.dataset.attrs:
+        raise ValueError(f"The evidence needs the prior of the slope that was fitted: {FIX}.")
     draws = posterior.draws(model.observed_RVs[0], model.free_RVs)
     if not draws.values:
         density, empty = Density(model, {}, ()), {"": np.zeros(1)}
