@@ -98,11 +98,7 @@ class Chain:
         table, variable = self.predictors
         matched = table.matched_to(observed.labels)
         if matched is not table:  # the chain was built before its series was known
-            for name in (x for x in table.names if x not in matched.names):
-                raise ValueError(
-                    f"Z has {name!r} only in rows that observed lacks. Leave those rows out."
-                )
-            variable.set_value(matched.filled.astype(variable.dtype))
+            variable = self._hold(matched, variable)
             is_unmoved = not observed.labels.rows and np.array_equal(
                 matched.values, table.values, equal_nan=True
             )
@@ -110,6 +106,11 @@ class Chain:
             kept = replace(table, labels=replace(table.labels, rows=())) if is_unmoved else matched
             self.predictors = replace(kept, is_in_use=True), variable
         return line_up(observed, [matched])
+
+    def _hold(self, table: Predictors, variable: Tensor) -> Tensor:
+        """Put matched predictors in the model, and give the data variable that holds them."""
+        variable.set_value(table.filled.astype(variable.dtype))
+        return variable
 
     def require_fixed_count(self, likelihood: str) -> None:
         """Refuse to pair an unknown number of regimes with priors that cannot add one."""

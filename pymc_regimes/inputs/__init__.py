@@ -10,6 +10,7 @@ from pymc_regimes.inputs.arguments import (
     shown_lags,
     users_level,
 )
+from pymc_regimes.inputs.by_series import repeated_over_time
 from pymc_regimes.inputs.calendars import first_skipped, format_time, plain_index
 from pymc_regimes.inputs.coding import Coded, Coding, read_predictors
 from pymc_regimes.inputs.exposure import EXPOSURE, read_exposure, without_unexposed
@@ -79,6 +80,7 @@ __all__ = [
     "read_like",
     "read_predictors",
     "read_symbols",
+    "repeated_over_time",
     "require_between",
     "require_choice",
     "require_count",

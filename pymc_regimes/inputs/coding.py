@@ -124,9 +124,18 @@ class Coded(Predictors):
         return replace(raw, is_in_use=self.is_in_use)
 
     def matched_to(self, observed: Labels) -> Predictors:
-        # Lags and trends follow the order of the rows, so they are worked out again.
         matched = self.raw.matched_to(observed)
-        return self if self.is_in_use else _fit(matched, self.coding.text)
+        if self.is_in_use:
+            return self
+        if self.argument != "Z" or matched.values.shape == self.given.shape:
+            return _fit(matched, self.coding.text)  # lags and trends follow the order of the rows
+        # Each series' one row has been repeated, after the chain set its priors from these columns.
+        if any(self.coding.terms.calls("lag", *ROW_FUNCTIONS)):
+            raise ValueError(
+                "Z has one row for each series, but its formula follows time. Give its data a row "
+                "for each series and time, through pr.panel."
+            )
+        return self.coding.apply(matched.values, matched.labels, self.argument, None)
 
 
 def _fit(raw: Predictors, text: str | None) -> Coded:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Bools, Floats, Tensor
+from pymc_regimes.inputs.by_series import repeated_over_time
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.matching import arrange
 
@@ -100,12 +101,16 @@ class Predictors(Data):
 
     def matched_to(self, observed: Labels) -> "Predictors":
         """Put the rows and series in the order of the observations that they drive."""
-        if len(self.labels.shape) == 1 and observed.is_ragged:
+        table = (
+            self if self.source is not None else repeated_over_time(self, observed, self.argument)
+        )
+        if len(table.labels.shape) == 1 and observed.is_ragged:
             raise ValueError(
                 f"{self.argument} is one table of {self.labels.n_steps} rows, but the series of "
-                "observed have times of their own. Give a table for each series."
+                "observed have times of their own. Give a table for each series, or one row for "
+                "each with their names as its index."
             )
-        values = arrange(self, observed, self.argument)
+        values = arrange(table, observed, self.argument)
         if self.source is not None or self.is_in_use:
             if self.labels.rows or not np.array_equal(values, self.values, equal_nan=True):
                 holder = "another likelihood uses" if self.source is None else "a pm.Data holds"

@@ -5,7 +5,7 @@ A new family needs an entry here only for a required argument of a new name.
 
 import inspect
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,12 @@ _DATES = pd.date_range("2000-01-01", periods=N_ROWS, freq="MS")
 _RNG = np.random.default_rng(0)
 PREDICTORS = pd.DataFrame(_RNG.normal(size=(N_ROWS, 2)), _DATES, ["price", "rain"])
 EXPOSURE = pd.Series(_RNG.uniform(0.8, 1.2, N_ROWS), _DATES)
+#: Raw columns with a factor, a formula on them, and the columns that it stands for.
+RAW = PREDICTORS.assign(sky=np.resize(["dry", "wet", "fog", "wet", "dry"], N_ROWS))
+FORMULA = partial(pr.formula, "sky + lag(price) + season(2)")
+BY_HAND = pd.get_dummies(RAW["sky"], drop_first=True, dtype=float).assign(
+    past=RAW["price"].shift(), odd=np.arange(N_ROWS) % 2
+)
 _NOISE = _RNG.normal(size=(N_ROWS, 2)) * (1 + TRUE_PATH[:, None] / 2)
 _REALS = 6 * TRUE_PATH[:, None] + _NOISE + PREDICTORS.to_numpy() / 2
 _WHOLES = pd.Series(_RNG.binomial(5, 0.15 + 0.7 * TRUE_PATH), _DATES)

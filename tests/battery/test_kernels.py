@@ -14,7 +14,7 @@ from pymc_regimes.sampling.engine.moves import log_density
 from pymc_regimes.sampling.engine.state import REST, SHARE, WHOLE
 from pymc_regimes.sampling.steps.discovery import find_groups
 from pymc_regimes.sampling.steps.sampler import compile_given
-from tests.battery.families import CASES, Case, parameters_of
+from tests.battery.families import CASES, FORMULA, RAW, Case, parameters_of
 from tests.helpers import observed_logp
 
 ORDER = np.array([2, 0, 1])
@@ -28,6 +28,10 @@ def forms_of(cases):
             rows = {"observed": case.observed} | case.tables
             panel = {name: {"long": x, "short": x[:30]} for name, x in rows.items()}
             yield pytest.param((case, panel), id=f"{case}-panel")
+        if case.is_full and (arguments := case.tables.keys() & {"X", "Z"}):
+            terms = dict.fromkeys(arguments, FORMULA(RAW))
+            terms |= {"lags": [1, 3]} if "lags" in parameters_of(case.family) else {}
+            yield pytest.param((case, terms), id=f"{case}-terms", marks=pytest.mark.slow_on_pymc5)
         if case.is_full and "by_series" in parameters_of(case.family):
             terms = True if case.is_of_chain else ["mean", "sigma", *["rain"] * ("X" in rows)]
             pooled = (

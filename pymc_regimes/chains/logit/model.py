@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
@@ -15,7 +16,7 @@ from pymc_regimes.blocks.design import LinearBlock, regressors
 from pymc_regimes.blocks.named_priors import NamedPrior, read_named
 from pymc_regimes.blocks.pooling.chain import PoolableChain
 from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout, Shift, population_shifts
-from pymc_regimes.inputs import require_count
+from pymc_regimes.inputs import Predictors, require_count
 from pymc_regimes.trellis import MAX_REGIMES, check_size
 
 _INTERCEPT_SCALE, _SLOPE_SCALE = 4.0, 2.5  # in log odds; the slope per standard deviation
@@ -99,17 +100,17 @@ class LogitChain(PoolableChain):
     Parameters
     ----------
     name : str
-    Z : array or data frame
+    Z : array, data frame or `formula`
         Row ``t`` drives the move into ``t``, so lag it yourself with ``shift()``. Leading
-        rows with NaN make those observations gaps.
+        rows with NaN make those observations gaps. Text and categories are factors.
     n_states : int
     select : bool
-        Learn which columns of ``Z`` belong, for all moves at once.
+        Learn which terms of ``Z`` belong, for all moves at once; a factor is one term.
     scale : float or one per coefficient, optional
         Each coefficient is ``Normal(mean, scale**2)``. By default a one-sd move in any
         predictor has a prior effect of 2.5 in log odds. Both may be a dict, which sets only the
         coefficients that it names.
-    inclusion : float or one per column of Z
+    inclusion : float or one per term of Z
         The prior probability that a predictor is in.
     force : column names
         Columns that stay in under selection.
@@ -197,3 +198,13 @@ class LogitChain(PoolableChain):
         log_odds = self._log_odds(builder.derived("series_coef", own, dims))
         self.block = replace(self.block, pool=pool)
         super().__init__(pt.special.softmax(log_odds, axis=-1), init="uniform")
+
+    def _hold(self, table: Predictors, variable: Tensor) -> Tensor:
+        if table.values.ndim == variable.ndim:
+            return super()._hold(table, variable)
+        # The rows of Z have turned out to be series, so the matrices need another axis.
+        rows = pm.Data(f"{pm.modelcontext(None).name_of(variable.name)}_by_series", table.filled)
+        matrices = graph_replace(self.P, {variable: rows.reshape((-1, len(table.names)))})
+        self.P = matrices.reshape((*tuple(rows.shape)[:2], self.n_states, self.n_states))
+        self.block = replace(self.block, linear=replace(self.block.linear, data=rows.name))
+        return rows

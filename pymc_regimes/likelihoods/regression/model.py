@@ -55,9 +55,9 @@ def SwitchingRegression(
     ----------
     name : str
     chain : Chain, or a transition matrix
-    X : array or data frame, optional
+    X : array, data frame or `formula`, optional
         Row ``t`` drives observation ``t``, so lag it yourself with ``shift()``. Leading
-        rows with NaN make those observations gaps.
+        rows with NaN make those observations gaps. Text and categories are factors.
     lags : int or list of int
         Autoregressive terms: all up to a number, or only those listed, as in ``[1, 12]``. With
         ``p`` the longest, the first ``p`` points are taken as given.
@@ -73,7 +73,7 @@ def SwitchingRegression(
     tails : {"normal", "student"}
         As for `SwitchingNormal`.
     select : bool
-        Learn which columns of ``X`` belong, for all regimes at once.
+        Learn which terms of ``X`` belong, for all regimes at once; a factor is one term.
     force : column names
         Columns that stay in under selection.
     prior : RegressionPrior, optional

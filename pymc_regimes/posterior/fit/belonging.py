@@ -1,5 +1,6 @@
 """Whether a fit belongs to a model, judged by everything that the fit holds."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def check_fit(idata: InferenceData | None, model: pm.Model, rv: Tensor) -> None:
     if is_recorded:
         _check_count(idata, model, process)
         _check_tables(constants, model, rv, process)
-        _check_data_variables(constants.drop_vars(list(former)), model, rv)
+        _check_data_variables(constants, model, rv, former)
 
 
 def _check_kind(constants: xr.Dataset, name: str, description: str) -> None:
@@ -100,7 +101,9 @@ def _check_tables(constants: xr.Dataset, model: pm.Model, rv: Tensor, process: A
             )
 
 
-def _check_data_variables(constants: xr.Dataset, model: pm.Model, rv: Tensor) -> None:
+def _check_data_variables(
+    constants: xr.Dataset, model: pm.Model, rv: Tensor, matched: Collection[str]
+) -> None:
     """Compare with the values that the model was built with; later ones are a what-if."""
     built, record = rv.owner.op.built_with, constants.get(f"{rv.name}_inputs")
     names, values = (True, False) if record is None else record.to_numpy() == data_stamp(built)
@@ -109,7 +112,7 @@ def _check_data_variables(constants: xr.Dataset, model: pm.Model, rv: Tensor) ->
             f"idata was fitted with other data variables behind {rv.name!r} than this model's "
             f"{sorted(built)}. {_FIX}."
         )
-    for name in built.keys() & constants.keys() if not values else ():
+    for name in built.keys() & constants.keys() - set(matched) if not values else ():
         now = model[name].get_value() if isinstance(model[name], SharedVariable) else built[name]
         # Without a record, a fit may have been made between two calls of pm.set_data.
         is_in_doubt = record is None and not are_same_data(now, built[name])

@@ -30,6 +30,7 @@ from pymc_regimes.inputs import (
     is_row_numbers,
     match_names,
     read_data,
+    repeated_over_time,
     warn_of_position,
 )
 
@@ -208,6 +209,8 @@ def read_covariates(
         name, (coded, coding) = process.predictors[argument][0], _coding_of(process, argument)
         variable = model[name]
         table = kind.read_new(new[argument], like, rows if variable.ndim > 2 else rows[-1:], coding)
+        if variable.ndim > 2:
+            table = repeated_over_time(table, Labels(rows, series=like.series), argument)
         if variable in timed and not np.array_equal(table.values, timed[variable].table.values):
             raise ValueError(f"X and Z differ, but are both the pm.Data {name!r}. Give just one.")
         lead = max(variable.ndim - 2, 0)
