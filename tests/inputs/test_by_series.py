@@ -74,6 +74,16 @@ def test_the_sampler_sees_the_repeated_rows():
     assert_allclose(*fits)
 
 
+def test_a_chain_that_varies_by_series_takes_it_too():
+    found = []
+    for Z in (TRAITS, repeated({name: len(y) for name, y in Y.items()})):
+        with pm.Model() as model:
+            chain = pr.LogitChain("c", Z, by_series=True)
+            pr.HiddenMarkov("y", chain, pm.Normal.dist([0, 1]), observed=Y)
+        found.append(observed_logp(model, model.initial_point() | {"c_coef": VALUES["c_coef"]}))
+    assert found[0] == pytest.approx(found[1])
+
+
 def test_a_series_without_a_row_is_named():
     with pytest.raises(ValueError, match="Z has one row for each series, but none for 'b'"):
         build(TRAITS[:2])

@@ -148,6 +148,12 @@ def test_text_that_is_no_factor_is_refused(column, message):
         read_predictors(TABLE.assign(sky=column), "X")
 
 
+def test_a_prior_may_name_a_factor():
+    prior = pr.RegressionPrior(coef_mean={"sky": 7.0}, coef_scale={"sky": 1e-6})
+    coef = pm.draw(build(TABLE, prior=prior)["y_coef"], random_seed=1, mode="FAST_COMPILE")
+    assert_allclose(coef[:, 1:3], 7.0, atol=1e-3)
+
+
 def test_a_factors_name_stands_for_all_its_dummies():
     model = build(TABLE, switching=["sky"], select=True, force="sky")
     assert model.coords["y_own_predictor"] == ("sky[fog]", "sky[wet]")
@@ -204,10 +210,13 @@ def test_selection_reports_a_factor_once():
 QUARTERS = TABLE.assign(sky=pd.Categorical(np.arange(40) % 3 * 2 + 1))
 
 
-def _var(X):
-    with pm.Model() as model:
-        pr.SwitchingVAR("y", P, X, switching=["intercept"], observed=np.c_[Y, Y**2])
-    return model
+def on_two_regimes(family, y, *arguments, **options):
+    def make(X):
+        with pm.Model() as model:
+            family("y", P, *arguments, X, observed=y, **options)
+        return model
+
+    return pytest.param(make, marks=pytest.mark.slow, id=" ".join([family.__name__, *options]))
 
 
 @pytest.mark.filterwarnings("ignore::pymc_regimes.ConvergenceWarning")
@@ -215,8 +224,12 @@ def _var(X):
     "make",
     [
         lambda X: build(X, lags=1, select=True, switching=["intercept", "sky"]),
-        pytest.param(lambda X: build(X, select=True), marks=pytest.mark.slow),
-        pytest.param(_var, marks=pytest.mark.slow),
+        on_two_regimes(pr.SwitchingRegression, Y, select=True),
+        on_two_regimes(pr.SwitchingVAR, np.c_[Y, Y**2], switching=["intercept"]),
+        on_two_regimes(pr.SwitchingPoisson, abs(Y).round()),
+        on_two_regimes(pr.SwitchingPoisson, abs(Y).round(), switching=["intercept"]),
+        on_two_regimes(pr.SwitchingQuantile, Y, 0.3),
+        on_two_regimes(pr.SwitchingMixture, Y, 2),
     ],
 )
 def test_a_fit_with_one_slope_for_numbered_categories_opens_as_that_slope(make):

@@ -16,6 +16,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_regimes.blocks.contract import Block
+from pymc_regimes.blocks.design import LinearBlock
 from pymc_regimes.blocks.linear import INTERCEPT
 from pymc_regimes.inputs import Coded, are_same_data, users_level
 from pymc_regimes.posterior.fit.finding import series_of
@@ -72,13 +73,16 @@ def with_slopes_as_effects(draws: xr.Dataset, model: pm.Model) -> xr.Dataset:
         holders = {x: dim for x, dim in dims.items() if name in draws.indexes.get(dim, ())}
         if not holders:
             continue
+        if block.pool is not None:
+            raise ValueError(f"idata was fitted with one slope for {name!r}. To open it, {FIX}.")
         slopes = {x: draws[x].sel({dim: name}, drop=True) for x, dim in holders.items()}
         slope = next(iter(slopes.values()))
         if block.selection and f"{block.name}_coef" not in slopes:
             included = draws[block.selection.included]
             slope = slope * included.sel({included.dims[-1]: name}, drop=True)
         for variable, dim in dims.items() if levels[0] else ():
-            draws = _with_intercept_raised(draws, variable, dim, slope * levels[0], name)
+            if not _is_at_the_mean(block, variable, name):
+                draws = _with_intercept_raised(draws, variable, dim, slope * levels[0], name)
         for dim in set(holders.values()):
             draws = _with_effects(draws, dim, list(holders), name, levels)
         if list(levels) != [0, 1]:  # which is its own dummy
@@ -91,6 +95,16 @@ def with_slopes_as_effects(draws: xr.Dataset, model: pm.Model) -> xr.Dataset:
             stacklevel=users_level(),
         )
     return draws
+
+
+def _is_at_the_mean(block: Block, variable: str, name: str) -> bool:
+    """Tell an intercept that is the line's height at a factor's average, which stays the same."""
+    if not isinstance(block, LinearBlock) or block.linear.switches is None:
+        return False
+    linear = block.linear
+    origin = dict(zip(linear.names, linear.origin + 0 * linear.mean, strict=True))
+    is_centred = any(x for column, x in origin.items() if column.startswith(f"{name}["))
+    return is_centred and variable != f"{block.name}_coef"
 
 
 def _with_intercept_raised(
