@@ -34,6 +34,7 @@ OBSERVATIONS = {
     "reals": pd.Series(_REALS[:, 0], _DATES),
     "symbols": _WHOLES.map(dict(enumerate("aabbcc"))),
     "counts": 3 * _WHOLES + _RNG.poisson(2, N_ROWS),
+    "positives": pd.Series(10 * np.exp(_REALS[:, 0] / 3), _DATES),
 }
 
 
@@ -57,8 +58,9 @@ def _required(n_regimes):
     }
 
 
-#: The kinds that have units.
+#: The kinds that have units and no natural zero, and all that have units.
 MEASURED = "vectors", "reals"
+WITH_UNITS = *MEASURED, "positives"
 
 #: Optional arguments that select other code. A family's full form has all of those that it takes.
 OPTIONS = {
@@ -157,14 +159,18 @@ class Case:
 
 @cache
 def _kind_of(likelihood):
+    refusals = {}
     for kind, observed in OBSERVATIONS.items():
         try:
             model = Case(likelihood).build(observed=observed)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError) as error:
+            refusals[kind] = error
             continue
         if kind != "vectors" or model["y"].owner.op.ndim_supp == 2:
             return kind
-    raise LookupError(f"Add observations that {likelihood.__name__} takes to {__name__}.")
+    raise LookupError(
+        f"Add observations that {likelihood.__name__} takes to {__name__}: {refusals}"
+    )
 
 
 def cases_of(family):

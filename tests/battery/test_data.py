@@ -6,7 +6,7 @@ import pytensor
 import pytest
 
 import pymc_regimes as pr
-from tests.battery.families import MEASURED, N_ROWS, TRUE_PATH, parameters_of
+from tests.battery.families import MEASURED, N_ROWS, TRUE_PATH, WITH_UNITS, parameters_of
 from tests.battery.fitting import assert_alike, fit, fitted, scores
 from tests.helpers import observed_logp
 from tests.mcmc import LIMIT
@@ -19,14 +19,14 @@ def refit(case, **given):
     return model, fit(model)
 
 
-def require_units(case):
-    if not (case.is_block and case.kind in MEASURED):
-        pytest.skip("Its observations have no units, or its parameters are the user's.")
+def require_units(case, kinds=MEASURED):
+    if not (case.is_block and case.kind in kinds):
+        pytest.skip("Its observations cannot be so changed, or its parameters are the user's.")
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_units_change_nothing(case, unit):
-    require_units(case)
+    require_units(case, WITH_UNITS)
     tables = {name: x / unit for name, x in case.tables.items()}
     assert_alike(
         scores(*refit(case, observed=unit * case.observed, **tables)), scores(*fitted(case))
