@@ -148,6 +148,10 @@ def read_raw(data: Any, argument: str, like: Labels | None = None) -> Predictors
     """Read a table of predictors, or a formula's columns, and find the levels of its factors."""
     if isinstance(data, Formula):
         return replace(data.table, argument=argument)
+    if isinstance(data, str):
+        raise TypeError(
+            f"{argument} is the text {data!r}. For a formula, use pr.formula(text, data)."
+        )
     return find_levels(read_columns(data, argument, like), data)
 
 
@@ -161,4 +165,7 @@ def read_predictors(data: Any, argument: str, like: Labels | None = None) -> Pre
     declared = {ast.unparse(x.args[0]) for x in parse(text).calls("C") if x.args} if text else set()
     for name in sorted(table.texts - declared):
         require_meant_as_factor(table, name)
-    return _fit(table, text) if text or table.levels else table
+    if text or table.levels:
+        table = _fit(table, text)
+        table.require_values()  # a lag may be longer than the series
+    return table

@@ -5,6 +5,7 @@ import keyword
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -108,6 +109,12 @@ def _terms_of(code: str, text: str) -> list[Any]:
             f"The formula {text!r} has several parts. Give only what follows ~, without |; the "
             "series itself goes in observed."
         )
+    for base, operator in pairwise(formulaic.parser.DefaultFormulaParser().get_tokens(code)):
+        if operator.token in ("**", "^") and base.token != ")":
+            raise ValueError(
+                f"The formula {text!r} has a power outside a function, where it would cross a term "
+                "with itself and change nothing. Write it as in I(x**2) or poly(x, 2)."
+            )
     terms = [term for term in parsed if str(term) != "1"]
     if len(terms) == len(parsed):
         raise ValueError(
@@ -171,6 +178,10 @@ def formula(text: str, data: Any) -> Formula:
     """
     if not isinstance(text, str):
         raise TypeError(f"The first argument is the formula's text, not {type(text).__name__}.")
+    if data is None:
+        raise TypeError(
+            "data is needed for its rows. If the formula uses no column, give observed."
+        )
     used = parse(text).columns
     table = read_columns(data, "data", Labels((0,), columns=pd.Index(used, dtype=object)))
     for name in (x for x in used if x not in table.names and x not in CONSTANTS):

@@ -197,9 +197,18 @@ def _holds_series(items: Any, multivariate: bool) -> bool:
     return is_labelled or is_masked or len({np.shape(item) for item in items}) > 1
 
 
-def _dates_to_index(frame: pd.DataFrame) -> pd.DataFrame:
-    """Use a frame's one column of dates as its index, as a polars user would expect."""
-    dated = [name for name, column in frame.items() if holds_dates(column)]
+def _dates_to_index(frame: pd.DataFrame, expected: Any = None) -> pd.DataFrame:
+    """Use a frame's one column of dates as its index, as a polars user would expect.
+
+    A column that is ``expected``, or whose categories repeat, is a factor such as the year.
+    """
+    dated = [
+        name
+        for name, column in frame.items()
+        if (expected is None or name not in expected)
+        and (column.dtype != "category" or column.is_unique)
+        and holds_dates(column)
+    ]
     if len(dated) == 1 and frame.shape[1] > 1 and not holds_dates(frame.index):
         return frame.set_index(dated[0])
     return frame
@@ -345,7 +354,8 @@ class _Reader:
         return data.set_axis(index.set_levels(dates, level=1)), IS_DAY_FIRST.get(name)
 
     def _pandas(self, data: pd.Series | pd.DataFrame) -> Data:
-        frame = data.to_frame() if isinstance(data, pd.Series) else _dates_to_index(data)
+        expected = self.like.columns if self.multivariate else None
+        frame = data.to_frame() if isinstance(data, pd.Series) else _dates_to_index(data, expected)
         labels = Labels((len(frame),), (frame.index,), columns=frame.columns)
         is_numeric = all(isinstance(x, np.dtype) and x.kind in "iuf" for x in frame.dtypes)
         if is_numeric and self.codebook is None:

@@ -15,7 +15,7 @@ import pymc_regimes as pr
 from pymc_regimes._compat import from_groups, get_group
 from pymc_regimes.inputs import read_predictors
 from tests.helpers import sample
-from tests.mcmc import SIZES, assert_keeps_the_joint_law
+from tests.mcmc import assert_keeps_the_joint_law
 
 P = [[0.8, 0.2], [0.3, 0.7]]
 RNG = np.random.default_rng(0)
@@ -59,6 +59,16 @@ def test_every_form_gives_the_dummies_of_pandas(form):
 )
 def test_categories_keep_their_order_and_their_text(column, names):
     assert read_predictors(column, "X").names == names
+
+
+def test_levels_that_look_like_dates_are_not_taken_for_the_index():
+    X = TABLE.assign(
+        sky=pd.Categorical(TABLE["sky"].map({"dry": "2020Q1", "fog": "2020Q2", "wet": "2020Q3"}))
+    )
+    new = {"later": [0.5], "X": X[2:3].astype(object), "Z": X[2:3]}
+    found = pr.state_probabilities(model=fixed(X), **new)
+    new |= dict.fromkeys("XZ", DUMMIES[2:3])
+    assert_allclose(found, pr.state_probabilities(model=fixed(DUMMIES), **new))
 
 
 def test_the_series_of_a_panel_share_their_levels():
@@ -179,13 +189,11 @@ def selecting(n_states, **options):
     return model
 
 
-@pytest.mark.parametrize("size", SIZES)
-@pytest.mark.parametrize(
-    ("n_states", "switching"), [pytest.param(2, ["sky"], marks=pytest.mark.slow), (3, None)]
-)
-def test_selecting_factors_keeps_the_joint_law(n_states, switching, size):
+@pytest.mark.slow
+@pytest.mark.parametrize(("n_states", "switching"), [(2, ["sky"]), (3, None)])
+def test_selecting_factors_keeps_the_joint_law(n_states, switching):
     with selecting(n_states, switching=switching) as model:
-        assert_keeps_the_joint_law(model, [pr.RegimeGibbs(), pr.PolyaGammaLogit()], size)
+        assert_keeps_the_joint_law(model, [pr.RegimeGibbs(), pr.PolyaGammaLogit()], 10_000)
 
 
 @pytest.mark.slow

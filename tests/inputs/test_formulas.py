@@ -241,6 +241,8 @@ def test_a_backtest_and_find_breaks_take_a_formula_without_columns(tmp_path):
         ("season(52.18)", "Without an order"),
         ("y ~ x", "only what follows ~"),
         ("0 + a", "removes the intercept"),
+        ("x + x**2", r"power outside a function.*I\(x\*\*2\)"),
+        ("lag(x, 200)", r"'lag\(x, 200\)' of X is NaN in every row"),
         ("x +", "cannot be read"),
         ("1", "has no terms"),
     ],
