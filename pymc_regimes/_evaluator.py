@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from pymc_regimes._graph import NUMPY_MODE, parents, substitute
 from pymc_regimes._typing import Tensor
@@ -29,7 +29,7 @@ class Evaluator:
 
     Attributes
     ----------
-    variables : the free variables needed, in the model's order
+    variables : the free variables needed, in the model's order, and then any named unknowns
     """
 
     def __init__(
@@ -44,6 +44,7 @@ class Evaluator:
     ) -> None:
         needed = parents(model, outputs)
         self.variables = [rv for rv in needed if rv in model.free_RVs]
+        self.variables += [x for x in explicit_graph_inputs(outputs) if x not in extra_inputs]
         inputs = {rv: rv.type(name=rv.name) for rv in self.variables}
         data = {rv: model.rvs_to_values[rv] for rv in needed if rv not in inputs}
         arguments = [*inputs.values(), *extra_inputs]

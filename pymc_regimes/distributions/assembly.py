@@ -59,7 +59,10 @@ def make_process(
     check_size(n_states, n_points, f"A model with {layout.n_regimes} regimes{lags}")
     if emission.memory and layout.n_regimes > 1:
         layout, starts, base_edges = add_memory(layout, emission.memory)
-        init = pt.zeros((*tuple(init.shape)[:-1], layout.n_states))[..., starts].set(init)
+        if chain.block and chain.block.pool:  # zeros would fix the number of series
+            init = init @ (starts[:, None] == np.arange(layout.n_states)).astype(np.float64)
+        else:
+            init = pt.zeros((*tuple(init.shape)[:-1], layout.n_states))[..., starts].set(init)
         weights, details["lift"] = weights[..., base_edges], (starts, base_edges)
     details["is_markov"] = dynamics.layout.n_states == layout.n_regimes
     details.setdefault("dtype", emission.dtype(inputs))

@@ -114,13 +114,18 @@ class Process:
         return self.structure.coded
 
     def map_series(self, function: Callable[[Tensor], Tensor]) -> list[Tensor]:
-        """Give `tensors` with a function applied wherever a panel's series may differ."""
-        init = function(self.init) if self.init.ndim == 2 else self.init
-        weights = function(self.weights) if self.weights.ndim == 3 else self.weights
+        """Give `tensors` with a function applied wherever a panel's series may differ.
+
+        A block's own parameters are left out: all series share them, or they follow its offsets.
+        """
+        chain, init, weights = self.structure.blocks[0], self.init, self.weights
+        if not (chain and chain.pool):
+            init = function(init) if init.ndim == 2 else init
+            weights = function(weights) if weights.ndim == 3 else weights
         inputs: Sequence[Tensor] = self.inputs
         emission = self.structure.emission
         if self.structure.blocks[1] is None or emission.takes_own_parameters:
-            inputs = emission.map_series(inputs, function)  # a block's own are shared by all series
+            inputs = emission.map_series(inputs, function)
         return [self.is_valid, init, weights, *inputs]
 
     def moved_to(

@@ -6,5 +6,6 @@ from the population by ``spread * offset + regime_spread * regime_offset``. The 
 standard normal, the spreads half-normal, and the second part is absent unless the cells differ.
 
 `pool` describes this, `likelihood` and `chain` add its variables to a model, and the engine's
-`pooling` module samples them for any block that can give the log likelihood of a cell.
+`pooling` module samples them for any block that can give the log likelihood of a cell. Through
+`offsets`, results point the model at other series.
 """

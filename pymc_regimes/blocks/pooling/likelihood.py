@@ -117,11 +117,6 @@ class Pooling:
         others = np.r_[within / sds, lags, _LOG_SCALE]
         return np.array([np.r_[between, others], np.r_[within, others] / 2])
 
-    def _departure_of(self, target: int) -> Tensor | None:
-        if self.pool is None or target not in self.pool.targets:
-            return None
-        return self._departures[..., self.pool.targets.tolist().index(target)]
-
     def _add(self, role: str, values: Tensor, *later_dims: str) -> Tensor:
         assert self.pool is not None
         dims = self.pool.dim, self._builder.dim, *later_dims
@@ -133,22 +128,26 @@ class Pooling:
         if pool is None or pool.targets[0] >= size:
             return coef
         loadings = np.eye(size + 1)[pool.targets, :size]
+        heights = loadings.T.copy()
+        heights[:, 0] += self._pivots()[:size] * (pool.targets[0] == 0)
+        self.pool = pool.about(coef, heights)
         loadings[:, 0] -= pool.pivots
         predictor_dim = self._builder.model.name_for(f"{self._builder.name}_predictor")
         return self._add("coef", coef + self._departures @ loadings, predictor_dim)
 
     def level(self, role: str, population: Tensor, is_positive: bool = False) -> Tensor:
         """Give the one coefficient of a block without predictors; see `noise`."""
-        return self._varied(role, population, self._departure_of(0), is_positive)
+        return self._varied(role, population, 0, is_positive)
 
     def noise(self, role: str, population: Tensor) -> Tensor:
         """Give the law's first parameter as (series, 1, regime), if it varies."""
-        return self._varied(role, population, self._departure_of(self._linear.mean.size), True)
+        return self._varied(role, population, self._linear.mean.size, True)
 
-    def _varied(
-        self, role: str, population: Tensor, departures: Tensor | None, is_positive: bool
-    ) -> Tensor:
-        if departures is None:
+    def _varied(self, role: str, population: Tensor, target: int, is_positive: bool) -> Tensor:
+        if self.pool is None or target not in self.pool.targets:
             return population
+        is_target = self.pool.targets == target
+        self.pool = self.pool.about(population, 1.0 * is_target[None], is_positive)
+        departures = self._departures[..., int(is_target.argmax())]
         own = population * pt.exp(departures) if is_positive else population + departures
         return self._add(role, own)[:, None]

@@ -1,14 +1,16 @@
 """What varies by series, and what kernels need to know of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_regimes import kernels
 from pymc_regimes._typing import Bools, Floats, Ints, Tensor
+from pymc_regimes.blocks.pooling.offsets import Offsets
 from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.inputs import Labels, plain_index
 
@@ -18,6 +20,15 @@ if TYPE_CHECKING:
 #: The roles of a pool's free variables. The offsets' first axis runs over the series.
 SPREADS, OFFSETS = ("spread", "regime_spread"), ("offset", "regime_offset")
 COMMON = -1  # stands for all cells together
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A variable of the population. Its rows, or their logarithms, times ``weights`` are terms."""
+
+    variable: str
+    weights: Floats
+    is_positive: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +42,7 @@ class Pool:
     differs : whether each has a part for every cell
     targets : the block's own number for each
     pivots : for a slope, the predictor's value at which its departure leaves the line in place
+    sources : what the `centres` are the sum of
     """
 
     dim: str
@@ -38,6 +50,24 @@ class Pool:
     differs: Bools
     targets: Ints
     pivots: Floats
+    sources: tuple[Source, ...] = ()
+
+    def about(self, variable: Tensor, weights: Floats, is_positive: bool = False) -> "Pool":
+        """Note a variable that the series depart from."""
+        return replace(self, sources=(*self.sources, Source(variable.name, weights, is_positive)))
+
+    def centres(self, model: pm.Model) -> Tensor:
+        """Give the population's terms as (cell, term), with a line's height for its intercept.
+
+        A long series pins down these plus its departures, whatever the population may be.
+        """
+        total = pt.zeros(())
+        for source in self.sources:
+            values = model[source.variable]
+            values = pt.log(values) if source.is_positive else values
+            terms = values.reshape((-1, len(source.weights))) @ source.weights
+            total += terms.reshape((-1, len(self.terms)))
+        return total
 
 
 @dataclass(frozen=True)
@@ -125,7 +155,8 @@ def add_series_dim(builder: "Builder", labels: Labels) -> str:
     if len(labels.shape) != 2 or labels.shape[0] < 2:
         raise ValueError(
             f"by_series needs a panel of at least two series, but observed has shape "
-            f"{labels.shape}. Give a dict of series or pr.panel(...), or leave by_series out."
+            f"{labels.shape}. Give a dict of series or pr.panel(...), or leave by_series out, as "
+            "in a backtest, which fits each series by itself."
         )
     names = range(labels.shape[0]) if labels.series is None else plain_index(labels.series)
     return builder.coordinate("series", names, "series")
@@ -146,7 +177,8 @@ def add_departures(
         half_normal = Prior("Gamma", 0.5, 0.5 / scale**2, is_of_square=True)
         spread = builder.free(f"{prefix}spread", half_normal, scale / 2, dim)
         standard = Prior("Normal", 0, 1, shape=shape)
-        return spread * builder.free(f"{prefix}offset", standard, 0.0, (*dims, dim))
+        offsets = builder.free(f"{prefix}offset", standard, 0.0, (*dims, dim))
+        return spread * Offsets(offsets.name)(offsets)
 
     common = add_part("", slice(None), [pool.dim], scales[0])
     total = pt.expand_dims(common, tuple(range(1, 1 + len(cell_dims))))

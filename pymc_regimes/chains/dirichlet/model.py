@@ -226,7 +226,9 @@ class DirichletChain(PoolableChain):
         builder, size, plain = self._builder, self.n_states, self.block
         moves = np.eye(size * size)[~np.eye(size, dtype=bool).ravel()]
         by_pair = (departures.reshape((-1, len(moves))) @ moves).reshape((-1, size, size))
-        odds = self.P * pt.exp(pt.specify_shape(by_pair, (departures.type.shape[0], size, size)))
+        odds = self.P * pt.exp(pt.specify_shape(by_pair, (None, size, size)))
+        stays = np.eye(size * size)[:: size + 1].repeat(size - 1, 0)
+        pool = pool.about(self.P, (moves - stays).T, is_positive=True)
         dims = pool.dim, *builder.model.named_vars_to_dims[self.P.name]
         P = builder.derived("series_P", odds / odds.sum(-1, keepdims=True), dims)
         self.block = PooledDirichletBlock(

@@ -187,8 +187,11 @@ class LogitChain(PoolableChain):
         coef = self._coef if series_coef is None else series_coef
         *series, size, _, n_terms = coef.type.shape
         moves = np.flatnonzero(~np.eye(size, dtype=bool))
-        by_pair = pt.zeros((*series, size * size, n_terms))[*[slice(None)] * len(series), moves]
-        log_odds = lin.predict(by_pair.set(coef.reshape((*series, -1, n_terms))), self.predictors)
+        if series:  # their number must stay open, for new data
+            by_pair = np.eye(size * size)[:, moves] @ coef.reshape((-1, moves.size, n_terms))
+        else:
+            by_pair = pt.zeros((size * size, n_terms))[moves].set(coef.reshape((-1, n_terms)))
+        log_odds = lin.predict(by_pair, self.predictors)
         return log_odds.reshape((*tuple(log_odds.shape)[:-1], size, size))
 
     def _vary_by_series(self, pool: Pool, departures: Tensor) -> None:
@@ -196,7 +199,9 @@ class LogitChain(PoolableChain):
         own = self._coef + departures[..., None] * np.eye(self._coef.type.shape[-1])[0]
         dims = pool.dim, *builder.model.named_vars_to_dims[self._coef.name]
         log_odds = self._log_odds(builder.derived("series_coef", own, dims))
-        self.block = replace(self.block, pool=pool)
+        assert self.predictors is not None
+        means = self.predictors[0].complete_rows.mean(0)
+        self.block = replace(self.block, pool=pool.about(self._coef, np.r_[1.0, means][:, None]))
         super().__init__(pt.special.softmax(log_odds, axis=-1), init="uniform")
 
     def _hold(self, table: Predictors, variable: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ _APART = 2.0  # in posterior standard deviations
 _IQR_IN_SDS = 1.349
 _MOST_PAIRS = 6
 _LEAST_SHARE = 0.05
+_FEWEST_STEPS = 20  # a shorter series may well see one regime only
 
 
 def of_sampling(
@@ -170,6 +171,21 @@ def of_spare_regimes(profile: Profile, are_blurred: bool) -> Iterator[str]:
     if alike := [f"{names[i]!r} and {names[j]!r}" for i, j in pairs if _are_alike(profile, i, j)]:
         others = f" (as are {'; '.join(alike[1:_MOST_PAIRS])})" if alike[1:] else ""
         yield f"Regimes {alike[0]} are alike{others}: the data do not tell them apart. {fewer}"
+
+
+def of_sorted_series(profile: Profile) -> Iterator[str]:
+    """Find regimes that tell the series of a panel apart, rather than their times."""
+    fit, shares = profile.fit, profile.series_shares
+    block, is_long = fit.structure.blocks[1], fit.is_scored.sum(-1).ravel() >= _FEWEST_STEPS
+    if (block and block.pool) or fit.structure.known is not None:
+        return
+    homes = shares.argmax(1)[is_long & (shares.max(1) > 1 - _LEAST_SHARE)]
+    if homes.size > len(shares) / 2 and np.ptp(homes):
+        yield (
+            f"The regimes mostly sort the series: {homes.size} of {len(shares)} stay in one regime "
+            "throughout. If they should tell times apart, give each series a level or a spread of "
+            "its own, as by_series= does."
+        )
 
 
 def of_odd_regimes(profile: Profile) -> Iterator[str]:

@@ -8,7 +8,12 @@ import pandas as pd
 from pymc_regimes._typing import Floats
 from pymc_regimes.blocks.ordering import Key
 from pymc_regimes.posterior.fit.regime_fit import Fit
-from pymc_regimes.posterior.states.moments import probe, regime_coefficients, regime_moments
+from pymc_regimes.posterior.states.moments import (
+    probe,
+    regime_coefficients,
+    regime_moments,
+    series_coefficients,
+)
 from pymc_regimes.posterior.states.transitions import regime_matrices
 from pymc_regimes.trellis import Trellis
 
@@ -31,17 +36,17 @@ class Profile:
 
     Attributes
     ----------
-    parameters : the mean and sigma of each variable, then any coefficients
-    visits : the steps that a sampled path spends in each regime
-    durations : the mean length of a visit
+    parameters : the mean and sigma of each variable, then any coefficients; if the fit is pooled,
+        those of its population
+    counts : by series and regime, the steps that a sampled path spends there, and the expected
+        steps and exits
     densities : log densities of some observations, along a last axis
     probabilities : (time, regime), over all series end to end and all draws
     """
 
     fit: Fit
     parameters: dict[str, Floats]
-    visits: Floats
-    durations: Floats
+    counts: tuple[Floats, Floats, Floats]
     densities: Floats
     probabilities: Floats
 
@@ -49,7 +54,7 @@ class Profile:
     def of(cls, fit: Fit) -> "Profile":
         n_points = int(fit.data.labels.lengths.sum())
         most = max(_CELLS // n_points, _FEWEST_PASSES)
-        parameters = _parameters(fit.thinned(most))
+        parameters = _parameters(fit.thinned(most).typical())
         cells = n_points * fit.layout.n_states + _CELLS_PER_PASS * fit.data.labels.lengths.size
         if not fit.structure.is_markov:
             cells += _CELLS_PER_SOLVE * fit.data.labels.lengths.size
@@ -59,29 +64,51 @@ class Profile:
             fit.draws.spread(len(fit.draws.coords["draw"]) * (n_passes // len(fit.draws)))
         return cls(fit, parameters, *_over_paths(fit))
 
+    @property
+    def visits(self) -> Floats:
+        """The steps that the sampled paths of all series spend in each regime."""
+        return self.counts[0].sum(1)
+
+    @property
+    def series_shares(self) -> Floats:
+        """Each regime's expected part of each series: series by regime."""
+        lengths = self.fit.data.labels.lengths.ravel()
+        return np.add.reduceat(self.probabilities, lengths.cumsum() - lengths) / lengths[:, None]
+
     def table(self, prob: float) -> pd.DataFrame:
-        """Tabulate posterior means, but medians of durations, whose tails are long."""
-        shares = self.visits / len(self.probabilities)
-        columns = {name: (x.mean(0), x) for name, x in self.parameters.items()} | {
-            "share": (self.probabilities.mean(0), shares),
-            "duration": (np.median(self.durations, 0), self.durations),
+        """Tabulate the `columns` by regime."""
+        return pd.DataFrame(self.columns(prob), pd.Index(self.fit.regime_names, name="regime"))
+
+    def columns(self, prob: float, by_series: bool = False) -> dict[str, Floats]:
+        """Give posterior means, but medians of durations, whose tails are long."""
+        (visits, time, exits), chain = self.counts, self.fit.structure.blocks[0]
+        if by_series:
+            parameters, share = _parameters(self.fit, by_series), self.series_shares
+        else:
+            parameters, share = self.parameters, self.probabilities.mean(0)
+            visits, time, exits = (x.sum(1) for x in self.counts)
+            if chain and chain.pool:
+                time, exits = _typical_exits(self.fit, self.probabilities)
+        durations = np.divide(time, exits, out=np.where(time > 0, np.inf, 0.0), where=exits > 0)
+        columns = {name: (x.mean(0), x) for name, x in parameters.items()} | {
+            "share": (share, visits / visits.sum(-1, keepdims=True)),
+            "duration": (np.median(durations, 0), durations),
         }
         n_own = 2 * self.fit.data.values.size // self.fit.is_scored.size
-        names = list(self.parameters)
+        names = list(parameters)
         names[n_own:n_own] = ["share", "duration"]
         found = [with_intervals(name, columns[name][0], columns[name][1], prob) for name in names]
-        index = pd.Index(self.fit.regime_names, name="regime")
-        return pd.DataFrame({name: x for part in found for name, x in part.items()}, index)
+        return {name: x for part in found for name, x in part.items()}
 
 
-def _parameters(fit: Fit) -> dict[str, Floats]:
+def _parameters(fit: Fit, by_series: bool = False) -> dict[str, Floats]:
     labels = [f"[{name}]" for name in fit.variable_axis.get("variable", ())] or [""]
     found = {
         name + label: x[..., i] if fit.symbols is None else np.full(x.shape[:-1], np.nan)
-        for name, x in zip(QUANTITIES, regime_moments(fit), strict=False)
+        for name, x in zip(QUANTITIES, regime_moments(fit, by_series), strict=False)
         for i, label in enumerate(labels)
     }
-    coefficients = regime_coefficients(fit)
+    coefficients = series_coefficients(fit) if by_series else regime_coefficients(fit)
     for key, x in coefficients.items():
         name = key.name
         is_taken = name.removesuffix("_lower").removesuffix("_upper") in (*QUANTITIES, *found)
@@ -90,7 +117,19 @@ def _parameters(fit: Fit) -> dict[str, Floats]:
     return found
 
 
-def _over_paths(fit: Fit) -> tuple[Floats, Floats, Floats, Floats]:
+def _typical_exits(fit: Fit, probabilities: Floats) -> tuple[Floats, Floats]:
+    """Give the steps in each regime, and the exits that the population's chain would make."""
+    labels, fit = fit.data.labels, fit.typical()
+    before = np.zeros((*labels.shape, fit.n_regimes))
+    before[labels.inside] = np.roll(probabilities, 1, 0) + 1e-12
+    exits = []
+    for [weights] in fit.evaluate([fit.process.weights]):
+        P = regime_matrices(weights, fit.layout, fit.structure.is_markov)
+        exits.append((before * (P * (1 - np.eye(fit.n_regimes))).sum(-1)).sum((0, 1)))
+    return np.tile(before.sum((0, 1)), (len(exits), 1)), np.array(exits)
+
+
+def _over_paths(fit: Fit) -> tuple[tuple[Floats, Floats, Floats], Floats, Floats]:
     layout, structure, size = fit.layout, fit.structure, fit.n_regimes
     rng = np.random.default_rng(0)
 
@@ -115,7 +154,6 @@ def _over_paths(fit: Fit) -> tuple[Floats, Floats, Floats, Floats]:
         smoothed, probes, *counts = zip(*parts, strict=True)
         total = total + np.concatenate(smoothed)
         densities.append(np.concatenate(probes).T)
-        sums.append(np.sum(counts, axis=1))
+        sums.append(np.array(counts, np.float64))
     visits, time, exits = np.swapaxes(sums, 0, 1)
-    durations = np.divide(time, exits, out=np.where(time > 0, np.inf, 0.0), where=exits > 0)
-    return visits, durations, np.array(densities), total / len(fit.draws)
+    return (visits, time, exits), np.array(densities), total / len(fit.draws)

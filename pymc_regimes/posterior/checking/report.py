@@ -1,7 +1,7 @@
 """A fit's summary, and how it is shown in a terminal and in a notebook."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 
 import numpy as np
@@ -52,6 +52,11 @@ class Summary:
     problems : list of str
     notes : list of str
         What was fitted, and how well it was sampled.
+    spreads : pandas.DataFrame
+        With ``by_series``, each term's ``spread`` and ``regime_spread``; otherwise empty. The
+        ``regimes`` are then the population's, but for ``share``, which is of the whole sample.
+    series : pandas.DataFrame
+        With ``by_series``, the columns of ``regimes`` by series and regime; otherwise empty.
 
     Examples
     --------
@@ -69,9 +74,11 @@ class Summary:
     converged: bool
     problems: list[str]
     notes: list[str]
+    spreads: pd.DataFrame = field(default_factory=pd.DataFrame)
+    series: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _tables(self) -> list[pd.DataFrame]:
-        """Give the regimes' own quantities, then their coefficients, one to a row."""
+        """Give the regimes' own quantities, then their coefficients, one to a row, then spreads."""
         tables = [_cells(self.parameters)] if len(self.parameters) else []
         if len(self.regimes):
             cells = _cells(self.regimes.round({f"share{x}": 4 for x in ("", "_lower", "_upper")}))
@@ -79,6 +86,7 @@ class Summary:
             own = cells.iloc[:, :n_own] if n_own <= 4 else cells[["share", "duration"]]
             rest = cells.drop(columns=own.columns)  # several variables would make long rows
             tables += [own.loc[:, (own != "-").any()], rest[(rest != "-").any(axis=1)].T]
+        tables += [_cells(self.spreads)] if len(self.spreads) else []
         return [table for table in tables if not table.empty]
 
     def __repr__(self) -> str:

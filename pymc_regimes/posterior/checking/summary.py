@@ -9,7 +9,7 @@ import pymc as pm
 from pymc_regimes._compat import get_group
 from pymc_regimes._typing import InferenceData, Ints
 from pymc_regimes.inputs import require_between
-from pymc_regimes.posterior.checking import problems
+from pymc_regimes.posterior.checking import pooled, problems
 from pymc_regimes.posterior.checking.agreement import can_be_judged, diagnostic
 from pymc_regimes.posterior.checking.diagnosis import Diagnosis, diagnose
 from pymc_regimes.posterior.checking.profile import QUANTITIES, Profile, with_intervals
@@ -24,6 +24,7 @@ from pymc_regimes.posterior.fit.finding import ANY_SERIES, find_model, series_of
 from pymc_regimes.posterior.fit.reading import find_fit, open_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
+from pymc_regimes.posterior.new_data.pooled import pooled_blocks
 
 _MOST_ENTRIES_SHOWN = 9
 _DRAWS_COUNTED, _DRAWS_POOLED = 2000, 200
@@ -105,7 +106,8 @@ def summary(
     of the sample. ``duration`` is the mean length of a visit in steps, and for breaks the length
     itself. Estimates are posterior means, but medians for durations. With an unknown number of
     regimes, those of the most probable number are shown, and the notes give how many are occupied
-    and distinct, as `model_probabilities` defines those.
+    and distinct, as `model_probabilities` defines those. With ``by_series`` the regimes are the
+    population's, the spreads follow them, and ``series`` holds each series' values.
 
     Parameters
     ----------
@@ -141,6 +143,8 @@ def summary(
     for name, part in parts.items():
         for problem in part.problems:
             found.setdefault(problem, []).append(name)
+    spreads = pd.concat([x.spreads for x in parts.values() if len(x.spreads)] or [pd.DataFrame()])
+    series = {name: x.series for name, x in parts.items() if len(x.series)}
     return Summary(
         pd.concat(regimes, names=["likelihood"]) if regimes else parts[names[0]].regimes,
         pd.concat([x for x in parameters if len(x)] or parameters).drop_duplicates(),
@@ -148,6 +152,8 @@ def summary(
         all(x.converged for x in parts.values()),
         [f"{', '.join(owners)}: {problem}" for problem, owners in found.items()],
         list(dict.fromkeys(notes[::-1]))[::-1],
+        spreads[~spreads.index.duplicated()],
+        pd.concat(series, names=["likelihood"]) if series else pd.DataFrame(),
     )
 
 
@@ -170,6 +176,7 @@ def _summarise(
         notes.append("Regimes are renumbered here; pr.relabel(idata) gives draws to match.")
     columns = [name + part for name in QUANTITIES for part in ("", "_lower", "_upper")]
     regimes = pd.DataFrame(columns=columns, index=pd.Index([], name="regime"), dtype=float)
+    spreads, series = pd.DataFrame(), pd.DataFrame()
     if isinstance(fit, Fit):
         whole = fit.with_values(diagnosis.aligned)
         fit, counts = _most_probable_count(whole)
@@ -179,9 +186,12 @@ def _summarise(
         if counts is not None:
             more_notes, more_problems = _count_notes(whole, counts, bool(spare))
             notes, found = notes + more_notes, found + more_problems
-        found += [*spare, *problems.of_odd_regimes(profile)]
+        found += [*spare, *problems.of_odd_regimes(profile), *problems.of_sorted_series(profile)]
+        if pooled_blocks(fit.process):
+            spreads, series = pooled.spread_table(fit, prob), pooled.series_table(profile, prob)
+            notes.append(pooled.NOTE)
     if isinstance(fit, ContinuousFit):
         notes.append("Its state is continuous; pr.state_estimates gives it.")
     parameters = _parameters({} if len(regimes) else diagnosis.judged, prob)
     notes.append(f"Intervals hold {100 * prob:g}%.")
-    return Summary(regimes, parameters, counts, converged, found, notes)
+    return Summary(regimes, parameters, counts, converged, found, notes, spreads, series)

@@ -5,7 +5,8 @@
    No later step sees ``idata``.
 3. Opened: a `SeriesFit` joins the series to its draws, and to any new data.
 4. Checked: `diagnose` aligns the regimes and compares the chains.
-5. Read: the result gets the fit with aligned draws, and the user any warning.
+5. Read: the result gets the fit with aligned draws, and the user any warning. Series that a pooled
+   fit has not seen get their offsets here.
 """
 
 from typing import Any
@@ -22,6 +23,7 @@ from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.finding import ANY_SERIES, find_variable
 from pymc_regimes.posterior.fit.regime_fit import Fit, open_regimes
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
+from pymc_regimes.posterior.new_data.newcomers import with_newcomers
 
 
 def find_fit(
@@ -55,7 +57,7 @@ def read_fit(
     fit = open_fit(posterior, rv, steps, **new)
     diagnosis = diagnose(posterior, fit)
     warn_of(diagnosis.agreement.problem)
-    return fit.with_values(diagnosis.aligned)
+    return with_newcomers(fit.with_values(diagnosis.aligned))
 
 
 def read_regimes(
@@ -82,8 +84,8 @@ def read_regimes(
             "here. Before you average by regime, pass pr.relabel(idata) instead.",
             UserWarning,
         )
-        return fit
-    return fit.with_values(diagnosis.aligned)
+        return with_newcomers(fit)
+    return with_newcomers(fit.with_values(diagnosis.aligned))
 
 
 def warn_of(disagreement: str | None) -> None:

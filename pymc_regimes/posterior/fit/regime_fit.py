@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice, repeat, starmap
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from pymc_regimes.posterior.fit.cdf_tables import cdf_bounds
 from pymc_regimes.posterior.fit.components import Predictive, read_laws
 from pymc_regimes.posterior.fit.draws import Draws, Posterior, track
 from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.posterior.new_data.pooled import at_population, pooled_blocks
 from pymc_regimes.trellis import Trellis
 
 PATH_TYPE = np.int16
@@ -46,7 +48,7 @@ class Fit(SeriesFit):
         self.lags = self.emission.lags
         self._evaluators: dict[str, Evaluator] = {}
         if not self.is_moved:  # then earlier results on the same data may have prepared the graphs
-            key = digest([self.data.values, *(x.get_value(True) for x in self._frozen.values())])
+            key = digest([self.data.values, *self.data_values])
             self._evaluators = cached(self.model, f"graphs of {self.name}", key, dict, size=1)
         self._random: dict[str, Evaluator] = {}
         self._fixed: list[Trellis] = []
@@ -93,6 +95,15 @@ class Fit(SeriesFit):
         if self.count is None:
             return np.full(len(self.draws), self.n_regimes)
         return self.count.regimes(self.draws.values[self.count.variable])
+
+    def typical(self) -> Self:
+        """Give every series the population's parameters, if the fit is pooled."""
+        if not pooled_blocks(self.process):
+            return self
+        fit = copy(self)
+        fit.process = at_population(self.process)
+        fit._evaluators, fit._random, fit._fixed = {}, {}, []
+        return fit
 
     def find_regime(self, state: Any) -> int:
         """Number a regime given by name or number."""

@@ -22,6 +22,7 @@ from pymc_regimes.posterior.fit.components import Predictive
 from pymc_regimes.posterior.fit.draws import Draws, Posterior
 from pymc_regimes.posterior.fit.finding import observed_data, process_of
 from pymc_regimes.posterior.new_data.moving import NewData, move
+from pymc_regimes.posterior.new_data.pooled import Newcomers
 from pymc_regimes.posterior.output.coordinates import label, pad
 
 Point = Mapping[str, Any]
@@ -56,6 +57,7 @@ class SeriesFit(ABC):
     data : the observations, followed by ``steps`` gaps to forecast
     fitted : the observations that the draws were fitted to
     continues : whether ``data`` begins with those
+    newcomers : the series of ``data`` that a pooled fit has not seen, if there are any
     """
 
     #: How many earlier observations enter each one's density, given the hidden state.
@@ -71,10 +73,11 @@ class SeriesFit(ABC):
         self.data = self.fitted = self._read_fitted()
         self.draws = posterior.draws(rv, self._variables())
         self.steps, self.continues = steps, True
+        self.newcomers: Newcomers | None = None
         self.is_moved = bool(steps) or any(value is not None for value in new.values())
         if self.is_moved:
             moved = move(model, self.process, self.fitted, steps, new, self.check_data)
-            self.process, self.data, self.continues = moved
+            self.process, self.data, self.continues, self.newcomers = moved
         # A forecast computes on demand, perhaps after the model has been given other data.
         values = [model.rvs_to_values[x] for x in model.observed_RVs]
         self._frozen = copy_shared([*self.process.tensors, *self._variables(), *values])
@@ -143,6 +146,11 @@ class SeriesFit(ABC):
     @property
     def value(self) -> Tensor:
         return pt.constant(self.data.values)
+
+    @property
+    def data_values(self) -> list[np.ndarray]:
+        """The values of the model's data variables behind the series."""
+        return [x.get_value(True) for x in self._frozen.values()]
 
     @cached_property
     def is_scored(self) -> Bools:

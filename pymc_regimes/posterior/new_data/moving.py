@@ -11,6 +11,7 @@ import pymc as pm
 
 from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import (
     TABLES,
     Data,
@@ -35,6 +36,7 @@ from pymc_regimes.posterior.new_data.covariates import (
     read_covariates,
 )
 from pymc_regimes.posterior.new_data.members import match_members, with_data
+from pymc_regimes.posterior.new_data.pooled import Newcomers, match_offsets, pooled_blocks
 
 
 class NewData(TypedDict, total=False):
@@ -54,7 +56,7 @@ Check = Callable[[Data, str], None]
 
 def move(
     model: pm.Model, process: AnyProcess, old: Data, steps: int, new: NewData, check: Check
-) -> tuple[AnyProcess, Data, bool]:
+) -> tuple[AnyProcess, Data, bool, Newcomers | None]:
     """Apply new data and then ``steps`` future gaps; also say if that continues the old data.
 
     Covariates must cover every step that is new, and give their dates to those that have none.
@@ -62,11 +64,13 @@ def move(
     observed, later = new.get("observed"), new.get("later")
     if (observed is None) == (later is None) and (observed is not None or not steps):
         raise ValueError("Give new observations as either observed= or later=, with their X and Z.")
-    apply = _continue if observed is None else _replace
-    tensors, data = apply(model, process, old, steps, new, check)
+    if observed is None:
+        (tensors, data), newcomers = _continue(model, process, old, steps, new, check), None
+    else:
+        tensors, data, newcomers = _replace(model, process, old, steps, new, check)
     continues = observed is None or _extends(data, old)
     moved = process.moved_to(tensors, data.labels, old.labels if continues else None)
-    return moved, data, continues
+    return moved, data, continues, newcomers
 
 
 def _continue(
@@ -139,7 +143,7 @@ def _warn_of_skipped_times(old: Labels, new: Labels, argument: str) -> None:
 
 def _replace(
     model: pm.Model, process: AnyProcess, old: Data, steps: int, new: NewData, check: Check
-) -> tuple[list[Tensor], Data]:
+) -> tuple[list[Tensor], Data, Newcomers | None]:
     """Put other observations in the sample's place, and follow them with gaps."""
     seen = _read_observations(new["observed"], "observed", old)
     check(seen, "observed")
@@ -169,9 +173,13 @@ def _replace(
     ]
     given = new.get("data") or {}
     doubtful = [x for x in by_series if x not in timed and not is_by_name(given[x.name], labels)]
-    return match_members(
+    tensors, data = match_members(
         model, process, old.labels, Data(values, labels), arrays, by_series, doubtful
     )
+    if not (isinstance(process, Process) and pooled_blocks(process)):
+        return tensors, data, None
+    tensors, rows = match_offsets(model, process, tensors, old.labels, data.labels)
+    return tensors, data, Newcomers(rows, process, arrays, by_series) if rows.size else None
 
 
 def append(past: np.ndarray, future: np.ndarray, axis: int, labels: Labels) -> np.ndarray:

@@ -15,7 +15,7 @@ def regime_levels(fit: Fit) -> Floats:
     """Give posterior medians, as (series, time, regime, variable).
 
     A level that follows the lags would only retrace the series. In its place stands its average
-    over the sample, which is the summary's ``mean``.
+    over the sample, which is the summary's ``mean``; in a pooled likelihood, each series' own.
     """
     cells = fit.data.values.size * fit.layout.n_regimes
     n_draws = int(np.clip(_MOST_CELLS // cells, _FEWEST_DRAWS, _MOST_DRAWS))
@@ -27,7 +27,10 @@ def regime_levels(fit: Fit) -> Floats:
 def _levels_of_part(fit: Fit, part: Part) -> Floats:
     level, _ = moment_graphs(fit, part)
     if part.value in set(ancestors([level])):
-        draws = moments_of_part(fit, part)[0][:, *[None] * len(fit.data.labels.shape)]
+        block = fit.structure.blocks[1]
+        draws = moments_of_part(fit, part, by_series=bool(block and block.pool))[0]
+        missing = len(fit.data.labels.shape) + 3 - draws.ndim
+        draws = draws[..., *[None] * missing, :, :]
     else:
         draws = np.array([x for [x] in fit.evaluate([level])], np.float64)
         draws = np.broadcast_to(draws, (*draws.shape[:-2], fit.layout.n_regimes, draws.shape[-1]))

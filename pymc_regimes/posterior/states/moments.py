@@ -78,12 +78,13 @@ def _moments_of_codes(law: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (p * (codes - mean[..., None]) ** 2).sum(-1)
 
 
-def regime_moments(fit: Fit) -> tuple[Floats, Floats]:
+def regime_moments(fit: Fit, by_series: bool = False) -> tuple[Floats, Floats]:
     """Give each regime's level and sd, averaged over the sample: draw by regime by variable.
 
+    If they are ``by_series``, that axis follows the draws', and the averages are over time alone.
     Those of symbols are of their codes, and serve only to number the regimes.
     """
-    means, sds = zip(*(moments_of_part(fit, part) for part in fit.parts), strict=True)
+    means, sds = zip(*(moments_of_part(fit, x, by_series) for x in fit.parts), strict=True)
     return np.concatenate(means, -1), np.concatenate(sds, -1)
 
 
@@ -101,20 +102,26 @@ def moment_graphs(fit: Fit, part: Part) -> list[Tensor]:
     return [pt.atleast_Nd(x if emission.event_ndim else x[..., None], n=axis + 2) for x in found]
 
 
-def moments_of_part(fit: Fit, part: Part) -> tuple[Floats, Floats]:
+def moments_of_part(fit: Fit, part: Part, by_series: bool = False) -> tuple[Floats, Floats]:
     """Do as `regime_moments` for one stream, or for a whole emission."""
     n_axes, n_variables = fit.is_scored.ndim, part.value.data.size // fit.is_scored.size
     weights = fit.is_scored / max(int(fit.is_scored.sum()), 1)
+    batch = weights.shape[:-1] if by_series else ()
+    if by_series:
+        weights = np.where(weights.any(-1, keepdims=True), fit.is_scored, fit.data.labels.inside)
+        weights = weights / weights.sum(-1, keepdims=True)
 
     def average(x: Floats) -> Floats:
-        if max(x.shape[:n_axes]) == 1:
-            return x[(0,) * n_axes]
+        if max(x.shape[len(batch) : n_axes]) == 1:
+            return x[..., 0, :, :] if by_series else x[(0,) * n_axes]
+        if by_series:
+            return (weights[..., None, None] * x).sum(-3)
         return np.tensordot(weights, np.broadcast_to(x, weights.shape + x.shape[n_axes:]), n_axes)
 
-    means, variances = np.empty((2, len(fit.draws), fit.layout.n_regimes, n_variables))
+    means, variances = np.empty((2, len(fit.draws), *batch, fit.layout.n_regimes, n_variables))
     for i, (level, variance) in enumerate(fit.evaluate(moment_graphs(fit, part))):
         means[i], variances[i] = average(level), average(variance)
-    return means[:, : fit.n_regimes], np.sqrt(variances[:, : fit.n_regimes])
+    return means[..., : fit.n_regimes, :], np.sqrt(variances[..., : fit.n_regimes, :])
 
 
 def probe(fit: Fit, trellis: Trellis) -> Floats:
@@ -137,3 +144,19 @@ def regime_coefficients(fit: Fit) -> dict[Key, Floats]:
     found |= {Key(name, "quantity"): x for name, x in block.quantities(held).items()}
     shape = len(fit.draws), fit.n_regimes
     return {key: np.broadcast_to(x[:, : fit.n_regimes], shape) for key, x in found.items()}
+
+
+def series_coefficients(fit: Fit) -> dict[Key, Floats]:
+    """Do as `regime_coefficients`, as draw by series by regime."""
+    block, found, own = fit.structure.blocks[1], {}, {}
+    shape = len(fit.draws), fit.data.labels.shape[0], fit.n_regimes
+    for key, x in regime_coefficients(fit).items():
+        name = f"{block.name}_series_{'coef' if key.kind == 'slope' else key.name}"
+        if name not in block.derived:
+            found[key] = np.broadcast_to(x[:, None], shape)
+            continue
+        if name not in own:
+            own[name] = np.array([y for [y] in fit.evaluate([fit.model[name]])])
+        is_slope = key.kind == "slope"
+        found[key] = own[name][..., block.linear.names.index(key.name)] if is_slope else own[name]
+    return found

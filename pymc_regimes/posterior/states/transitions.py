@@ -1,6 +1,7 @@
 """What the fitted chain says by itself: its moves, its long-run shares and its durations."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -127,7 +128,9 @@ def regime_transitions(fit: Fit, per_draw: bool, Z: Any) -> xr.DataArray:
     variable, grid = read_grid(fit.model, fit.process, Z)
     shape = (-1,) if variable.ndim == 1 else (1,) * (variable.ndim - 2) + (-1, len(grid.names))
     [weights] = with_data([fit.process.weights], {variable: grid.values.reshape(shape)})
-    result = tabulate(weights, grid.labels)
+    panel = fit.data.labels  # a pooled chain has matrices for each of its series
+    labels = replace(grid.labels, shape=(*panel.shape[:-1], len(grid.values)), series=panel.series)
+    result = tabulate(weights, labels)
     if "time" not in result.dims:
         result = result.expand_dims({"time": grid.labels.time}, -3)
     columns = (grid.raw if isinstance(grid, Coded) else grid).cells.items()
