@@ -20,6 +20,7 @@ from pymc_regimes.blocks.specification import Of, Prior, Product
 from pymc_regimes.inputs import (
     Data,
     Predictors,
+    as_labelled,
     by_label,
     longest,
     read_predictors,
@@ -217,6 +218,8 @@ def read_inclusion(
     if predictors is None or not builder.wants_gibbs:
         raise ValueError('select=True needs predictors to choose from, and sampler="gibbs".')
     names = list(dict.fromkeys(predictors.terms))
+    if isinstance(inclusion := as_labelled(inclusion), pd.Series) and len(inclusion) < len(names):
+        inclusion = dict.fromkeys(names, 0.5) | {str(name): x for name, x in inclusion.items()}
     probabilities = per_coefficient("inclusion", inclusion, names)
     if (probabilities > 1).any():
         raise ValueError(f"inclusion must be a probability above 0, not {inclusion!r}.")

@@ -11,6 +11,7 @@ from pymc_regimes._typing import Bools, Floats, Lags
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
 from pymc_regimes.blocks.linear import Linear, coefficient_names, column_moments, terms_by_name
 from pymc_regimes.inputs import Predictors, as_labelled, by_label, require_between
+from pymc_regimes.inputs.parameters import INTERCEPTS
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def read_named(
     if not isinstance(value, Mapping | pd.Series | pd.DataFrame):
         return found
     given = {str(name): as_labelled(x) for name, x in value.items()}
-    is_whole = given.keys() in ({*names}, {*map(str, range(len(names)))})
+    given = {name if name in terms else INTERCEPTS.get(name, name): x for name, x in given.items()}
+    is_whole = len(given) == len(names) and not given.keys() & (terms.keys() - names)
     if is_whole and all(np.ndim(x) == 0 for x in given.values()):
         return found
     # A name that stands for several goes first, so that one of them can be set apart.

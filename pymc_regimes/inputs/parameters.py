@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_regimes.inputs.arguments import users_level
 from pymc_regimes.inputs.matching import is_positions
 
-_INTERCEPTS = {"const": "intercept", "Intercept": "intercept"}  # as other packages call it
+INTERCEPTS = {"const": "intercept", "Intercept": "intercept"}  # as other packages call it
 
 
 def as_labelled(value: Any) -> Any:
@@ -24,7 +24,7 @@ def as_labelled(value: Any) -> Any:
 def _places(labels: pd.Index, wanted: Sequence[Any], argument: str) -> Any:
     """Find each wanted label among those given."""
     given, names = [str(x) for x in labels], [str(x) for x in wanted]
-    given = [x if x in names else _INTERCEPTS.get(x, x) for x in given]
+    given = [x if x in names else INTERCEPTS.get(x, x) for x in given]
     if sorted(given) == sorted(names):
         return [given.index(name) for name in names]
     if is_positions(labels.sort_values() if labels.dtype.kind == "i" else labels):

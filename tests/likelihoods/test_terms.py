@@ -61,7 +61,7 @@ def test_a_prior_by_name_and_regime_leaves_the_others_their_defaults(kind, form)
 
 
 def test_an_intercept_by_name_is_the_height_at_zero():
-    prior = {"coef_mean": {"intercept": 3.0}, "coef_scale": {"intercept": 0.1}}
+    prior = {"coef_mean": {"const": 3.0}, "coef_scale": {"intercept": 0.1}}
     [coef] = prior_draws(build("counts", prior), "y_coef")
     assert stats.kstest(coef[:, 0, 0], stats.norm(3, 0.1).cdf).pvalue > 1e-4
 
@@ -72,6 +72,13 @@ def test_a_logit_chain_takes_priors_by_name():
     )
     [coef] = prior_draws(model, "c_coef")
     assert stats.kstest(coef[:, 1, 0, 1], stats.norm(2, 0.1).cdf).pvalue > 1e-4
+
+
+def test_inclusion_by_name_leaves_the_others_at_one_half():
+    model = build("regression", {"inclusion": {"v": 0.9}}, select=True)
+    assert np.exp(pm.logp(model["y_included"], [1, 1]).eval(mode=NUMPY_MODE)) == pytest.approx(
+        [0.5, 0.9]
+    )
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def buffalo():
 
 def seatbelts():
     data = shared_table("seatbelts")
-    months = np.eye(12)[np.arange(len(data)) % 12, 1:]
+    months = pr.formula("season(12)", data)
     chain, options = pr.BreakChain("c", 2), {"switching": "rate", "overdispersed": True}
     return pr.SwitchingPoisson("y", chain, months, observed=data["drivers"], **options)
 
