@@ -77,6 +77,10 @@ def plot_forecast(
         return np.array(axes)
     [ax], probs = make_axes(ax), np.sort(np.atleast_1d(probs))[::-1]
     times, observed = one_series(one_variable(forecast.history, variable), series)
+    if "series" in forecast.history.dims:  # a short series without dates still has its padding
+        member = forecast.history.indexes["series"].tolist().index(observed["series"].item())
+        length = forecast._fit.data.labels.lengths[member]
+        times, observed = times[:length], observed[:length]
     n_ahead = one_series(forecast.exact, series)[1].sizes["time"]
     n_past = max(5 * n_ahead, 20) if history is None else require_count("history", history, 0)
     shown = n_past + n_ahead

@@ -2,7 +2,7 @@ import pytensor
 import pytest
 
 from pymc_regimes._graph import NUMPY_MODE
-from tests.battery.families import CASES, EXCUSES
+from tests.battery.families import CASES, EXCUSES, POOLED_CASES
 
 #: These show what differs between the PyMC generations; the rest wait for its slow tests under 5.
 _ALWAYS = "DirichletChain-full", "SwitchingRegression-full", "SwitchingPoisson", "HiddenMarkov"
@@ -17,10 +17,11 @@ def _without_compilers():
 
 def _marked(case):
     marks = [] if str(case) in _ALWAYS else [pytest.mark.slow_on_pymc5]
+    marks = [pytest.mark.slow] if case.is_pooled else marks
     return pytest.param(case, id=str(case), marks=marks)
 
 
-@pytest.fixture(params=list(map(_marked, CASES)), scope="module")
+@pytest.fixture(params=list(map(_marked, CASES + POOLED_CASES)), scope="module")
 def case(request):
     return request.param
 

@@ -4,7 +4,7 @@ A new family needs an entry here only for a required argument of a new name.
 """
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -94,21 +94,36 @@ def _arguments(family, is_full, n_regimes, given):
     return options | {name: known[name] for name in needed if name not in unknown}
 
 
+def as_panel(arguments):
+    """Put beside each argument that runs over time a second series, which is the same backwards."""
+
+    def backwards(x):
+        if isinstance(x, np.ndarray):
+            return x[::-1]
+        return x.sort_index().iloc[::-1].set_axis(x.index.sort_values())
+
+    return {
+        name: {"given": x, "backwards": backwards(x)} if np.ndim(x) else x
+        for name, x in arguments.items()
+    }
+
+
 @dataclass(frozen=True)
 class Case:
-    """A likelihood on a chain; the one under test may be in its full form."""
+    """A likelihood on a chain; the one under test may be in its full form, or pooled."""
 
     likelihood: object
     chain: object = pr.DirichletChain
     is_of_chain: bool = False
     is_full: bool = False
+    is_pooled: bool = False
 
     @property
     def family(self):
         return self.chain if self.is_of_chain else self.likelihood
 
     def __str__(self):
-        return self.family.__name__ + "-full" * self.is_full
+        return self.family.__name__ + "-full" * self.is_full + "-pooled" * self.is_pooled
 
     @property
     def has_regimes(self):
@@ -126,6 +141,7 @@ class Case:
     def tables(self):
         """The arguments, besides ``observed``, that have a row for each time."""
         found = _arguments(self.family, self.is_full, 2, {"name": "", "chain": 0, "observed": 0})
+        found |= {"X": PREDICTORS} if self.is_pooled and "X" in parameters_of(self.family) else {}
         return {name: x for name, x in found.items() if isinstance(x, pd.Series | pd.DataFrame)}
 
     @property
@@ -141,6 +157,9 @@ class Case:
     def build(self, n_regimes=2, coords=None, **given):
         """Make the model. Each of ``given`` goes to the chain or the likelihood that takes it."""
         given = given if "observed" in given else given | {"observed": self.observed}
+        if self.is_pooled:
+            terms = ["mean", "rain"] if "X" in self.tables else ["mean", "sigma"]
+            given = as_panel(self.tables | given) | {"by_series": self.is_of_chain or terms}
         with pm.Model(coords=coords) as model:
             if self.has_regimes:
                 is_full = self.is_full and self.is_of_chain
@@ -190,6 +209,12 @@ def _as_class(x):
 
 
 CASES = [case for name in pr.__all__ for case in cases_of(getattr(pr, name))]
+
+POOLED_CASES = [
+    replace(case, is_pooled=True)
+    for case in CASES
+    if not case.is_full and "by_series" in parameters_of(case.family)
+]
 
 #: The checks that cannot hold for a family, by family and test, with the mathematical reason.
 EXCUSES = {

@@ -5,6 +5,9 @@ from functools import cache
 import numpy as np
 
 import pymc_regimes as pr
+from pymc_regimes.posterior.fit.finding import process_of
+from pymc_regimes.posterior.new_data.pooled import pooled_blocks
+from tests.battery.families import as_panel
 from tests.helpers import sample
 
 #: For probabilities of regimes that lie far apart, from 200 nearly independent draws.
@@ -23,7 +26,12 @@ def fitted(case):
 
 
 def scores(model, idata, **new):
-    """Give each observation's one-step residual, which depends on all the parameters."""
+    """Give each observation's one-step residual, which depends on all the parameters.
+
+    Of a pooled case's panel, they are those of the series that was given.
+    """
+    if pooled_blocks(process_of(model["y"])):
+        return pr.residuals(idata, model=model, **as_panel(new)).sel(series="given").to_numpy()
     return pr.residuals(idata, model=model, **new).to_numpy()
 
 

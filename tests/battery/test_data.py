@@ -50,7 +50,7 @@ def test_counts_may_be_huge(case):
         pytest.skip("It is not for counts.")
     sizes = case.tables.get("exposure", 1.0) * 3e9 * (1 + TRUE_PATH)
     model, idata = refit(case, observed=np.random.default_rng(0).poisson(sizes))
-    np.testing.assert_array_equal(pr.viterbi(idata, model=model), TRUE_PATH)
+    np.testing.assert_array_equal(np.atleast_2d(pr.viterbi(idata, model=model))[0], TRUE_PATH)
     assert abs(scores(model, idata)).max() < LIMIT
 
 

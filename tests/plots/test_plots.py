@@ -125,3 +125,11 @@ def test_staying_against_a_predictor_holds_the_others_at_their_means():
     x, staying = ax.lines[0].get_data()
     np.testing.assert_allclose(x[[0, -1]], [0, 3])
     np.testing.assert_allclose(staying, special.expit(-(1 + 2 * x - 3)))
+
+
+def test_a_short_series_without_dates_is_forecast_from_its_own_end():
+    with pm.Model():
+        panel = {"long": np.zeros(40), "short": np.ones(3)}
+        pr.HiddenMarkov("y", oracles.sticky(2), pm.Normal.dist([0, 5]), observed=panel)
+        past, median = pr.plot_forecast(pr.forecast(steps=2, draws=5), series="short").lines
+    assert (past.get_ydata()[:3].tolist(), median.get_xdata().tolist()) == ([1, 1, 1], [3, 4])

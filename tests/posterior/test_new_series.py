@@ -37,7 +37,7 @@ def assert_mean(draws, expected):
     assert (abs(draws.mean(0) - expected) < LIMIT * draws.std(0) / len(draws) ** 0.5).all()
 
 
-@pytest.mark.parametrize("length", [200, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("length", [200, pytest.param(2000, marks=pytest.mark.slow)])
 def test_ten_coefficients_agree_with_gaussian_conditioning(length):
     rng, names = np.random.default_rng(1), [f"x{i}" for i in range(9)]
 

@@ -4,14 +4,16 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import special
+import xarray as xr
+from scipy import special, stats
 
 import pymc_regimes as pr
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.states.levels import regime_levels
 from tests import oracles
-from tests.helpers import fit_of
+from tests.helpers import assert_gradient_matches_differences, fit_of, sample
+from tests.mcmc import LIMIT
 
 RNG = np.random.default_rng(0)
 LENGTHS = {"north": 30, "east": 22, "south": 30}
@@ -167,3 +169,51 @@ def test_regimes_that_sort_the_series_get_advice(is_sorted):
     with pm.Model():
         pr.HiddenMarkov("y", P, pm.Normal.dist([0, 6]), observed=y)
         assert any("by_series=" in x for x in pr.summary().problems) == is_sorted
+
+
+def test_the_gradient_passes_through_the_offsets():
+    with pm.Model() as model:
+        chain = pr.DirichletChain("c", 2, by_series=True)
+        pr.SwitchingNormal("y", chain, by_series="mean", observed=[Y["north"][:5], Y["east"][:5]])
+    assert_gradient_matches_differences(model)
+
+
+def test_a_model_with_the_series_in_another_order_refuses_the_draws(normal):
+    model, _, values = normal
+    draws = xr.Dataset(coords={dim: list(x) for dim, x in model.coords.items()}).assign(
+        {
+            x.name: (("draw", *model.named_vars_to_dims.get(x.name, ())), values[x.name])
+            for x in model.free_RVs
+        }
+    )
+    with pm.Model():
+        chain, turned = pr.DirichletChain("c", 2, by_series=True), dict(reversed(Y.items()))
+        pr.SwitchingNormal("y", chain, by_series=["mean", "sigma"], observed=turned)
+        with pytest.raises(ValueError, match="names in the same order"):
+            pr.viterbi(draws)
+
+
+def test_implied_moments_are_refused(normal):
+    with pytest.raises(ValueError, match="each series has moments of its own"):
+        pr.implied_moments(normal[1], model=normal[0])
+
+
+@pytest.mark.slow
+def test_the_evidence_agrees_with_an_average_over_the_prior():
+    with pm.Model() as model:
+        chain = pr.DirichletChain("c", 2, by_series=True)
+        y = pr.SwitchingNormal(
+            "y", chain, by_series="mean", observed=[Y["north"][:3], Y["east"][:3]]
+        )
+    found = pr.log_evidence(sample(2000, model=model), model=model, random_seed=0)
+    names = "c_series_P", "y_series_mu", "y_sigma"
+    moves, mu, sigma = pm.draw([model[x] for x in names], 100_000, random_seed=0)
+    leaves = moves[..., [1, 0], [0, 1]]
+    law = leaves / leaves.sum(-1, keepdims=True)
+    for row in model.rvs_to_values[y].data.T:
+        law = np.einsum(
+            "dni,dnij->dnj", law * stats.norm.pdf(row[:, None], mu, sigma[:, None]), moves
+        )
+    terms = law.sum(-1).prod(-1)
+    error = np.hypot(terms.std() / terms.mean() / terms.size**0.5, found.mcse)
+    assert abs(found - np.log(terms.mean())) < LIMIT * error

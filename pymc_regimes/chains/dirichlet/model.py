@@ -228,8 +228,9 @@ class DirichletChain(PoolableChain):
         by_pair = (departures.reshape((-1, len(moves))) @ moves).reshape((-1, size, size))
         odds = self.P * pt.exp(pt.specify_shape(by_pair, (None, size, size)))
         stays = np.eye(size * size)[:: size + 1].repeat(size - 1, 0)
-        pool = pool.about(self.P, (moves - stays).T, is_positive=True)
-        dims = pool.dim, *builder.model.named_vars_to_dims[self.P.name]
+        population = builder.model[plain.variables["P"]]  # self.P may be a cast of it
+        pool = pool.about(population, (moves - stays).T, is_positive=True)
+        dims = pool.dim, *builder.model.named_vars_to_dims[population.name]
         P = builder.derived("series_P", odds / odds.sum(-1, keepdims=True), dims)
         self.block = PooledDirichletBlock(
             *builder.fields, plain.concentration, order=plain.order, pool=pool

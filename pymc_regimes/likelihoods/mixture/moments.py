@@ -12,6 +12,7 @@ from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.inputs import require_count
 from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.new_data.pooled import pooled_blocks
 from pymc_regimes.posterior.output.coordinates import as_array
 
 _AXES = {
@@ -25,6 +26,11 @@ _AXES = {
 
 def _normal_mixture(fit: Fit) -> list[Tensor]:
     """Read the emission as weights, means and sigmas, with last axes of regime and component."""
+    if pooled_blocks(fit.process):
+        raise ValueError(
+            "With by_series each series has moments of its own, and implied moments are for one "
+            "law. See pr.summary(idata).series, or fit the series that you want by itself."
+        )
     law, *others = fit.emission.laws(fit.process.inputs, fit.value, fit.layout)
     weights, is_mixture = pt.ones(1), isinstance(law.owner.op, pm.Mixture.rv_type)
     if is_mixture:

@@ -3,15 +3,31 @@
 import numpy as np
 import pandas as pd
 
+from pymc_regimes.blocks.contract import Values
 from pymc_regimes.blocks.pooling.pool import SPREADS
 from pymc_regimes.posterior.checking.profile import Profile, with_intervals
+from pymc_regimes.posterior.fit.finding import process_of, series_of
 from pymc_regimes.posterior.fit.regime_fit import Fit
+from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.new_data.pooled import pooled_blocks
 
 NOTE = (
     "The regimes are the population's, and .series has each series' own. Spreads are sds between "
     "series: of the logarithm for positive parameters, and of log odds for moves."
 )
+
+
+def usual_sizes(fit: SeriesFit, sizes: Values, draws: Values) -> dict[str, float]:
+    """Give the least effective size of each variable by series, but for its worst hundredth.
+
+    Among thousands of noisy estimates, a few are low by chance.
+    """
+    blocks = (x for rv in series_of(fit.model) for x in pooled_blocks(process_of(rv)))
+    dims, found = {x.pool.dim for x in blocks if x.pool}, {}
+    for name, worst in sizes.items():
+        if dims.intersection(fit.model.named_vars_to_dims.get(name, ())):
+            found[name] = float(np.sort(worst)[: 1 + draws[name][0, 0].size // 100][-1])
+    return found
 
 
 def spread_table(fit: Fit, prob: float) -> pd.DataFrame:

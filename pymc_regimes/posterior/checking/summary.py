@@ -169,7 +169,8 @@ def _summarise(
         agreement, shape = diagnosis.agreement, fit.draws.shape
         sizes = diagnostic("ess", diagnosis.judged) if agreement.r_hat else {}
         ess = {name: float(np.fmin.reduce(x)) for name, x in sizes.items()}
-        found += problems.of_sampling(diagnosis, shape, ess, get_group(idata, "sample_stats"))
+        usual = ess | pooled.usual_sizes(fit, sizes, diagnosis.judged)
+        found += problems.of_sampling(diagnosis, shape, usual, get_group(idata, "sample_stats"))
         converged = can_be_judged(shape) and not agreement.problem
         notes.append(_sampling_note(diagnosis, shape, ess))
     if diagnosis.aligned:

@@ -36,7 +36,8 @@ class _Ensemble:
         self.points, self.fits = points, self._fits(points)
 
     def _fits(self, points: Floats) -> Floats:
-        return np.fmax(self._likelihood(self.draws, points), _IMPOSSIBLE)
+        fits = self._likelihood(self.draws, points)
+        return np.where(np.isfinite(fits), np.maximum(fits, _IMPOSSIBLE), _IMPOSSIBLE)
 
     @property
     def log_densities(self) -> Floats:
@@ -145,4 +146,5 @@ def draw_posteriors(
         for _ in range(n_moves):
             ensemble.move(next(proposals))
         found.append(ensemble.points)
+        is_settled &= (ensemble.fits > _IMPOSSIBLE).all(0)
     return np.concatenate(found), is_settled & is_mixing

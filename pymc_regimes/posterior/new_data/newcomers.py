@@ -11,9 +11,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.traversal import ancestors
 
 from pymc_regimes import kernels
-from pymc_regimes._graph import shape_of
+from pymc_regimes._graph import shape_of, substitute
 from pymc_regimes._typing import Bools, Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import Block, Values
 from pymc_regimes.blocks.pooling.pool import OFFSETS, SPREADS
@@ -138,6 +140,15 @@ def _swaps(fit: Fit) -> Ints:
     return np.array(swaps)
 
 
+def _unchecked(table: Tensor) -> Tensor:
+    """Drop the checks of parameters: a far proposal whose sigma underflows is only rejected."""
+    while checks := [
+        x for x in ancestors([table]) if x.owner and isinstance(x.owner.op, CheckParameterValue)
+    ]:
+        [table] = substitute([table], {x: x.owner.inputs[0] for x in checks})
+    return table
+
+
 def _likelihood(fit: Fit, rows: Ints, directions: Floats) -> Likelihood:
     """Prepare the log likelihood of some rows of the panel, with their paths summed out."""
     assert fit.newcomers is not None
@@ -146,7 +157,7 @@ def _likelihood(fit: Fit, rows: Ints, directions: Floats) -> Likelihood:
     if fit.structure.end is not None or fit.structure.known is not None:
         table += fit.process.path_mask(fit.data.labels.shape)[rows]
     width = _PASSES * layout.n_states * rows.size // fit.data.labels.shape[0]
-    evaluator = fit.evaluator([process.init, process.weights, table], width)
+    evaluator = fit.evaluator([process.init, process.weights, _unchecked(table)], width)
     variables = _offset_variables(fit)
 
     def forward(init: Floats, weights: Floats, tables: Floats) -> Floats:
