@@ -81,12 +81,12 @@ def plot_forecast(
         member = forecast.history.indexes["series"].tolist().index(observed["series"].item())
         length = forecast._fit.data.labels.lengths[member]
         times, observed = times[:length], observed[:length]
-    n_ahead = one_series(forecast.exact, series)[1].sizes["time"]
+    n_ahead = min(one_series(forecast.exact, series)[1].sizes["time"], len(times))
     n_past = max(5 * n_ahead, 20) if history is None else require_count("history", history, 0)
     shown = n_past + n_ahead
     ax.set_ylabel(literal(variable if "variable" in forecast.history.dims else forecast.name))
     if forecast.symbols is not None:
-        chances = one_series(forecast.probabilities(), series)[1]
+        chances = one_series(forecast.probabilities(), series)[1].isel(time=slice(n_ahead))
         _shade_symbols(ax, cell_edges(times)[-n_ahead - 1 :], chances)
         codes = chances.indexes["symbol"].astype(object).get_indexer(observed.to_numpy()[-shown:])
         marks = mark_symbols(ax, times[-shown:], np.where(codes < 0, np.nan, codes))
@@ -94,7 +94,7 @@ def plot_forecast(
         return ax
     levels = np.r_[(1 - probs) / 2, (1 + probs) / 2, 0.5]
     _, bounds = one_series(one_variable(forecast.quantiles(levels), variable), series)
-    ahead = times[-n_ahead:]
+    ahead, bounds = times[-n_ahead:], bounds.isel(time=slice(n_ahead))
     if (bounds.fillna(0) % 1 == 0).all():  # counts, which hold for their whole step
         ahead = cell_edges(times)[-n_ahead - 1 :].repeat(2)[1:-1]
         bounds = bounds.isel(time=np.arange(n_ahead).repeat(2))

@@ -132,4 +132,7 @@ def test_a_short_series_without_dates_is_forecast_from_its_own_end():
         panel = {"long": np.zeros(40), "short": np.ones(3)}
         pr.HiddenMarkov("y", oracles.sticky(2), pm.Normal.dist([0, 5]), observed=panel)
         past, median = pr.plot_forecast(pr.forecast(steps=2, draws=5), series="short").lines
+        _, within = pr.plot_forecast(pr.one_step_forecasts(draws=5), series="short").lines
+    assert within.get_xdata().tolist() == [0, 1, 2]
+    assert np.isfinite(within.get_ydata()).all()
     assert (past.get_ydata()[:3].tolist(), median.get_xdata().tolist()) == ([1, 1, 1], [3, 4])
