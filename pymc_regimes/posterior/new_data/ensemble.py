@@ -13,7 +13,12 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_regimes._typing import Bools, Floats, Ints
-from pymc_regimes.posterior.new_data.proposals import Mixture, Population, Proposal, Quadratics
+from pymc_regimes.posterior.new_data.proposals import (
+    Mixture,
+    Population,
+    Quadratics,
+    SeriesProposal,
+)
 
 #: From the numbers of some draws, and (draw, series, axis), to log likelihoods by draw and series.
 Likelihood = Callable[[Ints, Floats], Floats]
@@ -43,7 +48,7 @@ class _Ensemble:
     def log_densities(self) -> Floats:
         return self.fits - 0.5 * (self.points**2).sum(-1)
 
-    def move(self, proposal: Proposal, powers: Floats | float = 1.0) -> Bools:
+    def move(self, proposal: SeriesProposal, powers: Floats | float = 1.0) -> Bools:
         """Jump to independent points, or for some take a random step; tell which have jumped."""
         rng, shape = self._rng, self.fits.shape
         is_jump, strides = rng.random(shape) < _JUMP_SHARE, _SHORTEST_STRIDE ** rng.random(shape)
@@ -73,7 +78,9 @@ class _Pilot:
 
     def _round(self, powers: Floats | float = 1.0) -> None:
         """Make a few moves at the given powers of the likelihoods, and fit again."""
-        proposal = Proposal(self.near, self._population, self._ensemble.draws, next(self._swaps))
+        proposal = SeriesProposal(
+            self.near, self._population, self._ensemble.draws, next(self._swaps)
+        )
         for _ in range(_MOVES_PER_FIT):
             self._ensemble.move(proposal, powers)
             self._recent.append((self._values(), self._ensemble.fits.copy()))
@@ -118,11 +125,11 @@ class _Pilot:
         return max(n_moves, fewest), is_stuck.mean(0) <= _STUCK_LIMIT
 
 
-def _proposals(near: Quadratics, population: Population, draws: Ints) -> Iterator[Proposal]:
+def _proposals(near: Quadratics, population: Population, draws: Ints) -> Iterator[SeriesProposal]:
     """Give a proposal for each move, with each swap in turn."""
     if len(population.swaps) == 1:
-        return repeat(Proposal(near, population, draws, population.swaps[0]))
-    each = (Proposal(near, population, draws, swap) for swap in cycle(population.swaps))
+        return repeat(SeriesProposal(near, population, draws, population.swaps[0]))
+    each = (SeriesProposal(near, population, draws, swap) for swap in cycle(population.swaps))
     return (x for x in each for _ in range(_MOVES_PER_FIT))
 
 

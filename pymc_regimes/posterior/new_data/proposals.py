@@ -182,7 +182,7 @@ def _regress(sums: Floats) -> Floats:
     return slopes
 
 
-class Proposal:
+class SeriesProposal:
     """`Quadratics` times the priors of some draws: Student laws of their standard vectors.
 
     Each serves again with two regimes swapped, for the mode in which one stands for the other.
