@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_regimes as pr
+from tests.helpers import sample
 from tests.mcmc import assert_keeps_the_joint_law, assert_same_law, stack
 from tests.studies.terms import pooled, simulated_panel
 
@@ -20,6 +21,9 @@ SPREADS = {"mean": 0.7, "sigma": 0.4}
 MODELS = {
     "normal": lambda: pr.SwitchingNormal(
         "y", pr.DirichletChain("c", 2, by_series=True), by_series=SPREADS, prior=NORMAL, observed=Y
+    ),
+    "ties, and so a floor": lambda: pr.SwitchingNormal(
+        "y", pr.DirichletChain("c", 2), by_series={"sigma": 1.5}, prior=NORMAL, observed=Y.round()
     ),
     "three regimes, one Student sigma": lambda: pr.SwitchingNormal(
         "y",
@@ -98,3 +102,15 @@ def test_a_pooled_fit_agrees_with_nuts():
             fits.append(pm.sample(1000, **options, **nuts if sampler == "nuts" else {}))
     names = [x.name for x in (*model.free_RVs, *model.deterministics)]
     assert_same_law(*(stack(fit, names) for fit in fits))
+
+
+@pytest.mark.slow
+def test_rounded_data_give_the_sigmas_that_they_give_without_ties():
+    changes, found = pr.datasets.load("us_treasury_monthly").diff().round(2), []
+    for y in (changes, changes + _RNG.uniform(-0.005, 0.005, changes.shape)):
+        with pm.Model():
+            chain, panel = pr.DirichletChain("c", 2), dict(y.items())
+            pr.SwitchingNormal("y", chain, switching="sigma", by_series="sigma", observed=panel)
+            found.append(stack(sample(), ["y_series_sigma"]))
+    gaps = (found[0].mean((0, 1)) - found[1].mean((0, 1))) / found[1].std((0, 1))
+    assert abs(gaps).max() < 0.5

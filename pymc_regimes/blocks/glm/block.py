@@ -180,6 +180,7 @@ class GLMBlock(LinearBlock):
             "is_joint": self.is_joint,
             "is_one_series": len(data.y) == 1,
             "pivots": self._pivots,
+            "least_factor": self.pool.least_factor if self.pool else 0.0,
             "cells": self._room_for_cells(len(layout["entries"]), *data.y.shape),
         }
 
@@ -207,7 +208,7 @@ class GLMBlock(LinearBlock):
         assert self.pool is not None
         pool, (intercepts, *slopes) = self.pool, record.entries.T.tolist()
         population = np.column_stack([record.entries, record.law_entries])[:, pool.targets]
-        shifts = population_shifts(population, pool.differs)
+        shifts = population_shifts(population, pool)
         if pool.targets[0] != 0:
             return PoolLayout(population, shifts)
         # A line turns about its pivot, while a series' data lie about their own means.

@@ -90,7 +90,7 @@ def noise_factor(block: Fields, k: int, series: int) -> float:
     last = block.pool.targets.size - 1
     if last < 0 or block.pool.targets[last] < len(block.rows):
         return 1.0
-    return np.exp(departure(block.pool, series, k, last))
+    return max(np.exp(departure(block.pool, series, k, last)), block.least_factor)
 
 
 @kernel

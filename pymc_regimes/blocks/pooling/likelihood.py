@@ -15,10 +15,11 @@ from pymc_regimes.blocks.pooling.pool import (
     add_series_dim,
     require_known_count,
 )
-from pymc_regimes.blocks.scales import scales_of
+from pymc_regimes.blocks.scales import noise_scale, scales_of
 from pymc_regimes.inputs import require_between, require_choice, without_wild
 
 _LAG_SCALE, _LOG_SCALE = 0.25, 1.0  # of the spreads of a lag's coefficient, and of a logarithm
+_LEAST_SHARE = 0.1  # of the quietest series' noise
 
 
 def read_by_series(by_series: Any) -> dict[str, Any]:
@@ -46,11 +47,23 @@ def _number_terms(given: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[
     return dict(sorted(found.items()))
 
 
-def level_scales(builder: LikelihoodBuilder) -> tuple[float, float]:
+def _level_scales(builder: LikelihoodBuilder) -> tuple[float, float]:
     """Give the sd of all observations and that within a series, for a law with their units."""
     overall = scales_of(builder.data, "by_series={name: scale}").sd
     values = np.ma.masked_invalid(without_wild(builder.data).values)
     return overall, float(values.anom(-1).std()) or overall
+
+
+def _least_factor(builder: LikelihoodBuilder) -> float:
+    """Bound how far a series' noise can fall below the population's, if any series has ties.
+
+    It could otherwise shrink onto a tied value without end, and the posterior would be improper.
+    """
+    rows = [x[~np.isnan(x)] for x in without_wild(builder.data).values]
+    if all(np.unique(x).size == x.size for x in rows):
+        return 0.0
+    noises = [noise_scale(x) for x in rows if x.size and np.ptp(x) > 0] or [1.0]
+    return float(_LEAST_SHARE * min(noises) / np.exp(np.log(noises).mean()))
 
 
 class Pooling:
@@ -61,8 +74,9 @@ class Pooling:
     Parameters
     ----------
     noise : the name of the law's first parameter, if it has one, and whether that switches
-    scales : gives, on the scale of the line, how far apart the series' levels may be, and how much
-        a series varies by itself. The default priors of the spreads follow them
+    scales : for a law whose line and noise are not in the data's units. It gives, on the scale of
+        the line, how far apart the series' levels may be, and how much a series varies by itself.
+        The default priors of the spreads follow them
     level : another name for the intercept
 
     Attributes
@@ -76,7 +90,7 @@ class Pooling:
         by_series: Any,
         linear: Linear,
         noise: tuple[str | None, bool],
-        scales: Callable[[LikelihoodBuilder], tuple[float, float]] = level_scales,
+        scales: Callable[[LikelihoodBuilder], tuple[float, float]] | None = None,
         level: str = "mean",
     ) -> None:
         self._builder, self._linear, size = builder, linear, linear.mean.size
@@ -94,12 +108,12 @@ class Pooling:
         switches: Bools = np.ones(size, bool) if linear.switches is None else linear.switches
         differs = np.r_[switches, noise[1]][targets] & (builder.size > 1)
         pivots = self._pivots()[targets] * (targets[0] == 0)
-        self.pool = Pool(dim, tuple(names), differs, targets, pivots)
+        least = _least_factor(builder) if scales is None and size in targets else 0.0
+        self.pool = Pool(dim, tuple(names), differs, targets, pivots, least)
         chosen = np.array([list(given.values())] * 2)
         if np.isnan(chosen).any():
-            chosen = np.where(
-                np.isnan(chosen), self._defaults(*scales(builder))[:, targets], chosen
-            )
+            defaults = self._defaults(*(scales or _level_scales)(builder))
+            chosen = np.where(np.isnan(chosen), defaults[:, targets], chosen)
         self._departures = add_departures(builder, self.pool, [builder.dim], chosen)
 
     def _pivots(self) -> Floats:
@@ -149,5 +163,7 @@ class Pooling:
         is_target = self.pool.targets == target
         self.pool = self.pool.about(population, 1.0 * is_target[None], is_positive)
         departures = self._departures[..., int(is_target.argmax())]
+        if target and self.pool.least_factor:
+            departures = pt.maximum(departures, np.log(self.pool.least_factor))
         own = population * pt.exp(departures) if is_positive else population + departures
         return self._add(role, own)[:, None]

@@ -42,6 +42,7 @@ class Pool:
     differs : whether each has a part for every cell
     targets : the block's own number for each
     pivots : for a slope, the predictor's value at which its departure leaves the line in place
+    least_factor : the least that a series' noise can be, as a share of the population's
     sources : what the `centres` are the sum of
     """
 
@@ -50,6 +51,7 @@ class Pool:
     differs: Bools
     targets: Ints
     pivots: Floats
+    least_factor: float = 0.0
     sources: tuple[Source, ...] = ()
 
     def about(self, variable: Tensor, weights: Floats, is_positive: bool = False) -> "Pool":
@@ -107,13 +109,14 @@ class PoolLayout:
     couplings: Any = 0.0
 
 
-def population_shifts(population: Ints, differs: Bools) -> list[Shift]:
+def population_shifts(population: Ints, pool: Pool) -> list[Shift]:
     """List the shifts of each term by itself: of all its cells, and of each if they differ."""
     shifts = []
     for term, entries in enumerate(population.T.tolist()):
-        shifts.append(Shift(dict.fromkeys(entries, 1.0), term, is_exact=True))
-        for cell, entry in enumerate(entries if differs[term] else ()):
-            shifts.append(Shift({entry: 1.0}, term, cell, is_exact=True))
+        is_exact = not (pool.least_factor and term == len(pool.terms) - 1)
+        shifts.append(Shift(dict.fromkeys(entries, 1.0), term, is_exact=is_exact))
+        for cell, entry in enumerate(entries if pool.differs[term] else ()):
+            shifts.append(Shift({entry: 1.0}, term, cell, is_exact=is_exact))
     return shifts
 
 

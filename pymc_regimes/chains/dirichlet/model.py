@@ -122,12 +122,11 @@ class PooledDirichletBlock(DirichletBlock):
         }
 
     def pool_layout(self, record: Any) -> PoolLayout:
+        assert self.pool is not None
         entries = places_of({role: x.start for role, x in self.parameters.items()})["P"]
         moves = entries[~np.eye(self._width, dtype=bool)]
         alone = [Shift({entry: 1.0}) for entry in moves.tolist()]  # no other update moves them
-        return PoolLayout(
-            moves[:, None], alone + population_shifts(moves[:, None], np.ones(1, bool))
-        )
+        return PoolLayout(moves[:, None], alone + population_shifts(moves[:, None], self.pool))
 
 
 def _treats_regimes_alike(concentration: Floats) -> bool:

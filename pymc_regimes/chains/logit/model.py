@@ -76,8 +76,9 @@ class LogitBlock(LinearBlock):
         }
 
     def pool_layout(self, record: Any) -> PoolLayout:
+        assert self.pool is not None
         entries = np.arange(record.coef.size).reshape(record.coef.shape)  # they come first
-        shifts = population_shifts(entries[:, :1], np.ones(1, bool))
+        shifts = population_shifts(entries[:, :1], self.pool)
         rows = record.every.matrix.reshape(entries.shape[1], len(record.pool.common), -1)
         for a in np.flatnonzero(rows.mean(2).std(1) > 0.5 * rows.std((1, 2))):
             # A predictor that mostly tells the series apart competes with their offsets.
