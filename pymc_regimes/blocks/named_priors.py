@@ -16,18 +16,24 @@ from pymc_regimes.inputs.parameters import INTERCEPTS
 
 @dataclass(frozen=True)
 class NamedPrior:
-    """The means and scales that were given by name, regime by coefficient; NaN for the others."""
+    """The means and scales that were given by name, regime by coefficient; NaN for the others.
+
+    Attributes
+    ----------
+    has_other_scales : whether the user has given all scales, though not by name
+    """
 
     mean: Floats
     scale: Floats
+    has_other_scales: bool = False
 
     @property
     def differs(self) -> Bools:
         """Mark the coefficients whose prior tells the regimes apart."""
         return np.asarray((np.ptp(self.mean, axis=0) > 0) | (np.ptp(self.scale, axis=0) > 0))
 
-    def over(self, default: Linear, predictors: Predictors | None) -> Linear:
-        """Put them in a default prior."""
+    def over(self, default: Linear, predictors: Predictors | None, unit: float = 1.0) -> Linear:
+        """Put them in a default prior, whose scales count in multiples of about ``unit``."""
         switches = (
             np.ones(default.mean.size, bool) if default.switches is None else default.switches
         )
@@ -51,6 +57,10 @@ class NamedPrior:
             rises, origin = rises + mean @ origin, 0 * origin
         if np.isnan(self.mean[0, 0]):
             mean[:, 0] -= rises if switches[0] else rises.mean()
+        lacks_scale = np.isnan(self.scale[0]) & (not self.has_other_scales)
+        for a in np.flatnonzero(self.differs & lacks_scale):
+            # A default scale is too wide for means that differ to say which regime is which.
+            scale[:, a] = np.minimum(scale[:, a], np.diff(np.unique(mean[:, a])).min() / 2 / unit)
         by_regime = (mean, scale) if self.differs.any() else None
         return replace(
             default, mean=mean.mean(0), scale=scale.max(0), origin=origin, by_regime=by_regime
@@ -84,6 +94,11 @@ def read_named(
         if name not in terms:
             raise ValueError(f"{argument} names {name!r}, which is none of {list(terms)}.")
         place = f"{argument}[{name!r}]"
+        labels = given[name].index if isinstance(given[name], pd.Series) else ()
+        for label in (x for x in labels if isinstance(x, str) and x not in regimes and regimes[1:]):
+            raise ValueError(
+                f"{place} names {label!r}, which is none of the regimes {list(regimes)}."
+            )
         own = by_label(place, given[name], regimes) if len(regimes) > 1 else given[name]
         if np.shape(own) not in ((), (len(regimes),)):
             other = f", or one for each of the regimes {list(regimes)}" * (len(regimes) > 1)
@@ -100,4 +115,4 @@ def take_named(prior: Any, builder: LikelihoodBuilder, lags: Lags = ()) -> tuple
         values = read_named(field, getattr(prior, field), builder.predictors, lags, regimes, low)
         prior = prior if np.isnan(values).all() else replace(prior, **{field: None})
         found.append(values)
-    return prior, NamedPrior(*found)
+    return prior, NamedPrior(found[0], found[1], prior.coef_scale is not None)

@@ -21,7 +21,7 @@ from pymc_regimes.inputs.factors import (
 from pymc_regimes.inputs.formulas import Formula, Terms, parse
 from pymc_regimes.inputs.labels import Labels
 from pymc_regimes.inputs.predictors import Level, Predictors
-from pymc_regimes.inputs.row_numbers import first_rows
+from pymc_regimes.inputs.row_numbers import first_rows, warn_of_missing_rows
 
 
 @dataclass(frozen=True)
@@ -141,6 +141,8 @@ class Coded(Predictors):
 def _fit(raw: Predictors, text: str | None) -> Coded:
     raw = without_unused_levels(raw)
     coding = Coding(text, list(raw.names), raw.levels)
+    if any(coding.terms.calls("season")):
+        warn_of_missing_rows(raw.labels, raw.argument)
     return coding.apply(raw.values, raw.labels, raw.argument, coding.starts(raw.labels, raw.labels))
 
 

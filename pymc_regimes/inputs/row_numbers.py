@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.inputs.arguments import users_level
-from pymc_regimes.inputs.calendars import as_kind_of, format_time, is_dated
+from pymc_regimes.inputs.calendars import as_kind_of, format_time, is_dated, wall_clock
 from pymc_regimes.inputs.labels import Labels
 from pymc_regimes.inputs.matching import is_positions
 from pymc_regimes.inputs.ordering import is_row_numbers
@@ -35,6 +35,24 @@ def first_rows(labels: Labels, fitted: Labels) -> Floats:
     firsts = _steps_to_firsts(indexes)
     firsts = firsts[len(fitted.times) :] - firsts[: len(fitted.times)].min()
     return starts + (firsts if labels.is_ragged else firsts[0])
+
+
+def warn_of_missing_rows(labels: Labels, argument: str) -> None:
+    """A season counts rows, so it slips wherever the dates skip a step. Weekends are no step."""
+    for index in filter(is_dated, labels.times):
+        spacing = spacing_of(index)
+        if spacing is None or spacing.is_even:
+            continue
+        steps = np.diff(spacing.time)
+        is_weekend = bool(spacing.row_periods) & (wall_clock(index)[1:].day_of_week == 0)
+        for row in np.flatnonzero(steps - 2 * is_weekend > 1.5)[:1]:
+            warnings.warn(
+                f"The dates of {argument} skip a step after {format_time(index)[row]}, but "
+                "season() counts rows, so it is out of phase from there on. Add the missing rows "
+                "with .asfreq() or .reindex(), or make a factor of the month or weekday.",
+                stacklevel=users_level(),
+            )
+            return
 
 
 def _are_times(index: pd.Index) -> bool:

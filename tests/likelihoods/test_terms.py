@@ -1,5 +1,6 @@
 """Terms that regimes share or that vary by series, and priors by a coefficient's name."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -60,6 +61,20 @@ def test_a_prior_by_name_and_regime_leaves_the_others_their_defaults(kind, form)
     assert abs(heights[0].mean() - heights[1].mean()) < 4.5 * error
 
 
+def test_means_by_regime_alone_are_two_prior_sds_apart():
+    [coef] = prior_draws(build("counts", {"coef_mean": {"u": [0.1, 0.4]}}), "y_coef")
+    assert stats.kstest(coef[:, 1, 1], stats.norm(0.4, 0.15).cdf).pvalue > 1e-4
+
+
+def test_a_season_warns_of_skipped_dates_but_not_of_weekends():
+    days = pd.DataFrame({"x": np.arange(30.0)}, pd.bdate_range("2020-01-01", periods=30))
+    with warnings.catch_warnings(action="error"):
+        build("regression", table=pr.formula("season(5)", days), observed=days["x"])
+    days = days.drop(days.index[7])
+    with pytest.warns(UserWarning, match="skip a step after 2020-01-09"):
+        build("regression", table=pr.formula("season(5)", days), observed=days["x"])
+
+
 def test_an_intercept_by_name_is_the_height_at_zero():
     prior = {"coef_mean": {"const": 3.0}, "coef_scale": {"intercept": 0.1}}
     [coef] = prior_draws(build("counts", prior), "y_coef")
@@ -88,6 +103,7 @@ def test_inclusion_by_name_leaves_the_others_at_one_half():
         ({"prior": {"coef_mean": {"u": [1, 2, 3]}}}, "one for each of the regimes"),
         ({"prior": {"coef_scale": {"u": -1}}}, r"coef_scale\['u'\] must be"),
         ({"prior": {"coef_mean": {"u": [1, 2]}}, "switching": "v"}, "regimes share that"),
+        ({"prior": {"coef_mean": {"u": {"a": 1, "b": 2}}}}, "'a', which is none of the regimes"),
         ({"by_series": "mean"}, "needs a panel of at least two series"),
         ({"by_series": ["w"], "observed": PANEL}, r"by_series\[0\]"),
         ({"by_series": {"u": 0}, "observed": PANEL}, r"by_series\['u'\] must be"),

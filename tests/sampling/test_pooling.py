@@ -114,3 +114,13 @@ def test_rounded_data_give_the_sigmas_that_they_give_without_ties():
             found.append(stack(sample(), ["y_series_sigma"]))
     gaps = (found[0].mean((0, 1)) - found[1].mean((0, 1))) / found[1].std((0, 1))
     assert abs(gaps).max() < 0.5
+
+
+@pytest.mark.slow
+def test_regimes_keep_their_labels_where_the_population_is_less_sure_than_their_gap():
+    y = simulated_panel(6, 60) + 30 * np.random.default_rng(0).normal(size=(6, 1))
+    with pm.Model():
+        pr.SwitchingNormal("y", pr.DirichletChain("c", 2), by_series="mean", observed=y)
+        means = sample().posterior["y_series_mu"]
+    # The posterior lets some series have the regimes the other way round, but no draw has all.
+    assert not (np.diff(means) < 0).all((2, 3)).any()

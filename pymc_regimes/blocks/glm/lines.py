@@ -257,14 +257,24 @@ def tabulate(block: Fields) -> None:
 
 @kernel
 def describe(block: Fields) -> None:
-    """Give each regime's mean and log sigma at the average predictors, and then its slopes."""
-    batch, features = block.batch, block.features
+    """Give each regime's mean and log sigma at the average predictors, and then its slopes.
+
+    They are those of the average series. The population's would be too uncertain, and alike in all
+    regimes, to tell the regimes apart.
+    """
+    batch, features, own = block.batch, block.features, block.cells.line
     for k in range(block.count):
-        line, batch.eta[0] = regime_line(block, k), block.typical_offset
+        line, log_factor, batch.eta[0] = np.zeros(own.size), 0.0, block.typical_offset
+        for series in range(n_series(block)):
+            write_cell_line(block, k, series, own)
+            log_factor += np.log(noise_factor(block, k, series)) / n_series(block)
+            for a in range(line.size):
+                line[a] += own[a] / n_series(block)
         for a in range(line.size):
             batch.eta[0] += line[a] * block.levels[a]
             features[a + 1, k] = line[a] / block.scale[a]
         for i in range(batch.parameters.size):
-            batch.parameters[i] = block.priors.values[block.law_entries[k, i]]
+            factor = 1.0 if i else np.exp(log_factor)
+            batch.parameters[i] = factor * block.priors.values[block.law_entries[k, i]]
         run(block.moments)
         features[0, k], features[1, k] = batch.mean, np.log(batch.sd)

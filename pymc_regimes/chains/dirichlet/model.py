@@ -102,9 +102,9 @@ class PooledDirichletBlock(DirichletBlock):
     """Its matrix is the population's, and each series' log odds depart from those."""
 
     def kernels(self) -> Kernels:
-        from pymc_regimes.chains.dirichlet import pooled, update
+        from pymc_regimes.chains.dirichlet import pooled
 
-        return replace(Kernels.of(pooled, "log_prior", "fit_cells"), describe=update.describe)
+        return Kernels.of(pooled, "describe", "log_prior", "fit_cells")
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         n_series, size = len(series[0].y), self._width

@@ -68,5 +68,17 @@ def fit_cells(chain: Fields) -> float:
 
 
 @exact_kernel
+def describe(chain: Fields) -> None:
+    """Do as the plain chain does, for the average series."""
+    row = chain.spare_law
+    for i in range(row.size):
+        leaving = 0.0
+        for series in range(len(chain.init)):
+            _fill_row(chain, series, i, row)
+            leaving += max(1.0 - row[i], 0.0) / len(chain.init)
+        chain.features[0, i] = np.sqrt(leaving)
+
+
+@exact_kernel
 def log_prior(chain: Fields) -> float:
     return population.log_prior(chain) + priors.log_prior(chain.priors)

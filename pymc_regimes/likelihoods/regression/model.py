@@ -112,7 +112,7 @@ def SwitchingRegression(
     linear = lin.Linear(
         held, builder.columns, lags, mean, scale, inclusion, origin, split, terms=builder.terms
     )
-    linear = named.over(linear, predictors)
+    linear = named.over(linear, predictors, unit)
     start = np.zeros((size, mean.size))
     start[:, 0], sd = spread_starts(data, size, mean[0], np.sqrt(variance[1] / variance[0]))
     sds = sd if switches[0] else spread_sds(sd, size)

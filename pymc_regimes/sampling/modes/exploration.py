@@ -133,14 +133,16 @@ class Exploration:
     def _explore_one_count(self, expected: Sequence[Trace]) -> None:
         engine = self.engine
         self.runs = self.search.survey(engine.n_regimes, [])
+        # No Student distribution fits a pool's offsets, so it can only start in its best mode.
+        is_pooled = engine.state.is_offset.any()
+        if is_pooled and len(self.runs) > 1:
+            self.runs = self.search.deepen(self.runs, 2)
         n_leaps = int(engine.n_leaps)
         self.trace = self._extend(self.runs[0], 1)
         time = _longest_time(engine, self.trace)
         can_jump = engine.n_regimes > 1 and engine.state.values.size <= _MOST_VALUES
-        # A pool has too many values for jumps to hasten it within one mode.
-        is_slow = time > _QUICK and not engine.state.is_offset.any()
-        needs_jumps = bool(expected) or len(self.runs) > 1 or is_slow
-        if can_jump and needs_jumps:
+        needs_jumps = bool(expected) or len(self.runs) > 1 or time > _QUICK
+        if can_jump and needs_jumps and not is_pooled:
             effort = int(np.clip(time // 4, 3, self._budget // 5))
             borrowed = self._search_harder(expected, effort)
             self._plan_jumps(self._weigh(self.runs + borrowed, 2 * effort // 3), time)
