@@ -117,10 +117,14 @@ def test_rounded_data_give_the_sigmas_that_they_give_without_ties():
 
 
 @pytest.mark.slow
-def test_regimes_keep_their_labels_where_the_population_is_less_sure_than_their_gap():
-    y = simulated_panel(6, 60) + 30 * np.random.default_rng(0).normal(size=(6, 1))
+@pytest.mark.parametrize("n_series", [6, 30])
+def test_regimes_keep_their_labels_where_levels_differ_by_far_more_than_they_do(n_series):
+    y = simulated_panel(n_series, 60) + 30 * np.random.default_rng(0).normal(size=(n_series, 1))
     with pm.Model():
         pr.SwitchingNormal("y", pr.DirichletChain("c", 2), by_series="mean", observed=y)
         means = sample().posterior["y_series_mu"]
     # The posterior lets some series have the regimes the other way round, but no draw has all.
     assert not (np.diff(means) < 0).all((2, 3)).any()
+    assert (
+        np.median(np.diff(means), 1) > 2
+    ).all()  # in every chain and series; the truth is near 4

@@ -7,15 +7,31 @@ much each series has to say. So it moves both ways (Yu and Meng, 2011).
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.blocks.pooling.pool import COMMON
+from pymc_regimes.blocks.pooling.pool import COMMON, OFFSETS, SPREADS
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
 from pymc_regimes.kernels.compiler.record import run
 from pymc_regimes.kernels.numerics.departures import departure
 from pymc_regimes.kernels.numerics.priors import arguments_of
 from pymc_regimes.kernels.numerics.random import accepts, normal_draw
 from pymc_regimes.sampling.engine.moves import copy
+from pymc_regimes.sampling.engine.state import State
 
 _N_WALKS, _N_CARRIES = 12, 4
+
+
+def occam_penalty(state: State, values: Floats) -> Floats:
+    """Say roughly what each of some states pays, in log evidence, for its cells' own offsets.
+
+    The likelihood alone favours a mode in which some series have their regimes the other way round,
+    since the large spread that this takes lets every series fit a little better.
+    """
+    total = np.zeros(len(values))
+    for block in (x for x in state.views if x.pool and x.pool.differs.any()):
+        spread, offset = SPREADS[1], OFFSETS[1]
+        negligible = block.parameters[spread].start / 5
+        ratios = values[:, state.places[block, spread]] / negligible
+        total += len(state.places[block, offset]) * np.log1p(ratios**2).sum(1) / 2
+    return total
 
 
 @inlined

@@ -30,6 +30,7 @@ class State:
     ----------
     views : each block's values, by role
     vectors : each block's values, end to end
+    places : the entries of each block's values, by block and role
     kinds : of each entry
     rests : for a share, the entry that holds the rest of its row
     rows : a number that entries share if they are in one row of coefficients
@@ -45,7 +46,7 @@ class State:
         self.count = self.values[:1].reshape(()).view(kernels.compiler.record.Whole)
         self.views: dict[Block, Values] = {block: {} for block in packed}
         self.vectors: dict[Block, Floats] = {}
-        self._places: dict[tuple[Block, str], Ints] = {}
+        self.places: dict[tuple[Block, str], Ints] = {}
         stop = 1
         for block, own in packed.items():
             start = stop
@@ -62,7 +63,7 @@ class State:
         self.kinds[span] = _KINDS.get(parameter.support, REAL)
         self.is_offset[span] = "series" in parameter.axes
         self.cells[span] = _regime_cells(value.shape, parameter)
-        places = self._places[block, role] = np.arange(span.start, span.stop).reshape(value.shape)
+        places = self.places[block, role] = np.arange(span.start, span.stop).reshape(value.shape)
         if parameter.axes[-1:] == ("predictor",):
             self.rows[places] = places[..., :1]
         if parameter.support == "simplex":  # the rest must not depend on the numbering
@@ -74,5 +75,5 @@ class State:
         is_used = self.cells[:, [0, 2]].max(1) < self.values[0]
         for block, own in self.views.items():
             for role, mask in block.in_use(own).items():
-                is_used[self._places[block, role]] &= mask
+                is_used[self.places[block, role]] &= mask
         return is_used

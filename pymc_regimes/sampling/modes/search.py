@@ -10,6 +10,7 @@ from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Observed
 from pymc_regimes.sampling.engine.engine import Engine
 from pymc_regimes.sampling.engine.labels import align
+from pymc_regimes.sampling.engine.spreads import occam_penalty
 from pymc_regimes.sampling.engine.trace import Trace
 from pymc_regimes.sampling.modes.membership import in_mode, indicators, same_mode
 
@@ -17,6 +18,7 @@ _FIRST_SWEEPS, _SECOND_SWEEPS, _RUN_SWEEPS = 8, 16, 40
 _FEWEST_STARTS, _MOST_STARTS, _CELLS_FOR_STARTS = 16, 48, 120_000
 _RUNS_PER_ROUND, _MOST_RUNS = 8, 20
 _TIED_STARTS, _STARTS_PER_DRIVER, _UPDATES_TO_SETTLE = 3, 3, 20
+_SHARE_WITHIN_SERIES = 0.8  # of the starts of a pooled likelihood
 _FAR_BELOW = 25.0  # in log likelihood below the best run
 _PENALTY_PER_SLOPE = 2.0  # in log likelihood; its prior density would depend on the units
 
@@ -42,6 +44,12 @@ def guess_path(rng: Generator, series: Observed, n_regimes: int, is_ordered: boo
     by_rank, span = seen[(cuts * (seen.size - 1)).astype(int)], seen[-1] - seen[0]
     bounds = by_rank if rng.random() < 0.5 else seen[0] + cuts * span
     return np.searchsorted(bounds + 1e-9 * span, smooth)
+
+
+def _standardised(series: Observed) -> Observed:
+    """Put each series on its own scale, so that one cut gives all the same order of regimes."""
+    y = np.ma.masked_invalid(series.y)
+    return replace(series, y=(y.anom(1) / y.std(1, keepdims=True)).filled(np.nan))
 
 
 class Search:
@@ -71,10 +79,13 @@ class Search:
     def random_start(self, count: int) -> Floats:
         """Start from a random partition of the data."""
         self.values[:] = self._default
+        is_pooled = any(block.pool for block in self.engine.emissions)
         for sampler in self.engine.samplers:
-            path = guess_path(self.rng, sampler.series, count, self.engine.is_ordered)
-            sampler.arrays.paths[:] = path
-        return self._restart(count)
+            is_within = is_pooled and self.rng.random() < _SHARE_WITHIN_SERIES
+            series = _standardised(sampler.series) if is_within else sampler.series
+            sampler.arrays.paths[:] = guess_path(self.rng, series, count, self.engine.is_ordered)
+        # Until its offsets have found each series' level, a pool would only lose the path.
+        return self._settle(count) if is_pooled else self._restart(count)
 
     def divide(self, state: Floats, count: int) -> Floats:
         """Cut one of a state's regimes in two. If ``count`` leaves no room, another makes way."""
@@ -182,9 +193,10 @@ class Search:
         return states
 
     def _score(self, states: Trace) -> Floats:
-        """Give the log likelihood of states, less a penalty for the predictors that are in."""
+        """Give the log likelihood of states, less penalties for its predictors and offsets."""
         n_slopes = states.values[:, 0] * indicators(self.engine, states).sum(1)
-        return states.likelihood - _PENALTY_PER_SLOPE * n_slopes
+        penalty = _PENALTY_PER_SLOPE * n_slopes + occam_penalty(self.engine.state, states.values)
+        return states.likelihood - penalty
 
     def runs_from(self, states: list[Floats], known: list[Trace], effort: int = 1) -> list[Trace]:
         """Add to the known runs those from these states that end up somewhere new; best first."""
