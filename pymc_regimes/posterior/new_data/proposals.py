@@ -23,7 +23,8 @@ _TINY = 1e-12
 
 def _root(x: Floats) -> Floats:
     """Give Cholesky factors, even of matrices that are singular up to rounding."""
-    return np.linalg.cholesky(x + _TINY * (1 + abs(x)) * np.eye(x.shape[-1]))
+    padded = x + _TINY * (1 + abs(x)) * np.eye(x.shape[-1])
+    return np.asarray(np.linalg.cholesky(padded), np.float64)
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Population:
         sds = np.sqrt(covariance.diagonal())
         sds = np.where(sds > 0, sds, 1.0)
         root = _root(covariance / sds / sds[:, None])
-        return cls(centres / sds, roots / sds[:, None], np.linalg.inv(root), levels, sds, swaps)
+        whitener = np.asarray(np.linalg.inv(root), np.float64)
+        return cls(centres / sds, roots / sds[:, None], whitener, levels, sds, swaps)
 
     def reordered(self, draws: Ints, orders: Ints) -> tuple[Floats, Floats]:
         """Give the centres and roots of values that change places, by draw and order."""
@@ -179,7 +181,7 @@ def _regress(sums: Floats) -> Floats:
         slopes = np.linalg.solve(squares + ridge * np.eye(squares.shape[-1]), products)
         left = total - slopes.mT @ (2 * products - squares @ slopes)
         ridge = _RIDGE * np.clip(10 * left / (total + _TINY), 1e-6, 1)
-    return slopes
+    return np.asarray(slopes, np.float64)
 
 
 class SeriesProposal:
