@@ -17,18 +17,27 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Full fastmath would assume that no NaN or infinity occurs, and both do.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_IMPORT = re.compile(r"^from pymc_regimes\.([\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from pymc_regimes\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 _PACKAGE = Path(__file__).parents[2]
 _SHAPE_ALL = [Path(__file__), Path(__file__).with_name("record.py")]
+
+
+def _imported_by(file: Path) -> list[Path]:
+    """List the package's modules that a file imports from, or imports whole."""
+    modules = []
+    for origin, names in _IMPORT.findall(file.read_text(encoding="utf-8")):
+        place = _PACKAGE.joinpath(*origin.split("."))
+        modules.append(place.with_suffix(".py"))
+        modules += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return [module for module in modules if module.exists()]
 
 
 def sources_of(path: Path) -> list[Path]:
     """List the files that shape a module's compiled code: itself, its imports, and theirs."""
     found = [path, *_SHAPE_ALL]
     for file in found:
-        for name in _IMPORT.findall(file.read_text(encoding="utf-8")):
-            module = _PACKAGE / f"{name.replace('.', '/')}.py"
-            if module.exists() and module not in found:
+        for module in _imported_by(file):
+            if module not in found:
                 found.append(module)
     return found
 
