@@ -22,9 +22,26 @@ settings.load_profile("seeded")
 pytensor.config.traceback__limit = 0
 gc.set_threshold(100_000, 50, 100)
 
+#: These lean on what differs between the PyMC generations. Under PyMC 5 the rest count as slow.
+BOTH_GENERATIONS = (
+    "pymc_regimes",
+    "tests/battery/test_fits.py",
+    "tests/distributions/test_distributions.py",
+    "tests/inputs/test_containers.py",
+    "tests/ops",
+    "tests/posterior/test_backtest",
+    "tests/posterior/test_comparison.py",
+    "tests/posterior/test_summary.py",
+    "tests/sampling/test_pymc_tools.py",
+    "tests/test_",
+)
+
 
 def pytest_itemcollected(item: pytest.Item) -> None:
-    if not IS_PYMC_6 and item.get_closest_marker("slow_on_pymc5"):
+    if IS_PYMC_6:
+        return
+    is_kept = item.get_closest_marker("quick") or item.nodeid.startswith(BOTH_GENERATIONS)
+    if not is_kept or item.get_closest_marker("slow_on_pymc5"):
         item.add_marker("slow")
 
 

@@ -20,7 +20,7 @@ from pymc_regimes.sampling.steps.discovery import find_groups
 REFERENCE = json.loads((Path(__file__).parent / "reference/model_probabilities.json").read_text())
 LIMIT = 4.5  # a false alarm about once in 150,000 comparisons
 SIZES = [
-    pytest.param(2500, marks=pytest.mark.slow_on_pymc5, id="quick"),
+    pytest.param(2500, id="quick"),
     pytest.param(20_000, marks=pytest.mark.slow, id="long"),
 ]
 

@@ -383,18 +383,21 @@ def test_the_plot_draws_the_summarys_mean_of_an_autoregression():
 
 # PyMC's and ArviZ's own tools
 
+#: NUTS takes over after `pm.do`, and its first, untuned trees would take minutes uncompiled.
+SHORT_TREES = {"max_treedepth": 4, "early_max_treedepth": 4}
+
 
 def test_do_on_a_shared_sigma_reaches_the_sampler():
     model = model_of(pr.SwitchingNormal, switching="mean", observed=Y)
-    posterior = sample(
-        100, tune=100, chains=1, model=pm.do(model, {"y_sigma": [50.0, 50.0]})
-    ).posterior
+    fixed = pm.do(model, {"y_sigma": [50.0, 50.0]})
+    posterior = sample(100, tune=100, chains=1, model=fixed, nuts=SHORT_TREES).posterior
     assert float(posterior["y_mu"].std("draw").min()) > 2
 
 
 def test_do_on_selected_coefficients_reaches_the_sampler():
     model = model_of(pr.SwitchingRegression, TABLE, select=True, observed=Y)
-    idata = sample(50, tune=50, chains=1, model=pm.do(model, {"y_coef": np.zeros((2, 3))}))
+    fixed = pm.do(model, {"y_coef": np.zeros((2, 3))})
+    idata = sample(50, tune=50, chains=1, model=fixed, nuts=SHORT_TREES)
     assert float(idata.posterior["y_sigma"].max("c_state").mean()) > 3  # 5 about a mean of zero
 
 

@@ -31,7 +31,7 @@ def forms_of(cases):
         if case.is_full and (arguments := case.tables.keys() & {"X", "Z"}):
             terms = dict.fromkeys(arguments, FORMULA(RAW))
             terms |= {"lags": [1, 3]} if "lags" in parameters_of(case.family) else {}
-            yield pytest.param((case, terms), id=f"{case}-terms", marks=pytest.mark.slow_on_pymc5)
+            yield pytest.param((case, terms), id=f"{case}-terms")
         if case.is_full and "by_series" in parameters_of(case.family):
             terms = True if case.is_of_chain else ["mean", "sigma", *["rain"] * ("X" in rows)]
             pooled = (

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytest
 
 import pymc_regimes as pr
 from pymc_regimes.blocks import linear
@@ -17,8 +16,6 @@ from tests.battery.checks import *  # noqa: F403
 from tests.battery.checks import fixtures_of
 from tests.battery.families import OBSERVATIONS, PREDICTORS
 from tests.helpers import sample
-
-pytestmark = pytest.mark.slow_on_pymc5
 
 
 @kernel

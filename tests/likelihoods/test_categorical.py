@@ -172,7 +172,6 @@ def test_gibbs_agrees_with_nuts_and_numbers_the_regimes_alike(order):
     assert_same_law(*fits)
 
 
-@pytest.mark.slow_on_pymc5
 @pytest.mark.parametrize("chain", CHAINS)
 def test_it_samples_forecasts_and_dates_changes_on_every_chain(chain):
     with build(np.repeat([False, True], 30), CHAINS[chain]):

@@ -208,7 +208,6 @@ def test_the_updates_keep_the_joint_law(variant, size):
         assert_keeps_the_joint_law(model, [pr.RegimeGibbs()], size)
 
 
-@pytest.mark.slow_on_pymc5
 @pytest.mark.parametrize(
     ("variant", "size"),
     [
@@ -260,7 +259,6 @@ def test_one_update_reaches_millions_and_zeros_from_the_default_values(overdispe
         assert draws["dispersion"][-1, 0] < 1e-6
 
 
-@pytest.mark.slow_on_pymc5
 @pytest.mark.parametrize(
     ("chain", "overdispersed"),
     [(name, i % 2 == 1) for i, name in enumerate(CHAINS)]

@@ -185,7 +185,6 @@ def _give_data(model, holes):
     return give
 
 
-@pytest.mark.slow_on_pymc5
 @pytest.mark.parametrize(
     ("name", "n_iterations"),
     [

@@ -111,7 +111,6 @@ def assert_matches_enumeration(changes, exact, state, min_run):
         assert table[["start", "end"]].fillna(n_steps - 1).to_numpy().ravel().tolist() == modes
 
 
-@pytest.mark.slow_on_pymc5
 @settings(max_examples=30)
 @given(
     seed=st.integers(0, 10**6),

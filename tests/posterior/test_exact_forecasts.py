@@ -334,7 +334,6 @@ def test_a_ragged_panel_with_durations_equals_its_series(law):
     np.testing.assert_allclose(together, apart, rtol=1e-7)
 
 
-@pytest.mark.slow_on_pymc5
 @pytest.mark.parametrize("kind", [x for x in saved_fits.KINDS if x != "categorical"])
 def test_the_law_of_every_kind_of_model_agrees_with_its_draws(kind):
     fit = az.from_netcdf(Path(__file__).parents[1] / "saved" / "v1" / f"{kind}.nc")

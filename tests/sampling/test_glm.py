@@ -20,7 +20,7 @@ CHAINS = {
 @pytest.mark.parametrize(
     ("chain", "switching", "size"),
     [
-        pytest.param("fixed", ["mean", "x0"], 1500, marks=pytest.mark.slow_on_pymc5),
+        ("fixed", ["mean", "x0"], 1500),
         *(
             pytest.param(chain, switching, 15_000, marks=pytest.mark.slow)
             for chain in CHAINS

@@ -135,7 +135,6 @@ def test_partitions_among_random_candidates_have_the_exact_law():
     assert (abs(is_by.mean((0, 1)) - expected) < LIMIT * error).all()
 
 
-@pytest.mark.slow_on_pymc5
 @pytest.mark.parametrize(
     "pair", ["breaks normal", "breaks regression", "uneven quantile", "uneven mixture"]
 )
