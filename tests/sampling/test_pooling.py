@@ -128,3 +128,13 @@ def test_regimes_keep_their_labels_where_levels_differ_by_far_more_than_they_do(
     assert (
         np.median(np.diff(means), 1) > 2
     ).all()  # in every chain and series; the truth is near 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 11])  # under a prior twice as wide, half the draws of these do
+def test_a_few_short_series_seldom_have_their_regimes_the_other_way_round(seed):
+    y = simulated_panel(6, 60, seed) + 30 * np.random.default_rng(0).normal(size=(6, 1))
+    with pm.Model():
+        pr.SwitchingNormal("y", pr.DirichletChain("c", 2), by_series="mean", observed=y)
+        means = sample(3000).posterior["y_series_mu"]
+    assert (np.diff(means) < 0).any((2, 3)).mean() < 0.1

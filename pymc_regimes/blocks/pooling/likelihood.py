@@ -129,7 +129,9 @@ class Pooling:
         sds = column_moments(self._builder.predictors)[1]
         lags = np.full(self._linear.mean.size - 1 - sds.size, _LAG_SCALE)
         others = np.r_[within / sds, lags, _LOG_SCALE]
-        return np.array([np.r_[between, others], np.r_[within, others] / 2])
+        # The sd within a series includes the gap between its regimes. With more than a quarter of
+        # it, a few short series could cheaply have their regimes the other way round.
+        return np.array([np.r_[between, others], np.r_[within / 4, others / 2]])
 
     def _add(self, role: str, values: Tensor, *later_dims: str) -> Tensor:
         assert self.pool is not None
