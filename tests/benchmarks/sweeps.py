@@ -11,12 +11,16 @@ from polyagamma import random_polyagamma
 
 import pymc_regimes as pr
 from pymc_regimes.posterior.changes.runs import Runs
-from pymc_regimes.posterior.fit.reading import read_regimes
-from pymc_regimes.sampling.modes.exploration import Plan
 from tests import oracles
 from tests.benchmarks import released
 from tests.benchmarks.common import median_seconds, report, three_regimes
 from tests.studies.simulation import paper_simulation
+
+# `_LOGIT_SCRIPT` imports this module under the last release too, whose folders differ.
+try:
+    from pymc_regimes.sampling.modes.exploration import Plan
+except ModuleNotFoundError:
+    from pymc_regimes.sampling.exploration import Plan
 
 SWEEPS = 10
 _LOGIT_SCRIPT = """
@@ -121,6 +125,8 @@ def breaks():
 
 
 def changepoints():
+    from pymc_regimes.posterior.fit.reading import read_regimes  # not in the last release
+
     with pm.Model() as model:
         pr.HiddenMarkov(
             "y", oracles.sticky(3), pm.Normal.dist([-2, 0, 2]), observed=three_regimes(24_000)
