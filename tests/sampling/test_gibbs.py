@@ -19,7 +19,7 @@ from pymc_regimes.kernels.compiler.jit import kernel
 from pymc_regimes.posterior.checking.efficiency import standard_error
 from tests import oracles
 from tests.helpers import fit_of, observed_logp, sample, shared_table
-from tests.mcmc import SIZES, assert_keeps_the_joint_law, assert_same_law, stack
+from tests.mcmc import LIMIT, SIZES, assert_keeps_the_joint_law, assert_same_law, stack
 
 PRIOR = pr.NormalPrior(0.5, 3.0, precision_rate=(3.0, 2.0), mean_scale=(4.0, 6.0), floor=0.3)
 SKEWED = [[0.5, 2.0], [1.0, 3.0]]
@@ -42,6 +42,7 @@ def largest_rhat(fit):
 JOINT_CASES = {
     "dirichlet": (lambda: pr.DirichletChain("c", 2, concentration=SKEWED), (3,)),
     "panel": (lambda: pr.DirichletChain("c", 3, concentration=0.5), (2, 3)),
+    "many starts": (lambda: pr.DirichletChain("c", 3, concentration=[0.5, 1, 2]), (6, 2)),
     "breaks": (lambda: pr.BreakChain("c", 2, stay=(2.0, 0.5)), (6,)),
     "panel of breaks": (lambda: pr.BreakChain("c", 1, stay=(0.5, 0.3)), (2, 4)),
 }
@@ -54,6 +55,19 @@ def test_the_joint_law_is_kept(case, size):
     with pm.Model() as model:
         pr.SwitchingNormal("y", chain(), prior=PRIOR, observed=np.zeros(shape))
         assert_keeps_the_joint_law(model, [pr.RegimeGibbs()], size)
+
+
+def test_many_short_series_that_start_alike_leave_the_matrix_free_to_move():
+    paths = pd.DataFrame(np.repeat([[0, 0, 0], [0, 0, 1], [0, 1, 1]], [60, 20, 20], axis=0)).T
+    with pm.Model():
+        pr.SwitchingNormal("y", pr.DirichletChain("c", 2), prior=PRIOR, observed=paths, known=paths)
+        P = sample(500, tune=50).posterior["c_P"].to_numpy()
+    leave, back = np.meshgrid(*[np.linspace(0, 1, 1001)[1:-1]] * 2)
+    density = (back / (leave + back)) ** 100 * (1 - leave) ** 140 * leave**40 * (1 - back) ** 20
+    for draws, values in ((P[..., 0, 1], leave), (P[..., 1, 0], back)):
+        assert az.ess(draws) > 200
+        error = draws.mean() - np.average(values, weights=density)
+        assert abs(error) < LIMIT * az.mcse(draws)
 
 
 @kernel

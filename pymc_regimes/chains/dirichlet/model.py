@@ -191,7 +191,7 @@ class DirichletChain(PoolableChain):
                 f"concentration has shape {np.shape(concentration)}; give a number, or a "
                 f"({size}, {size}) array."
             )
-        alpha = np.array(np.broadcast_to(concentration, (size, size)), dtype=np.float64)
+        alpha = np.array(np.broadcast_to(concentration, (size, size)), np.float64, order="C")
         if max_states is not None and not (_treats_regimes_alike(alpha) and sampler == "gibbs"):
             raise ValueError(
                 "max_states needs exchangeable regimes and its own step method: give one "

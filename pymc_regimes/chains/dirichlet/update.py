@@ -9,6 +9,8 @@ from pymc_regimes.kernels.numerics.random import TINY, accepts, dirichlet_draw, 
 from pymc_regimes.kernels.numerics.stationary import stationary
 
 _SPARE_WEIGHT = 1e-10  # spare regimes emit nothing; zeros into them would only slow the pass
+_MANY_STARTS = 5  # from this many series on, their first regimes can outweigh the moves
+_MOST_SHRINKS = 60
 
 
 @exact_kernel
@@ -36,16 +38,45 @@ def _log_start(chain: Fields) -> float:
 
 
 @exact_kernel
+def _slice_sample(chain: Fields, i: int, posterior: Floats, log_start: float) -> float:
+    """Redraw one entry of a row, with the others in proportion, and give the new `_log_start`."""
+    row, rng = chain.P[i, : posterior.size], chain.rng
+    j, kept, rest, rest_power = int(rng.random() * row.size), row.copy(), 0.0, -1.0
+    for k in range(row.size):
+        if k != j:
+            rest, rest_power = rest + row[k], rest_power + posterior[k]
+    level, low, high = log_start + np.log1p(-rng.random()), 0.0, 1.0
+    for _ in range(_MOST_SHRINKS):
+        chance = low + (high - low) * rng.random()
+        for k in range(row.size):
+            row[k] = max(chance if k == j else kept[k] / rest * (1.0 - chance), TINY)
+        rise = (posterior[j] - 1.0) * np.log(row[j] / kept[j])
+        proposed = _log_start(chain)
+        if proposed + rise + rest_power * np.log((1.0 - chance) / rest) > level:
+            return proposed
+        low, high = (chance, high) if chance < kept[j] else (low, chance)
+    for k in range(row.size):
+        row[k] = kept[k]
+    return log_start
+
+
+@exact_kernel
 def update(chain: Fields) -> float:
     """The Dirichlet conditional ignores the stationary start, so it is only a proposal.
 
+    With many short series it is seldom accepted, so a slice step goes before and after it.
     Rows go in random order, which makes the update reversible and blind to the labels.
     """
     P, size, current, n_accepted = chain.P, chain.count, _log_start(chain), 0
     kept, posterior = np.empty(size), np.empty(size)
+    has_many_starts = size > 1 and chain.moves[-1].sum() >= _MANY_STARTS
     for i in shuffled(chain.rng, size):
         for j in range(size):
-            kept[j], posterior[j] = P[i, j], chain.concentration[i, j] + chain.moves[i, j]
+            posterior[j] = chain.concentration[i, j] + chain.moves[i, j]
+        if has_many_starts:
+            current = _slice_sample(chain, i, posterior, current)
+        for j in range(size):
+            kept[j] = P[i, j]
         dirichlet_draw(chain.rng, posterior, P[i, :size])
         proposed = _log_start(chain)
         if accepts(chain.rng, proposed - current):
@@ -53,6 +84,8 @@ def update(chain: Fields) -> float:
         else:
             for j in range(size):
                 P[i, j] = kept[j]
+        if has_many_starts:
+            current = _slice_sample(chain, i, posterior, current)
     return n_accepted / size
 
 
