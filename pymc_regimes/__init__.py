@@ -42,6 +42,7 @@ from pymc_regimes.distributions import Chain, HiddenMarkov, StateSpace, Switchin
 from pymc_regimes.inputs import formula, panel
 from pymc_regimes.likelihoods.categorical import CategoricalPrior, SwitchingCategorical
 from pymc_regimes.likelihoods.garch import GARCHPrior, SwitchingGARCH, volatility
+from pymc_regimes.likelihoods.glm import GLMPrior, SwitchingGLM
 from pymc_regimes.likelihoods.mixture import MixturePrior, SwitchingMixture, implied_moments
 from pymc_regimes.likelihoods.normal import NormalPrior, SwitchingNormal
 from pymc_regimes.likelihoods.poisson import PoissonPrior, SwitchingPoisson
@@ -112,6 +113,7 @@ __all__ = [
     "ExtremeQuantile",
     "Forecast",
     "GARCHPrior",
+    "GLMPrior",
     "HiddenMarkov",
     "LogitChain",
     "MixturePrior",
@@ -127,6 +129,7 @@ __all__ = [
     "SwitchingAR",
     "SwitchingCategorical",
     "SwitchingGARCH",
+    "SwitchingGLM",
     "SwitchingMixture",
     "SwitchingNormal",
     "SwitchingPoisson",

@@ -24,6 +24,8 @@ from pytensor.tensor.shape import Shape
 from pymc_regimes._compat import inline_inner_graph
 from pymc_regimes._typing import Tensor
 
+_MOST_OPERANDS = 31
+
 
 class _WholeArrayCategorical(CategoricalRV):
     """The same draws, without the loop in Python that would dominate a mixture's forecast."""
@@ -50,11 +52,21 @@ def _inline_built_in_graphs(_: Any, node: Apply) -> Any:
     return inline_inner_graph(node)
 
 
+@node_rewriter([pt.add, pt.mul])
+def _split_long_operations(_: Any, node: Apply) -> Any:
+    """NumPy takes only so many operands at once, and the densities of streams may be more."""
+    terms, half = node.inputs, len(node.inputs) // 2
+    if len(terms) <= _MOST_OPERANDS:
+        return None
+    return [node.op(node.op(*terms[:half]), node.op(*terms[half:]))]
+
+
 class _SuitNumPy(GraphRewriter):
-    """Applies those two. Unlike the rewriter that it calls, it can be pickled with a function."""
+    """Applies those three. Unlike the rewriter that it calls, it can be pickled with a function."""
 
     def apply(self, fgraph: Any) -> None:
-        in2out(_draw_categories_at_once, _inline_built_in_graphs).rewrite(fgraph)
+        rewrites = _draw_categories_at_once, _inline_built_in_graphs, _split_long_operations
+        in2out(*rewrites, ignore_newtrees=False).rewrite(fgraph)
 
 
 #: Runs a graph with NumPy, which needs no compiler and so starts at once. It has all the rewrites

@@ -66,6 +66,13 @@ KINDS = {
         {"rate": pm.Gamma.dist(8, [1, 0.6]), "whole": pm.Poisson.dist([8, 14])},
         observed={"rate": Y.shift(), "whole": Y.round()},
     ),
+    "laws": lambda: pr.SwitchingGLM(
+        "y",
+        pr.DirichletChain("c", 2),
+        family={"rise": "gamma", "band": "ordinal", "whole": "binomial"},
+        trials=20,
+        observed=Y.diff().clip(0).to_frame("rise").assign(band=Y // 5 * 5, whole=Y.round()),
+    ),
     "var": lambda: pr.SwitchingVAR(
         "y", pr.DirichletChain("c", 2), observed=DATA[["fedfunds", "inflation"]]
     ),

@@ -22,7 +22,7 @@ LAYERS = [
     {"ops", "inputs"},
     {"_evaluator"},
     {"trellis", "_graph", "_threads", "_progress"},
-    {"kernels", "_compat"},
+    {"kernels", "_compat", "_angles"},
     {"_typing"},
 ]
 

@@ -31,6 +31,7 @@ _SUPPORTS: dict[str | None, Support] = {
     "logodds": "probability",
     "simplex": "simplex",
     "covariance": "covariance",
+    "circular": "angle",
 }
 
 

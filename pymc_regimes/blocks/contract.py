@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_regimes._graph import recipe
 from pymc_regimes._typing import Bools, Floats, Ints
-from pymc_regimes.blocks.ordering import LOWER, MEAN, SIGMA, UPPER, Key
+from pymc_regimes.blocks.ordering import LOWER, MEAN, SIGMA, UPPER, Key, moment_values
 from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout
 from pymc_regimes.blocks.specification import COMPILED_PRIORS, Parameter, as_json
 
@@ -148,6 +148,7 @@ class Block:
     order : of a chain: what rises with the regime's number, if the user has said
     linear : its linear predictor, if it has one
     pool : what varies by series, if anything does
+    label : says in a summary which of several submodels it is
     slot_dims : its dimensions that grow with the regimes, and how many entries fewer each has
     """
 
@@ -158,6 +159,7 @@ class Block:
     order: str | None = field(default=None, kw_only=True)
     linear: "Linear | None" = field(default=None, kw_only=True)
     pool: Pool | None = field(default=None, kw_only=True)
+    label: str = field(default="", kw_only=True)
     slot_dims: Mapping[str, int] = field(default_factory=dict, kw_only=True)
 
     #: The name of the step method that samples it, where the number of regimes is known.
@@ -169,6 +171,16 @@ class Block:
     def variables(self) -> dict[str, str]:
         """The model's name for the free variable in each role."""
         return {role: x.variable for role, x in self.parameters.items()}
+
+    @property
+    def submodels(self) -> tuple["Block", ...]:
+        """The blocks whose densities multiply to its own, given the path; see `ProductBlock`."""
+        return (self,)
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether anything of it varies by series."""
+        return any(x.pool for x in self.submodels)
 
     @property
     def packed(self) -> dict[str, Parameter]:
@@ -240,8 +252,26 @@ class Block:
         return [*self.moment_keys, *(Key(name, kind) for name in self.features[2:])]
 
     @property
+    def angle_keys(self) -> list[Key]:
+        """List those of its `keys` that are angles."""
+        return []
+
+    def key_values(self, features: Floats) -> dict[Key, Floats]:
+        """Read the `keys` from features by regime, of which its own come first.
+
+        Any features after those of the keys serve only to align the regimes.
+        """
+        mean, log_sigma, *others = np.moveaxis(features, -2, 0)
+        own = [key for key in self.keys if key.kind != "moment"]
+        return moment_values(mean, np.exp(log_sigma)) | dict(zip(own, others, strict=False))
+
+    @property
     def has_kernels(self) -> bool:
         return type(self).kernels is not Block.kernels
+
+    def labelled(self, name: str) -> str:
+        """Put its ``label`` before the name of one of its quantities."""
+        return f"{self.label}: {name}" if self.label else name
 
     def is_intact(self, model: pm.Model) -> bool:
         """Tell whether a model still has its variables as they were built, despite ``pm.do``."""
@@ -253,6 +283,14 @@ class Block:
     def kernels(self) -> Kernels:
         """Load the compiled functions. Import them here, since importing numba is slow."""
         raise NotImplementedError
+
+    def observations(self, data: Observed) -> Observed:
+        """Of a likelihood: give the observations as its kernels take them."""
+        return data
+
+    def couplings(self, records: Mapping["Block", Any]) -> dict[tuple["Block", str], Any]:
+        """Of submodels that need each other: give a program to run before a kernel of one."""
+        return {}
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         """Give what the kernels need besides the values; a chain, its ``init`` and ``weights``.
@@ -275,6 +313,10 @@ class Block:
 
     def quantities(self, draws: Values) -> Values:
         """Name what a summary shows besides moments and coefficients, each as draw by regime."""
+        return {}
+
+    def slopes(self, draws: Values) -> Values:
+        """Name the coefficients that a summary shows, each as draw by regime."""
         return {}
 
     def pack(self, values: Values, P: Floats | None) -> Values:
@@ -314,6 +356,11 @@ class Block:
                 for axis in parameter.regime_axes:
                     permuted[role] = permuted[role].take(order, axis)
         return self.unpack(permuted, None if P is None else P[np.ix_(order, order)])
+
+
+def submodels_of(blocks: Iterable[Block | None]) -> list[Block]:
+    """List the `Block.submodels` of some blocks, in order."""
+    return [x for block in blocks if block for x in block.submodels]
 
 
 def slots_in_use(blocks: Iterable[Block | None], n_regimes: Any) -> dict[str, Any]:

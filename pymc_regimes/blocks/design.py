@@ -31,7 +31,7 @@ class LinearBlock(Block):
 
     @property
     def features(self) -> list[str]:
-        return ["mean", "log sigma", *self.linear.names[1:]]
+        return ["mean", "log sigma", *map(self.labelled, self.linear.names[1:])]
 
     @property
     def is_exchangeable(self) -> bool:
@@ -109,14 +109,23 @@ class LinearBlock(Block):
         linear = self.linear
         if linear.switches is None:
             return self._without_those_left_out(draws[linear.role], draws)
-        parts = [draws[role] for role in linear.parts]
-        parts = [x.reshape(len(x), -1, x.shape[-1]) for x in parts]  # shared ones have one regime
-        coef = np.empty((*parts[0].shape[:2], linear.mean.size))
+        # Shared ones have one regime.
+        parts = [draws[x].reshape(len(draws[x]), -1, y.size) for x, y in linear.parts.items()]
+        coef = np.empty((len(parts[0]), max(x.shape[1] for x in parts), linear.mean.size))
         for terms, x in zip(linear.parts.values(), parts, strict=True):
             coef[..., terms] = x
         coef = self._without_those_left_out(coef, draws)
         coef[..., 0] -= (coef * linear.origin).sum(-1)
         return coef
+
+    def slopes(self, draws: Values) -> Values:
+        is_whole = len(draws) == len(self.variables)
+        return self.by_name(self.coefficients(draws)) if is_whole else {}
+
+    def by_name(self, coef: Floats) -> Values:
+        """Take draws of ``{name}_coef``, or of each series', apart by predictor."""
+        names = self.linear.names
+        return dict(zip(names, np.moveaxis(coef, -1, 0), strict=True)) if names[1:] else {}
 
     def _without_those_left_out(self, coef: Floats, draws: Values) -> Floats:
         if self.linear.inclusion is None:

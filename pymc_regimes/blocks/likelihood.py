@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from pytensor.graph.basic import Variable
 
@@ -54,13 +55,32 @@ class LikelihoodBuilder(Builder):
                 "Give a block its observed data as an array or a pandas object, not a tensor. "
                 "To apply the fit to other data, pass observed= to the functions after the fit."
             )
-        self.chain, self.predictors = as_chain(chain), read_table(X, "X", lags)
+        self.chain, predictors = as_chain(chain), read_table(X, "X", lags)
         if self.chain.has_unknown_count:
             self.slot_dims.add(self.chain.dim)
         self.size, self.data = self.chain.n_states, self.chain.line_up(read(observed))
-        if self.predictors is not None:
-            self.predictors = self.predictors.matched_to(self.data.labels)
+        self.predictors: Predictors | None = None
+        self._match(predictors)
+
+    def _match(self, predictors: Predictors | None) -> None:
+        if predictors is not None:
+            self.predictors = predictors.matched_to(self.data.labels)
             self.data = line_up(self.data, [self.predictors])
+
+    def for_submodel(self, suffix: str, data: Data) -> Self:
+        """Give a builder of ``{name}_{suffix}``, with the same regimes and predictors."""
+        dim, table, other = self.dim, self.table, copy(self)
+        Builder.__init__(other, f"{self.name}_{suffix}", "gibbs" if self.wants_gibbs else "nuts")
+        other.slot_dims, other._axes = self.slot_dims, {dim: "regime"}
+        other.data, other.table = data, table
+        return other
+
+    def for_stream(self, column: int, suffix: str, X: Any) -> Self:
+        """Do as `for_submodel` for one column of the data, with predictors of its own."""
+        other = self.for_submodel(suffix, self.data.stream(column))
+        other._match(read_table(X, "X"))
+        other.table = add_table(other, other.predictors)
+        return other
 
     @cached_property
     def dim(self) -> str:
@@ -85,8 +105,9 @@ class LikelihoodBuilder(Builder):
     def finish(
         self, emission: Emission, inputs: list[Tensor], block: Block, **options: Any
     ) -> Tensor:
-        """Add the observed series; ``options`` are ``known`` and ``dims``."""
-        options |= {"observed": self.data, "predictors": self.table, "block": block}
+        """Add the observed series; ``options`` are ``known``, ``dims`` and further ``tables``."""
+        tables = {"X": self.table} | options.get("tables", {})
+        options |= {"observed": self.data, "tables": tables, "block": block}
         if self.chain.has_unknown_count:
             self._check_countable(block, options.get("known"))
         self._check_order(block, options.get("known"))

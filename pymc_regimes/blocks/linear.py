@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 INTERCEPT = "intercept"
 _EFFECT_IN_SDS = 2.5
+_PARTS_DIMS = {"own_coef": "own_predictor", "shared_coef": "shared_predictor"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,20 @@ class Level(Linear):
     @property
     def parts(self) -> dict[str, Ints]:
         return {self.held_by: np.arange(1)}
+
+
+@dataclass(frozen=True, eq=False)
+class Bearing(Linear):
+    """A line of angles. Its height is a variable of its own, with a von Mises prior.
+
+    That prior's concentration is one over the square of the intercept's ``scale``.
+    """
+
+    @property
+    def parts(self) -> dict[str, Ints]:
+        assert self.switches is not None
+        height = {"direction" if self.switches[0] else "shared_direction": np.arange(1)}
+        return height | {role: x[x > 0] for role, x in super().parts.items() if x.any()}
 
 
 def table_values(variable: Tensor) -> Floats:
@@ -266,6 +281,9 @@ def add_coefficients(
         mean, scale = linear.mean, linear.scale
         if linear.by_regime is not None and len(dims) > 1:
             mean, scale = linear.by_regime
+        if isinstance(linear, Bearing) and terms[0] == 0:  # it has no axis of predictors
+            prior = Prior("VonMises", mean[..., 0], scale[..., 0] ** -2.0, shape=shape[:-1])
+            return builder.free(role, prior, start[..., 0], dims[:-1] or None)[..., None]
         if linear.inclusion is not None:
             options["selected_by"] = "included", linear.flags[terms]
         prior = Prior("Normal", mean[..., terms], Product((scale[..., terms], unit)), shape=shape)
@@ -280,7 +298,9 @@ def add_coefficients(
 
     coef = pt.zeros(start.shape)
     for role, terms in linear.parts.items():
-        dim = builder.coordinate(role.replace("coef", "predictor"), names[terms], "predictor")
+        dim = whole[-1]
+        if role in _PARTS_DIMS:
+            dim = builder.coordinate(_PARTS_DIMS[role], names[terms], "predictor")
         if linear.switches[terms[0]]:
             part = add_part(role, [*dims, dim], start, unit)
         else:
@@ -353,6 +373,35 @@ def for_sharing(mean: Floats, scale: Floats, origin: Floats, switches: Bools) ->
     shifts = origin * switches * (not switches[0])
     widened = np.hypot(scale[0], np.linalg.norm(scale * shifts))
     return [np.r_[mean[0] - mean @ shifts, mean[1:]], np.r_[widened, scale[1:]], origin - shifts]
+
+
+def link_prior(
+    prior: Any,
+    table: tuple[Predictors, Tensor] | None,
+    switches: Bools,
+    defaults: Callable[[], tuple[float, float, float]],
+) -> Linear:
+    """Complete a prior's ``coef_mean`` and ``coef_scale``, which are on the scale of a link.
+
+    ``defaults`` gives the mean and sd of the line at the average predictors, and the sd of the
+    effect of a one-sd move in any of them. What the user gives is for the line at zero.
+    """
+    predictors = table and table[0]
+    columns = predictors.names if predictors else ()
+    names = coefficient_names(columns, ())
+    (mean, origin), scale = np.zeros((2, len(names))), prior.coef_scale
+    if scale is None:
+        (means, sds), (height, reach, effect) = column_moments(predictors), defaults()
+        if prior.coef_mean is None:
+            mean[0], origin[1:], scale = height, means, np.r_[reach, effect / sds]
+        else:
+            scale = unit_free_scales(means, sds, reach, effect)
+    if prior.coef_mean is not None:
+        mean = per_coefficient("coef_mean", prior.coef_mean, names, -np.inf)
+    scale = per_coefficient("coef_scale", scale, names)
+    mean, scale, origin = for_sharing(mean, scale, origin, switches)
+    split = None if switches.all() else switches
+    return Linear(table and table[1].name, columns, (), mean, scale, None, origin, split)
 
 
 def centred_prior(

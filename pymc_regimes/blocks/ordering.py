@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from pymc_regimes._angles import unwrapped
 from pymc_regimes._typing import Floats, Ints
 
 if TYPE_CHECKING:
@@ -46,6 +47,12 @@ UPPER, LOWER = Key("mean + sigma"), Key("mean - sigma")
 def moment_values(mean: Floats, sigma: Floats) -> dict[Key, Floats]:
     """Give the value of each key that is a function of the mean and sigma."""
     return {MEAN: mean, SIGMA: sigma, UPPER: mean + sigma, LOWER: mean - sigma}
+
+
+def on_a_line(block: "Block | None", draws: Mapping[Key, Floats]) -> dict[Key, Floats]:
+    """Unwrap the keys that are angles, so that they rise as their mean directions do from -pi."""
+    angles = block.angle_keys if block else ()
+    return {key: unwrapped(x) if key in angles else x for key, x in draws.items()}
 
 
 def choose_key(block: "Block | None", order: str | None, draws: Mapping[Key, Floats]) -> Key:

@@ -13,11 +13,13 @@ import numpy as np
 from pymc_regimes._typing import Ints
 
 #: A "count" is the number of regimes in use; the rows of a "simplex" add up to one.
-Support = Literal["real", "positive", "probability", "simplex", "covariance", "whole", "count"]
+Support = Literal[
+    "real", "positive", "probability", "simplex", "covariance", "angle", "whole", "count"
+]
 #: A "move" axis follows a "regime" axis, and runs over the other regimes.
 Axis = Literal["regime", "move", "series", "predictor", "stream", "other"]
 #: The PyMC distributions whose densities and draws are compiled, in `numerics.priors`.
-COMPILED_PRIORS = ("Normal", "Gamma", "InverseGamma", "Bernoulli")
+COMPILED_PRIORS = ("Normal", "Gamma", "InverseGamma", "Bernoulli", "VonMises")
 
 
 @dataclass(frozen=True)

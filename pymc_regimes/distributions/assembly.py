@@ -1,7 +1,7 @@
 """From a chain, an emission and the user's data to a variable of the model."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +40,7 @@ from pymc_regimes.inputs import (
     Data,
     Labels,
     Predictors,
+    TableKey,
     in_column_order,
     read_data,
     users_level,
@@ -123,7 +124,7 @@ def read_observed(observed: Any, is_multivariate: bool, chain: Chain) -> Data | 
 
 def _read_streams(observed: Any, columns: pd.Index, chain: Chain) -> Data | Tensor | None:
     """Do as `read_observed`, with the variables in the order of the streams."""
-    if observed is None or isinstance(observed, Variable):
+    if observed is None or isinstance(observed, Variable | Data):
         return read_observed(observed, True, chain)
     if len(found := {tuple(x) for x in all_categories(observed) if x.dtype.kind == "O"}) > 1:
         raise ValueError(
@@ -151,14 +152,14 @@ def register(
     dims: Any = None,
     shape: Any = None,
     size: Any = None,
-    predictors: tuple[Predictors, Tensor] | None = None,
-    exposure: tuple[Predictors, Tensor] | None = None,
+    tables: Mapping[TableKey, tuple[Predictors, Tensor] | None] | None = None,
     block: Any = None,
     **options: Any,
 ) -> Tensor:
     """Add a switching likelihood to the model in context; ``options`` go to PyMC."""
     model = pm.modelcontext(None)
-    tables = [pair for pair in (predictors, exposure, chain.predictors) if pair is not None]
+    offered = {**(tables or {}), "Z": chain.predictors}
+    held = {key: pair for key, pair in offered.items() if pair is not None}
     if emission.columns:
         check_columns(model, emission.columns, dims)
         observed = _read_streams(observed, pd.Index(emission.columns, tupleize_cols=False), chain)
@@ -167,9 +168,9 @@ def register(
     regime_names = find_regime_names(model, chain, emission, inputs)
     details: dict[str, Any] = {
         "regime_names": regime_names,
-        "predictors": {table.argument: (data.name, table.names) for table, data in tables},
+        "predictors": {key: (data.name, table.names) for key, (table, data) in held.items()},
         "blocks": (chain.block, block),
-        "coded": {table.argument: table for table, _ in tables if isinstance(table, Coded)},
+        "coded": {key: table for key, (table, _) in held.items() if isinstance(table, Coded)},
     }
     data = observed if isinstance(observed, Data) else None
     if data is not None:

@@ -39,6 +39,8 @@ class Emission(ABC):
     memory: int = 0
     #: Whether some parameters may be the user's own, even though it belongs to a block.
     takes_own_parameters: bool = False
+    #: The values at which a block's density has a mass of its own.
+    masses: tuple[float, ...] = ()
 
     @property
     def columns(self) -> tuple[Hashable, ...]:

@@ -17,6 +17,7 @@ from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.assembly import make_dist, register
 from pymc_regimes.distributions.chain import Chain, as_chain
 from pymc_regimes.distributions.emission import Emission, steps_from
+from pymc_regimes.distributions.inflated import InflatedRV, inflated
 from pymc_regimes.distributions.process import RegimeRV, series_shape
 from pymc_regimes.distributions.streams import Streams
 from pymc_regimes.trellis import Layout
@@ -151,6 +152,10 @@ def _law_from(law: Tensor, start: int, n_later_axes: int) -> Tensor | None:
         pairs = zip(op.dist_params(node), op.ndims_params, strict=True)
         parameters = [steps_from(x, start, n_later_axes + n_own) for x, n_own in pairs]
         return op.make_node(node.inputs[0], None, *parameters).outputs[1]
+    if isinstance(op, InflatedRV):
+        inner = _law_from(node.inputs[1], start, n_later_axes)
+        chance = steps_from(node.inputs[2], start, n_later_axes)
+        return None if inner is None else inflated(inner, chance, op.point)
     if type(op) is pm.Mixture.rv_type:
         _, shares, *members = node.inputs
         is_stacked = len(members) == 1

@@ -21,7 +21,7 @@ from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import Ints, Tensor
 from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.distributions.emission import Emission
-from pymc_regimes.inputs import Coded, Labels
+from pymc_regimes.inputs import Coded, Labels, TableKey
 from pymc_regimes.trellis import Layout
 
 
@@ -37,7 +37,7 @@ class Structure:
     ends_at : the step at which it must, where that is not each series' last
     labels : those of the observed data, unless it is a tensor
     known : the regime at each time, or -1 where it is not known
-    predictors : for "X" and "Z", the name of the data variable and of its columns
+    predictors : for each table, such as "X", the name of the data variable and of its columns
     blocks : the chain's and the likelihood's descriptions for step methods, or None
     coded : those of the predictors that have factors or a formula, with their raw columns
     """
@@ -52,9 +52,9 @@ class Structure:
     labels: Labels | None = None
     known: Ints | None = None
     regime_names: tuple[Any, ...] | None = None
-    predictors: Mapping[str, tuple[str, tuple[str, ...]]] = field(default_factory=dict)
+    predictors: Mapping[TableKey, tuple[str, tuple[str, ...]]] = field(default_factory=dict)
     blocks: tuple[Any, Any] = (None, None)
-    coded: Mapping[str, Coded] = field(default_factory=dict)
+    coded: Mapping[TableKey, Coded] = field(default_factory=dict)
 
     def last_regime(self, weights: Any) -> Any:
         """Give the regime of the ending, at weights that are an array or a tensor."""
@@ -106,11 +106,11 @@ class Process:
         return self.structure.emission.event_ndim
 
     @property
-    def predictors(self) -> Mapping[str, tuple[str, tuple[str, ...]]]:
+    def predictors(self) -> Mapping[TableKey, tuple[str, tuple[str, ...]]]:
         return self.structure.predictors
 
     @property
-    def coded(self) -> Mapping[str, Coded]:
+    def coded(self) -> Mapping[TableKey, Coded]:
         return self.structure.coded
 
     def map_series(self, function: Callable[[Tensor], Tensor]) -> list[Tensor]:

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Constant
 
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.emission import Emission, Part
+from pymc_regimes.inputs import Data
 from pymc_regimes.trellis import Layout
 
 
@@ -37,6 +38,10 @@ class Streams(Emission):
 
     def parts(self, inputs: Sequence[Tensor], value: Tensor) -> list[Part]:
         return [Part(*own, _column(value, i), i) for i, own in enumerate(self._each(inputs))]
+
+    def check_data(self, data: Data, argument: str) -> None:
+        for i, (name, emission, _) in enumerate(self.streams):
+            emission.check_data(data.stream(i), f"{argument}[{name!r}]")
 
     def fingerprint(self, inputs: Sequence[Tensor]) -> str:
         pairs = zip(self.columns, self._each(inputs), strict=True)

@@ -13,7 +13,6 @@ from pymc_regimes.inputs.arguments import (
 from pymc_regimes.inputs.by_series import repeated_over_time
 from pymc_regimes.inputs.calendars import first_skipped, format_time, plain_index
 from pymc_regimes.inputs.coding import Coded, Coding, read_predictors
-from pymc_regimes.inputs.exposure import EXPOSURE, read_exposure, without_unexposed
 from pymc_regimes.inputs.formulas import Formula, formula
 from pymc_regimes.inputs.labels import Data, Labels, are_same_data
 from pymc_regimes.inputs.matching import (
@@ -31,22 +30,34 @@ from pymc_regimes.inputs.matching import (
 from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
 from pymc_regimes.inputs.parameters import as_labelled, by_label, in_order_of
 from pymc_regimes.inputs.predictors import Predictors, line_up
-from pymc_regimes.inputs.read import as_pandas, panel, read_data, read_symbols
+from pymc_regimes.inputs.read import as_pandas, panel, read_cells, read_data, read_symbols
+from pymc_regimes.inputs.sizes import EXPOSURE, TRIALS, read_exposure, without_unexposed
 from pymc_regimes.inputs.spacing import Spacing, spacing_of
-from pymc_regimes.inputs.symbols import decode, plain_symbols, probability_names
-from pymc_regimes.inputs.tables import TABLES
+from pymc_regimes.inputs.streams import (
+    Holds,
+    by_stream,
+    decode_streams,
+    is_ordered,
+    read_scalar,
+    read_streams,
+)
+from pymc_regimes.inputs.symbols import check_symbols, decode, plain_symbols, probability_names
+from pymc_regimes.inputs.tables import TABLES, TableKey, split_key
 from pymc_regimes.inputs.wild import find_wild, without_wild
 
 __all__ = [
     "EXPOSURE",
     "TABLES",
+    "TRIALS",
     "Coded",
     "Coding",
     "Data",
     "Formula",
+    "Holds",
     "Labels",
     "Predictors",
     "Spacing",
+    "TableKey",
     "TimesError",
     "are_same_data",
     "are_unnamed",
@@ -55,7 +66,10 @@ __all__ = [
     "as_pandas",
     "by_label",
     "by_position",
+    "by_stream",
+    "check_symbols",
     "decode",
+    "decode_streams",
     "extended_by",
     "find_wild",
     "first_skipped",
@@ -64,6 +78,7 @@ __all__ = [
     "holds_dates",
     "in_column_order",
     "in_order_of",
+    "is_ordered",
     "is_positions",
     "is_row_numbers",
     "line_up",
@@ -73,12 +88,15 @@ __all__ = [
     "plain_index",
     "plain_symbols",
     "probability_names",
+    "read_cells",
     "read_data",
     "read_exposure",
     "read_index",
     "read_lags",
     "read_like",
     "read_predictors",
+    "read_scalar",
+    "read_streams",
     "read_symbols",
     "repeated_over_time",
     "require_between",
@@ -87,6 +105,7 @@ __all__ = [
     "require_pair",
     "shown_lags",
     "spacing_of",
+    "split_key",
     "users_level",
     "warn_of_position",
     "without_unexposed",

@@ -25,6 +25,7 @@ class Labels:
     rows : where each row stood before sorting, for all series or for each; empty if none moved
     categories : what the values 0, 1, ... stand for, if the data were categorical
     day_first : for dates read from text such as 03/04/2023, whether the day came first
+    stream_symbols : if the columns are a block's streams, the symbols of each; None for numbers
     """
 
     shape: tuple[int, ...]
@@ -34,6 +35,7 @@ class Labels:
     rows: tuple[Ints, ...] = ()
     categories: pd.Index | None = None
     day_first: bool | None = None
+    stream_symbols: tuple[pd.Index | None, ...] = ()
 
     @property
     def n_steps(self) -> int:
@@ -43,6 +45,11 @@ class Labels:
     def symbols(self) -> pd.Index | None:
         """The categories, if they are symbols: a number among those is a name, and not a code."""
         return self.categories if isinstance(self.categories, pd.CategoricalIndex) else None
+
+    @property
+    def of_numbers(self) -> "Labels":
+        """The same rows and series, for other values that stand for themselves."""
+        return replace(self, categories=None, stream_symbols=())
 
     @property
     def is_ragged(self) -> bool:
@@ -135,6 +142,20 @@ class Data:
         """Which times hold no value at all."""
         variable_axes = tuple(range(len(self.labels.shape), self.values.ndim))
         return np.asarray(np.isnan(self.values).all(axis=variable_axes))
+
+    def stream(self, column: int | None) -> "Data":
+        """Give one variable by itself; with None, all."""
+        if column is None:
+            return self
+        symbols = self.labels.stream_symbols[column] if self.labels.stream_symbols else None
+        labels = replace(self.labels.of_numbers, columns=None, categories=symbols)
+        return Data(self.values[..., column], labels)
+
+    def with_stream(self, column: int | None, new: "Data") -> "Data":
+        """Put other values in the place of a `stream`."""
+        values = self.values.copy()
+        values[... if column is None else (..., column)] = new.values
+        return Data(values, self.labels)
 
     def take_series(self, order: Ints) -> "Data":
         """Put the series of a panel in another order."""

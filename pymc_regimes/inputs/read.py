@@ -1,12 +1,10 @@
 """Reading series from NumPy, lists, pandas, polars and xarray."""
 
-import numbers
 import re
 import warnings
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,7 @@ from pymc_regimes.inputs.calendars import as_kind_of, is_dated
 from pymc_regimes.inputs.categories import all_categories, find_categories, widest_of
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.ordering import holds_dates, read_index
-from pymc_regimes.inputs.symbols import Codebook, Ledger, as_symbols
+from pymc_regimes.inputs.symbols import Codebook, Ledger, as_symbols, is_number
 from pymc_regimes.inputs.text_dates import IS_DAY_FIRST, complete_readings, is_text
 
 _FEW_STEPS = 12
@@ -81,6 +79,8 @@ def read_data(
     """
     if isinstance(data, Data):
         return data
+    if multivariate and like is not None and like.stream_symbols:
+        return encode_streams(read_cells(data, argument, like, sort_numbers), like, argument)
     if not multivariate and (like is None or len(like.shape) == 1):
         _warn_if_on_its_side(data, argument)
     data, like = from_polars(data), like or Labels((0,))
@@ -104,24 +104,56 @@ def read_symbols(data: Any, argument: str) -> Data:
     return read_data(data, argument, like=Labels((0,), categories=as_symbols(symbols)))
 
 
-def read_cells(data: Any, argument: str, like: Labels | None = None) -> Data:
+def read_cells(
+    data: Any, argument: str, like: Labels | None = None, sort_numbers: bool = True
+) -> Data:
     """Read a table as `read_data` does, but as objects unless all its cells are finite numbers."""
-    like = replace(like or Labels((0,)), categories=None)
+    like = (like or Labels((0,))).of_numbers
     data = _as_table(from_polars(data), like, True)
     if isinstance(data, pd.DataFrame) and len(data) and data.columns.empty:  # it may give times
         read = read_cells(data.assign(filler=0.0), argument, like)
         return Data(read.values[..., :0], replace(read.labels, columns=data.columns))
     with suppress(TypeError, _InfiniteError):
-        return _Reader(argument, True, like, True, None).read(data)
+        return _Reader(argument, True, like, sort_numbers, None).read(data)
     ledger = Ledger()
-    read = _Reader(argument, True, like, True, ledger).read(data)
+    read = _Reader(argument, True, like, sort_numbers, ledger).read(data)
     return Data(ledger.decode(read.values), read.labels)
 
 
-def is_number(cell: Any) -> bool:
-    """Tell a real number of any type; NumPy counts durations among them."""
-    is_real = isinstance(cell, numbers.Real | Decimal | np.bool_)
-    return is_real and not isinstance(cell, np.timedelta64)
+def in_stream_order(cells: Data, streams: pd.Index, argument: str) -> np.ndarray:
+    """Pick the streams' columns by name, leaving any others out; or else take all by position."""
+    given = cells.labels.columns
+    if given is not None and given.is_unique and streams.isin(given).all():
+        return cells.values[..., given.get_indexer(streams)]
+    if (given is None or isinstance(given, pd.RangeIndex)) and cells.values.shape[-1] == len(
+        streams
+    ):
+        return cells.values
+    found = (
+        f"{cells.values.shape[-1]} column(s)" if given is None else f"the columns {given.tolist()}"
+    )
+    raise ValueError(
+        f"{argument} has {found}, but the streams are {streams.tolist()}. Give a data frame with "
+        "one column of each name."
+    )
+
+
+def encode_streams(cells: Data, like: Labels, argument: str) -> Data:
+    """Put cells in the order of the streams, as numbers and as codes of each one's symbols."""
+    assert like.columns is not None
+    values = in_stream_order(cells, like.columns, argument)
+    labels = replace(cells.labels, columns=like.columns, stream_symbols=like.stream_symbols)
+    encoded = np.empty(values.shape)
+    for i, (name, symbols) in enumerate(zip(like.columns, like.stream_symbols, strict=True)):
+        codebook = None if symbols is None else Codebook(symbols)
+        reader = _Reader(f"{argument}[{name!r}]", False, Labels((0,)), False, codebook)
+        encoded[..., i] = reader._floats(values[..., i], labels)
+    for position in np.argwhere(np.isinf(encoded))[:1]:
+        raise ValueError(
+            f"{argument} is infinite at {labels.place(position)}. Correct the value, or make it "
+            "NaN if it is missing."
+        )
+    return Data(encoded, labels)
 
 
 def as_pandas(data: Any) -> Any:
@@ -152,7 +184,7 @@ def from_polars(data: Any) -> Any:
         return pd.DataFrame({column.name: from_polars(column) for column in data})
     values = data.to_numpy() if data.dtype.is_numeric() else data.to_list()
     if type(data.dtype).__name__ == "Enum":
-        values = pd.Categorical(values, data.dtype.categories.to_list())
+        values = pd.Categorical(values, data.dtype.categories.to_list(), ordered=True)
     return pd.Series(values, name=data.name or None)
 
 

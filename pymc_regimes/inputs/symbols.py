@@ -1,6 +1,7 @@
 """Symbols: observations without size or order, held as their places in a list of them."""
 
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from pymc_regimes._typing import Floats
 from pymc_regimes.inputs.labels import Labels
 
-_MOST_NAMED = 12
+_MOST_NAMED, _MOST_SYMBOLS = 12, 1000
 
 
 class Codebook:
@@ -76,6 +77,12 @@ class Ledger(Codebook):
         return cells[np.nan_to_num(codes, nan=-1).astype(int)]
 
 
+def is_number(cell: Any) -> bool:
+    """Tell a real number of any type; NumPy counts durations among them."""
+    is_real = isinstance(cell, Real | Decimal | np.bool_)
+    return is_real and not isinstance(cell, np.timedelta64)
+
+
 def _can_be_symbol(x: Any) -> bool:
     return isinstance(x, str | np.bool_) or (isinstance(x, Real) and float(x).is_integer())
 
@@ -84,6 +91,26 @@ def as_symbols(symbols: Iterable[Any]) -> pd.Index:
     """Make the categories that mark data as symbols; see `Labels.symbols`."""
     index = pd.Index(list(symbols), tupleize_cols=False)
     return pd.CategoricalIndex(index, categories=index)
+
+
+def check_symbols(symbols: pd.Index, argument: str) -> None:
+    """Refuse too few or too many for a law of symbols, and two that print alike."""
+    names = plain_symbols(symbols).tolist()
+    if len(names) < 2:
+        raise ValueError(
+            f"{argument} has only the symbols {names}, and needs at least two. Give it as a "
+            "pd.Categorical whose categories are all that could occur."
+        )
+    if len(names) > _MOST_SYMBOLS:
+        raise ValueError(
+            f"{argument} has {len(names):,} symbols; the limit is {_MOST_SYMBOLS:,}. Merge the "
+            "rare ones, or use SwitchingPoisson if these are counts."
+        )
+    for name in pd.Index(names)[pd.Index(names).duplicated()]:
+        raise ValueError(
+            f"{argument} holds both the text {name!r} and a value that prints like it. Give all "
+            "the symbols one type."
+        )
 
 
 def plain_symbols(symbols: pd.Index) -> np.ndarray:

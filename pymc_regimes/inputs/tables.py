@@ -8,11 +8,17 @@ import pandas as pd
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.inputs.coding import Coding, read_raw
-from pymc_regimes.inputs.exposure import EXPOSURE, read_exposure, without_unexposed
 from pymc_regimes.inputs.factors import read_columns, with_levels
 from pymc_regimes.inputs.formulas import Formula
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.predictors import Predictors
+from pymc_regimes.inputs.sizes import (
+    EXPOSURE,
+    TRIALS,
+    read_exposure,
+    within_trials,
+    without_unexposed,
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class _Exposures(TableKind):
     has_slopes = False
 
     def read(self, values: Any, like: Labels, shape: tuple[int, ...]) -> Predictors:
-        return read_exposure(values, like, shape)
+        return read_exposure(values, like, shape, self.argument)
 
     def read_new(
         self, values: Any, like: Labels, shape: tuple[int, ...], fitted: Coding
@@ -78,8 +84,20 @@ class _Exposures(TableKind):
         return without_unexposed(observed, values, argument)
 
     def as_argument(self, rows: pd.DataFrame) -> pd.Series:
-        return rows[EXPOSURE]
+        return rows[self.argument]
 
 
-_KINDS = TableKind("X"), TableKind("Z", drives_moves=True), _Exposures(EXPOSURE)
+class _Trials(_Exposures):
+    def with_gaps(self, observed: Data, values: Floats, argument: str) -> Data:
+        return within_trials(observed, values, argument)
+
+
+_KINDS = TableKind("X"), TableKind("Z", drives_moves=True), _Exposures(EXPOSURE), _Trials(TRIALS)
 TABLES = {kind.argument: kind for kind in _KINDS}
+#: What a model holds a table under: its argument, with the number of its stream if it has one.
+TableKey = str | tuple[str, int]
+
+
+def split_key(key: TableKey) -> tuple[str, int | None]:
+    """Give a table's argument and its stream; None if it serves all."""
+    return (key, None) if isinstance(key, str) else key

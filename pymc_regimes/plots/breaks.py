@@ -16,6 +16,7 @@ from pymc_regimes.plots.style import (
     one_series,
     time_axis,
 )
+from pymc_regimes.posterior.fit.measures import Measure
 from pymc_regimes.segmentation import Breaks
 from pymc_regimes.segmentation.table import tabulate_breaks
 
@@ -120,7 +121,7 @@ class _View:
         """Draw it with its fit, breaks and outliers; give the entries for a legend."""
         breaks, times, observed = self.breaks, self.times, self.of(self.breaks.observed)
         positions, outliers = self.own(breaks.positions), self.own(breaks.outliers)
-        draw_series(ax, times, observed)
+        draw_series(ax, times, observed, Measure())
         fitted, name = self.of(breaks.fitted), "fitted"
         if self.own(breaks.periods):  # with the season in it, the curve would hide the change
             fitted, name = self.of(breaks._without_season), "fitted, without the season"

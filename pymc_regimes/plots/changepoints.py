@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_regimes.inputs import plain_symbols, require_choice
+from pymc_regimes.inputs import require_choice
 from pymc_regimes.plots.style import (
     DARK,
     MEDIUM,
@@ -46,8 +46,7 @@ def _draw_observed(ax: Any, fit: Fit, series: Any, variable: Any) -> None:
     if fit.variable_axis and variable is None:
         variable = values.indexes["variable"][0]
     times, shown = one_series(one_variable(values, variable), series)
-    symbols = None if fit.symbols is None else plain_symbols(fit.symbols).tolist()
-    draw_series(ax, times, shown.to_numpy(), symbols, fit.is_whole)
+    draw_series(ax, times, shown.to_numpy(), fit.measure(variable))
     ax.set_ylabel(literal(variable if fit.variable_axis else fit.name))
 
 

@@ -15,6 +15,7 @@ from pymc_regimes.plots.style import (
     legend,
     literal,
     make_axes,
+    mark_angles,
     mark_symbols,
     name_series,
     one_series,
@@ -24,6 +25,7 @@ from pymc_regimes.plots.style import (
     whole_ticks,
 )
 from pymc_regimes.posterior.checking.residuals import sample_autocorrelation
+from pymc_regimes.posterior.fit.measures import Measure
 from pymc_regimes.posterior.forecasting.forecast import Forecast
 
 
@@ -38,7 +40,7 @@ def plot_forecast(
 ) -> Any:
     """Draw a fan chart: the observations, the predictive median and central intervals.
 
-    Symbols have a row each instead, shaded by their probability.
+    Symbols, and zeros and ones, have a row each instead, shaded by their probability.
 
     Parameters
     ----------
@@ -76,20 +78,22 @@ def plot_forecast(
             row.get_legend().remove()
         return np.array(axes)
     [ax], probs = make_axes(ax), np.sort(np.atleast_1d(probs))[::-1]
-    times, observed = one_series(one_variable(forecast.history, variable), series)
+    fit = forecast._fit
+    values = fit.label(fit.data.values, fit.name, per_draw=False, **fit.variable_axis)
+    times, observed = one_series(one_variable(values, variable), series)
     if "series" in forecast.history.dims:  # a short series without dates still has its padding
         member = forecast.history.indexes["series"].tolist().index(observed["series"].item())
-        length = forecast._fit.data.labels.lengths[member]
+        length = fit.data.labels.lengths[member]
         times, observed = times[:length], observed[:length]
     n_ahead = min(one_series(forecast.exact, series)[1].sizes["time"], len(times))
     n_past = max(5 * n_ahead, 20) if history is None else require_count("history", history, 0)
     shown = n_past + n_ahead
     ax.set_ylabel(literal(variable if "variable" in forecast.history.dims else forecast.name))
-    if forecast.symbols is not None:
-        chances = one_series(forecast.probabilities(), series)[1].isel(time=slice(n_ahead))
-        _shade_symbols(ax, cell_edges(times)[-n_ahead - 1 :], chances)
-        codes = chances.indexes["symbol"].astype(object).get_indexer(observed.to_numpy()[-shown:])
-        marks = mark_symbols(ax, times[-shown:], np.where(codes < 0, np.nan, codes))
+    measure = fit.measure(variable)
+    if measure.symbols is not None or measure.n_values == 2:
+        chances = one_series(_chances(forecast, variable, measure), series)[1]
+        _shade_symbols(ax, cell_edges(times)[-n_ahead - 1 :], chances.isel(time=slice(n_ahead)))
+        marks = mark_symbols(ax, times[-shown:], observed.to_numpy()[-shown:])
         annotate(ax, observed, [(marks, "observed")])
         return ax
     levels = np.r_[(1 - probs) / 2, (1 + probs) / 2, 0.5]
@@ -102,14 +106,41 @@ def plot_forecast(
     elif len(ahead) == 1:  # a band needs some width to show
         ahead = np.array([ahead[0] + share * (times[-1] - times[-2]) for share in (-0.3, 0.3)])
         bounds = bounds.isel(time=[0, 0])
-    entries = [(*ax.plot(times[-shown:], observed[-shown:], color=INK, linewidth=1), "observed")]
-    entries.append((*ax.plot(ahead, bounds[-1], color=colour(0)), "median"))
+    past, turns = (times[-shown:], observed.to_numpy()[-shown:]), np.zeros(1)
+    if measure.is_angle:  # what leaves the axis at one end comes back at the other
+        entries = [(mark_angles(ax, *past), "observed")]
+        bounds = bounds + (np.unwrap(bounds[-1]) - bounds[-1].to_numpy())
+        turns = (
+            2 * np.pi * np.arange(np.floor(-bounds.max() / 2 / np.pi), 1 - bounds.min() / 2 / np.pi)
+        )
+    elif measure.rows is not None:
+        entries = [(mark_symbols(ax, *past), "observed")]
+        symbol_ticks(ax, measure.rows)
+    else:
+        entries = [(ax.plot(*past, color=INK, linewidth=1)[0], "observed")]
+    [median, *_] = [ax.plot(ahead, bounds[-1] + turn, color=colour(0))[0] for turn in turns]
+    entries.append((median, "median"))
     for i, prob in enumerate(probs):
         style = {"color": colour(0), "alpha": 0.12 + 0.25 * i / len(probs), "linewidth": 0}
-        area = ax.fill_between(ahead, bounds[i], bounds[i + len(probs)], **style)
+        for turn in turns:
+            area = ax.fill_between(ahead, bounds[i] + turn, bounds[i + len(probs)] + turn, **style)
         entries.append((area, f"{prob:.0%}"))
     annotate(ax, observed, entries)
     return ax
+
+
+def _chances(forecast: Forecast, variable: Any, measure: Measure) -> xr.DataArray:
+    """Give the probability of each row of a variable of symbols, or of zeros and ones."""
+    if measure.symbols is None:
+        ones = one_variable(forecast._like_a_draw(forecast._outcomes.means), variable)
+        return (
+            xr.concat([1 - ones, ones], "symbol")
+            .assign_coords(symbol=[0, 1])
+            .transpose(..., "symbol")
+        )
+    chances = one_variable(forecast.probabilities(), variable)
+    is_text = chances["symbol"].dtype.kind in "UO"
+    return chances.sel(symbol=[str(x) if is_text else x for x in measure.rows or ()])
 
 
 def _shade_symbols(ax: Any, edges: np.ndarray, chances: xr.DataArray) -> None:

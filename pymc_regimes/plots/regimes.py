@@ -7,7 +7,6 @@ import pymc as pm
 import xarray as xr
 
 from pymc_regimes._typing import Floats, InferenceData, Ints
-from pymc_regimes.inputs import plain_symbols
 from pymc_regimes.plots.style import (
     cell_edges,
     colour,
@@ -50,10 +49,14 @@ def _choose_series(fit: Fit, found: xr.DataArray, series: Any, n_variables: int)
     return names
 
 
-def _draw_means(ax: Any, times: np.ndarray, levels: Floats, likeliest: Ints) -> None:
+def _draw_means(
+    ax: Any, times: np.ndarray, levels: Floats, likeliest: Ints, is_angle: bool
+) -> None:
     edges = cell_edges(times).repeat(2)[1:-1]
     for regime, level in enumerate(levels.T):
         shown = np.where(likeliest == regime, level, np.nan)
+        if is_angle:  # no line across the axis where it wraps round
+            shown[1:][abs(np.diff(shown)) > np.pi] = np.nan
         is_flat = len(np.unique(shown[~np.isnan(shown)])) <= 1
         points = (edges, shown.repeat(2)) if is_flat else (times, shown)
         ax.plot(*points, color=colour(regime), linewidth=1.8, solid_capstyle="butt")
@@ -127,19 +130,20 @@ def plot_regimes(
         table = regime_levels(fit)
         levels = fit.label(table, "level", per_draw=False, state=fit.regime_names, **columns)
     axes = make_axes(ax, heights, sharex=len(chosen) == 1)
-    rows, symbols = iter(axes), None if fit.symbols is None else plain_symbols(fit.symbols).tolist()
+    rows = iter(axes)
     for member in chosen:
         times, probabilities = one_series(found, member)
         edges, (likeliest, lead) = cell_edges(times), _likeliest(probabilities.to_numpy())
         for name, row in zip(variables, rows, strict=False):
             shown = one_series(values, member)[1]
             shown = shown if name is None else one_variable(shown, name)
-            draw_series(row, times, shown.to_numpy(), symbols, fit.is_whole)
+            measure = fit.measure(name)
+            draw_series(row, times, shown.to_numpy(), measure)
             shade(row, edges, likeliest, lead)
-            if levels is not None and shown.ndim == 1:
+            if levels is not None and shown.ndim == 1 and measure.symbols is None:
                 own = one_series(levels, member)[1]
                 own = own.sel(variable=name) if fit.variable_axis else own[..., 0]
-                _draw_means(row, times, own.to_numpy(), likeliest)
+                _draw_means(row, times, own.to_numpy(), likeliest, measure.is_angle)
             row.set_ylabel(literal(fit.name if name is None else name))
             time_axis(row, edges)
             if name == variables[0]:

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_regimes._angles import wrapped
 from pymc_regimes.inputs import plain_index, require_choice
+from pymc_regimes.posterior.fit.measures import Measure
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
@@ -89,20 +91,30 @@ def mark_symbols(ax: Any, times: np.ndarray, codes: np.ndarray) -> Any:
     return ax.plot(times, codes, linestyle="", color=INK, **style)[0]
 
 
-def draw_series(
-    ax: Any, times: np.ndarray, values: np.ndarray, symbols: Any = None, is_whole: bool = False
-) -> None:
-    """Draw observations, or the codes of ``symbols``."""
-    if symbols is not None:
+def mark_angles(ax: Any, times: np.ndarray, angles: np.ndarray) -> Any:
+    """Mark angles from -pi to pi; a line would cross the whole axis wherever they wrap round."""
+    ax.set_yticks([-np.pi, 0, np.pi], ["\N{MINUS SIGN}π", "0", "π"])
+    ax.set_ylim(-1.08 * np.pi, 1.08 * np.pi)
+    return ax.plot(
+        times, wrapped(angles), ".", color=INK, markersize=3 if len(times) < 1000 else 1
+    )[0]
+
+
+def draw_series(ax: Any, times: np.ndarray, values: np.ndarray, measure: Measure) -> None:
+    """Draw observations, or the codes of symbols."""
+    if measure.rows is not None:
         mark_symbols(ax, times, values)
-        symbol_ticks(ax, symbols)
+        symbol_ticks(ax, measure.rows)
+        return
+    if measure.is_angle:
+        mark_angles(ax, times, values)
         return
     ax.plot(times, values, color=INK, linewidth=0.9 if len(times) < 1000 else 0.4)
     if values.ndim == 1:
         beside = np.isnan(np.pad(values, 1, constant_values=np.nan))
         if (is_alone := beside[:-2] & beside[2:] & ~beside[1:-1]).any():  # a line would miss it
             ax.plot(times[is_alone], values[is_alone], ".", color=INK, markersize=2)
-    if is_whole:
+    if measure.is_whole:
         whole_ticks(ax.yaxis)
 
 

@@ -36,6 +36,34 @@ OBSERVATIONS = {
     "counts": 3 * _WHOLES + _RNG.poisson(2, N_ROWS),
     "positives": pd.Series(10 * np.exp(_REALS[:, 0] / 3), _DATES),
 }
+_IS_AT_EDGE = _RNG.random(N_ROWS) < 0.15
+TRIALS = pd.Series(_RNG.integers(5, 9, N_ROWS), _DATES)
+OBSERVATIONS |= {
+    "amounts": OBSERVATIONS["positives"].mask(_IS_AT_EDGE, 0.0),
+    "proportions": (1 / (1 + np.exp(1.5 - OBSERVATIONS["reals"] / 2))).mask(_IS_AT_EDGE, TRUE_PATH),
+    "angles": (OBSERVATIONS["reals"] / 2) % (2 * np.pi),
+    "grades": _WHOLES,
+    "binary": 1 * (_WHOLES > 2),
+}
+#: For a likelihood that takes a ``family``: each one, with its kind of observation.
+LAWS = {
+    "normal": "reals",
+    "student": "reals",
+    "lognormal": "positives",
+    "gamma": "amounts",
+    "beta": "proportions",
+    "binomial": "grades",
+    "poisson": "counts",
+    "negative_binomial": "counts",
+    "von_mises": "angles",
+    "categorical": "symbols",
+    "ordinal": "grades",
+    "streams": "streams",
+}
+STREAMS = {"step": "gamma", "turn": "von_mises", "call": "categorical", "fed": "binomial"}
+OBSERVATIONS["streams"] = pd.concat(
+    [OBSERVATIONS[x] for x in ("amounts", "angles", "symbols", "binary")], axis=1, keys=STREAMS
+)
 
 
 def _required(n_regimes):
@@ -60,7 +88,9 @@ def _required(n_regimes):
 
 #: The kinds that have units and no natural zero, and all that have units.
 MEASURED = "vectors", "reals"
-WITH_UNITS = *MEASURED, "positives"
+WITH_UNITS = *MEASURED, "positives", "amounts"
+#: The kinds in which any large number may stand.
+UNBOUNDED = *WITH_UNITS, "counts"
 
 #: Optional arguments that select other code. A family's full form has all of those that it takes.
 OPTIONS = {
@@ -117,13 +147,15 @@ class Case:
     is_of_chain: bool = False
     is_full: bool = False
     is_pooled: bool = False
+    law: str = ""
 
     @property
     def family(self):
         return self.chain if self.is_of_chain else self.likelihood
 
     def __str__(self):
-        return self.family.__name__ + "-full" * self.is_full + "-pooled" * self.is_pooled
+        name = "-".join(filter(None, [self.family.__name__, self.law]))
+        return name + "-full" * self.is_full + "-pooled" * self.is_pooled
 
     @property
     def has_regimes(self):
@@ -131,7 +163,25 @@ class Case:
 
     @property
     def kind(self):
-        return _kind_of(self.likelihood)
+        return LAWS[self.law] if self.law else _kind_of(self.likelihood)
+
+    @property
+    def has_noise(self):
+        """Whether a parameter beside its line can switch."""
+        return self.law not in ("binomial", "poisson", "categorical")
+
+    @property
+    def pooled_terms(self):
+        return ["mean", *["sigma"] * (self.has_noise and self.law != "ordinal")]
+
+    @property
+    def _of_its_law(self):
+        """The arguments that its ``law`` decides."""
+        if not self.law:
+            return {}
+        own = {"family": STREAMS if self.law == "streams" else self.law}
+        own |= {"trials": TRIALS if self.is_full else 5} if self.law == "binomial" else {}
+        return own | ({} if self.kind == "counts" else {"exposure": None})
 
     @property
     def observed(self):
@@ -140,7 +190,8 @@ class Case:
     @property
     def tables(self):
         """The arguments, besides ``observed``, that have a row for each time."""
-        found = _arguments(self.family, self.is_full, 2, {"name": "", "chain": 0, "observed": 0})
+        given = {"name": "", "chain": 0, "observed": 0} | self._of_its_law
+        found = _arguments(self.family, self.is_full, 2, given)
         found |= {"X": PREDICTORS} if self.is_pooled and "X" in parameters_of(self.family) else {}
         return {name: x for name, x in found.items() if isinstance(x, pd.Series | pd.DataFrame)}
 
@@ -160,6 +211,7 @@ class Case:
         if self.is_pooled:
             terms = ["mean", "rain"] if "X" in self.tables else ["mean", "sigma"]
             given = as_panel(self.tables | given) | {"by_series": self.is_of_chain or terms}
+        given = self._of_its_law | given
         with pm.Model(coords=coords) as model:
             if self.has_regimes:
                 is_full = self.is_full and self.is_of_chain
@@ -201,7 +253,8 @@ def cases_of(family):
     else:
         fields = {}
     forms = (False, True) if fields and OPTIONS.keys() & parameters_of(family).keys() else (False,)
-    return [Case(**fields, is_full=x) for x in forms] if fields else []
+    laws = LAWS if fields and "family" in parameters_of(family) else [""]
+    return [Case(**fields, is_full=x, law=law) for law in laws for x in forms] if fields else []
 
 
 def _as_class(x):

@@ -6,7 +6,7 @@ import pytensor
 import pytest
 
 import pymc_regimes as pr
-from tests.battery.families import MEASURED, N_ROWS, TRUE_PATH, WITH_UNITS, parameters_of
+from tests.battery.families import MEASURED, N_ROWS, TRUE_PATH, UNBOUNDED, WITH_UNITS, parameters_of
 from tests.battery.fitting import assert_alike, fit, fitted, scores
 from tests.helpers import observed_logp
 from tests.mcmc import LIMIT
@@ -39,7 +39,7 @@ def test_an_offset_in_the_observations_costs_nothing(case):
 
 
 def test_an_offset_in_the_predictors_costs_nothing(case):
-    tables = {name: x + 1e9 for name, x in case.tables.items() if name != "exposure"}
+    tables = {name: x + 1e9 for name, x in case.tables.items() if name in ("X", "Z")}
     if not tables:
         pytest.skip("It has no predictors.")
     assert_alike(scores(*refit(case, **tables)), scores(*fitted(case)))
@@ -56,8 +56,8 @@ def test_counts_may_be_huge(case):
 
 @pytest.mark.parametrize("dtype", ["int16", "float32", "Int64", "object"])
 def test_the_type_of_the_numbers_changes_nothing(case, dtype):
-    if case.kind == "symbols":
-        pytest.skip("Its observations are not numbers.")
+    if case.kind in ("symbols", "streams", "proportions"):
+        pytest.skip("Its observations cannot be whole numbers.")
     whole = (case.observed * (10 if case.kind in MEASURED else 1)).round().astype(float)
     found, expected = (case.build(observed=x) for x in (whole.astype(dtype), whole))
     assert observed_logp(found) == observed_logp(expected)
@@ -104,8 +104,8 @@ def test_gaps_and_ties_give_a_sound_fit(case):
 
 
 def test_the_summary_names_a_wild_value(case):
-    if case.kind == "symbols":
-        pytest.skip("Symbols have no size.")
+    if case.kind not in UNBOUNDED:
+        pytest.skip("No value that it takes is wild.")
     observed, code = case.observed.copy(), -9999 if case.kind in MEASURED else 9999
     observed.iloc[WILD_ROW] = code
     model, idata = refit(case, observed=observed)

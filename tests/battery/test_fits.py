@@ -29,7 +29,7 @@ def other_data(case):
     """Give arguments under which the same draws would mean something else."""
     yield {"observed": case.observed.iloc[::-1].set_axis(case.observed.index)}
     for name, table in ({"observed": case.observed} | case.tables).items():
-        if table.ndim == 2:
+        if table.ndim == 2 and not (name == "observed" and case.law):  # streams go by name
             yield {name: table.iloc[:, ::-1]}
             yield {name: table.set_axis(table.columns[::-1], axis=1)}
         if name != "observed":

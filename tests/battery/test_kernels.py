@@ -23,7 +23,8 @@ ORDER = np.array([2, 0, 1])
 def forms_of(cases):
     """Give each case; a full one also on a ragged panel, and with only its noise switching."""
     for case in cases:
-        yield pytest.param((case, {}), id=str(case), marks=[pytest.mark.quick] * (not case.is_full))
+        is_quick = not case.is_full and case.law in ("", "streams")
+        yield pytest.param((case, {}), id=str(case), marks=[pytest.mark.quick] * is_quick)
         if case.is_full:
             rows = {"observed": case.observed} | case.tables
             panel = {name: {"long": x, "short": x[:30]} for name, x in rows.items()}
@@ -33,7 +34,7 @@ def forms_of(cases):
             terms |= {"lags": [1, 3]} if "lags" in parameters_of(case.family) else {}
             yield pytest.param((case, terms), id=f"{case}-terms")
         if case.is_full and "by_series" in parameters_of(case.family):
-            terms = True if case.is_of_chain else ["mean", "sigma", *["rain"] * ("X" in rows)]
+            terms = True if case.is_of_chain else [*case.pooled_terms, *["rain"] * ("X" in rows)]
             pooled = (
                 panel
                 | {"by_series": terms}
@@ -45,7 +46,8 @@ def forms_of(cases):
             )
             yield pytest.param((case, pooled), id=f"{case}-pooled")
         if case.is_full and "switching" in parameters_of(case.family):
-            yield pytest.param((case, {"switching": "sigma"}), id=f"{case}-shared")
+            if case.has_noise:
+                yield pytest.param((case, {"switching": "sigma"}), id=f"{case}-shared")
             yield pytest.param((case, {"switching": "mean"}), id=f"{case}-means")
 
 

@@ -14,6 +14,7 @@ SECTIONS = {
     "counting": "counting.run",
     "counts": "counts.run",
     "pooling": "pooling.run",
+    "laws": "laws.run",
     "var": "var.run",
     "garch": "garch.run",
     "first_run": "first_run.run",

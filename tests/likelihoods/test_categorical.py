@@ -224,9 +224,9 @@ def test_forecasts_are_symbols_with_exact_probabilities_and_scores(tmp_path):
     assert scores.iloc[1].drop("mode").isna().all()
     saved = xr.load_dataset(pr.to_netcdf(outlook.predictions, tmp_path / "draws.nc"))
     assert_array_equal(saved["y"], outlook.predictions["y"])
-    with pytest.raises(TypeError, match="no order"):
+    with pytest.raises(TypeError, match="no quantiles"):
         outlook.quantiles(0.5)
-    with pytest.raises(TypeError, match="no order"):
+    with pytest.raises(TypeError, match="no quantiles"):
         outlook.expected_shortfall()
     with pytest.raises(TypeError, match="draws holds symbols"):
         pr.crps(outlook.predictions["y"], ["dry", "dry"])

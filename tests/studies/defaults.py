@@ -10,7 +10,7 @@ import pymc as pm
 
 import pymc_regimes as pr
 from tests.helpers import shared_table
-from tests.studies import counts, terms
+from tests.studies import counts, laws, terms
 
 SEEDS, LIMIT = range(3), 1.03
 
@@ -145,6 +145,7 @@ MODELS = {
     ),
     **counts.MODELS,
     **terms.MODELS,
+    **laws.MODELS,
 }
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_regimes import kernels
@@ -23,35 +24,61 @@ from pymc_regimes.blocks.priors import places_of
 from pymc_regimes.blocks.specification import Of, Parameter
 
 
+def _unchanged(y: Floats, *extras: Floats) -> Floats:
+    return y.copy()
+
+
+def _nothing(y: Floats, *extras: Floats) -> Floats:
+    return np.zeros_like(y)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Law:
     """How an observation ``y`` depends on its linear predictor ``eta``.
 
     Its kernels take a ``batch``: the first ``size`` entries of ``y`` and ``eta``, all of one
     regime; that regime's ``parameters``, in the order in which they were added to the model; and
-    the law's ``constants``. A ``y`` may be NaN, and its results are then ignored.
+    the law's ``constants``. Its ``extras`` hold a row for each of `GLMBlock.extras`. A ``y`` may
+    be NaN, and its results are then ignored.
 
     Attributes
     ----------
     log_density : writes ``batch.log_density``. Unless ``batch.is_whole``, it may leave out any
         terms that lack ``eta``
-    moments : sets ``batch.mean`` and ``batch.sd`` at ``eta[0]``, to tell regimes apart
+    moments : sets ``batch.mean`` and ``batch.sd`` at ``eta[0]``, to tell regimes apart; and
+        ``batch.features``, if the block has any after its slopes
     derivatives : writes the log density's slope in ``eta`` to ``batch.scores``, and minus its
         curvature, or the expectation of that, to ``batch.weights``. The update is then by
         Metropolis, and draws the law's parameters too; they must be positive
     augment : stands instead of ``derivatives`` where latent variables make the law normal. It takes
         the block's record, draws those and the law's parameters, and calls `exact.set_normal_law`
+    guess : takes the block's record, and writes ``guesses`` that suit the path better than ``link``
+    cells : quicker kernels than those of `cells`, for a pool
     link : gives a rough ``eta`` for each ``y`` by itself, from which Newton's method starts
-    log_base : gives the terms of the log density in ``y`` alone, if ``log_density`` lacks them
+    log_base : gives the terms of the log density in ``y`` alone, if ``log_density`` lacks them.
+        Both take any extras as further arguments
     """
 
     log_density: Any
     moments: Any
     derivatives: Any = None
     augment: Any = None
-    link: Callable[[Floats], Floats] = np.array
-    log_base: Callable[[Floats], Floats] = np.zeros_like
+    guess: Any = None
+    cells: tuple[Any, Any] | None = None
+    link: Callable[..., Floats] = _unchanged
+    log_base: Callable[..., Floats] = _nothing
     constants: tuple[float, ...] = ()
+
+
+def _patterns(rows: list[Floats]) -> Ints:
+    """Number the distinct columns of a table; give nothing if few of them repeat."""
+    patterns = np.zeros(rows[0].size, np.int64)
+    for row in rows:
+        codes, values = pd.factorize(row, use_na_sentinel=False)
+        patterns, found = pd.factorize(patterns * len(values) + codes)
+        if 2 * len(found) > patterns.size:
+            return np.zeros(0, np.int64)
+    return patterns.astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +99,16 @@ class GLMBlock(LinearBlock):
     def offsets(self, model: pm.Model, data: Observed) -> Floats:
         """Give the known part of each linear predictor, with all series end to end."""
         return np.zeros(data.y.size)
+
+    def extras(self, model: pm.Model, data: Observed) -> list[Floats]:
+        """Give whatever else the law needs to know of each observation, such as its trials."""
+        return []
+
+    def count_regimes(self, values: Values) -> int:
+        """Say how many regimes there is room for."""
+        return next(
+            len(values[role]) for role, x in self.parameters.items() if x.regime_axes == (0,)
+        )
 
     @property
     def _law_parameters(self) -> dict[str, Parameter]:
@@ -99,7 +136,7 @@ class GLMBlock(LinearBlock):
         own = [x.regime_axes for x in self._law_parameters.values()]
         spread_differs = any(own) or (not own and self.linear.switches is None)
         flags = [self.switches.any(), spread_differs, *self.switches[1:]]
-        return [name for name, flag in zip(super().orders, flags, strict=True) if flag]
+        return [name for name, flag in zip(super().orders, flags, strict=False) if flag]
 
     @property
     def work(self) -> int:
@@ -111,19 +148,17 @@ class GLMBlock(LinearBlock):
         return {name: x.reshape(len(x), -1) for name, x in own.items()}
 
     def kernels(self) -> Kernels:
-        from pymc_regimes.blocks.glm import exact, lines
+        from pymc_regimes.blocks.glm import cells, exact, lines
 
         law = self.law()
         update = (law.augment, exact.draw_lines) if law.augment else self._metropolis_update()
-        note_cells, fit_cells = self._cell_kernels() if self.pool else (None, None)
-        own = {"update": (*update, note_cells), "fit_cells": fit_cells}
-        return Kernels(tabulate=lines.tabulate, describe=lines.describe, **own)
-
-    def _cell_kernels(self) -> tuple[Any, Any]:
-        """Give a kernel that ends the update by preparing for ``fit_cells``, and that one."""
-        from pymc_regimes.blocks.glm import cells
-
-        return cells.note_cells, cells.fit_cells
+        note_cells, fit_cells = law.cells or (cells.note_cells, cells.fit_cells)
+        return Kernels(
+            tabulate=lines.tabulate,
+            update=(law.guess, *update, note_cells if self.pool else None),
+            describe=lines.describe,
+            fit_cells=fit_cells if self.pool else None,
+        )
 
     def _metropolis_update(self) -> tuple[Any, ...]:
         from pymc_regimes.blocks.glm import metropolis, relocation
@@ -137,21 +172,29 @@ class GLMBlock(LinearBlock):
             stages.append(metropolis.select)
         if self._law_parameters:
             stages.append(metropolis.draw_parameters)
-        is_apart = not self.is_joint and all(x.regime_axes for x in self._law_parameters.values())
-        if is_apart and self.is_exchangeable and not self.pool:
+        if self.can_relocate:
             stages.append(relocation.relocate)
         return tuple(stages)
+
+    @property
+    def can_relocate(self) -> bool:
+        """Whether each regime has parameters of its own, which a break can take along."""
+        is_apart = not self.is_joint and all(x.regime_axes for x in self._law_parameters.values())
+        return is_apart and self.is_exchangeable and not self.pool
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         [data], linear, law = series, self.linear, self.law()
         y, offsets = data.y.ravel(), self.offsets(model, data)
         rows = np.ascontiguousarray(np.nan_to_num(self.rows(model, data)))
         shares = ~np.isnan(y) / max((~np.isnan(y)).sum(), 1)
-        layout = self._layout(places_of(values))
+        extras = np.nan_to_num(np.reshape(self.extras(model, data), (-1, y.size)))
+        layout = self._layout(places_of(values), self.count_regimes(values))
         batch = kernels.compiler.record.Record(
             **{x: np.zeros(y.size) for x in ("y", "eta", "log_density", "scores", "weights")},
             size=0,
-            parameters=np.zeros(len(self._law_parameters)),
+            extras=np.zeros(extras.shape),
+            features=np.zeros(len(self.features) - len(rows) - 1),
+            parameters=np.zeros(layout["law_entries"].shape[1]),
             constants=np.array(law.constants, float),
             is_whole=True,
             mean=0.0,
@@ -167,8 +210,12 @@ class GLMBlock(LinearBlock):
             "batch": batch,
             "rows": rows,
             "offsets": offsets,
-            "guesses": law.link(np.nan_to_num(y)),
-            "log_base": law.log_base(np.nan_to_num(y)),
+            "extras": extras,
+            "times": np.arange(y.size),
+            "patterns": np.arange(0) if law.augment else _patterns([y, offsets, *rows, *extras]),
+            "guesses": law.link(np.nan_to_num(y), *extras),
+            "log_base": law.log_base(np.nan_to_num(y), *extras),
+            "typical_extras": extras @ shares,
             "levels": np.r_[1.0, rows[1:] @ shares],
             "typical_offset": float(offsets @ shares),
             "scale": linear.scale,
@@ -200,7 +247,8 @@ class GLMBlock(LinearBlock):
             rows=np.zeros((size, n_series * n_steps)),
             lines=np.zeros((n_regimes, n_series, size)),
             products=np.zeros((n_regimes, n_series, size + 1, size + 1)),
-            **{name: np.zeros(n_series * n_steps) for name in ("y", "offsets")},
+            **{name: np.zeros(n_series * n_steps) for name in ("repeats", "offsets")},
+            times=np.zeros(n_series * n_steps, np.int64),
             **{name: np.zeros((n_regimes, n_series)) for name in ("counts", "sigmas")},
         )
 
@@ -235,19 +283,19 @@ class GLMBlock(LinearBlock):
         couplings = np.vstack([0 * gaps[0], gaps[1:], 0 * gaps[0]])[pool.targets].T
         return PoolLayout(population, shifts, couplings)
 
-    def _layout(self, places: dict[str, Ints]) -> dict[str, Any]:
+    def _layout(self, places: dict[str, Ints], n_regimes: int) -> dict[str, Any]:
         """Say where each value lies and in which group, and make room for the groups' normal laws.
 
         A joint group has the shared coefficients first, and then each regime's own in turn.
         """
-        by_regime = (places[role] for role, x in self.parameters.items() if x.regime_axes == (0,))
-        n_regimes, switches = len(next(by_regime)), self.switches
+        switches = self.switches
         entries = np.empty((n_regimes, switches.size), np.int64)
         for role, terms in self.linear.parts.items():
             entries[:, terms] = places[role].reshape(-1, terms.size)
-        law_entries = np.empty((n_regimes, len(self._law_parameters)), np.int64)
-        for i, role in enumerate(self._law_parameters):
-            law_entries[:, i] = places[role]
+        law_entries = np.empty((n_regimes, 0), np.int64)
+        for role, x in self._law_parameters.items():
+            rows = places[role].reshape(n_regimes if x.regime_axes else 1, -1)
+            law_entries = np.hstack([law_entries, rows.repeat(n_regimes // len(rows), 0)])
 
         shared, own = np.flatnonzero(~switches), np.flatnonzero(switches)
         members, terms = entries, own
@@ -258,7 +306,7 @@ class GLMBlock(LinearBlock):
         columns[members] = np.arange(terms.size)
         return {
             "entries": entries,
-            "law_entries": law_entries,
+            "law_entries": np.ascontiguousarray(law_entries),
             "members": members,
             "terms": terms,
             "columns": columns[entries],

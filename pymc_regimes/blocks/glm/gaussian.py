@@ -12,15 +12,25 @@ from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.blocks.glm.lines import n_columns, n_groups
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
 from pymc_regimes.kernels.numerics.linear import solve_upper, triangularise
-from pymc_regimes.kernels.numerics.priors import arguments_of
+from pymc_regimes.kernels.numerics.priors import VON_MISES, arguments_of
 from pymc_regimes.kernels.numerics.random import accepts, normal_draw
 from pymc_regimes.kernels.numerics.selection import flip, is_in, proposed_flips
+
+_UNIFORM_PRECISION = 3 / np.pi**2  # of an angle
+
+
+@inlined
+def is_angle(block: Fields, entry: int) -> bool:
+    return block.priors.kinds[entry] == VON_MISES
 
 
 @inlined
 def _normal_prior(block: Fields, entry: int, centre: float) -> tuple[float, float]:
-    """Give a coefficient's prior mean and sd; for a log rate, those that match at the centre."""
+    """Give a coefficient's prior mean and sd; if it is not normal, those that suit the centre."""
     first, second = arguments_of(block.priors, entry)
+    if is_angle(block, entry):
+        precision = second + _UNIFORM_PRECISION
+        return centre + second * np.sin(first - centre) / precision, precision**-0.5
     if not block.is_logged:
         return first, second
     curvature = second * np.exp(centre)

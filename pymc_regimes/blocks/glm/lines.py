@@ -8,6 +8,8 @@
 
 A *cell* is one regime of one series. If nothing varies by series, all count as one.
 
+Observations of one *pattern* have the same data and predictors, so in a cell one serves for all.
+
 If the block ``is_logged``, its one coefficient is a rate, and a line holds the logarithm.
 """
 
@@ -24,13 +26,13 @@ from pymc_regimes.kernels.numerics.selection import is_in
 
 class Points(NamedTuple):
     """A group's observations. Those from ``bounds[i]`` on are of one cell, with its law's
-    ``parameters[i]``; ``matrix`` is column by observation."""
+    ``parameters[i]``; ``matrix`` is column by observation. Each stands for its ``repeats``."""
 
     times: Ints
+    repeats: Floats
     bounds: Ints
     parameters: Floats
     matrix: Floats
-    y: Floats
     offsets: Floats
 
 
@@ -141,7 +143,7 @@ def predict(offsets: Floats, line: Floats, matrix: Floats) -> Floats:
 
 
 @kernel
-def points_at(block: Fields, times: Ints, bounds: Ints, first: int) -> Points:
+def points_at(block: Fields, times: Ints, repeats: Floats, bounds: Ints, first: int) -> Points:
     """Gather some times, which ``bounds`` share out among the cells of regimes from ``first`` on.
 
     Their offsets include each series' departure.
@@ -161,12 +163,30 @@ def points_at(block: Fields, times: Ints, bounds: Ints, first: int) -> Points:
                 own_offsets[t] += shift * target[t]
         for j, x in enumerate(cell_parameters(block, k, series)):
             parameters[c, j] = x
-    return Points(times, bounds, parameters, matrix, gathered(block.y, times), offsets)
+    return Points(times, repeats, bounds, parameters, matrix, offsets)
 
 
 @kernel
-def times_by_cell(block: Fields, first: int, n_regimes: int) -> tuple[Ints, Ints]:
-    """List some regimes' observed times, by regime and then series, and where each cell begins."""
+def _merge_repeats(patterns: Ints, times: Ints, repeats: Floats, bounds: Ints) -> int:
+    """Keep only the first time of each pattern in a cell, and count them; give how many stay."""
+    places, size, start = np.full(patterns.max() + 1, -1), 0, 0
+    for c in range(bounds.size - 1):
+        for t in times[start : bounds[c + 1]]:
+            if places[patterns[t]] >= bounds[c]:
+                repeats[places[patterns[t]]] += 1.0
+            else:
+                places[patterns[t]], times[size] = size, t
+                size += 1
+        start, bounds[c + 1] = bounds[c + 1], size
+    return size
+
+
+@kernel
+def times_by_cell(block: Fields, first: int, n_regimes: int) -> tuple[Ints, Floats, Ints]:
+    """List some regimes' observed times, by regime and then series.
+
+    Also give how many times each stands for, and where each cell begins.
+    """
     y, path, size, n_steps = block.y, block.path, 0, block.y.size // n_series(block)
     times = np.empty(y.size + 1, np.int64)
     bounds = np.zeros(n_regimes * n_series(block) + 1, np.int64)
@@ -177,14 +197,17 @@ def times_by_cell(block: Fields, first: int, n_regimes: int) -> tuple[Ints, Ints
             times[np.uint64(size)] = start + t
             size += (own_path[t] == k) & (own_y[t] == own_y[t])
         bounds[c + 1] = size
-    return times[:size], bounds
+    repeats = np.ones(size)
+    if block.patterns.size:
+        size = _merge_repeats(block.patterns, times, repeats, bounds)
+    return times[:size], repeats[:size], bounds
 
 
 @kernel
 def group_points(block: Fields, g: int) -> Points:
     """Gather the observations that the path gives to a group."""
-    times, bounds = times_by_cell(block, g, block.count if block.is_joint else 1)
-    return points_at(block, times, bounds, g)
+    times, repeats, bounds = times_by_cell(block, g, block.count if block.is_joint else 1)
+    return points_at(block, times, repeats, bounds, g)
 
 
 @kernel
@@ -226,14 +249,28 @@ def noise_factors(block: Fields) -> Floats:
 
 
 @kernel
-def load_batch(block: Fields, y: Floats, eta: Floats, parameters: Floats, is_whole: bool) -> None:
+def load_batch(block: Fields, times: Ints, eta: Floats, parameters: Floats, is_whole: bool) -> None:
     """Hand the law some observations of one cell."""
-    batch = block.batch
-    batch.size, batch.is_whole, own_y, own_eta = y.size, is_whole, batch.y, batch.eta
-    for t in range(y.size):
-        own_y[t], own_eta[t] = y[t], eta[t]
+    batch, y = block.batch, block.y
+    batch.size, batch.is_whole, own_y, own_eta = times.size, is_whole, batch.y, batch.eta
+    for t in range(times.size):
+        own_y[t], own_eta[t] = y[np.uint64(times[t])], eta[t]
+    for j in range(len(block.extras)):
+        source, target = block.extras[j], batch.extras[j]
+        for t in range(times.size):
+            target[t] = source[np.uint64(times[t])]
     for i in range(parameters.size):
         batch.parameters[i] = parameters[i]
+
+
+@kernel
+def batch_density(block: Fields, repeats: Floats) -> float:
+    """Give the log likelihood of the batch that is loaded."""
+    run(block.log_density)
+    log_density, total = block.batch.log_density, 0.0
+    for t in range(repeats.size):
+        total += repeats[t] * log_density[t]
+    return block.power * total
 
 
 @kernel
@@ -243,7 +280,7 @@ def fill_column(block: Fields, column: int, k: int, eta: Floats) -> None:
     for series in range(n_series(block)):
         own = slice(series * n_steps, (series + 1) * n_steps)
         y, table, log_base = block.y[own], block.table[own], block.log_base[own]
-        load_batch(block, y, eta[own], cell_parameters(block, k, series), True)
+        load_batch(block, block.times[own], eta[own], cell_parameters(block, k, series), True)
         run(block.log_density)
         for t in range(n_steps):
             table[t, column] = 0.0 if np.isnan(y[t]) else power * (log_density[t] + log_base[t])
@@ -257,12 +294,14 @@ def tabulate(block: Fields) -> None:
 
 @kernel
 def describe(block: Fields) -> None:
-    """Give each regime's mean and log sigma at the average predictors, and then its slopes.
+    """Give each regime's mean and log sigma at the average predictors, its slopes, and the rest.
 
     They are those of the average series. The population's would be too uncertain, and alike in all
     regimes, to tell the regimes apart.
     """
     batch, features, own = block.batch, block.features, block.cells.line
+    for j, typical in enumerate(block.typical_extras):
+        batch.extras[j, 0] = typical
     for k in range(block.count):
         line, log_factor, batch.eta[0] = np.zeros(own.size), 0.0, block.typical_offset
         for series in range(n_series(block)):
@@ -278,3 +317,5 @@ def describe(block: Fields) -> None:
             batch.parameters[i] = factor * block.priors.values[block.law_entries[k, i]]
         run(block.moments)
         features[0, k], features[1, k] = batch.mean, np.log(batch.sd)
+        for i, x in enumerate(batch.features):
+            features[line.size + 1 + i, k] = x

@@ -5,6 +5,7 @@ nothing to their present values. A Student law there is then an independence pro
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from pymc_regimes.blocks.glm.gaussian import (
     columns_in,
     draw_line,
     expand,
+    is_angle,
     log_evidence,
     posterior,
     select_predictors,
 )
 from pymc_regimes.blocks.glm.lines import (
     Points,
+    batch_density,
     cell_parameters,
     gathered,
     group_line,
@@ -33,9 +36,10 @@ from pymc_regimes.blocks.glm.lines import (
 )
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
 from pymc_regimes.kernels.compiler.record import run
-from pymc_regimes.kernels.numerics.densities import log_normal
+from pymc_regimes.kernels.numerics.densities import log_normal, log_von_mises
 from pymc_regimes.kernels.numerics.priors import arguments_of, draw_unused, log_prior_of
 from pymc_regimes.kernels.numerics.random import accepts, gamma_draw
+from pymc_regimes.kernels.numerics.special import shortest_turn
 
 _MOST_STEPS, _MOST_HALVINGS = 50, 30
 _CLOSE = 0.5  # the squared length of a last Newton step, in standard deviations
@@ -44,22 +48,13 @@ _SLICE_WIDTH = 8.0  # in the logarithm of a law's parameter
 
 
 @kernel
-def _batch_density(block: Fields, y: Floats, eta: Floats, own: Floats, is_whole: bool) -> float:
-    load_batch(block, y, eta, own, is_whole)
-    run(block.log_density)
-    log_density, total = block.batch.log_density, 0.0
-    for t in range(y.size):
-        total += log_density[t]
-    return block.power * total
-
-
-@kernel
 def log_likelihood(block: Fields, points: Points, line: Floats, is_whole: bool) -> float:
     """Give the log likelihood of some points; unless ``is_whole``, only what the line changes."""
     eta, total = predict(points.offsets, line, points.matrix), 0.0
     for i in range(len(points.parameters)):
         own = slice(points.bounds[i], points.bounds[i + 1])
-        total += _batch_density(block, points.y[own], eta[own], points.parameters[i], is_whole)
+        load_batch(block, points.times[own], eta[own], points.parameters[i], is_whole)
+        total += batch_density(block, points.repeats[own])
     return total
 
 
@@ -72,6 +67,8 @@ def _log_posterior(
         first, second = arguments_of(block.priors, block.members[g, j])
         if block.is_logged:
             total += first * line[j] - second * np.exp(line[j])
+        elif is_angle(block, block.members[g, j]):
+            total += log_von_mises(line[j], first, second)
         else:
             total += log_normal(line[j], first, second)
     return total
@@ -88,11 +85,12 @@ def _newton(block: Fields, g: int, points: Points, line: Floats, is_first: bool)
     weights, scores, power = np.empty(eta.size), np.empty(eta.size), block.power
     for i in range(len(points.parameters)):
         own = slice(points.bounds[i], points.bounds[i + 1])
-        load_batch(block, points.y[own], eta[own], points.parameters[i], False)
+        load_batch(block, points.times[own], eta[own], points.parameters[i], False)
         run(block.derivatives)
+        repeats = points.repeats[own]
         for source, target in ((batch.weights, weights[own]), (batch.scores, scores[own])):
             for t in range(target.size):
-                target[t] = power * source[t]
+                target[t] = power * repeats[t] * source[t]
     for t in range(eta.size if is_first else 0):
         scores[t] += weights[t] * (eta[t] - at_line[t])
     expand(block, g, line, points.matrix, weights, scores)
@@ -140,7 +138,13 @@ def propose(block: Fields, g: int, used: Ints, factor: Floats) -> Floats:
 def log_weight(
     block: Fields, g: int, used: Ints, factor: Floats, points: Points, line: Floats, is_whole: bool
 ) -> float:
-    """Give a line's log posterior, less the log density with which `propose` draws it."""
+    """Give a line's log posterior, less the log density with which `propose` draws it.
+
+    An angle counts only within half a turn of the centre, so that each has one density.
+    """
+    for j in used:
+        if is_angle(block, block.members[g, j]) and abs(line[j] - block.centres[g, j]) > np.pi:
+            return -np.inf
     size, freedom, length = used.size, _freedom(used.size), 0.0
     log_proposal = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2)
     for i in range(size):
@@ -162,7 +166,11 @@ def draw_lines(block: Fields) -> float:
         points = group_points(block, g)
         expand_at_mode(block, g, points)
         factor = posterior(block, g, used)
-        current = log_weight(block, g, used, factor, points, group_line(block, g), False)
+        line, centre = group_line(block, g), block.centres[g]
+        for j in used:
+            if is_angle(block, block.members[g, j]):
+                line[j] = centre[j] + shortest_turn(line[j] - centre[j])
+        current = log_weight(block, g, used, factor, points, line, False)
         for _ in range(_N_PROPOSALS):
             line = propose(block, g, used, factor)
             proposed = log_weight(block, g, used, factor, points, line, False)
@@ -203,31 +211,41 @@ def select(block: Fields) -> float:
     return accepted
 
 
+class Seen(NamedTuple):
+    """All the observations as `times_by_cell` lists them, with their linear predictors."""
+
+    times: Ints
+    repeats: Floats
+    bounds: Ints
+    eta: Floats
+
+
 @kernel
-def _log_conditional(block: Fields, entry: int, y: Floats, eta: Floats, bounds: Ints) -> float:
+def _log_conditional(block: Fields, entry: int, seen: Seen) -> float:
     """Give the log density of the logarithm of a law's parameter, up to a constant."""
-    values = block.priors.values
+    values, bounds = block.priors.values, seen.bounds
     total = log_prior_of(block.priors, entry) + np.log(values[entry])
     for c in range(bounds.size - 1):
         own, k = slice(bounds[c], bounds[c + 1]), c // n_series(block)
         for other in block.law_entries[k]:
             if other == entry:
                 parameters = cell_parameters(block, k, c % n_series(block))
-                total += _batch_density(block, y[own], eta[own], parameters, True)
+                load_batch(block, seen.times[own], seen.eta[own], parameters, True)
+                total += batch_density(block, seen.repeats[own])
     return total
 
 
 @kernel
-def _slice_sample(block: Fields, entry: int, y: Floats, eta: Floats, bounds: Ints) -> None:
+def _slice_sample(block: Fields, entry: int, seen: Seen) -> None:
     """The interval is wide, since a density may have a long shelf, as a dispersion's has."""
     values, rng, start = block.priors.values, block.rng, block.priors.values[entry]
-    level = _log_conditional(block, entry, y, eta, bounds) + np.log1p(-rng.random())
+    level = _log_conditional(block, entry, seen) + np.log1p(-rng.random())
     below = _SLICE_WIDTH * rng.random()
     above = _SLICE_WIDTH - below
     while below + above > 1e-12:
         move = (below + above) * rng.random() - below
         values[entry] = start * np.exp(move)
-        if _log_conditional(block, entry, y, eta, bounds) >= level:
+        if _log_conditional(block, entry, seen) >= level:
             return
         below, above = (-move, above) if move < 0.0 else (below, move)
     values[entry] = start
@@ -236,10 +254,10 @@ def _slice_sample(block: Fields, entry: int, y: Floats, eta: Floats, bounds: Int
 @kernel
 def draw_parameters(block: Fields) -> float:
     """Redraw each of the law's parameters, given the lines."""
-    entries, (times, bounds) = block.law_entries, times_by_cell(block, 0, block.count)
-    y, eta = gathered(block.y, times), gathered(predict_along_path(block), times)
+    entries, (times, repeats, bounds) = block.law_entries, times_by_cell(block, 0, block.count)
+    seen = Seen(times, repeats, bounds, gathered(predict_along_path(block), times))
     for i in range(entries.shape[1]):
         is_shared = entries[0, i] == entries[-1, i]
         for k in range(1 if is_shared else block.count):
-            _slice_sample(block, entries[k, i], y, eta, bounds)
+            _slice_sample(block, entries[k, i], seen)
     return 1.0

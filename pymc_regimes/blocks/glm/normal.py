@@ -1,7 +1,6 @@
 """The block of a regression with normal or Student noise, which several families use."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from pymc_regimes.blocks.contract import Values
 from pymc_regimes.blocks.glm.block import GLMBlock, Law
@@ -18,14 +17,9 @@ class RegressionBlock(GLMBlock):
         return 6 * self.linear.mean.size + 20 * ("nu" in self.variables) + 10 * bool(self.pool)
 
     def law(self) -> Law:
-        from pymc_regimes.blocks.glm import normal_law as law
+        from pymc_regimes.blocks.glm import normal_law
 
-        return Law(log_density=law.log_density, moments=law.moments, augment=law.augment)
-
-    def _cell_kernels(self) -> tuple[Any, Any]:
-        from pymc_regimes.blocks.glm import normal_law as law
-
-        return law.note_cells, law.fit_cells
+        return normal_law.LAW
 
     def quantities(self, draws: Values) -> Values:
         return tail_quantities(draws)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats
+from pymc_regimes.blocks.glm import Law
 from pymc_regimes.blocks.glm.exact import set_normal_law
 from pymc_regimes.blocks.glm.lines import (
     gathered,
@@ -118,3 +119,6 @@ def _fit_cells(block: Fields) -> float:
 @kernel
 def fit_cells(block: Fields) -> float:
     return _fit_cells(block)
+
+
+LAW = Law(log_density=log_density, moments=moments, augment=augment, cells=(note_cells, fit_cells))

@@ -55,7 +55,7 @@ def _stretch(block: Fields, cuts: Ints, k: int) -> Points:
     for t in range(cuts[0], cuts[1]):
         times[bounds[1]] = t
         bounds[1] += not np.isnan(block.y[t])
-    return points_at(block, times[: bounds[1]], bounds, k)
+    return points_at(block, times[: bounds[1]], np.ones(bounds[1]), bounds, k)
 
 
 @kernel
@@ -68,7 +68,9 @@ def _log_gain(block: Fields, cuts: Ints, k: int, host: int, is_new: bool) -> flo
         block.priors.values[entry] = draw_from_prior(block.priors, entry)
     points, used = _stretch(block, cuts, k), columns_in(block)
     hosts = gathered(block.priors.values, block.law_entries[host]).reshape(points.parameters.shape)
-    as_hosted = Points(points.times, points.bounds, hosts, points.matrix, points.y, points.offsets)
+    as_hosted = Points(
+        points.times, points.repeats, points.bounds, hosts, points.matrix, points.offsets
+    )
     hosted = log_likelihood(block, as_hosted, group_line(block, host), True)
     expand_at_mode(block, k, points)
     factor = posterior(block, k, used)

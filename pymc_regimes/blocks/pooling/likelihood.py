@@ -90,7 +90,7 @@ class Pooling:
         by_series: Any,
         linear: Linear,
         noise: tuple[str | None, bool],
-        scales: Callable[[LikelihoodBuilder], tuple[float, float]] | None = None,
+        scales: Callable[[], tuple[float, float]] | None = None,
         level: str = "mean",
     ) -> None:
         self._builder, self._linear, size = builder, linear, linear.mean.size
@@ -112,7 +112,7 @@ class Pooling:
         self.pool = Pool(dim, tuple(names), differs, targets, pivots, least)
         chosen = np.array([list(given.values())] * 2)
         if np.isnan(chosen).any():
-            defaults = self._defaults(*(scales or _level_scales)(builder))
+            defaults = self._defaults(*(scales() if scales else _level_scales(builder)))
             chosen = np.where(np.isnan(chosen), defaults[:, targets], chosen)
         self._departures = add_departures(builder, self.pool, [builder.dim], chosen)
 

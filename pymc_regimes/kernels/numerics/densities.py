@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined
+from pymc_regimes.kernels.numerics.special import scaled_bessel
 
 HALF_LOG_TWO_PI = 0.9189385332046727
 
@@ -23,6 +24,12 @@ def log_gamma(x: float, shape: float, rate: float) -> float:
 @inlined
 def log_inverse_gamma(x: float, shape: float, rate: float) -> float:
     return log_gamma(1.0 / x, shape, rate) - 2.0 * np.log(x)
+
+
+@inlined
+def log_von_mises(x: float, direction: float, concentration: float) -> float:
+    height = concentration * (np.cos(x - direction) - 1.0)
+    return height - np.log(2 * np.pi * scaled_bessel(0, concentration))
 
 
 @inlined

@@ -18,3 +18,11 @@ def departure(pool: Fields, series: int, cell: int, term: int) -> float:
 def span(chosen: int, size: int) -> tuple[int, int]:
     """Give the range of the series or cells that a pool asks about; -1 asks about all."""
     return (0, size) if chosen < 0 else (chosen, chosen + 1)
+
+
+@inlined
+def places(pool: Fields, series: int, cell: int, term: int) -> tuple[int, int]:
+    """Give the entries of an offset and of its spread; the common ones if it has no other."""
+    if cell < 0 or pool.own_spreads[term] < 0:
+        return pool.common[series, term], pool.spreads[term]
+    return pool.own[series, cell, term], pool.own_spreads[term]

@@ -8,11 +8,17 @@ import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined
-from pymc_regimes.kernels.numerics.densities import log_gamma, log_inverse_gamma, log_normal
-from pymc_regimes.kernels.numerics.random import gamma_draw, normal_draw
+from pymc_regimes.kernels.numerics.densities import (
+    log_gamma,
+    log_inverse_gamma,
+    log_normal,
+    log_von_mises,
+)
+from pymc_regimes.kernels.numerics.random import gamma_draw, normal_draw, von_mises_draw
+from pymc_regimes.kernels.numerics.special import shortest_turn
 
 #: In the order of `specification.COMPILED_PRIORS`.
-NORMAL, GAMMA, INVERSE_GAMMA, BERNOULLI = range(4)
+NORMAL, GAMMA, INVERSE_GAMMA, BERNOULLI, VON_MISES = range(5)
 
 
 @inlined
@@ -50,6 +56,8 @@ def log_prior_of(priors: Fields, i: int) -> float:
         return log_inverse_gamma(x, first, second) + log_jacobian
     if kind == BERNOULLI:
         return np.log(first) if x > 0 else np.log1p(-first)
+    if kind == VON_MISES:
+        return log_von_mises(x, first, second)
     return 0.0
 
 
@@ -69,6 +77,8 @@ def draw_from_prior(priors: Fields, i: int) -> float:
     (first, second), kind = arguments_of(priors, i), priors.kinds[i]
     if kind == NORMAL:
         return first + second * normal_draw(priors.rng)
+    if kind == VON_MISES:
+        return shortest_turn(first + von_mises_draw(priors.rng, second))
     x = gamma_draw(priors.rng, first, second) ** (1.0 if kind == GAMMA else -1.0)
     return np.sqrt(x) if priors.is_of_square[i] else x
 

@@ -118,3 +118,17 @@ def slice_scale(
             return np.exp(candidate)
         low, high = (candidate, high) if candidate < start else (low, candidate)
     return x
+
+
+@exact_kernel
+def von_mises_draw(rng: Generator, concentration: float) -> float:
+    """Draw an angle about zero, by rejection from a uniform or a normal envelope."""
+    angle = 0.0
+    for _ in range(200):  # either accepts nearly half, or more
+        z = 0.0 if concentration < 1.0 else normal_draw(rng)
+        angle = np.pi * (
+            2 * rng.random() - 1 if concentration < 1.0 else z / 2 / concentration**0.5
+        )
+        if abs(angle) <= np.pi and accepts(rng, concentration * (np.cos(angle) - 1.0) + z * z / 2):
+            break
+    return angle

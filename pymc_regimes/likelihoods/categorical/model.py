@@ -19,14 +19,13 @@ from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.inputs import (
     Data,
     as_labelled,
+    check_symbols,
     plain_symbols,
     probability_names,
     read_symbols,
     require_between,
 )
 from pymc_regimes.trellis import Layout
-
-_MOST_SYMBOLS = 1000
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class CategoricalPrior:
     Parameters
     ----------
     concentration : float, or one per symbol
-        A dict or a pandas Observed is matched to the symbols by name, and a list follows their
+        A dict or a pandas Series is matched to the symbols by name, and a list follows their
         order. The default is uniform over all probabilities.
 
     Examples
@@ -126,28 +125,6 @@ class CategoricalBlock(Block):
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         return {"concentration": self.concentration}
 
-    def quantities(self, draws: Values) -> Values:
-        return dict(zip(self.names, np.moveaxis(draws["p"], -1, 0), strict=True)) if draws else {}
-
-
-def _check_symbols(symbols: pd.Index) -> None:
-    names = plain_symbols(symbols).tolist()
-    if len(names) < 2:
-        raise ValueError(
-            f"observed has only the symbols {names}, and needs at least two. Give it as a "
-            "pd.Categorical whose categories are all that could occur."
-        )
-    if len(names) > _MOST_SYMBOLS:
-        raise ValueError(
-            f"observed has {len(names):,} symbols; the limit is {_MOST_SYMBOLS:,}. Merge the rare "
-            "ones, or use SwitchingPoisson if these are counts."
-        )
-    for name in pd.Index(names)[pd.Index(names).duplicated()]:
-        raise ValueError(
-            f"observed holds both the text {name!r} and a value that prints like it. Give all the "
-            "symbols one type."
-        )
-
 
 def SwitchingCategorical(
     name: str,
@@ -187,7 +164,7 @@ def SwitchingCategorical(
         observed = read_symbols(observed, "observed")
     builder = LikelihoodBuilder(name, chain, sampler, observed)
     symbols, size = observed.labels.symbols, builder.size
-    _check_symbols(symbols)
+    check_symbols(symbols, "observed")
     concentration = _concentration(prior.concentration, symbols)
 
     codes = builder.data.values[~builder.data.is_gap].astype(np.int64)

@@ -1,20 +1,18 @@
 """Counts whose rate switches."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import scipy
-from pytensor.graph.basic import Variable
 
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.blocks import linear as lin
 from pymc_regimes.blocks.builder import Sampler
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
-from pymc_regimes.blocks.glm import GLMBlock, Law
+from pymc_regimes.blocks.glm import GLMBlock, Law, counts
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.named_priors import take_named
 from pymc_regimes.blocks.ordering import MEAN, SIGMA
@@ -22,27 +20,13 @@ from pymc_regimes.blocks.pooling.likelihood import Pooling
 from pymc_regimes.blocks.sharing import add_switching, read_switching
 from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
-from pymc_regimes.inputs import (
-    EXPOSURE,
-    Data,
-    Predictors,
-    line_up,
-    read_exposure,
-    without_unexposed,
-)
-from pymc_regimes.inputs.exposure import require_exposures
+from pymc_regimes.inputs import EXPOSURE, Data
 from pymc_regimes.likelihoods.poisson.prior import (
     PoissonPrior,
-    Sample,
     coefficient_prior,
-    log_rate_scales,
     rate_prior,
 )
 
-# Means are held within these. At zero the gradient is NaN, and no larger count can be drawn.
-_LEAST_MEAN, _MOST_MEAN = 1e-290, 1e15
-_MOST_COUNT = 1e12  # beyond it, rounding spoils the log density
-_FIRST_DISPERSION = 0.1
 # For rare events "mean - sigma" falls as the mean rises, and would number the regimes backwards.
 _MOMENT_KEYS = (MEAN, SIGMA)
 
@@ -56,18 +40,12 @@ class Counts(Independent):
                 "Use SwitchingCategorical."
             )
         y = np.nan_to_num(data.values)
-        for position in np.argwhere((y < 0) | (y > _MOST_COUNT) | (y != np.round(y)))[:1]:
+        for position in np.argwhere((y < 0) | (y > counts.MOST_COUNT) | (y != np.round(y)))[:1]:
             raise ValueError(
                 f"{argument} is {y[*position].item()!r} at {data.labels.place(position)}, but "
-                f"counts are whole numbers from 0 to {_MOST_COUNT:g}. Correct it, or make it NaN "
-                "if it is missing; for a rate, give the count and its exposure."
+                f"counts are whole numbers from 0 to {counts.MOST_COUNT:g}. Correct it, or "
+                "make it NaN if it is missing; for a rate, give the count and its exposure."
             )
-
-
-def _exposures(model: pm.Model, exposure: str | None, data: Observed) -> Floats:
-    """Read the model's data variable of that name, with all series end to end."""
-    values = 1.0 if exposure is None else lin.table_values(model[exposure])[..., 0]
-    return np.maximum(np.broadcast_to(values, data.observed.shape).ravel(), _LEAST_MEAN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +65,10 @@ class RateBlock(Block):
         return Kernels.of(conjugate, "describe", "weigh_segments")
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
-        y, exposure = np.nan_to_num(series[0].y.ravel()), _exposures(model, self.exposure, *series)
+        y, exposure = (
+            np.nan_to_num(series[0].y.ravel()),
+            counts.size_values(model, self.exposure, *series),
+        )
         log_base = y * np.log(exposure) - scipy.special.gammaln(y + 1)
         return {"exposure": exposure, "log_base": log_base}
 
@@ -108,45 +89,16 @@ class CountBlock(GLMBlock):
         return list(dict.fromkeys([orders[0], "sigma", *orders]))
 
     def law(self) -> Law:
-        from pymc_regimes.likelihoods.poisson import law
+        from pymc_regimes.blocks.glm import count_law
 
-        return Law(
-            log_density=law.log_density,
-            moments=law.moments,
-            derivatives=law.derivatives,
-            link=lambda y: np.log(y + 0.5),
-            log_base=lambda y: -scipy.special.gammaln(y + 1),
-            constants=(np.log(_MOST_MEAN),),
-        )
+        return count_law.LAW
 
     def offsets(self, model: pm.Model, data: Observed) -> Floats:
-        return np.log(_exposures(model, self.exposure, data))
+        return np.log(counts.size_values(model, self.exposure, data))
 
     def quantities(self, draws: Values) -> Values:
         rates = {"rate": draws["rate"]} if self.exposure and "rate" in draws else {}
         return rates | super().quantities(draws)
-
-
-def _read_exposure(exposure: Any, data: Data) -> Predictors:
-    """Match exposures to the counts. Those of a panel are held by series, as later ones may be."""
-    if not isinstance(exposure, Variable):
-        labels = data.labels
-        table = read_exposure(exposure, labels, labels.shape).matched_to(labels)
-        values = np.broadcast_to(table.values, (*labels.shape, 1))
-        return replace(table, values=values, labels=replace(labels, columns=table.labels.columns))
-    held = lin.read_table(exposure, EXPOSURE)
-    if held is None or len(held.names) > 1:
-        raise ValueError("As a pm.Data, exposure must have the axes (time,) or (series, time, 1).")
-    require_exposures(held)
-    return held.matched_to(data.labels)
-
-
-def _law(mean: Tensor, dispersion: Tensor | None) -> Tensor:
-    mean = pt.clip(mean, _LEAST_MEAN, _MOST_MEAN)
-    if dispersion is None:
-        return pm.Poisson.dist(mean)
-    p = pt.minimum(1 / (1 + dispersion * mean), np.nextafter(1, 0))  # PyMC refuses one
-    return pm.NegativeBinomial.dist(n=1 / dispersion, p=p)
 
 
 def SwitchingPoisson(
@@ -202,14 +154,12 @@ def SwitchingPoisson(
     builder = LikelihoodBuilder(name, chain, sampler, observed, X)
     emission = Counts(is_stacked=True, title="SwitchingPoisson")
     emission.check_data(builder.data, "observed")
-    exposures = None if exposure is None else _read_exposure(exposure, builder.data)
-    sizes = np.ones(builder.data.values.shape)
-    if exposures is not None:
-        lined_up = line_up(builder.data, [exposures])
-        builder.data = without_unexposed(lined_up, exposures.values, "observed")
+    exposures, sizes = None, np.ones(builder.data.values.shape)
+    if exposure is not None:
+        exposures, builder.data = counts.match_sizes(EXPOSURE, exposure, builder.data)
         sizes = sizes * exposures.filled[..., 0]
     is_seen, size = ~builder.data.is_gap, builder.size
-    sample = Sample(builder.data.values[is_seen], sizes[is_seen])
+    sample = counts.Sample(builder.data.values[is_seen], sizes[is_seen])
 
     noise = "dispersion" if overdispersed else None
     switches, noise_switches = read_switching(switching, builder.predictors, (), noise, "rate")
@@ -228,18 +178,18 @@ def SwitchingPoisson(
         line = lin.add_coefficients(builder, linear, [builder.dim], start)
     table, dispersion = lin.add_table(builder, exposures), None
     if overdispersed:
-        spread, first = Prior("Gamma", *prior.dispersion), _FIRST_DISPERSION
+        spread, first = Prior("Gamma", *prior.dispersion), counts.FIRST_DISPERSION
         dispersion = add_switching(builder, "dispersion", spread, first, noise_switches)
 
-    scales = partial(log_rate_scales, sizes=sizes)
+    scales = partial(counts.log_rate_scales, builder.data, sizes)
     pooling = Pooling(builder, by_series, linear, (noise, noise_switches), scales, "rate")
     if builder.table is None:
         mean = pooling.level("rate", line, is_positive=True)
     else:
         log_rate = lin.predict(pooling.coefficients(line), builder.table)
-        mean = pt.exp(pt.minimum(log_rate, -np.log(_LEAST_MEAN) / 2))
+        mean = counts.rate_of(log_rate)
     if table:
-        mean = mean * (table[1] if table[1].ndim == 1 else table[1][..., 0])[..., None]
+        mean = mean * counts.size_tensor(table[1])
     if dispersion is not None:
         dispersion = pooling.noise("dispersion", dispersion)
 
@@ -247,5 +197,5 @@ def SwitchingPoisson(
     block: Block = RateBlock(*builder.fields, held)
     if overdispersed or builder.table or pooling.pool:
         block = CountBlock(*builder.fields, linear, held, pool=pooling.pool)
-    options = {"exposure": table, "known": known, "dims": dims}
-    return builder.finish(emission, [_law(mean, dispersion)], block, **options)
+    options = {"tables": {EXPOSURE: table}, "known": known, "dims": dims}
+    return builder.finish(emission, [counts.count_distribution(mean, dispersion)], block, **options)

@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from pymc_regimes._typing import Bools, Floats, Tensor
+from pymc_regimes._typing import Bools, Tensor
 from pymc_regimes.blocks import linear as lin
-from pymc_regimes.blocks.likelihood import LikelihoodBuilder
+from pymc_regimes.blocks.glm.counts import DEFAULT_DISPERSION, Sample
 from pymc_regimes.inputs import Predictors, require_pair
 
 
@@ -39,43 +37,12 @@ class PoissonPrior:
     rate: tuple[float, float] | None = None
     coef_mean: Any = None
     coef_scale: Any = None
-    dispersion: tuple[float, float] = (0.5, 0.5)
+    dispersion: tuple[float, float] = DEFAULT_DISPERSION
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dispersion", require_pair("dispersion", self.dispersion))
         if self.rate is not None:
             object.__setattr__(self, "rate", require_pair("rate", self.rate))
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The counts that were observed, with their exposures."""
-
-    counts: Floats
-    exposures: Floats
-
-    @property
-    def rate(self) -> float:
-        """The overall rate, as if there had been one event where there was none."""
-        if not self.counts.size:
-            raise ValueError(
-                "observed has no values, so there is no scale to set the default prior from. Give "
-                "prior=PoissonPrior(...) with rate, or with coef_scale if there are predictors."
-            )
-        return max(float(self.counts.sum()), 1.0) / float(self.exposures.sum())
-
-    @property
-    def log_ratios(self) -> Floats:
-        """How far each count lies from what the overall rate would give, in logs."""
-        return np.log((self.counts + 0.5) / (self.rate * self.exposures + 0.5))
-
-    def starts(self, n_regimes: int, otherwise: float) -> Floats:
-        """Give each regime a different initial log rate."""
-        shares = (np.arange(n_regimes) + 0.5) / n_regimes
-        if not self.counts.size:
-            return otherwise + shares - 0.5
-        apart = (shares - 0.5) / np.sqrt(1 + self.counts.mean())  # quantiles of counts may tie
-        return np.log(self.rate) + np.quantile(self.log_ratios, shares) + apart
 
 
 def rate_prior(prior: PoissonPrior, sample: Sample) -> tuple[float, float]:
@@ -98,26 +65,4 @@ def coefficient_prior(
         raise ValueError(
             "prior has rate, but there is an X. Give coef_mean and coef_scale instead."
         )
-    names = lin.coefficient_names(table[0].names, ())
-    (mean, origin), scale = np.zeros((2, len(names))), prior.coef_scale
-    if scale is None:
-        means, sds = lin.column_moments(table[0])
-        reach = max(float(abs(sample.log_ratios).max()) / 2, 1.0)
-        if prior.coef_mean is None:
-            mean[0], origin[1:], scale = np.log(sample.rate), means, np.r_[reach, 1 / sds]
-        else:
-            scale = lin.unit_free_scales(means, sds, reach, 1.0)
-    if prior.coef_mean is not None:
-        mean = lin.per_coefficient("coef_mean", prior.coef_mean, names, -np.inf)
-    scale = lin.per_coefficient("coef_scale", scale, names)
-    mean, scale, origin = lin.for_sharing(mean, scale, origin, switches)
-    split = None if switches.all() else switches
-    return lin.Linear(table[1].name, table[0].names, (), mean, scale, None, origin, split)
-
-
-def log_rate_scales(builder: LikelihoodBuilder, sizes: Floats) -> tuple[float, float]:
-    """Say how far apart series' log rates may be, at least one, and how much one varies."""
-    counts, is_seen = np.nan_to_num(builder.data.values), ~builder.data.is_gap
-    exposed = (sizes * is_seen).sum(-1)
-    rates = (counts.sum(-1)[exposed > 0] + 0.5) / exposed[exposed > 0]
-    return max(float(np.log(rates).std()) if rates.size else 0.0, 1.0), 1.0
+    return lin.link_prior(prior, table, switches, sample.link_scales)

@@ -7,6 +7,7 @@ from pymc_regimes.blocks.glm.gaussian import columns_in, expand, posterior
 from pymc_regimes.blocks.glm.lines import (
     Points,
     fill_column,
+    gathered,
     group_line,
     group_points,
     n_groups,
@@ -39,7 +40,7 @@ def _surroundings(
     for i in range(len(points.parameters)):
         scale = scale_of(block.batch, points.parameters[i]) / block.power
         span = slice(points.bounds[i], points.bounds[i + 1])
-        y, own = points.y[span], weights[span]
+        y, own = gathered(block.y, points.times)[span], weights[span]
         for t in range(y.size):
             residual = y[t] - own[t]
             total -= loss_of(residual, tau) / scale

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -32,7 +32,10 @@ from pymc_regimes.inputs import (
     by_position,
     decode,
     formula,
+    is_ordered,
+    read_cells,
     read_data,
+    read_streams,
     read_symbols,
     require_between,
     require_count,
@@ -50,6 +53,7 @@ from pymc_regimes.posterior.forecasting.forecast import forecast
 # Building and compiling PyTensor graphs is not safe from several threads of one process.
 _ONE_FIT_AT_A_TIME = threading.Lock()
 _R_HAT = "r_hat"  # kept with the scores of an origin whose chains disagree, so that it is saved
+_USED = "used_columns"  # kept likewise if the model leaves some columns out
 _FORMULAS = "formulas"  # among a task's options only if there are any, so that old keys hold
 _SAMPLING = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
 
@@ -124,55 +128,78 @@ def _fit_and_score(model: pm.Model, task: _Task) -> Scores:
     outlook = forecast(idata, len(actual), **options, **task.future)
     undated = actual.to_numpy() if actual.ndim == 1 else actual.reset_index(drop=True)
     scores = outlook.score(undated, task.options["prob"])
-    if actual.ndim > 1:  # the model may hold the columns in another order
-        held = scores.index.get_level_values("variable")[: actual.shape[1]]
+    notes: dict[str, Any] = {}
+    if actual.ndim > 1:  # the model may hold the columns in another order, or only some
+        held = scores.index.unique("variable")
+        if len(held) < actual.shape[1]:
+            notes[_USED] = np.flatnonzero(actual.columns.isin(held)).tolist()
+            actual = actual.iloc[:, notes[_USED]]
         if (order := match_names(held, actual.columns, "the model", "columns")) is not None:
             scores = scores.iloc[np.arange(len(scores)).reshape(actual.shape)[:, order].ravel()]
     posterior, rv = find_fit(idata, model, name, ANY_SERIES)
     agreement = diagnose(posterior, open_fit(posterior, rv)).agreement
-    doubt = {_R_HAT: [max(agreement.r_hat.values())]} if agreement.problem else {}
-    return scores.to_dict("list") | doubt
+    notes |= {_R_HAT: [max(agreement.r_hat.values())]} if agreement.problem else {}
+    return scores.to_dict("list") | notes
 
 
 def _read(observed: Any, multivariate: bool) -> Data:
     """Read numbers and categories, or else text in which nothing is a number as symbols."""
     try:
         return read_data(observed, "observed", multivariate=multivariate)
-    except TypeError:
+    except (TypeError, ValueError):
         with suppress(TypeError, ValueError):
-            read = read_symbols(observed, "observed")
-            words = np.array(read.labels.symbols, object)
-            if not multivariate and pd.isna(pd.to_numeric(words, errors="coerce")).all():
+            if multivariate:
+                columns: Any = read_cells(observed, "observed").labels.columns
+                read = read_streams(observed, dict.fromkeys(columns, "either"), "observed")
+            else:
+                read = read_symbols(observed, "observed")
+            found = [x for x in (read.labels.symbols, *read.labels.stream_symbols) if x is not None]
+            words = np.concatenate([np.array(x, object) for x in found])
+            if pd.isna(pd.to_numeric(words, errors="coerce")).all():
                 return read
         raise
 
 
-def _as_given(values: np.ndarray, index: pd.Index, labels: Labels) -> pd.Series | pd.DataFrame:
+def _as_categories(codes: np.ndarray, categories: pd.Index, ordered: bool) -> pd.Categorical:
+    whole = np.nan_to_num(codes, nan=-1).astype(int)
+    return pd.Categorical.from_codes(whole, pd.Index(list(categories)), ordered)
+
+
+def _as_given(
+    values: np.ndarray, index: pd.Index, labels: Labels, given: Any
+) -> pd.Series | pd.DataFrame:
     """Give one series back as numbers, text or categories."""
+    if labels.stream_symbols:
+        frame = pd.DataFrame(values, index, labels.columns)
+        for name, symbols in zip(frame, labels.stream_symbols, strict=True):
+            if symbols is not None:
+                frame[name] = _as_categories(frame[name], symbols, is_ordered(given, name))
+        return frame
     if values.ndim > 1:
         return pd.DataFrame(values, index, labels.columns)
     if labels.symbols is not None:
         return pd.Series(decode(values, labels.symbols), index, object)
     if labels.categories is None:
         return pd.Series(values, index)
-    codes = np.nan_to_num(values, nan=-1).astype(int)
-    return pd.Series(pd.Categorical.from_codes(codes, labels.categories), index)
+    return pd.Series(_as_categories(values, labels.categories, is_ordered(given)), index)
 
 
-def _split(data: Data) -> dict[Any, pd.Series | pd.DataFrame]:
+def _split(data: Data, given: Any) -> dict[Any, pd.Series | pd.DataFrame]:
     labels = data.labels
     if len(labels.shape) > 2:
         raise ValueError(f"observed has shape {labels.shape}; give at most one axis of series.")
     values = data.values if len(labels.shape) == 2 else data.values[None]
     rows = enumerate(zip(values, labels.lengths.flat, strict=True))
-    series = [_as_given(row[:length], labels.time_of(n), labels) for n, (row, length) in rows]
+    series = [
+        _as_given(row[:length], labels.time_of(n), labels, given) for n, (row, length) in rows
+    ]
     names = [None] if len(labels.shape) == 1 else labels.series
     return dict(zip(range(len(series)) if names is None else names, series, strict=True))
 
 
 def _in_time_order(values: Any, data: Data, argument: str) -> np.ndarray:
     """Put the rows of one ``pm.Data`` in the order of the observations, keeping its type."""
-    labels = replace(data.labels, categories=None)
+    labels = data.labels.of_numbers
     if isinstance(values, xr.DataArray) and "time" in values.dims:
         values = values.transpose("time", ...)
     index = None
@@ -299,7 +326,9 @@ def _complete(
 
 
 def _rows(task: _Task, result: Scores | str) -> pd.DataFrame:
-    actual, width = task.actual, task.actual.size // len(task.actual)
+    used = None if isinstance(result, str) else result.get(_USED)
+    actual = task.actual if used is None else task.actual.iloc[:, used]
+    width = actual.size // len(actual)
     place = {
         "series": task.series,
         "origin": task.past.index[-1],
@@ -309,7 +338,7 @@ def _rows(task: _Task, result: Scores | str) -> pd.DataFrame:
     place |= {"variable": np.tile(actual.columns, len(actual))} if actual.ndim > 1 else {}
     if isinstance(result, str):
         return pd.DataFrame(place | {"observed": actual.to_numpy().ravel(), "error": result})
-    scores = {name: x for name, x in result.items() if name not in (_R_HAT, SIMULATED)}
+    scores = {name: x for name, x in result.items() if name not in (_R_HAT, _USED, SIMULATED)}
     return pd.DataFrame(place | scores | {"error": None})
 
 
@@ -324,6 +353,7 @@ def backtest(
     X: Any = None,
     Z: Any = None,
     exposure: Any = None,
+    trials: Any = None,
     data: Mapping[str, Any] | None = None,
     multivariate: bool = False,
     var_name: str | None = None,
@@ -351,7 +381,7 @@ def backtest(
         The distance between origins.
     window : int, optional
         Fit only this many of the latest observations. By default the window expands.
-    X, Z, exposure, data : optional
+    X, Z, exposure, trials, data : optional
         Covariates for every step; ``data`` maps names of ``pm.Data`` to arrays, time first.
         Those with labels are matched to ``observed`` by them. A `formula` reaches ``build``
         as that formula on the rows up to the origin, so its transforms see only the past.
@@ -400,11 +430,11 @@ def backtest(
     span = read.labels.n_steps if window is None else require_count("window", window)
     options: dict[str, Any] = {"var_name": var_name, "prob": prob}
     options["sample_kwargs"] = dict(sample_kwargs or {})
-    tables = {"X": X, "Z": Z, "exposure": exposure}
+    tables = {"X": X, "Z": Z, "exposure": exposure, "trials": trials}
     if texts := {key: x.text for key, x in tables.items() if isinstance(x, Formula)}:
         options[_FORMULAS] = texts
     cut, tasks = _covariates(read, tables, data), []
-    for n, (name, y) in enumerate(_split(read).items()):
+    for n, (name, y) in enumerate(_split(read, observed).items()):
         for origin in range(initial, len(y), step):
             past = slice(max(origin - span, 0), origin)
             ahead = slice(origin, min(origin + horizon, len(y)))
@@ -420,8 +450,11 @@ def backtest(
 
     results, n_legacy = _complete(build, tasks, executor, folder, progressbar)
     if errors := [result for result in results.values() if isinstance(result, str)]:
+        may_be_one = len(errors) == len(tasks) and len(read.labels.shape) > 1 and not multivariate
+        advice = " If the columns make up one series, give multivariate=True." * may_be_one
         warn(
-            f"{len(errors)} of {len(tasks)} fits failed; see the column 'error'. One: {errors[0]}",
+            f"{len(errors)} of {len(tasks)} fits failed; see the column 'error'. One: {errors[0]}"
+            + advice,
             stacklevel=users_level(),
         )
     if doubtful := [

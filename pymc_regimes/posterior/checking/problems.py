@@ -12,10 +12,11 @@ from pymc_regimes._graph import parents
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.blocks.contract import Count
 from pymc_regimes.blocks.linear import table_values
-from pymc_regimes.inputs import TABLES, Data, find_wild
+from pymc_regimes.inputs import TABLES, Data, find_wild, split_key
 from pymc_regimes.posterior.checking.agreement import can_be_judged
 from pymc_regimes.posterior.checking.diagnosis import Diagnosis
 from pymc_regimes.posterior.checking.profile import Profile
+from pymc_regimes.posterior.fit.measures import with_sizes_only
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 
 _FEWEST_EFFECTIVE_DRAWS = 100
@@ -63,16 +64,18 @@ def _named(data: Data, is_marked: Bools) -> str:
 
 def of_data(fit: SeriesFit) -> Iterator[str]:
     """Find observations and predictors that are unlikely to be measurements."""
-    data = fit.data
+    data = with_sizes_only(fit.data, fit.measures)
     if data.labels.categories is None and (is_wild := find_wild(data)).any():
         yield (
             f"observed has wild values, far from all the others: {_named(data, is_wild)}. Make a "
             "code for missing NaN, and correct a mistake. If they are real, use heavy tails."
         )
-    for argument, (name, columns) in fit.process.predictors.items():
+    for key, (name, columns) in fit.process.predictors.items():
+        argument, stream = split_key(key)
         if not TABLES[argument].has_slopes or parents(fit.model, [fit.model[name]]):
             continue
-        values = np.where(fit.is_scored[..., None], table_values(fit.model[name]), np.nan)
+        is_used = fit.is_scored & ~fit.data.stream(stream).is_gap
+        values = np.where(is_used[..., None], table_values(fit.model[name]), np.nan)
         table = Data(values, replace(data.labels, columns=pd.Index(columns)))
         if (is_wild := find_wild(table)).any():
             yield (
@@ -113,6 +116,7 @@ def _collapses(profile: Profile) -> Iterator[tuple[int, str]]:
         if "int" in part.emission.dtype(part.inputs):
             continue
         y = np.concatenate(fit.by_series(np.where(fit.is_scored, table[..., i], np.nan)))
+        y[np.isin(y, part.emission.masses)] = np.nan  # those ties are meant
         key, whose = (f"sigma[{name}]", f" of {name!r}") if fit.variable_axis else ("sigma", "")
         sigmas = np.median(profile.parameters[key], 0)
         for what, values in (("equal", y), ("change by", np.diff(y, prepend=np.nan))):
@@ -135,8 +139,9 @@ def _ties(
 def _of_outliers(profile: Profile) -> dict[int, str]:
     """Find the regimes that hold nothing but wild values, or one or two observations."""
     fit, found = profile.fit, {}
-    is_wild = find_wild(fit.data).reshape(*fit.is_scored.shape, -1)
-    for k, probabilities in enumerate(profile.probabilities.T if fit.symbols is None else ()):
+    is_wild = find_wild(with_sizes_only(fit.data, fit.measures)).reshape(*fit.is_scored.shape, -1)
+    has_sizes = any(x.has_size for x in fit.measures)
+    for k, probabilities in enumerate(profile.probabilities.T if has_sizes else ()):
         holds = np.zeros(fit.is_scored.shape, bool)
         holds[fit.data.labels.inside] = probabilities > 0.9
         holds &= fit.is_scored
@@ -177,7 +182,7 @@ def of_sorted_series(profile: Profile) -> Iterator[str]:
     """Find regimes that tell the series of a panel apart, rather than their times."""
     fit, shares = profile.fit, profile.series_shares
     block, is_long = fit.structure.blocks[1], fit.is_scored.sum(-1).ravel() >= _FEWEST_STEPS
-    if (block and block.pool) or fit.structure.known is not None:
+    if (block and block.is_pooled) or fit.structure.known is not None:
         return
     homes = shares.argmax(1)[is_long & (shares.max(1) > 1 - _LEAST_SHARE)]
     if homes.size > len(shares) / 2 and np.ptp(homes):

@@ -5,15 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_regimes._angles import unwrapped
 from pymc_regimes._typing import Floats
 from pymc_regimes.blocks.ordering import Key
 from pymc_regimes.posterior.fit.regime_fit import Fit
-from pymc_regimes.posterior.states.moments import (
-    probe,
-    regime_coefficients,
-    regime_moments,
-    series_coefficients,
-)
+from pymc_regimes.posterior.states.coefficients import regime_coefficients
+from pymc_regimes.posterior.states.moments import probe, regime_moments
 from pymc_regimes.posterior.states.transitions import regime_matrices
 from pymc_regimes.trellis import Trellis
 
@@ -103,12 +100,18 @@ class Profile:
 
 def _parameters(fit: Fit, by_series: bool = False) -> dict[str, Floats]:
     labels = [f"[{name}]" for name in fit.variable_axis.get("variable", ())] or [""]
+    means, sds = regime_moments(fit, by_series)
+    for i, measure in enumerate(fit.measures):
+        if measure.symbols is not None:
+            means[..., i] = sds[..., i] = np.nan
+        elif measure.is_angle:
+            means[..., i] = unwrapped(means[..., i])
     found = {
-        name + label: x[..., i] if fit.symbols is None else np.full(x.shape[:-1], np.nan)
-        for name, x in zip(QUANTITIES, regime_moments(fit, by_series), strict=False)
+        name + label: x[..., i]
+        for name, x in (("mean", means), ("sigma", sds))
         for i, label in enumerate(labels)
     }
-    coefficients = series_coefficients(fit) if by_series else regime_coefficients(fit)
+    coefficients = regime_coefficients(fit, by_series)
     for key, x in coefficients.items():
         name = key.name
         is_taken = name.removesuffix("_lower").removesuffix("_upper") in (*QUANTITIES, *found)

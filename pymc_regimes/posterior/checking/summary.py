@@ -101,13 +101,14 @@ def summary(
 ) -> Summary:
     """Put a fit on one screen: its regimes, whether it converged, and what is wrong with it.
 
-    A regime's ``mean`` and ``sigma`` are those of what it emits, at the average predictors and
-    lags; a quantile model gives its quantile, and Student's law its scale. ``share`` is its part
-    of the sample. ``duration`` is the mean length of a visit in steps, and for breaks the length
-    itself. Estimates are posterior means, but medians for durations. With an unknown number of
-    regimes, those of the most probable number are shown, and the notes give how many are occupied
-    and distinct, as `model_probabilities` defines those. With ``by_series`` the regimes are the
-    population's, the spreads follow them, and ``series`` holds each series' values.
+    A regime's ``mean`` and ``sigma`` are those of what it emits, averaged over predictors and
+    lags; a quantile model gives its quantile, Student's law its scale, and angles their mean
+    direction and circular sd. ``share`` is its part of the sample. ``duration`` is the mean length
+    of a visit in steps, and for breaks the length itself. Estimates are posterior means, but
+    medians for durations. With an unknown number of regimes, those of the most probable number are
+    shown, and the notes give how many are occupied and distinct, as `model_probabilities` defines
+    those. With ``by_series`` the regimes are the population's, the spreads follow them, and
+    ``series`` holds each series' values.
 
     Parameters
     ----------
@@ -163,7 +164,7 @@ def _summarise(
     posterior, rv = find_fit(idata, model, var_name, ANY_SERIES)
     fit = open_fit(posterior, rv)
     diagnosis, notes, counts = diagnose(posterior, fit), [_heading(fit)], None
-    found = list(problems.of_data(fit))
+    found = list(dict.fromkeys(problems.of_data(fit)))
     converged = not fit.draws.values
     if fit.draws.values:
         agreement, shape = diagnosis.agreement, fit.draws.shape

@@ -15,7 +15,7 @@ from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import InferenceData, Tensor
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.distributions.registration import FORMAT_VERSION, data_stamp, format_stamp
-from pymc_regimes.inputs import TABLES, are_same_data
+from pymc_regimes.inputs import TABLES, are_same_data, split_key
 from pymc_regimes.posterior.fit.finding import process_of
 from pymc_regimes.posterior.fit.slopes import fingerprint_with_slopes, tables_with_slopes
 
@@ -91,9 +91,10 @@ def _check_count(idata: InferenceData, model: pm.Model, process: Any) -> None:
 
 def _check_tables(constants: xr.Dataset, model: pm.Model, rv: Tensor, process: Any) -> None:
     """Refuse a model that has gained or lost a table of predictors or exposures."""
-    for argument in TABLES:
-        name = process.predictors.get(argument, [f"{rv.name}_{argument}"])[0]
-        is_held, is_wanted = name in constants, argument in process.predictors
+    for key in dict.fromkeys([*TABLES, *process.predictors]):
+        argument = split_key(key)[0]
+        name = process.predictors.get(key, [f"{rv.name}_{argument}"])[0]
+        is_held, is_wanted = name in constants, key in process.predictors
         if is_held != is_wanted and (is_wanted or name not in model.named_vars):
             raise ValueError(
                 f"idata was fitted with{'out' * is_wanted} {argument}, unlike {rv.name!r} in this "

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_regimes._angles import wrapped
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.distributions.emission import Part, log_cdf_of
 from pymc_regimes.posterior.fit.components import normal_parameters
@@ -69,7 +70,7 @@ def cdf_bounds(part: Part, layout: Layout) -> list[Tensor]:
     if "int" in part.emission.dtype(part.inputs):
         values = [part.value - 1, part.value]
     elif all(isinstance(law.owner.op, pm.VonMises) for law in laws):
-        values = _around_the_cut(part.value.data)
+        values = _around_the_cut(wrapped(part.value.data))
     elif any(map(_may_have_atoms, laws)):
         values = [_just_below(part.value), part.value]
     if any(isinstance(x.owner.op, pm.VonMises) or normal_parameters(x) for x in laws):

@@ -1,6 +1,7 @@
 """Finding a series in a model, with its observations."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,10 @@ def observed_data(model: pm.Model, rv: Tensor, labels: Labels | None) -> Data:
         series = labels.series if series is None else series
         columns = labels.columns if columns is None else columns
     times = () if time is None else (_as_times(time),)
-    return Data(values, Labels(shape, times, series, columns, (), labels and labels.categories))
+    found = Labels(shape, times, series, columns)
+    if labels is not None:
+        found = replace(found, categories=labels.categories, stream_symbols=labels.stream_symbols)
+    return Data(values, found)
 
 
 def _as_times(coordinate: pd.Index) -> pd.Index:

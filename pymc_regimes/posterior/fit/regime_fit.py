@@ -20,6 +20,7 @@ from pymc_regimes._threads import map_in_order
 from pymc_regimes._typing import Bools, Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import Count
 from pymc_regimes.distributions.emission import Part
+from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import Data
 from pymc_regimes.posterior.checking.agreement import warn_user
@@ -27,6 +28,7 @@ from pymc_regimes.posterior.fit.cache import cached, digest
 from pymc_regimes.posterior.fit.cdf_tables import cdf_bounds
 from pymc_regimes.posterior.fit.components import Predictive, read_laws
 from pymc_regimes.posterior.fit.draws import Draws, Posterior, track
+from pymc_regimes.posterior.fit.measures import Measure, measure_of
 from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, share_out
 from pymc_regimes.posterior.new_data.pooled import at_population, pooled_blocks
 from pymc_regimes.trellis import Trellis
@@ -77,6 +79,19 @@ class Fit(SeriesFit):
     @property
     def is_whole(self) -> bool:
         return "int" in self.emission.dtype(self.process.inputs)
+
+    @cached_property
+    def measures(self) -> list[Measure]:
+        if not all(
+            isinstance(x.emission, Independent) and not x.emission.event_ndim for x in self.parts
+        ):
+            return super().measures
+        return [
+            measure_of(
+                x.inputs, self.fitted.stream(x.column).labels.symbols, x.emission.dtype(x.inputs)
+            )
+            for x in self.parts
+        ]
 
     @cached_property
     def is_scored(self) -> Bools:
@@ -230,29 +245,33 @@ class Fit(SeriesFit):
         return map(self.padded, self.each_draw(of_series))
 
     def predictives(self) -> list[Predictive]:
-        return [x for x in map(self._predictive, self.parts) if x is not None]
+        of_numbers = [x for x in self.parts if self.measures[x.column or 0].symbols is None]
+        parameters: list[Tensor] = []
 
-    def _predictive(self, part: Part) -> Predictive | None:
+        def trellis_and_laws() -> list[Tensor]:
+            return [*self._trellis(), *parameters]  # in one graph, all the parts share their work
+
+        found = [self._predictive(x, trellis_and_laws, parameters) for x in of_numbers]
+        return [x for x in found if x is not None]
+
+    def _predictive(self, part: Part, build: _Build, parameters: list[Tensor]) -> Predictive | None:
+        """Add a part's parameters to those that ``build`` gives after the trellis."""
         labels, value = self.data.labels, part.value
         laws = part.emission.laws(part.inputs, value, self.layout)
         try:
             components = read_laws(laws, len(labels.shape), part.emission.event_ndim)
         except NotImplementedError:
             return None
-        tensors = [x for component in components for x in component.tensors]
+        tensors, first = [x for component in components for x in component.tensors], len(parameters)
+        parameters += tensors
         is_stacked = laws[0].ndim > value.ndim
         n_laws = shape_of(laws[0])[len(labels.shape)] if is_stacked else len(laws)
 
-        def trellis_and_laws() -> list[Tensor]:
-            return [*self._trellis(), *tensors]  # in one graph, they share their work
-
-        trellis_and_laws.__name__ += str(part.column)
-
         def evaluate(draws: Draws) -> Iterator[tuple[Floats, list[list[np.ndarray]]]]:
-            for weights, found in self._predict_and_evaluate(trellis_and_laws, draws):
+            for weights, found in self._predict_and_evaluate(build, draws):
                 if n_laws != self.layout.n_states:  # states of one regime share a law
                     weights = self.layout.by_regime(weights)
-                arrays = iter(found)
+                arrays = iter(found[first:])
                 yield weights, [list(islice(arrays, len(x.tensors))) for x in components]
 
         is_known = labels.inside
@@ -272,14 +291,20 @@ class Fit(SeriesFit):
         """Give each state's probability at each time, given the observations before it."""
         return self.padded([trellis.predict() for trellis in self.trellises(point)])
 
-    def symbol_probabilities(self, point: Point) -> Floats:
-        """Give each symbol's probability at each time, given the observations before it."""
+    def symbol_probabilities(self, draws: Draws) -> Iterator[list[Floats]]:
+        """Give each symbol's probability at each time, given the observations before it.
 
-        def of_each_symbol() -> list[Tensor]:  # their laws do not vary over time
-            codes = pt.arange(len(self.fitted.labels.categories))  # type: ignore[arg-type]
-            return [pt.exp(self.emission.log_densities(self.process.inputs, codes, self.layout))]
+        Each draw has an array for every variable of symbols.
+        """
 
-        return self.predicted_states(point) @ self._evaluate(of_each_symbol, point)[0].T
+        def trellis_and_chances() -> list[Tensor]:
+            of_symbols = [x for x in self.parts if self.measures[x.column or 0].symbols is not None]
+            laws = [x.inputs[0].owner for x in of_symbols]
+            return [*self._trellis(), *(law.op.dist_params(law)[0] for law in laws)]
+
+        for predicted, chances in self._predict_and_evaluate(trellis_and_chances, draws):
+            by_regime = self.layout.by_regime(predicted)
+            yield [np.einsum("...k,...ks->...s", by_regime, x) for x in chances]
 
     def _trellis_and_cdfs(self) -> list[Tensor]:
         return [*self._trellis(), *self._cdf_bounds()]

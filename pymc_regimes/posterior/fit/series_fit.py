@@ -17,10 +17,11 @@ from numpy.random import Generator
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import NUMPY_MODE, copy_shared, parents
 from pymc_regimes._typing import Bools, Floats, Tensor
-from pymc_regimes.inputs import Data, decode
+from pymc_regimes.inputs import Data, decode, decode_streams
 from pymc_regimes.posterior.fit.components import Predictive
 from pymc_regimes.posterior.fit.draws import Draws, Posterior
 from pymc_regimes.posterior.fit.finding import observed_data, process_of
+from pymc_regimes.posterior.fit.measures import Measure
 from pymc_regimes.posterior.new_data.moving import NewData, move
 from pymc_regimes.posterior.new_data.pooled import Newcomers
 from pymc_regimes.posterior.output.coordinates import label, pad
@@ -143,6 +144,24 @@ class SeriesFit(ABC):
         """Whether the observations are whole numbers."""
         return False
 
+    @cached_property
+    def measures(self) -> list[Measure]:
+        """What each variable holds; a scalar series has one."""
+        n_variables = self.fitted.values.size // prod(self.fitted.labels.shape)
+        return [Measure(self.symbols, self.is_whole)] * n_variables
+
+    def measure(self, variable: Any) -> Measure:
+        """Look up one of the `measures` by its variable's label; with None, give the first."""
+        names = list(self.variable_axis.get("variable", ()))
+        return self.measures[names.index(variable) if variable in names else 0]
+
+    def decoded(self, values: Floats) -> np.ndarray:
+        """Put symbols in the place of any codes among values like the data."""
+        if self.symbols is not None:
+            return decode(values, self.symbols)
+        streams = self.fitted.labels.stream_symbols
+        return decode_streams(values, streams) if streams else values
+
     @property
     def value(self) -> Tensor:
         return pt.constant(self.data.values)
@@ -168,8 +187,7 @@ class SeriesFit(ABC):
     @property
     def observed(self) -> xr.DataArray:
         """The observations, labelled."""
-        values = self.data.values
-        values = values if self.symbols is None else decode(values, self.symbols)
+        values = self.decoded(self.data.values)
         return self.label(values, self.name, per_draw=False, **self.variable_axis)
 
     def evaluator(self, outputs: Sequence[Tensor], width: int = 1, **options: Any) -> Evaluator:

@@ -60,7 +60,8 @@ def fingerprint_with_slopes(fingerprint: str, tables: Iterable[Coded]) -> str:
 def _factors(model: pm.Model) -> Iterator[tuple[Block, str, Any]]:
     for structure in (rv.owner.op.structure for rv in series_of(model)):
         for argument, table in structure.coded.items():
-            for name, levels in table.coding.levels.items() if _is_numbered(table) else ():
+            is_old = argument in ("X", "Z") and _is_numbered(table)  # streams came after factors
+            for name, levels in table.coding.levels.items() if is_old else ():
                 yield structure.blocks[argument != "Z"], name, levels
 
 

@@ -33,7 +33,7 @@ def find_exceedances(forecast: Forecast, level: Any, tail: Tail) -> xr.Dataset:
         )
     limit = forecast.quantiles(levels if tail == "lower" else 1 - levels)
     limit = limit.rename(quantile="level").assign_coords(level=levels)
-    values = forecast.history.to_numpy()[forecast._window.cells]
+    values = forecast._outcomes.comparable(forecast._fit.data.values[forecast._window.cells])
     observed = limit.isel(level=0, drop=True).copy(data=values)
     is_beyond = limit > observed if tail == "lower" else limit < observed
     exceeds = is_beyond.where(limit.notnull() & observed.notnull())

@@ -1,6 +1,6 @@
 """Forecasts: many steps from the end of the sample, or one step from each point of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy, deepcopy
 from functools import cached_property
 from typing import Any, Literal, Unpack
@@ -16,7 +16,6 @@ from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
 from pymc_regimes.inputs import (
     Data,
     Labels,
-    decode,
     plain_symbols,
     read_like,
     require_between,
@@ -28,7 +27,13 @@ from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
-from pymc_regimes.posterior.forecasting.outcomes import Outcomes, SampleLaw, SymbolOutcomes
+from pymc_regimes.posterior.forecasting.outcomes import (
+    AngleLaw,
+    Outcomes,
+    SampleLaw,
+    SymbolOutcomes,
+    put_stream,
+)
 from pymc_regimes.posterior.forecasting.scores import HOLDS_SYMBOLS
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.output.coordinates import label
@@ -98,9 +103,9 @@ class Forecast(PickledWithModel):
         self.symbols = None if fit.symbols is None else plain_symbols(fit.symbols).tolist()
         self._laws: list[tuple[MixtureLaw, Bools]] = []
         self._is_exact = np.zeros(self._shape, bool)
-        if wants_exact and fit.symbols is not None:
-            self._is_exact |= self._window.labels.inside
-        elif wants_exact:
+        self._is_symbol = self._cells_of([x.symbols is not None for x in fit.measures])
+        if wants_exact:
+            self._is_exact |= self._is_symbol & self._for_each_value(self._window.labels.inside)
             for predictive in fit.predictives():
                 self._add_law(predictive)
         # Whatever is wrong with the data should be raised here, and not at the first summary.
@@ -129,14 +134,13 @@ class Forecast(PickledWithModel):
     def predictions(self) -> xr.Dataset:
         """Draws of the series, and of its regime if it has one."""
         values, states = self._simulated
-        if self._fit.symbols is not None:
-            values = decode(values, self._fit.symbols)
-        elif self._fit.is_whole and not np.isnan(values).any():
+        values = self._fit.decoded(values)
+        if self._fit.is_whole and values.dtype.kind == "f" and (values % 1 == 0).all():
             values = values.astype(np.int64)
         has_regimes = isinstance(self._fit, Fit)
         regimes = {f"{self.name}_state": self._label(states, {})} if has_regimes else {}
         series = self._label(values, self._fit.variable_axis)
-        series.attrs |= {HOLDS_SYMBOLS: 1} if self.symbols else {}
+        series.attrs |= {HOLDS_SYMBOLS: 1} if self._is_symbol.any() else {}
         return xr.Dataset({self.name: series, **regimes})
 
     def _label(self, values: np.ndarray, axes: dict[str, Any]) -> xr.DataArray:
@@ -149,6 +153,9 @@ class Forecast(PickledWithModel):
 
     def _for_each_value(self, marks: Bools) -> Bools:
         return np.broadcast_to(marks[..., None] if self._fit.variable_axis else marks, self._shape)
+
+    def _cells_of(self, variables: list[bool]) -> Bools:
+        return np.broadcast_to(variables, self._shape)
 
     def _add_law(self, predictive: Predictive) -> None:
         """Keep a predictive law, with the values for which it is known."""
@@ -183,14 +190,17 @@ class Forecast(PickledWithModel):
 
     @cached_property
     def _outcomes(self) -> Outcomes:
-        if self._fit.symbols is not None:
+        if self._is_symbol.all():
             raise TypeError(
-                f"{self.name!r} holds symbols, which have no order and so no quantiles or means. "
-                "Use probabilities()."
+                f"{self.name!r} holds symbols, which are not numbers and so have no quantiles or "
+                "means. Use probabilities()."
             )
         parts: list[Any] = list(self._laws)
-        if self._needs_draws.any() or not parts:
-            parts.append((SampleLaw(self._simulated[0][:, self._needs_draws]), self._needs_draws))
+        is_angle = self._cells_of([x.is_angle for x in self._fit.measures])
+        for law, is_of_kind in ((AngleLaw, is_angle), (SampleLaw, ~is_angle & ~self._is_symbol)):
+            cells = self._needs_draws & is_of_kind
+            if cells.any() or (law is SampleLaw and not parts):
+                parts.append((law(self._simulated[0][:, cells]), cells))
         return Outcomes(parts)
 
     @property
@@ -240,24 +250,57 @@ class Forecast(PickledWithModel):
         return self._like_a_draw(self._outcomes.tail_mean(level, tail))
 
     @cached_property
-    def _symbol_outcomes(self) -> SymbolOutcomes:
-        fit, cells = self._fit, self._window.cells
-        if fit.symbols is None or not isinstance(fit, Fit):
-            raise TypeError(f"{self.name!r} holds numbers, not symbols. Use quantiles().")
+    def _symbol_outcomes(self) -> dict[int, SymbolOutcomes]:
+        """The outcomes of each variable of symbols, by its number."""
+        fit, cells, inside = self._fit, self._window.cells, self._window.labels.inside
+        symbols = {i: x.symbols for i, x in enumerate(fit.measures) if x.symbols is not None}
+        if not symbols or not isinstance(fit, Fit):
+            return {}
+        each = [np.zeros((*inside.shape, len(x))) for x in symbols.values()]
         if self._is_exact.any():
-            points = self._posterior.chosen(self._distinct).points()
-            total = sum(fit.symbol_probabilities(point)[cells] for point in points)
-            chances = np.divide(total, len(self._distinct))
+            for found in fit.symbol_probabilities(self._posterior.chosen(self._distinct)):
+                for chances, x in zip(each, found, strict=True):
+                    chances += x[cells] / len(self._distinct)
         else:
-            draws = self._simulated[0]
-            chances = np.stack([(draws == code).mean(0) for code in range(len(fit.symbols))], -1)
-        chances[~self._window.labels.inside] = np.nan
-        return SymbolOutcomes(chances, fit.symbols)
+            draws = self._simulated[0].reshape(-1, *inside.shape, len(fit.measures))
+            for chances, i in zip(each, symbols, strict=True):
+                chances += (draws[..., i, None] == np.arange(chances.shape[-1])).mean(0)
+        return {
+            i: SymbolOutcomes(np.where(inside[..., None], chances, np.nan), x)
+            for chances, (i, x) in zip(each, symbols.items(), strict=True)
+        }
 
     def probabilities(self) -> xr.DataArray:
-        """Give the probability of each symbol, in a forecast of symbols: time by symbol."""
-        chances = self._symbol_outcomes.chances.copy()
-        return label(chances, "probability", self._window.labels, {}, {"symbol": self.symbols})
+        """Give the probability of each symbol, in a forecast of symbols: time by symbol.
+
+        Streams of symbols have an axis ``variable`` too, and zero for the symbols of the others.
+        """
+        if not (outcomes := self._symbol_outcomes):
+            raise TypeError(f"{self.name!r} holds numbers, not symbols. Use quantiles().")
+        names = [plain_symbols(x.symbols) for x in outcomes.values()]
+        if any(x.dtype.kind == "U" for x in names):
+            names = [x.astype(str) for x in names]
+        each = [
+            label(x.chances.copy(), "probability", self._window.labels, {}, {"symbol": own})
+            for x, own in zip(outcomes.values(), names, strict=True)
+        ]
+        if not self._fit.variable_axis:
+            return each[0]
+        streams = self._fit.variable_axis["variable"][list(outcomes)].rename("variable")
+        every = pd.unique(np.concatenate(names))
+        each = [x.reindex(symbol=every, fill_value=0.0) for x in each]
+        return xr.concat(each, streams).transpose(..., "variable", "symbol")
+
+    def _columns(
+        self, of_numbers: Callable[..., Any], of_symbols: Callable[..., Any]
+    ) -> dict[str, Any]:
+        """Gather a table's columns from the outcomes of numbers, and of each kind of symbols."""
+        if self._fit.symbols is not None:
+            return dict(of_symbols(self._symbol_outcomes[0], ...))
+        table = {} if self._is_symbol.all() else of_numbers(self._outcomes)
+        for i, outcomes in self._symbol_outcomes.items():
+            put_stream(table, of_symbols(outcomes, (..., i)), i, self._shape[-1])
+        return table
 
     def state_probabilities(self) -> xr.DataArray:
         """Give the probability of each regime, which is exact at every step: time by state."""
@@ -282,12 +325,11 @@ class Forecast(PickledWithModel):
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Tabulate the mean, standard deviation, median and an equal-tailed interval.
 
-        For symbols, tabulate the likeliest as ``mode``, and each one's probability.
+        For symbols, tabulate the likeliest as ``mode``, and each one's probability. Angles have
+        their mean direction and circular sd, and an interval that may run beyond pi or -pi.
         """
         require_between("prob", prob, 0, 1)
-        if self._fit.symbols is not None:
-            return self._table(self._symbol_outcomes.summary())
-        return self._table(self._outcomes.summary(prob))
+        return self._table(self._columns(lambda x: x.summary(prob), lambda x, _: x.summary()))
 
     def score(self, actual: Any = None, prob: float = 0.9) -> pd.DataFrame:
         """Score each step against what happened; the columns' means are the usual summaries.
@@ -319,11 +361,9 @@ class Forecast(PickledWithModel):
         for terms in self._terms(whole):
             own, count = terms[cells], count + 1
             total = np.logaddexp(total, np.where(np.isnan(own), 0.0, own))
-        if fit.symbols is None:
-            scores = self._outcomes.scores(whole[cells], prob)
-        else:
-            scores = self._symbol_outcomes.scores(whole[cells])
-        is_unscored = np.isnan(scores["crps" if fit.symbols is None else "brier"])
+        seen = whole[cells]
+        scores = self._columns(lambda x: x.scores(seen, prob), lambda x, own: x.scores(seen[own]))
+        is_unscored = np.isnan([scores[x] for x in ("crps", "brier") if x in scores]).all(0)
         log_score = (total - np.log(count))[..., *[None] * len(fit.variable_axis)]
         return self._table(scores | {"log_score": np.where(is_unscored, np.nan, log_score)})
 
@@ -373,8 +413,8 @@ def forecast(
         known, and so vary with the seed.
     random_seed : int or numpy.random.Generator, optional
     **new
-        ``X=``, ``Z=``, ``exposure=`` and ``data={name: values}`` cover the future steps.
-        With ``later=`` or ``observed=`` the forecast starts after those observations, and
+        ``X=``, ``Z=``, ``exposure=``, ``trials=`` and ``data={name: values}`` cover the future
+        steps. With ``later=`` or ``observed=`` the forecast starts after those observations, and
         the covariates cover them too.
 
     Returns

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_regimes._angles import circular_sd, mean_direction, unwrapped, wrapped
 from pymc_regimes._typing import Bools, Floats
 from pymc_regimes.inputs import decode, probability_names
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
@@ -35,6 +36,23 @@ class SampleLaw:
         return abs(self._draws - actual).mean(0), crps_of_draws(self._draws, actual)
 
 
+class AngleLaw(SampleLaw):
+    """The law of drawn angles. Its quantiles run round the circle from opposite its mean."""
+
+    def __init__(self, draws: Floats) -> None:
+        super().__init__(unwrapped(draws))
+
+    @property
+    def moments(self) -> tuple[Floats, Floats]:
+        return mean_direction(self._draws), circular_sd(self._draws) ** 2
+
+    def errors(self, actual: Floats) -> tuple[Floats, Floats]:
+        """Distances are along the circle; for their mean between draws, each has one partner."""
+        error = abs(wrapped(self._draws - actual)).mean(0)
+        partners = np.roll(self._draws, len(self._draws) // 2, 0)
+        return error, error - abs(wrapped(self._draws - partners)).mean(0) / 2
+
+
 class Outcomes:
     """Summaries in the shape of one draw, from laws of the marked cells; NaN at the others."""
 
@@ -56,20 +74,31 @@ class Outcomes:
         """Give the mean of the lowest or highest ``level`` of outcomes."""
         return self._gather(lambda law, _: law.tail_mean(level, tail))
 
+    @property
+    def means(self) -> Floats:
+        return self._gather(lambda law, _: law.moments[0])
+
     def summary(self, prob: float) -> dict[str, Floats]:
         """Give the columns of `Forecast.summary`."""
         mean, variance = self._gather(lambda law, _: law.moments)
         lower, median, upper = self.quantiles([(1 - prob) / 2, 0.5, (1 + prob) / 2])
         return {"mean": mean, "sd": variance**0.5, "lower": lower, "median": median, "upper": upper}
 
+    def comparable(self, actual: Floats) -> Floats:
+        """Put any angles on the same turn of the circle as their quantiles."""
+        for _, cells in (part for part in self._parts if isinstance(part[0], AngleLaw)):
+            actual = np.where(cells, self.means + wrapped(actual - self.means), actual)
+        return actual
+
     def scores(self, actual: Floats, prob: float) -> dict[str, Floats]:
         """Give the columns of `Forecast.score` that need no density."""
         mean, variance = self._gather(lambda law, _: law.moments)
         lower, upper = self.quantiles([(1 - prob) / 2, (1 + prob) / 2])
         error, crps = self._gather(lambda law, cells: law.errors(actual[cells]))
+        observed, actual = actual, self.comparable(actual)
         is_covered = (lower <= actual) & (actual <= upper)
         return {
-            "observed": actual,
+            "observed": observed,
             "mean": mean,
             "lower": lower,
             "upper": upper,
@@ -107,3 +136,13 @@ class SymbolOutcomes:
             "hit": np.where(is_gap, np.nan, self.chances.argmax(-1) == actual),
             "brier": np.where(is_gap, np.nan, ((self.chances - is_actual) ** 2).sum(-1)),
         }
+
+
+def put_stream(table: dict[str, np.ndarray], own: dict[str, np.ndarray], i: int, size: int) -> None:
+    """Put one stream's columns in a table of ``size`` streams, with NaN where another has none."""
+    for name, values in own.items():
+        whole = table.get(name, np.full((*values.shape, size), np.nan))
+        table[name] = whole.astype(
+            np.float64 if {whole.dtype.kind, values.dtype.kind} <= {*"iuf"} else object
+        )
+        table[name][..., i] = values

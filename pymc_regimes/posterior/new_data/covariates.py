@@ -19,11 +19,13 @@ from pymc_regimes.inputs import (
     Data,
     Labels,
     Predictors,
+    TableKey,
     TimesError,
     are_unnamed,
     arrange,
     as_pandas,
     by_position,
+    by_stream,
     extended_by,
     holds_dates,
     is_positions,
@@ -31,6 +33,7 @@ from pymc_regimes.inputs import (
     match_names,
     read_data,
     repeated_over_time,
+    split_key,
     warn_of_position,
 )
 
@@ -45,6 +48,7 @@ class Covariate:
     by_series : whether the axes before that are the series
     table : the values as (series,) time and then the variable's other axes
     coded : the fitted predictors, if ``table`` holds raw columns that must be coded like them
+    stream : the column of the observations that it is for; None if it is for all
     """
 
     argument: str
@@ -52,6 +56,7 @@ class Covariate:
     by_series: bool
     table: Data
     coded: Coded | None = None
+    stream: int | None = None
 
     def check_shape(self, variable: Tensor, rows: tuple[int, ...], need: str, steps: int) -> None:
         """Refuse the wrong shape for (series, time) ``rows``, unless matching will say more."""
@@ -158,10 +163,10 @@ def missing_table(argument: str, columns: Sequence[str], n_rows: int) -> ValueEr
     )
 
 
-def _coding_of(process: Any, argument: str) -> tuple[Coded | None, Coding]:
+def _coding_of(process: Any, key: TableKey) -> tuple[Coded | None, Coding]:
     """Give any coded table of the model's, and the raw columns that an argument must bring."""
-    columns = process.predictors[argument][1]
-    coded = process.coded.get(argument)
+    columns = process.predictors[key][1]
+    coded = process.coded.get(key)
     return coded, Coding(None, columns, {}) if coded is None else coded.coding
 
 
@@ -186,6 +191,26 @@ def time_axes(model: pm.Model, process: Any, labels: Labels) -> dict[Tensor, int
     return found
 
 
+def _by_table(process: Any, fitted: Labels, new: Mapping[str, Any]) -> dict[TableKey, Any]:
+    """Share the new tables out among the model's; one that is not by stream goes to them all."""
+    streams = [] if fitted.columns is None else fitted.columns.tolist()
+    found: dict[TableKey, Any] = {}
+    for argument in (x for x in TABLES if new.get(x) is not None):
+        keys = [key for key in process.predictors if split_key(key)[0] == argument]
+        if not keys:
+            raise ValueError(f"{argument} was given, but the model has no {argument}.")
+        each = None if keys == [argument] else by_stream(new[argument], streams, argument)
+        if each is None:
+            found |= dict.fromkeys(keys, new[argument])
+        for i, given in enumerate(each or ()):
+            if given is not None and (argument, i) not in keys:
+                raise ValueError(
+                    f"{argument} was given for {streams[i]!r}, which has no {argument}."
+                )
+            found |= {} if given is None else {(argument, i): given}
+    return found
+
+
 def read_covariates(
     model: pm.Model, process: Any, fitted: Labels, like: Labels, steps: int, new: Mapping[str, Any]
 ) -> tuple[dict[Tensor, Covariate], dict[Tensor, Floats]]:
@@ -196,25 +221,22 @@ def read_covariates(
     rows = (*like.shape[:-1], like.n_steps + steps)
     need = f"one row for each of the {rows[-1]} new steps"
     like = like if like.times else replace(like, times=fitted.times)  # for their calendar
-    like = replace(like, categories=None)
+    like = like.of_numbers
     axes = time_axes(model, process, fitted)
     arguments = {name: (key, columns) for key, (name, columns) in process.predictors.items()}
     timed: dict[Tensor, Covariate] = {}
     others: dict[Tensor, Floats] = {}
-    for argument, kind in TABLES.items():
-        if new.get(argument) is None:
-            continue
-        if argument not in process.predictors:
-            raise ValueError(f"{argument} was given, but the model has no {argument}.")
-        name, (coded, coding) = process.predictors[argument][0], _coding_of(process, argument)
-        variable = model[name]
-        table = kind.read_new(new[argument], like, rows if variable.ndim > 2 else rows[-1:], coding)
+    for key, given in _by_table(process, fitted, new).items():
+        name, (coded, coding) = process.predictors[key][0], _coding_of(process, key)
+        variable, (argument, stream) = model[name], split_key(key)
+        shape = rows if variable.ndim > 2 else rows[-1:]
+        table = TABLES[argument].read_new(given, replace(like, columns=None), shape, coding)
         if variable.ndim > 2:
             table = repeated_over_time(table, Labels(rows, series=like.series), argument)
         if variable in timed and not np.array_equal(table.values, timed[variable].table.values):
             raise ValueError(f"X and Z differ, but are both the pm.Data {name!r}. Give just one.")
         lead = max(variable.ndim - 2, 0)
-        timed[variable] = Covariate(argument, lead, lead > 0, table, coded)
+        timed[variable] = Covariate(argument, lead, lead > 0, table, coded, stream)
     for name, values in (new.get("data") or {}).items():
         if name not in [variable.name for variable in model.data_vars]:
             raise ValueError(f"data has the key {name!r}, but the model has no such pm.Data.")
@@ -229,14 +251,14 @@ def read_covariates(
     omitted = {}
     for variable, lead in axes.items():
         if variable.name in arguments and variable not in timed:
-            argument = arguments[variable.name][0]
-            coded, coding = _coding_of(process, argument)
+            key = arguments[variable.name][0]
+            (argument, stream), (coded, coding) = split_key(key), _coding_of(process, key)
             # The fitted rows may hold all the lags that the steps after them need.
             if coding.text is None or (coding.columns and new.get("observed") is not None):
                 raise missing_table(argument, coding.columns, rows[-1])
             blank = np.full((rows[-1], len(coding.columns)), np.nan)
             table = coding.raw(blank, Labels(rows[-1:]), argument)
-            omitted[variable] = Omitted(argument, lead, lead > 0, table, coded)
+            omitted[variable] = Omitted(argument, lead, lead > 0, table, coded, stream)
         elif variable not in timed:
             raise ValueError(
                 f"The model varies with {variable.name!r} over time. Give its new values as "

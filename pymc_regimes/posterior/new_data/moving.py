@@ -47,6 +47,7 @@ class NewData(TypedDict, total=False):
     X: Any
     Z: Any
     exposure: Any
+    trials: Any
     data: Mapping[str, Any] | None
 
 
@@ -92,8 +93,8 @@ def _continue(
     sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
     if is_labelled := not all(map(is_positions, later.labels.times)):
         labels, rows = extended_by(seen, steps, sources), extended_by(later.labels, steps, sources)
-        own, kept = later.labels.time_of(0), seen.time_of(0)[-later.labels.n_steps :]
-        if later.labels.rows and is_row_numbers(own) and not own.equals(kept):
+        index, kept = later.labels.time_of(0), seen.time_of(0)[-later.labels.n_steps :]
+        if later.labels.rows and is_row_numbers(index) and not index.equals(kept):
             raise ValueError(
                 "The index of later runs backwards, and may be mere row numbers. Use "
                 ".sort_index(), or .reset_index(drop=True) if the rows are in time order."
@@ -107,7 +108,9 @@ def _continue(
         if covariate.coded is not None:
             values = _coded_after(covariate, values, old.labels, labels)
         if kind := TABLES.get(covariate.argument):
-            later = kind.with_gaps(later, values[..., : later.labels.n_steps, :], "later")
+            seen_rows = values[..., : later.labels.n_steps, :]
+            own = kind.with_gaps(later.stream(covariate.stream), seen_rows, "later")
+            later = later.with_stream(covariate.stream, own)
         values = covariate.as_variable(values, variable.ndim)
         past = variable.eval(mode=NUMPY_MODE)
         arrays[variable] = append(past, values, covariate.axis, old.labels)
@@ -152,17 +155,20 @@ def _replace(
     timed = {x: own.fit_for(nothing, seen.labels, steps) for x, own in timed.items()}
     sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
     labels, values = extended_by(seen.labels, steps, sources), _with_gaps(seen, steps)
-    is_emitted = labels.is_last(steps) | ~Data(values, labels).is_gap
+    given = whole = Data(values, labels)
     for variable, covariate in timed.items():
         table, found = covariate.table, covariate.arranged(labels, seen.labels, is_strict=True)
         if isinstance(table, Predictors):
             table = covariate.as_table(found, labels, seen.labels, old.labels)
             table.require_values()
             found, is_early = table.values, np.broadcast_to(table.is_leading_gap, labels.shape)
-            kind = TABLES[table.argument]
+            kind, own = TABLES[table.argument], whole.stream(covariate.stream)
+            is_emitted = labels.is_last(steps) | ~given.stream(covariate.stream).is_gap
             table.require((labels.inside if kind.drives_moves else is_emitted) & ~is_early)
-            values[is_early] = np.nan
-            values = kind.with_gaps(Data(values, labels), found, "observed").values
+            begun = own.values.copy()
+            begun[is_early] = np.nan
+            own = kind.with_gaps(Data(begun, own.labels), found, "observed")
+            whole = whole.with_stream(covariate.stream, own)
         arrays[variable] = covariate.as_variable(found, variable.ndim)
     # Data without time may be by series too, if their first axis has followed the series' number.
     lengths = old.labels.shape[:1], labels.shape[:1]
@@ -171,11 +177,9 @@ def _replace(
         for x, array in arrays.items()
         if (timed[x].by_series if x in timed else (shape_of(x)[:1], array.shape[:1]) == lengths)
     ]
-    given = new.get("data") or {}
-    doubtful = [x for x in by_series if x not in timed and not is_by_name(given[x.name], labels)]
-    tensors, data = match_members(
-        model, process, old.labels, Data(values, labels), arrays, by_series, doubtful
-    )
+    named = new.get("data") or {}
+    doubtful = [x for x in by_series if x not in timed and not is_by_name(named[x.name], labels)]
+    tensors, data = match_members(model, process, old.labels, whole, arrays, by_series, doubtful)
     if not (isinstance(process, Process) and pooled_blocks(process)):
         return tensors, data, None
     tensors, rows = match_offsets(model, process, tensors, old.labels, data.labels)

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_regimes import kernels
 from pymc_regimes._graph import shape_of, substitute
 from pymc_regimes._typing import Bools, Floats, Ints, Tensor
-from pymc_regimes.blocks.contract import Block, Values
+from pymc_regimes.blocks.contract import Block, Values, submodels_of
 from pymc_regimes.blocks.pooling.pool import OFFSETS, SPREADS
 from pymc_regimes.posterior.checking.agreement import warn_user
 from pymc_regimes.posterior.fit.cache import cached, digest
@@ -131,11 +131,11 @@ def _swaps(fit: Fit) -> Ints:
         found: list[int] = []
         order[pair] = pair[::-1]
         cells = moves[np.ix_(order, order)][is_move], order  # of the chain, and of the likelihood
-        for block, own in zip(fit.structure.blocks, cells, strict=True):
-            if block and block.pool:
-                is_distinct = _is_distinct(block.pool.differs, own.size)
+        for whole, own in zip(fit.structure.blocks, cells, strict=True):
+            for pool in filter(None, (x.pool for x in submodels_of([whole]))):
+                is_distinct = _is_distinct(pool.differs, own.size)
                 places = len(found) + is_distinct.cumsum().reshape(own.size, -1) - 1
-                found += np.where(block.pool.differs, places[own], places)[is_distinct].tolist()
+                found += np.where(pool.differs, places[own], places)[is_distinct].tolist()
         swaps.append(found)
     return np.array(swaps)
 

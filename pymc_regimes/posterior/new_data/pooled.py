@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Ints, Tensor
-from pymc_regimes.blocks.contract import Block
+from pymc_regimes.blocks.contract import Block, submodels_of
 from pymc_regimes.blocks.pooling.offsets import find_offsets, with_offsets
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import Data, Labels, is_positions
@@ -27,14 +27,14 @@ _NAME_THEM = (
 def pooled_blocks(process: Any) -> list[Block]:
     """List those of a series' blocks that vary by series."""
     blocks = process.structure.blocks if isinstance(process, Process) else ()
-    return [x for x in blocks if x and x.pool]
+    return [x for x in submodels_of(blocks) if x.pool]
 
 
 def _with_offsets(
     process: Process, tensors: Sequence[Tensor], function: Callable[[str, Tensor], Tensor]
 ) -> list[Tensor]:
     """Replace offsets within the pooled blocks; a user's own use of them goes by `members`."""
-    is_chain, is_likelihood = (bool(x and x.pool) for x in process.structure.blocks)
+    is_chain, is_likelihood = (bool(x and x.is_pooled) for x in process.structure.blocks)
     is_pooled = [False, is_chain, is_chain, *[is_likelihood] * len(process.inputs)]
     triples = zip(is_pooled, with_offsets(tensors, function), tensors, strict=True)
     return [new if is_replaced else old for is_replaced, new, old in triples]

@@ -10,11 +10,12 @@ import scipy
 from pymc_regimes._graph import parents
 from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import OWN_STATISTICS
-from pymc_regimes.blocks.ordering import Key, choose_key, moment_values, rising_order
+from pymc_regimes.blocks.ordering import Key, choose_key, moment_values, on_a_line, rising_order
 from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.finding import sharing_chain
 from pymc_regimes.posterior.fit.regime_fit import Fit, open_regimes
-from pymc_regimes.posterior.states.moments import regime_coefficients, regime_moments
+from pymc_regimes.posterior.states.coefficients import regime_coefficients
+from pymc_regimes.posterior.states.moments import regime_moments
 
 _MAX_CELLS = 10**7  # probabilities kept in memory; longer series are thinned in time
 _PLAIN_GAIN = 1.5  # how many times nearer to the mean a true switch brings its draws
@@ -160,6 +161,7 @@ class Regimes:
             rows = counts == count
             own = orders[rows, :count]
             aligned = {key: np.take_along_axis(x[rows], own, 1) for key, x in values.items()}
+            aligned = on_a_line(self._blocks[1], aligned)
             key = choose_key(self._blocks[1], self.order, aligned)
             orders[rows, :count] = own[:, rising_order(aligned[key])]
         return orders
@@ -169,7 +171,8 @@ class Regimes:
         fit = self.fits[0]
         means, sds = regime_moments(fit)
         mean, sigma = means[..., 0], sds[..., 0]
-        if fit.variable_axis and self._blocks[1]:  # as its kernels do, whatever the columns' order
+        is_vector = fit.variable_axis and not fit.emission.columns
+        if is_vector and self._blocks[1]:  # as its kernels do, whatever the columns' order
             spreads = np.nanstd(fit.data.values.reshape(-1, means.shape[-1]), 0)
             mean, sigma = (means / spreads).mean(-1), np.exp(np.log(sds / spreads).mean(-1))
         values = moment_values(mean, sigma)

@@ -1,4 +1,4 @@
-"""Each regime's level, spread and coefficients, read from the laws that it emits."""
+"""Each regime's level and spread, read from the laws that it emits."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,15 +13,16 @@ from pymc.exceptions import UndefinedMomentException
 
 from pymc_regimes._graph import without_random_shapes
 from pymc_regimes._typing import Floats, Tensor
-from pymc_regimes.blocks.ordering import Key
 from pymc_regimes.distributions.emission import Part
+from pymc_regimes.distributions.inflated import InflatedRV
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.trellis import Trellis, dense_layout
 
 _N_PROBES = 100
 
 #: The level and variance of a law, from its Op's parameters. An asymmetric Laplace law stands
-#: for its quantile, and Student's, whose variance may be infinite, gives its squared scale.
+#: for its quantile, and Student's, whose variance may be infinite, gives its squared scale. Angles
+#: give their mean direction and the square of their circular sd.
 _MOMENTS: dict[Any, Callable[..., tuple[Tensor, Tensor]]] = {
     pm.Normal: lambda mu, sd: (mu, sd**2),
     pm.MvNormal: lambda mu, cov: (mu, pt.diagonal(cov, 0, -2, -1)),
@@ -37,6 +38,7 @@ _MOMENTS: dict[Any, Callable[..., tuple[Tensor, Tensor]]] = {
     pm.Bernoulli: lambda p: (p, p * (1 - p)),
     pm.Binomial: lambda n, p: (n * p, n * p * (1 - p)),
     pm.DiracDelta: lambda c: (c, 0 * c),
+    pm.VonMises: lambda mu, kappa: (mu, -2 * pt.log(pt.ive(1, kappa) / pt.ive(0, kappa))),
 }
 
 
@@ -46,6 +48,10 @@ def law_moments(law: Tensor) -> tuple[Tensor, Tensor]:
     for kind, formula in _MOMENTS.items():
         if isinstance(op, kind):
             return formula(*(x.astype("float64") for x in op.dist_params(law.owner)))
+    if isinstance(op, InflatedRV):
+        (mean, variance), chance = law_moments(law.owner.inputs[1]), law.owner.inputs[2]
+        shift = op.point - mean
+        return mean + chance * shift, (1 - chance) * (variance + chance * shift**2)
     if isinstance(op, pm.Mixture.rv_type.__base__) and not op.ndim_supp:  # or a hurdle
         _, shares, *members = law.owner.inputs
         of_member = law_moments if isinstance(op, pm.Mixture) else _moments_past_hurdle
@@ -90,11 +96,11 @@ def regime_moments(fit: Fit, by_series: bool = False) -> tuple[Floats, Floats]:
 
 def moment_graphs(fit: Fit, part: Part) -> list[Tensor]:
     """Give the level and the variance, which broadcast to (series, time, regime, variable)."""
-    (emission, inputs, value, _), axis = part, len(fit.data.labels.shape)
+    (emission, inputs, value, column), axis = part, len(fit.data.labels.shape)
     found = emission.own_moments(inputs)
     if found is None:
         laws = emission.laws(inputs, value, dense_layout(fit.layout.n_regimes))
-        moments = law_moments if fit.symbols is None else _moments_of_codes
+        moments = law_moments if fit.measures[column or 0].symbols is None else _moments_of_codes
         found = list(moments(laws[0]))
         if laws[0].ndim <= value.ndim:  # each regime has a law of its own
             each = [[pt.atleast_Nd(x, n=value.ndim) for x in moments(law)] for law in laws]
@@ -102,13 +108,18 @@ def moment_graphs(fit: Fit, part: Part) -> list[Tensor]:
     return [pt.atleast_Nd(x if emission.event_ndim else x[..., None], n=axis + 2) for x in found]
 
 
-def moments_of_part(fit: Fit, part: Part, by_series: bool = False) -> tuple[Floats, Floats]:
-    """Do as `regime_moments` for one stream, or for a whole emission."""
-    n_axes, n_variables = fit.is_scored.ndim, part.value.data.size // fit.is_scored.size
-    weights = fit.is_scored / max(int(fit.is_scored.sum()), 1)
+def sample_averages(
+    fit: Fit, part: Part, graphs: list[Tensor], size: int, by_series: bool
+) -> Floats:
+    """Average tensors over the times at which a part is observed: tensor by draw by regime.
+
+    They broadcast to (series, time, regime, ``size``), and that last axis stays.
+    """
+    is_seen = fit.is_scored if part.column is None else ~np.isnan(part.value.data)
+    n_axes, weights = is_seen.ndim, is_seen / max(int(is_seen.sum()), 1)
     batch = weights.shape[:-1] if by_series else ()
     if by_series:
-        weights = np.where(weights.any(-1, keepdims=True), fit.is_scored, fit.data.labels.inside)
+        weights = np.where(weights.any(-1, keepdims=True), is_seen, fit.data.labels.inside)
         weights = weights / weights.sum(-1, keepdims=True)
 
     def average(x: Floats) -> Floats:
@@ -118,10 +129,22 @@ def moments_of_part(fit: Fit, part: Part, by_series: bool = False) -> tuple[Floa
             return (weights[..., None, None] * x).sum(-3)
         return np.tensordot(weights, np.broadcast_to(x, weights.shape + x.shape[n_axes:]), n_axes)
 
-    means, variances = np.empty((2, len(fit.draws), *batch, fit.layout.n_regimes, n_variables))
-    for i, (level, variance) in enumerate(fit.evaluate(moment_graphs(fit, part))):
-        means[i], variances[i] = average(level), average(variance)
-    return means[..., : fit.n_regimes, :], np.sqrt(variances[..., : fit.n_regimes, :])
+    found = np.empty((len(graphs), len(fit.draws), *batch, fit.layout.n_regimes, size))
+    for i, arrays in enumerate(fit.evaluate(graphs)):
+        for averages, x in zip(found, arrays, strict=True):
+            averages[i] = average(x)
+    return found[..., : fit.n_regimes, :]
+
+
+def moments_of_part(fit: Fit, part: Part, by_series: bool = False) -> tuple[Floats, Floats]:
+    """Do as `regime_moments` for one stream, or for a whole emission."""
+    (level, variance), size = moment_graphs(fit, part), part.value.data.size // fit.is_scored.size
+    if not fit.measures[part.column or 0].is_angle:
+        means, variances = sample_averages(fit, part, [level, variance], size, by_series)
+        return means, np.sqrt(variances)
+    graphs = [pt.sin(level), pt.cos(level), variance]
+    north, east, variances = sample_averages(fit, part, graphs, size, by_series)
+    return np.arctan2(north, east), np.sqrt(variances)
 
 
 def probe(fit: Fit, trellis: Trellis) -> Floats:
@@ -129,34 +152,3 @@ def probe(fit: Fit, trellis: Trellis) -> Floats:
     states = [(fit.layout.history == k).all(1).argmax() for k in range(fit.n_regimes)]
     stride = 1 + len(trellis.table) * fit.data.labels.lengths.size // _N_PROBES
     return trellis.table[::-stride, states]
-
-
-def regime_coefficients(fit: Fit) -> dict[Key, Floats]:
-    """Give a block's coefficients and other quantities, each as draw by regime."""
-    block, values = fit.structure.blocks[1], fit.draws.values
-    if block is None or (block.derived and not block.is_intact(fit.model)):
-        return {}  # after pm.do, its free variables no longer say what these are
-    held = {role: values[name] for role, name in block.variables.items() if name in values}
-    found, linear = {}, block.linear
-    if linear is not None and len(linear.names) > 1 and len(held) == len(block.variables):
-        coef = block.coefficients(held).reshape(len(fit.draws), -1, len(linear.names))
-        found = {Key(name, "slope"): coef[..., i] for i, name in enumerate(linear.names)}
-    found |= {Key(name, "quantity"): x for name, x in block.quantities(held).items()}
-    shape = len(fit.draws), fit.n_regimes
-    return {key: np.broadcast_to(x[:, : fit.n_regimes], shape) for key, x in found.items()}
-
-
-def series_coefficients(fit: Fit) -> dict[Key, Floats]:
-    """Do as `regime_coefficients`, as draw by series by regime."""
-    block, found, own = fit.structure.blocks[1], {}, {}
-    shape = len(fit.draws), fit.data.labels.shape[0], fit.n_regimes
-    for key, x in regime_coefficients(fit).items():
-        name = f"{block.name}_series_{'coef' if key.kind == 'slope' else key.name}"
-        if name not in block.derived:
-            found[key] = np.broadcast_to(x[:, None], shape)
-            continue
-        if name not in own:
-            own[name] = np.array([y for [y] in fit.evaluate([fit.model[name]])])
-        is_slope = key.kind == "slope"
-        found[key] = own[name][..., block.linear.names.index(key.name)] if is_slope else own[name]
-    return found

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_regimes import kernels
+from pymc_regimes._angles import wrapped
 from pymc_regimes.blocks.contract import Block, Values
 from pymc_regimes.blocks.matrices import from_coordinates, to_coordinates
 
@@ -39,6 +40,8 @@ _CODES: dict[tuple[str | None, str | None], tuple[Callable[..., np.ndarray], ...
     ("positive", "log"): (np.exp, np.log),
     ("simplex", "simplex"): (_from_simplex, _to_simplex),
     ("covariance", "covariance"): (from_coordinates, to_coordinates),
+    ("angle", "circular"): (wrapped, wrapped),
+    ("angle", None): (wrapped, wrapped),
     ("probability", "logodds"): (np.array, np.array),
     ("probability", None): (_to_odds, _from_odds),
 }

@@ -12,14 +12,14 @@ from numpy.random import Generator
 
 from pymc_regimes._progress import Progress
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.blocks.contract import Block, Observed
+from pymc_regimes.blocks.contract import Block, Observed, submodels_of
 from pymc_regimes.blocks.pooling.pool import pool_record
 from pymc_regimes.blocks.priors import places_of, prior_record
 from pymc_regimes.kernels.compiler.record import Program, Randomness, Record, repeat
 from pymc_regimes.kernels.numerics import priors
 from pymc_regimes.sampling.engine import flips, moves, partitions, pooling
 from pymc_regimes.sampling.engine.codec import Codec, Point
-from pymc_regimes.sampling.engine.path_kernels import count_moves
+from pymc_regimes.sampling.engine.path_kernels import add_table, count_moves
 from pymc_regimes.sampling.engine.path_sampler import PathSampler, read_series
 from pymc_regimes.sampling.engine.state import State
 from pymc_regimes.sampling.engine.trace import Trace
@@ -35,10 +35,12 @@ class Engine:
 
     Attributes
     ----------
-    blocks : the conjugate ones, the chain last
+    blocks : the submodels of the conjugate ones, the chain last
     holds_all : whether those are the chain and every likelihood
     work : roughly what a sweep costs, in cells of a table
     n_leaps : how often a redrawn partition has moved a regime clean away
+    pools : by likelihood, the records of those whose offsets differ by regime, and the program
+        that tabulates it
     shared : the record of the whole `State`, on which the moves work
     """
 
@@ -47,11 +49,11 @@ class Engine:
         series = [read_series(model, rv) for rv in group.likelihoods]
         structures = [rv.owner.op.structure for rv in group.likelihoods]
         self.n_regimes = size = structures[0].layout.n_regimes
-        self.blocks, self.is_ordered = group.sampled, structures[0].end is not None
+        self.blocks, self.is_ordered = submodels_of(group.sampled), structures[0].end is not None
         self.is_symmetric, self.is_closed = group.is_symmetric, group.is_closed
         self.chain = group.chain if group.chain in self.blocks else None
         self.emissions = [block for block in self.blocks if block is not self.chain]
-        self.holds_all = all(block in self.blocks for block in (group.chain, *group.emissions))
+        self.holds_all = all(x in group.sampled for x in (group.chain, *group.emissions))
         self.codecs = {block: Codec(model, block) for block in self.blocks}
         self.kernels = {block: block.kernels() for block in self.blocks}
         even = np.full((size, size), 1 / size)
@@ -61,6 +63,7 @@ class Engine:
         self.features = np.zeros((sum(len(block.features) for block in self.blocks), size))
         self.paths = np.zeros(sum(data.y.size for data in series), np.int64)
         self._added: dict[tuple[Block, str], list[tuple[Any, Record]]] = {}  # to a block's kernels
+        self._before: dict[tuple[Block, str], Program] = {}
         self._make_records(model, group, series, given, point)
 
         self.work = self.paths.size * sum(block.work for block in self.blocks)
@@ -119,21 +122,33 @@ class Engine:
         chain = self.chain and add_record(self.chain, series, paths=self.paths, moves=counts)
         paths = np.split(self.paths, np.cumsum([data.y.size for data in series]))
         for i, (rv, block) in enumerate(zip(group.likelihoods, group.emissions, strict=True)):
-            data, is_ours = series[i], block in self.blocks
+            data, is_ours = series[i], block in group.sampled
             own = {"paths": paths[i].reshape(data.y.shape), "moves": counts, "is_first": i == 0}
             self.samplers.append(
                 sampler := PathSampler(rv, data, given[i], chain, is_ours, point, **common | own)
             )
             if block is None or not is_ours:
                 continue
-            own = {"y": data.y.ravel(), "path": paths[i], "table": sampler.by_regime}
-            own |= {"likelihood": sampler.likelihood, "segments": partitions.make_segments(size)}
+            own = {"path": paths[i], "likelihood": sampler.likelihood}
             own |= {"histories": np.ascontiguousarray(sampler.histories, np.int64)}
+            own |= {"segments": partitions.make_segments(size), "power": self.power}
             own |= {"P": self._matrix()} if block.uses_chain else {}
-            law = add_record(block, [data], power=self.power, **own)
+            for j, part in enumerate(block.submodels):
+                seen, table = part.observations(data), sampler.by_regime
+                if j:  # the first writes the table, and the others add to it
+                    table = np.zeros(table.shape)
+                    tables = Record(total=sampler.by_regime, part=table)
+                    self._added[part, "tabulate"] = [(add_table, tables)]
+                add_record(part, [seen], y=seen.y.ravel(), table=table, **own)
+            self._before |= block.couplings(self.records)
             is_free = len(data.y) == 1 and rv.owner.op.structure.known is None
-            if self.is_ordered and chain and is_free and self.kernels[block].weigh_segments:
-                own = {"trellis": sampler.arrays, "segments": law.segments, "n_leaps": self.n_leaps}
+            can_weigh = block in self.kernels and self.kernels[block].weigh_segments
+            if self.is_ordered and chain and is_free and can_weigh:
+                own = {
+                    "trellis": sampler.arrays,
+                    "segments": own["segments"],
+                    "n_leaps": self.n_leaps,
+                }
                 self._partitions[block] = own | {"weigh": self.program("weigh_segments", [block])}
 
     def _add_pools(self, group: Group) -> None:
@@ -144,20 +159,15 @@ class Engine:
             pools[pooled] = pooling.make_record(pooled, self.records[pooled], fit)
             self._added[pooled, "update"] = [(pooling.update, pools[pooled])]
         # The chain's offsets bear on every likelihood, so they join in only if there is one.
-        has_chain = self.chain in pools and len(self.samplers) == 1
-        for block, sampler in zip(group.emissions, self.samplers, strict=True):
-            if block and block.pool and block in pools and block.pool.differs.any():
-                own = Record(
-                    own=pools[block],
-                    chain=pools[self.chain if has_chain else block],
-                    has_chain=has_chain,
-                    tabulate=self.tabulate if has_chain else self.program("tabulate", [block]),
-                    likelihood=sampler.likelihood,
-                    masses=sampler.arrays.masses,
-                )
-                self._added[block, "explore"] = [(flips.flip, own)] * flips.per_sweep(
-                    sampler.series.y.shape[1]
-                )
+        chain = pools.get(self.chain) if len(self.samplers) == 1 else None
+        self.pools: dict[int, tuple[list[Record], Program]] = {}
+        for i, (block, sampler) in enumerate(zip(group.emissions, self.samplers, strict=True)):
+            parts = submodels_of([block])
+            if own := [x for x in parts if x in pools and x.pool and x.pool.differs.any()]:
+                self.pools[i] = [pools[x] for x in own], self.program("tabulate", parts)
+                tabulate = self.tabulate if chain else self.pools[i][1]
+                program = flips.program(self.pools[i][0], chain, tabulate, sampler)
+                self._added[own[0], "explore"] = program.calls
 
     def _matrix(self) -> Floats:
         sampler = self.samplers[0]
@@ -175,7 +185,9 @@ class Engine:
         record, own = self.records[block], getattr(self.kernels[block], name)
         added = self._added.get((block, name), [])
         if own is not None:
-            return [(x, record) for x in (own if isinstance(own, tuple) else [own])] + added
+            kernels = own if isinstance(own, tuple) else [own]
+            before = self._before.get((block, name), Program()).calls
+            return [*before, *((x, record) for x in kernels), *added]
         if name in _DECLARED and block.has_compiled_priors:
             return [(_DECLARED[name], record.priors)]
         return added
@@ -233,14 +245,17 @@ class Engine:
         blocks: Collection[Block] | None = None,
         is_collapsed: bool = False,
         recounts: bool = False,
+        extra: Program | None = None,
     ) -> "Sweep":
         """Give a whole Gibbs sweep over some blocks, by default all.
 
         A collapsed one adds the costlier moves that integrate something out: it redraws all the
-        breaks, and if it ``recounts`` also their number, and it lets the chain explore.
+        breaks, and if it ``recounts`` also their number, and it lets the chain explore. Any
+        ``extra`` moves run once all is tabulated, and must leave it so.
         """
         blocks = self.blocks if blocks is None else blocks
         before = self.tabulate + self.program("explore", set(blocks) - {self.chain})
+        before += extra or Program()
         before += self.explore_chain if is_collapsed and self.chain in blocks else Program()
         before += self._of_samplers("complete")
         redrawn = [

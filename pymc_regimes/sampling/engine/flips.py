@@ -8,25 +8,60 @@ leads from one such reading to another. Each series is offered one change at a t
 - in a *swap*, its own offsets move until the two have changed places, perhaps in the chain too
 """
 
+from typing import Any
+
 import numpy as np
 
-from pymc_regimes._typing import Fields, Floats
+from pymc_regimes._typing import Fields
 from pymc_regimes.blocks.pooling.pool import COMMON
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
-from pymc_regimes.kernels.compiler.record import run
+from pymc_regimes.kernels.compiler.record import Program, Record
+from pymc_regimes.kernels.numerics.departures import places
 from pymc_regimes.kernels.numerics.random import accepts
-from pymc_regimes.sampling.engine.pooling import places
+from pymc_regimes.sampling.engine.moves import copy
+from pymc_regimes.sampling.engine.path_sampler import PathSampler
 
 _CHANCE_OF_A_TERM = 0.75  # that it takes part
+#: A series of fewer steps is short.
+SHORT = 100
 
 
-def per_sweep(n_steps: int) -> int:
-    """Say how many to try. Short series are the likeliest to have modes, and the cheapest."""
-    return 3 if n_steps < 100 else 1
+def make_offers(rng: Any, sampler: PathSampler, **fields: Any) -> Record:
+    """Make room for one offer to each series; ``log_ratios`` lack only the new likelihood."""
+    masses = sampler.arrays.masses
+    decisions = {"log_ratios": np.zeros(masses.size), "is_accepted": np.zeros(masses.size, bool)}
+    return Record(rng=rng, masses=masses, **decisions, **fields)
+
+
+def by_series(
+    move: Program, offers: Record, moved: list[Record], tabulate: Program, sampler: PathSampler
+) -> Program:
+    """Make a move of all series' offsets, and undo it for those that reject it.
+
+    Each of ``moved`` has a pool's record as ``own``, and its values before the move as ``kept``.
+    """
+    decide = Program([(_decide, offers), *((_restore, x) for x in moved)])
+    return sampler.likelihood + move + tabulate + sampler.likelihood + decide + tabulate
+
+
+def program(
+    pools: list[Record], chain: Record | None, tabulate: Program, sampler: PathSampler
+) -> Program:
+    """String together the flips of a sweep, from the pools of a likelihood and of its chain."""
+    n_series, n_regimes, _ = pools[0].pool.own.shape
+    pairs = {"regimes": np.zeros((n_series, 2), np.int64), "is_swap": np.zeros(n_series, bool)}
+    offers = make_offers(pools[0].priors.rng, sampler, n_regimes=n_regimes, **pairs)
+    moves = [(_move_likelihood, x) for x in pools] + ([(_move_chain, chain)] if chain else [])
+    calls = [(move, Record(own=x, offers=offers, kept=x.pool.values.copy())) for move, x in moves]
+    flip = by_series(
+        Program([(_offer, offers), *calls]), offers, [x for _, x in calls], tabulate, sampler
+    )
+    # Short series are the likeliest to have such modes, and the cheapest.
+    return Program(flip.calls * (3 if sampler.series.y.shape[1] < SHORT else 1))
 
 
 @inlined
-def _population(own: Fields, cell: int, term: int) -> float:
+def population_value(own: Fields, cell: int, term: int) -> float:
     """Give a term's value in the population, on the scale of its offsets."""
     values, entry = own.pool.values, own.population[cell, term]
     if own.simplex.size:  # the log odds against staying
@@ -42,7 +77,7 @@ def _exchange(own: Fields, series: int, term: int, old: int, new: int, is_swap: 
     common = pool.common[series, term]
     here, there = pool.own[series, old, term], pool.own[series, new, term]
     before = values[common] ** 2 + values[here] ** 2 + values[there] ** 2
-    gap = _population(own, old, term) - _population(own, new, term)
+    gap = population_value(own, old, term) - population_value(own, new, term)
     step = gap / values[pool.own_spreads[term]] if is_swap else 0.0
     values[here], values[there] = values[there] - step, values[here] + step
     values[common] += 0.0 if is_swap else gap / values[pool.spreads[term]]
@@ -63,32 +98,46 @@ def _swap_moves(chain: Fields, series: int, n_regimes: int, old: int, new: int) 
 
 
 @kernel
-def _restore(own: Fields, series: int, kept: Floats) -> None:
-    for cell in range(COMMON, own.pool.own.shape[1]):
-        for term in range(own.pool.spreads.size):
-            entry = places(own.pool, series, cell, term)[0]
-            own.pool.values[entry] = kept[entry]
+def _offer(offers: Fields) -> None:
+    rng, size = offers.rng, offers.n_regimes
+    for series, regimes in enumerate(offers.regimes):
+        regimes[0], offers.is_swap[series] = int(rng.random() * size), rng.random() < 0.5
+        regimes[1] = (regimes[0] + 1 + int(rng.random() * (size - 1))) % size
+        offers.log_ratios[series] = -offers.masses[series]
 
 
 @kernel
-def flip(flips: Fields) -> None:
-    """``own`` and ``chain`` are the pools' records; they are the same unless ``has_chain``."""
-    own, chain, masses, rng = flips.own, flips.chain, flips.masses, flips.own.priors.rng
-    n_series, n_regimes, n_terms = own.pool.own.shape
-    run(flips.likelihood)
-    kept, kept_by_chain, log_ratios = own.pool.values.copy(), chain.pool.values.copy(), -masses
-    for series in range(n_series):
-        old, is_swap = int(rng.random() * n_regimes), rng.random() < 0.5
-        new = (old + 1 + int(rng.random() * (n_regimes - 1))) % n_regimes
-        for term in range(n_terms):
-            if own.pool.own_spreads[term] >= 0 and rng.random() < _CHANCE_OF_A_TERM:
-                log_ratios[series] += _exchange(own, series, term, old, new, is_swap)
-        if is_swap and flips.has_chain and rng.random() < _CHANCE_OF_A_TERM:
-            log_ratios[series] += _swap_moves(chain, series, n_regimes, old, new)
-    run(flips.tabulate)
-    run(flips.likelihood)
-    for series in range(n_series):
-        if not accepts(rng, log_ratios[series] + masses[series]):
-            _restore(own, series, kept)
-            _restore(chain, series, kept_by_chain)
-    run(flips.tabulate)
+def _move_likelihood(flip: Fields) -> None:
+    own, offers = flip.own, flip.offers
+    copy(own.pool.values, flip.kept)
+    for series in range(len(offers.regimes)):
+        (old, new), is_swap = offers.regimes[series], offers.is_swap[series]
+        for term in range(own.pool.spreads.size):
+            if own.pool.own_spreads[term] >= 0 and offers.rng.random() < _CHANCE_OF_A_TERM:
+                offers.log_ratios[series] += _exchange(own, series, term, old, new, is_swap)
+
+
+@kernel
+def _move_chain(flip: Fields) -> None:
+    offers = flip.offers
+    copy(flip.own.pool.values, flip.kept)
+    for series in range(len(offers.regimes)):
+        old, new = offers.regimes[series]
+        if offers.is_swap[series] and offers.rng.random() < _CHANCE_OF_A_TERM:
+            offers.log_ratios[series] += _swap_moves(flip.own, series, offers.n_regimes, old, new)
+
+
+@kernel
+def _decide(offers: Fields) -> None:
+    for series, log_ratio in enumerate(offers.log_ratios):
+        offers.is_accepted[series] = accepts(offers.rng, log_ratio + offers.masses[series])
+
+
+@kernel
+def _restore(flip: Fields) -> None:
+    pool = flip.own.pool
+    for series, is_accepted in enumerate(flip.offers.is_accepted):
+        for cell in range(COMMON, COMMON if is_accepted else pool.own.shape[1]):
+            for term in range(pool.spreads.size):
+                entry = places(pool, series, cell, term)[0]
+                pool.values[entry] = flip.kept[entry]

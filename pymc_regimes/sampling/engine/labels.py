@@ -3,8 +3,6 @@
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
-from pymc_regimes.blocks.contract import Block
-from pymc_regimes.blocks.ordering import Key, moment_values
 from pymc_regimes.kernels.compiler.jit import exact_kernel
 from pymc_regimes.kernels.compiler.record import run
 from pymc_regimes.kernels.numerics.assignment import cheapest_assignment
@@ -56,10 +54,3 @@ def align(
         renumber(engine.shared, trace.values, trace.features, *first)
     for _ in range(1 if typical else 2):
         renumber(engine.shared, trace.values, trace.features, *(typical or trace.typical))
-
-
-def key_values(block: Block, features: Floats) -> dict[Key, Floats]:
-    """Read all that can order the regimes from features, of which the block's come first."""
-    mean, log_sigma, *others = np.moveaxis(features, -2, 0)[: len(block.features)]
-    own = [key for key in block.keys if key.kind != "moment"]
-    return moment_values(mean, np.exp(log_sigma)) | dict(zip(own, others, strict=True))

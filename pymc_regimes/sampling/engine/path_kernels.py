@@ -79,3 +79,11 @@ def count_moves(trellis: Fields) -> None:
                 counts[source, target] += 1.0
                 held = 0
         counts[paths[n, lengths[n] - 1], paths[n, lengths[n] - 1]] += held
+
+
+@kernel
+def add_table(tables: Fields) -> None:
+    """Add a submodel's log densities to those of its likelihood."""
+    total, part = tables.total.ravel(), tables.part.ravel()
+    for i in range(total.size):
+        total[i] += part[i]

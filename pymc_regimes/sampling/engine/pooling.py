@@ -10,6 +10,7 @@ from pymc_regimes.blocks.pooling.pool import COMMON
 from pymc_regimes.blocks.priors import places_of
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
 from pymc_regimes.kernels.compiler.record import Program, Record, run
+from pymc_regimes.kernels.numerics.departures import places
 from pymc_regimes.kernels.numerics.priors import draw_unused, is_used, log_prior_of
 from pymc_regimes.sampling.engine.spreads import carry_offsets, draw_spreads
 
@@ -52,14 +53,6 @@ def make_record(block: Block, record: Record, fit: Program) -> Record:
         others=np.setdiff1d(np.arange(pool.values.size), np.append(pool.common, pool.own)),
         fit=fit,
     )
-
-
-@inlined
-def places(pool: Fields, series: int, cell: int, term: int) -> tuple[int, int]:
-    """Give the entries of an offset and of its spread; the common ones if it has no other."""
-    if cell == COMMON or pool.own_spreads[term] < 0:
-        return pool.common[series, term], pool.spreads[term]
-    return pool.own[series, cell, term], pool.own_spreads[term]
 
 
 @kernel

@@ -8,8 +8,8 @@ from pymc_regimes.blocks.contract import Block, Values, other_regimes
 from pymc_regimes.blocks.specification import Parameter
 
 #: The kinds of entry. A row of probabilities is its shares, and one that holds the rest.
-REAL, POSITIVE, SHARE, REST, WHOLE = range(5)
-_KINDS = {"positive": POSITIVE, "simplex": SHARE, "whole": WHOLE, "count": WHOLE}
+REAL, POSITIVE, SHARE, REST, WHOLE, ANGLE = range(6)
+_KINDS = {"positive": POSITIVE, "simplex": SHARE, "whole": WHOLE, "count": WHOLE, "angle": ANGLE}
 
 
 def _regime_cells(shape: tuple[int, ...], parameter: Parameter) -> Ints:
@@ -69,6 +69,10 @@ class State:
         if parameter.support == "simplex":  # the rest must not depend on the numbering
             rests = places.diagonal() if len(parameter.regime_axes) == 2 else places[..., -1]
             self.rests[places], self.kinds[rests] = rests[..., None], REST
+
+    def entries(self, block: Block) -> Ints:
+        """List the entries of a block's `vectors`."""
+        return np.concatenate([self.places[block, role].ravel() for role in self.views[block]])
 
     def in_use(self) -> Bools:
         """Mark the entries that matter at the present count and choice of predictors."""

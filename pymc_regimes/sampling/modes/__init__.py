@@ -2,8 +2,8 @@
 
 Gibbs sweeps stay in the mode where they start. So `search` looks for modes from many starts, and
 `membership` tells them apart. `proposals` fits a Student law to each, from which `jumps` makes
-independence Metropolis moves. If those fail, there is `tempering`. `exploration` decides how
-much of all this a chain needs.
+independence Metropolis moves. If those fail, there is `tempering`. The series of a pooled
+model make `hops` instead. `exploration` decides how much of all this a chain needs.
 
 These words have a meaning of their own here:
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from pymc_regimes._typing import Floats
 from pymc_regimes.kernels.compiler.record import Program
-from pymc_regimes.sampling.engine import moves
+from pymc_regimes.sampling.engine import flips, moves
 from pymc_regimes.sampling.engine.engine import Engine, Sweep
 from pymc_regimes.sampling.engine.labels import align
 from pymc_regimes.sampling.engine.trace import Trace
-from pymc_regimes.sampling.modes import jumps, proposals
+from pymc_regimes.sampling.modes import hops, jumps, proposals
 from pymc_regimes.sampling.modes.membership import in_mode
 from pymc_regimes.sampling.modes.search import Search
 from pymc_regimes.sampling.modes.tempering import Ladder, tune_ladder
@@ -38,6 +38,7 @@ class Plan:
     ladder : for tempering, if jumps were not enough
     n_sweeps : the fewest that a draw should have
     is_collapsed : whether its sweeps redraw all the breaks, even without jumps
+    series_hops : for each pooled likelihood whose series have modes of their own, by its number
     """
 
     modes: list[proposals.Mode] = field(default_factory=list)
@@ -45,6 +46,11 @@ class Plan:
     ladder: Ladder | None = None
     n_sweeps: int = FEWEST_SWEEPS
     is_collapsed: bool = False
+    series_hops: dict[int, hops.Hops] = field(default_factory=dict)
+
+    def hop(self, engine: Engine) -> Program:
+        """Give the program in which single series jump."""
+        return sum((hops.program(engine, *x) for x in self.series_hops.items()), Program())
 
     def sweeps_for(self, wanted: int | None) -> int:
         """Give the sweeps of a draw. A number that the user wants counts those of every replica."""
@@ -137,6 +143,7 @@ class Exploration:
         is_pooled = engine.state.is_offset.any()
         if is_pooled and len(self.runs) > 1:
             self.runs = self.search.deepen(self.runs, 2)
+        self._plan_hops(self.runs[0])
         n_leaps = int(engine.n_leaps)
         self.trace = self._extend(self.runs[0], 1)
         time = _longest_time(engine, self.trace)
@@ -152,6 +159,16 @@ class Exploration:
             thin = self._budget // 8
             self.trace = self._extend(self.trace, thin, _ROUND_DRAWS)
             self._set_sweeps(thin * _longest_time(engine, self.trace))
+
+    def _plan_hops(self, run: Trace) -> None:
+        """Look for modes of single series, if they are too long to cross those by themselves."""
+        engine = self.engine
+        if long := [i for i in engine.pools if engine.samplers[i].series.y.shape[1] >= flips.SHORT]:
+            engine.progress.stage = "reading each series anew"
+            runs = self.search.reread(run)
+            found = {i: hops.learn(engine, i, runs) for i in long}
+            self.plan.series_hops = {i: x for i, x in found.items() if x is not None}
+            self.search.sweep = engine.sweep(is_collapsed=True, extra=self.plan.hop(engine))
 
     def _search_harder(self, expected: Sequence[Trace], effort: int) -> list[Trace]:
         """Add to the runs, and give the expected modes that they still lack."""
@@ -298,7 +315,7 @@ class Exploration:
     def _halves(self, pool: Trace) -> list[Trace]:
         """Cut a pool across its slowest coordinate, unless it mixes well or is too small."""
         mode = proposals.fit_mode(self.engine, pool)
-        points = jumps.coordinates(pool.values, self.engine.state.kinds)[:, mode.used]
+        points = proposals.coordinates(self.engine, pool)[:, mode.used]
         times = autocorrelation_times(points)
         if times.max() < 3 or len(pool) < 12 * mode.used.size:
             return [pool]

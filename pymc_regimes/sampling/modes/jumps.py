@@ -4,7 +4,7 @@ The proposal is independent of the present state. It is a mixture of Student law
 `Mode`, in coordinates where a posterior is nearly normal: logarithms of positive values, and
 cube roots of probabilities. If the regimes are exchangeable, a state is the same however they
 are numbered. Each mode then reads a state in the numbering closest to its own, and a draw
-that it would read otherwise is rejected.
+that it would read otherwise is rejected. So is an angle more than half a turn from the mode's.
 """
 
 import math
@@ -15,11 +15,12 @@ from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.compiler.jit import exact_kernel, kernel
 from pymc_regimes.kernels.compiler.record import run
 from pymc_regimes.kernels.numerics.random import gamma_draw, normal_draw
+from pymc_regimes.kernels.numerics.special import shortest_turn
 from pymc_regimes.kernels.passes.inference import pick
 from pymc_regimes.kernels.passes.logspace import log_add
 from pymc_regimes.sampling.engine.labels import numbering
 from pymc_regimes.sampling.engine.moves import decide, source_of
-from pymc_regimes.sampling.engine.state import POSITIVE, REST, SHARE, WHOLE
+from pymc_regimes.sampling.engine.state import ANGLE, POSITIVE, REST, SHARE, WHOLE
 
 DEGREES_OF_FREEDOM = 10.0
 _LARGEST_LOG = 200.0
@@ -54,6 +55,7 @@ def log_proposal(mixture: Fields) -> float:
             for a in range(size):
                 i = source_of(cells, mixture.used[m, a], order)
                 offsets[a], whitened = mapped[i] - mixture.mean[m, a], 0.0
+                offsets[a] = shortest_turn(offsets[a]) if kinds[i] == ANGLE else offsets[a]
                 term -= mapped[i] if kinds[i] == POSITIVE else 0.0
                 term -= np.log(3.0 * mapped[i] ** 2) if kinds[i] == SHARE else 0.0
                 for b in range(a + 1):
@@ -83,6 +85,8 @@ def propose(mixture: Fields, m: int) -> bool:
             if min(values[i], values[shared.rests[i]]) <= 0.0:
                 return False
         elif kinds[i] == POSITIVE and abs(x) > _LARGEST_LOG:
+            return False
+        if kinds[i] == ANGLE and abs(x - mixture.mean[m, a]) > np.pi:
             return False
     if run(shared.tidy):
         return False

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_regimes._angles import unwrapped
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.kernels.compiler.record import Record
 from pymc_regimes.sampling.engine.engine import Engine
 from pymc_regimes.sampling.engine.labels import align
 from pymc_regimes.sampling.engine.moves import log_density
-from pymc_regimes.sampling.engine.state import REST, WHOLE
+from pymc_regimes.sampling.engine.state import ANGLE, REST, WHOLE
 from pymc_regimes.sampling.engine.trace import Trace
 from pymc_regimes.sampling.modes import jumps
 
@@ -37,13 +38,21 @@ class Mode(NamedTuple):
     spread: Floats
 
 
+def coordinates(engine: Engine, trace: Trace) -> Floats:
+    """Give aligned draws in `jumps.coordinates`, with each angle in one piece."""
+    kinds = engine.state.kinds
+    points = jumps.coordinates(trace.values, kinds)
+    points[:, kinds == ANGLE] = unwrapped(points[:, kinds == ANGLE])
+    return points
+
+
 def fit_mode(engine: Engine, trace: Trace) -> Mode:
     """Align a pool's draws, and fit a law to them. It leaves the engine at the last."""
     align(engine, trace)
     state = engine.state
     state.values[:] = trace.values[-1]
     used = np.flatnonzero(state.in_use() & ~np.isin(state.kinds, (REST, WHOLE)))
-    points = jumps.coordinates(trace.values, state.kinds)[:, used]
+    points = coordinates(engine, trace)[:, used]
     scales = np.maximum(points.std(0), 1e-100)
     standard = (points - points.mean(0)) / scales
     # The fewer the draws, the more the correlations shrink; least within a row of coefficients.

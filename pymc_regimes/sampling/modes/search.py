@@ -16,7 +16,7 @@ from pymc_regimes.sampling.modes.membership import in_mode, indicators, same_mod
 
 _FIRST_SWEEPS, _SECOND_SWEEPS, _RUN_SWEEPS = 8, 16, 40
 _FEWEST_STARTS, _MOST_STARTS, _CELLS_FOR_STARTS = 16, 48, 120_000
-_RUNS_PER_ROUND, _MOST_RUNS = 8, 20
+_RUNS_PER_ROUND, _MOST_RUNS, _REREADINGS = 8, 20, 16
 _TIED_STARTS, _STARTS_PER_DRIVER, _UPDATES_TO_SETTLE = 3, 3, 20
 _SHARE_WITHIN_SERIES = 0.8  # of the starts of a pooled likelihood
 _FAR_BELOW = 25.0  # in log likelihood below the best run
@@ -48,8 +48,12 @@ def guess_path(rng: Generator, series: Observed, n_regimes: int, is_ordered: boo
 
 def _standardised(series: Observed) -> Observed:
     """Put each series on its own scale, so that one cut gives all the same order of regimes."""
-    y = np.ma.masked_invalid(series.y)
-    return replace(series, y=(y.anom(1) / y.std(1, keepdims=True)).filled(np.nan))
+    y, observed = (np.ma.masked_invalid(x) for x in (series.y, series.observed))
+    y, observed = (
+        ((x - x.mean(1, keepdims=True)) / x.std(1, keepdims=True)).filled(np.nan)
+        for x in (y, observed)
+    )
+    return Observed(y, series.lengths, observed)
 
 
 class Search:
@@ -235,6 +239,17 @@ class Search:
         states += self.follow_drivers(count)
         states += [state for _ in range(_STARTS_PER_DRIVER) for state in self.impose_drivers(runs)]
         return self.runs_from(states, runs, effort)
+
+    def reread(self, run: Trace) -> list[Trace]:
+        """Make short runs from a run's end, with its pools' offsets drawn from their prior."""
+        runs, is_offset = [], self.engine.state.is_offset
+        for _ in range(_REREADINGS):
+            self.values[:] = run.values[-1]
+            self.values[is_offset] = self.rng.standard_normal(is_offset.sum())
+            self.sweep.run(_SECOND_SWEEPS)
+            runs.append(self.engine.collect(self.sweep, _SECOND_SWEEPS))
+            align(self.engine, runs[-1], run.typical)
+        return [run[-_SECOND_SWEEPS:], *runs]
 
     def missed(self, modes: Iterable[Trace], runs: list[Trace]) -> list[Trace]:
         """Give the modes that none of the runs has been in."""

@@ -10,8 +10,8 @@ from numpy.random import Generator
 from pytensor.compile import SharedVariable
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.blocks.contract import Block
-from pymc_regimes.blocks.ordering import Key, choose_key, rising_order
+from pymc_regimes.blocks.contract import Block, submodels_of
+from pymc_regimes.blocks.ordering import Key, choose_key, on_a_line, rising_order
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.kernels.compiler.record import Program
 from pymc_regimes.sampling.engine import labels
@@ -59,7 +59,7 @@ class Sampler:
         order: str,
         options: Any,
     ) -> None:
-        self.model, self.group, self.owned, self.order = model, group, owned, order
+        self.model, self.group, self.owned, self.order = model, group, submodels_of(owned), order
         self._given = [
             compile_given(model, group, i, options) for i in range(len(group.likelihoods))
         ]
@@ -123,7 +123,9 @@ class Sampler:
         """Make the programs that carry out a plan."""
         engine, self.plan = self.engine, plan
         self.programs: Any = (
-            plan.sweep(engine) if plan.modes else engine.sweep(self.owned, plan.is_collapsed)
+            plan.sweep(engine)
+            if plan.modes
+            else engine.sweep(self.owned, plan.is_collapsed, extra=plan.hop(engine))
         )
 
     def explore(self) -> Exploration | None:
@@ -146,14 +148,16 @@ class Sampler:
             self._settle_labels(found.trace, found.runs)
 
     def _settle_labels(self, trace: Trace, runs: list[Trace]) -> None:
-        engine, block, by_count = self.engine, self.engine.emissions[0], {}
+        engine, block, by_count = self.engine, self.group.sampled[0], {}
         counts = trace.values[:, 0]
         for run in runs[::-1]:
             is_visited = (counts == run.count).sum() > len(run) / 4
             by_count[run.count] = trace[counts == run.count] if is_visited else run
         for draws in by_count.values():
             labels.align(engine, draws, force=True)
-        keys = {n: labels.key_values(block, x.features[..., :n]) for n, x in by_count.items()}
+        keys = {
+            n: on_a_line(block, block.key_values(x.features[..., :n])) for n, x in by_count.items()
+        }
         likeliest = max(keys, key=lambda n: (counts == n).sum())
         wanted = self.group.order if self.order == "auto" else self.order
         self.key = choose_key(block, wanted, keys[likeliest])
@@ -193,7 +197,7 @@ class Sampler:
             return labels.numbering(engine.shared, *typical)
         engine.shared.describe()
         assert self.key is not None
-        return labels.key_values(engine.emissions[0], engine.features)[self.key][:count].argsort()
+        return self.group.sampled[0].key_values(engine.features)[self.key][:count].argsort()
 
     def store(self, point: Point) -> None:
         """Renumber the regimes, which leaves an exchangeable posterior intact, and record them."""

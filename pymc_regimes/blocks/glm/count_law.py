@@ -6,8 +6,10 @@ The law's parameter, if it has one, is the dispersion; its constant is the large
 import math
 
 import numpy as np
+import scipy
 
 from pymc_regimes._typing import Fields, Floats
+from pymc_regimes.blocks.glm import Law, counts
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
 from pymc_regimes.kernels.numerics.exponential import exp_in_place
 
@@ -90,3 +92,13 @@ def derivatives(batch: Fields) -> None:
 def moments(batch: Fields) -> None:
     batch.mean = np.exp(batch.eta[0])
     batch.sd = np.sqrt(batch.mean * (1.0 + _dispersion(batch) * batch.mean))
+
+
+LAW = Law(
+    log_density=log_density,
+    moments=moments,
+    derivatives=derivatives,
+    link=lambda y: np.log(y + 0.5),
+    log_base=lambda y: -scipy.special.gammaln(y + 1),
+    constants=(np.log(counts.MOST_MEAN),),
+)
