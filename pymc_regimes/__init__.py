@@ -93,6 +93,7 @@ from pymc_regimes.posterior.states.transitions import (
     stationary_probabilities,
     transition_probabilities,
 )
+from pymc_regimes.posterior.updating.update import update
 from pymc_regimes.sampling import RegimeGibbs, SplitMerge
 from pymc_regimes.segmentation import BreakPrior, Breaks, find_breaks
 
@@ -186,6 +187,7 @@ __all__ = [
     "summary",
     "to_netcdf",
     "transition_probabilities",
+    "update",
     "viterbi",
     "volatility",
 ]

@@ -10,7 +10,6 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_shape
-from pymc.pytensorf import intX
 from pytensor.graph.basic import Variable
 
 from pymc_regimes._graph import NUMPY_MODE, shape_of
@@ -31,6 +30,7 @@ from pymc_regimes.distributions.registration import (
     check_columns,
     check_observed_shape,
     check_order,
+    needs_floats,
     resolve_shape,
     unknown_length,
     without_column_axis,
@@ -177,8 +177,7 @@ def register(
         details["labels"] = data.labels
         varying = varying_over_time(chain, emission, inputs, is_block=block is not None)
         check_order(model, data.labels, varying, dims)
-        # PyMC narrows observed integers to intX, and no integer can mark a gap.
-        if not (abs(data.values) <= np.iinfo(intX(np.array(0)).dtype).max).all():
+        if needs_floats(data):
             details["dtype"] = "float64"
         observed = pt.constant(data.values)
     elif observed is not None:

@@ -14,6 +14,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims, shape_from_dims
 from pymc.printing import str_for_dist
+from pymc.pytensorf import intX
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
@@ -137,7 +138,17 @@ def _record(model: pm.Model, rv: Tensor, name: str, fingerprint: str) -> None:
     rv.owner.op.built_with = data = {x.name: x.get_value() for x in held}
     records = {"format": format_stamp(fingerprint)} | ({"inputs": data_stamp(data)} if data else {})
     for role, stamp in records.items():
-        model.register_data_var(pt.constant(stamp, name=model.name_for(f"{name}_{role}")))
+        model.register_data_var(pt.constant(stamp, name=model.name_for(record_names(name)[role])))
+
+
+def record_names(name: str) -> dict[str, str]:
+    """Name the constants that say what a series is, by their roles."""
+    return {role: f"{name}_{role}" for role in ("format", "inputs")}
+
+
+def needs_floats(data: Data) -> bool:
+    """Tell data that integers cannot hold: PyMC narrows those to intX, and none marks a gap."""
+    return not (abs(data.values) <= np.iinfo(intX(np.array(0)).dtype).max).all()
 
 
 def _warn_of_other_orders(model: pm.Model, rv: Tensor, labels: Labels) -> None:

@@ -11,10 +11,11 @@ import xarray as xr
 
 import pymc_regimes as pr
 from pymc_regimes._compat import from_groups, get_group, group_names
-from pymc_regimes._graph import parents
+from pymc_regimes._graph import NUMPY_MODE, parents
 from pymc_regimes.sampling.steps.discovery import find_groups
-from tests.battery.families import MEASURED
+from tests.battery.families import MEASURED, as_panel
 from tests.battery.fitting import fit, fitted, scores
+from tests.helpers import observed_logp
 
 
 @pytest.fixture
@@ -150,3 +151,47 @@ def test_a_saved_fit_gives_the_same_results(case, sampled, tmp_path):
     loaded = az.from_netcdf(pr.to_netcdf(sampled[1], tmp_path / "fit.nc"))
     assert set(group_names(loaded)) == set(group_names(sampled[1]))
     np.testing.assert_allclose(scores(case.build(), loaded), scores(*sampled), atol=1e-12)
+
+
+def next_row(case):
+    """Give a row after the sample, which repeats its last."""
+    date = case.observed.index.shift(1)[-1:]
+    rows = {
+        name: x[-1:].set_axis(date) for name, x in ({"later": case.observed} | case.tables).items()
+    }
+    if not case.is_pooled:
+        return rows
+    whole = as_panel({"later": case.observed} | case.tables)
+    return {name: {key: x[-1:].set_axis(date) for key, x in y.items()} for name, y in whole.items()}
+
+
+def test_an_update_is_an_ordinary_fit_of_the_longer_series(case):
+    (model, idata), new = fitted(case), next_row(case)
+    if case.likelihood is pr.DynamicQuantile:  # its path is a free variable
+        with pytest.raises(ValueError, match="sample it again"):
+            pr.update(idata, model=model, **new)
+        return
+    idata, quick = idata and idata.isel(draw=slice(30)), {"tune": 0, "progressbar": False}
+    longer, updated = pr.update(idata, model=model, random_seed=0, sample_kwargs=quick, **new)
+
+    assert set(longer.named_vars) == set(model.named_vars)
+    assert [x.sampled for x in find_groups(longer)] == [x.sampled for x in find_groups(model)]
+    point = model.initial_point()
+    priors = [x.compile_logp(x.free_RVs, mode=NUMPY_MODE)(point) for x in (model, longer)]
+    assert priors[0] == pytest.approx(priors[1], rel=1e-12)
+    found = pr.residuals(updated, model=longer)
+    assert found.sizes["time"] == len(case.observed) + 1
+    if idata is None:
+        np.testing.assert_allclose(found[:-1], scores(model, None), atol=1e-9)
+        return
+    # The old model, given the same draws and the new row, is another way to the same density.
+    one = get_group(updated, "posterior").isel(draw=[-1])
+    if case.has_regimes and case.chain is not pr.BreakChain:
+        expected = pr.one_step_forecasts(one, model=model, draws=1, **new).score()["log_score"]
+        scored = pr.one_step_forecasts(one, model=longer, draws=1).score()["log_score"]
+        np.testing.assert_allclose(scored.loc[expected.index], expected, rtol=1e-9)
+    assert np.isfinite(observed_logp(longer))
+    if longer.deterministics:
+        derived = pm.compute_deterministics(one, model=longer, progressbar=False)
+        for name, values in derived.items():
+            np.testing.assert_allclose(one[name], values, atol=1e-9)

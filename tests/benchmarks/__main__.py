@@ -20,6 +20,7 @@ SECTIONS = {
     "first_run": "first_run.run",
     "mixing": "mixing.run",
     "results": "results.run",
+    "updating": "updating.run",
     "breaks": "breaks.run",
     "scaling": "scaling.run",
 }

@@ -22,7 +22,7 @@ from pymc_regimes.posterior.fit.components import Predictive
 from pymc_regimes.posterior.fit.draws import Draws, Posterior
 from pymc_regimes.posterior.fit.finding import observed_data, process_of
 from pymc_regimes.posterior.fit.measures import Measure
-from pymc_regimes.posterior.new_data.moving import NewData, move
+from pymc_regimes.posterior.new_data.moving import NewData, move, require_new_data
 from pymc_regimes.posterior.new_data.pooled import Newcomers
 from pymc_regimes.posterior.output.coordinates import label, pad
 
@@ -67,8 +67,7 @@ class SeriesFit(ABC):
     def __init__(
         self, posterior: Posterior, rv: Tensor, steps: int = 0, **new: Unpack[NewData]
     ) -> None:
-        if unknown := new.keys() - NewData.__annotations__.keys():
-            raise TypeError(f"Unexpected argument {sorted(unknown)[0]!r}.")
+        require_new_data(new)
         self.model = model = posterior.model
         self.rv, self.name, self.process = rv, str(rv.name), process_of(rv)
         self.data = self.fitted = self._read_fitted()

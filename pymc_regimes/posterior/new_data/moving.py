@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import (
     TABLES,
+    Coded,
     Data,
     Labels,
     Predictors,
+    TableKey,
     are_same_data,
     extended_by,
     first_skipped,
@@ -51,6 +53,26 @@ class NewData(TypedDict, total=False):
     data: Mapping[str, Any] | None
 
 
+def require_new_data(arguments: Mapping[str, Any]) -> None:
+    """Refuse a keyword that is none of `NewData`'s."""
+    if unknown := arguments.keys() - NewData.__annotations__.keys():
+        raise TypeError(f"Unexpected argument {sorted(unknown)[0]!r}.")
+
+
+class Continuation(NamedTuple):
+    """A sample with new rows after it.
+
+    Attributes
+    ----------
+    arrays : the values of data variables, over all the rows if they follow time
+    coded : those of the tables that have factors or a formula, likewise
+    """
+
+    data: Data
+    arrays: dict[Tensor, Floats]
+    coded: dict[TableKey, Coded]
+
+
 #: Refuses observations, given with the name of their argument, that the model cannot emit.
 Check = Callable[[Data, str], None]
 
@@ -66,7 +88,8 @@ def move(
     if (observed is None) == (later is None) and (observed is not None or not steps):
         raise ValueError("Give new observations as either observed= or later=, with their X and Z.")
     if observed is None:
-        (tensors, data), newcomers = _continue(model, process, old, steps, new, check), None
+        data, arrays, _ = continuation(model, process, old, steps, new, check)
+        tensors, newcomers = with_data(process.tensors, arrays), None
     else:
         tensors, data, newcomers = _replace(model, process, old, steps, new, check)
     continues = observed is None or _extends(data, old)
@@ -74,9 +97,9 @@ def move(
     return moved, data, continues, newcomers
 
 
-def _continue(
+def continuation(
     model: pm.Model, process: AnyProcess, old: Data, steps: int, new: NewData, check: Check
-) -> tuple[list[Tensor], Data]:
+) -> Continuation:
     """Follow the sample with any later observations, and then with gaps."""
     axis = len(old.labels.shape) - 1
     later, is_shuffled = _read_later(new.get("later"), old)
@@ -103,10 +126,13 @@ def _continue(
         labels = extended_by(old.labels, n_rows, sources)
         rows = labels.tail(n_rows)
     _warn_of_skipped_times(old.labels, labels, "later" if is_labelled else next(iter(sources), ""))
+    coded: dict[TableKey, Coded] = {}
     for variable, covariate in timed.items():
         values = covariate.arranged(rows, later.labels, is_strict=is_labelled)
         if covariate.coded is not None:
-            values = _coded_after(covariate, values, old.labels, labels)
+            table = _coded_after(covariate, values, old.labels, labels)
+            coded |= {key: table for key, x in process.coded.items() if x is covariate.coded}
+            values = table.values[table.labels.is_last(n_rows)].reshape(*values.shape[:-1], -1)
         if kind := TABLES.get(covariate.argument):
             seen_rows = values[..., : later.labels.n_steps, :]
             own = kind.with_gaps(later.stream(covariate.stream), seen_rows, "later")
@@ -116,10 +142,10 @@ def _continue(
         arrays[variable] = append(past, values, covariate.axis, old.labels)
     values = append(old.values, _with_gaps(later, steps), axis, old.labels)
     values[~labels.inside] = np.nan
-    return with_data(process.tensors, arrays), Data(values, labels)
+    return Continuation(Data(values, labels), arrays, coded)
 
 
-def _coded_after(covariate: Covariate, raw: Floats, old: Labels, labels: Labels) -> Floats:
+def _coded_after(covariate: Covariate, raw: Floats, old: Labels, labels: Labels) -> Coded:
     """Code new raw rows as they follow the fitted ones, which hold their first lags."""
     assert covariate.coded is not None
     whole = append(covariate.coded.given, raw, covariate.axis, old)
@@ -128,7 +154,8 @@ def _coded_after(covariate: Covariate, raw: Floats, old: Labels, labels: Labels)
     if isinstance(covariate, Omitted) and np.isnan(table.values[is_new]).any():
         raise missing_table(covariate.argument, covariate.coded.coding.columns, n_rows)
     table.require(is_new)
-    return table.values[is_new].reshape(*raw.shape[:-1], -1)
+    assert isinstance(table, Coded)
+    return table
 
 
 def _warn_of_skipped_times(old: Labels, new: Labels, argument: str) -> None:

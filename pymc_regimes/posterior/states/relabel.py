@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 import pymc as pm
 
 from pymc_regimes._compat import from_groups, get_group, group_names
-from pymc_regimes._typing import InferenceData
+from pymc_regimes._typing import InferenceData, Ints
 from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.posterior.fit.belonging import check_fit
+from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.reading import find_fit
 from pymc_regimes.posterior.states.alignment import Regimes
 from pymc_regimes.posterior.states.renumbering import Renumbering
@@ -52,9 +53,19 @@ def relabel(
     regimes = Regimes(source, rv)
     for other in regimes.rvs:
         check_fit(idata, source.model, other)
-    draws, derived = source.held(rv, source.model.unobserved_RVs)
-    renumbering = Renumbering(regimes.fits, draws, axes)
-    arrays = renumbering.apply_to_all(draws, regimes.numbered(regimes.align()), derived)
+    return renumbered(idata, source, regimes, regimes.numbered(regimes.align()), axes)
+
+
+def renumbered(
+    idata: InferenceData,
+    source: Posterior,
+    regimes: Regimes,
+    orders: Ints,
+    axes: Mapping[str, int | Sequence[int]] | None = None,
+) -> InferenceData:
+    """Copy a fit, with regime ``orders[d, i]`` of draw ``d`` as regime ``i``."""
+    draws, derived = source.held(regimes.rvs[0], source.model.unobserved_RVs)
+    arrays = Renumbering(regimes.fits, draws, axes).apply_to_all(draws, orders, derived)
     posterior = source.dataset.transpose("chain", "draw", ...)
     for name, array in arrays.items():
         old = posterior[name]  # without the unused slots, if it is conditioned

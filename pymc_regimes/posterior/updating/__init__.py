@@ -1,0 +1,1 @@
+"""Carrying a fit forward as new rows arrive."""
