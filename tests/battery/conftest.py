@@ -16,7 +16,7 @@ def _without_compilers():
 
 
 def _marked(case):
-    # The streams stand for the other laws, whose kernels are always checked.
+    # The streams stand for the other laws, whose plain and full kernels are always checked.
     is_spare = case.law and not (case.law == "streams" and case.is_full)
     marks = [] if str(case) in _ALWAYS else [pytest.mark.slow_on_pymc5]
     marks = [pytest.mark.slow] if case.is_pooled or is_spare else marks

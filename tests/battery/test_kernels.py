@@ -25,14 +25,15 @@ def forms_of(cases):
     for case in cases:
         is_quick = not case.is_full and case.law in ("", "streams")
         yield pytest.param((case, {}), id=str(case), marks=[pytest.mark.quick] * is_quick)
+        spare = [pytest.mark.slow] * (case.law not in ("", "streams"))  # those stand for all laws
         if case.is_full:
             rows = {"observed": case.observed} | case.tables
             panel = {name: {"long": x, "short": x[:30]} for name, x in rows.items()}
-            yield pytest.param((case, panel), id=f"{case}-panel")
+            yield pytest.param((case, panel), id=f"{case}-panel", marks=spare)
         if case.is_full and (arguments := case.tables.keys() & {"X", "Z"}):
             terms = dict.fromkeys(arguments, FORMULA(RAW))
             terms |= {"lags": [1, 3]} if "lags" in parameters_of(case.family) else {}
-            yield pytest.param((case, terms), id=f"{case}-terms")
+            yield pytest.param((case, terms), id=f"{case}-terms", marks=spare)
         if case.is_full and "by_series" in parameters_of(case.family):
             terms = True if case.is_of_chain else [*case.pooled_terms, *["rain"] * ("X" in rows)]
             pooled = (
@@ -44,11 +45,11 @@ def forms_of(cases):
                     else {}
                 )
             )
-            yield pytest.param((case, pooled), id=f"{case}-pooled")
+            yield pytest.param((case, pooled), id=f"{case}-pooled", marks=spare)
         if case.is_full and "switching" in parameters_of(case.family):
             if case.has_noise:
-                yield pytest.param((case, {"switching": "sigma"}), id=f"{case}-shared")
-            yield pytest.param((case, {"switching": "mean"}), id=f"{case}-means")
+                yield pytest.param((case, {"switching": "sigma"}), id=f"{case}-shared", marks=spare)
+            yield pytest.param((case, {"switching": "mean"}), id=f"{case}-means", marks=spare)
 
 
 @pytest.fixture(scope="module", params=list(forms_of(CASES)))
