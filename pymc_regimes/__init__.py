@@ -95,6 +95,7 @@ from pymc_regimes.posterior.states.transitions import (
 )
 from pymc_regimes.posterior.updating.update import update
 from pymc_regimes.sampling import RegimeGibbs, SplitMerge
+from pymc_regimes.saving import load, save
 from pymc_regimes.segmentation import BreakPrior, Breaks, find_breaks
 
 __version__ = "0.1.0"
@@ -156,6 +157,7 @@ __all__ = [
     "impulse_responses",
     "inclusion_probabilities",
     "leave_future_out",
+    "load",
     "log_evidence",
     "log_likelihood",
     "model_probabilities",
@@ -181,6 +183,7 @@ __all__ = [
     "residuals",
     "sample_states",
     "sandwich_intervals",
+    "save",
     "state_estimates",
     "state_probabilities",
     "stationary_probabilities",

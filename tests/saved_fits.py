@@ -1,6 +1,7 @@
 """One small model of each kind, whose saved fits later releases must keep opening.
 
 ``python -m tests.saved_fits FOLDER`` fits them and writes each fit with the results it gave.
+A second copy of each, in ``with_model``, is written by `pr.save`.
 The files in ``tests/saved/v*`` were written that way, and must never be written again.
 """
 
@@ -92,9 +93,13 @@ def build(kind):
     return model
 
 
-def results(kind, fit):
+#: These have variables of the user's own, so `pr.load` needs their models.
+BY_HAND = "autoregression", "duration", "streams", "state_space"
+
+
+def results(kind, fit, model=None):
     """Give what a user would ask of the fit: all but the draws are free of random numbers."""
-    with build(kind):
+    with model or build(kind):
         is_continuous = kind in ("dynamic_quantile", "state_space")
         states = pr.state_estimates(fit)["mean"] if is_continuous else pr.state_probabilities(fit)
         outlook = pr.forecast(fit, 1, random_seed=0, **COVARIATES.get(kind, {}))
@@ -119,6 +124,8 @@ def write(folder, kinds=KINDS):
                 compute_convergence_checks=False,
             )
         fit.to_netcdf(Path(folder, f"{kind}.nc"))
+        Path(folder, "with_model").mkdir(exist_ok=True)
+        pr.save(fit, Path(folder, "with_model", f"{kind}.nc"), model=build(kind))
         Path(folder, f"{kind}.json").write_text(json.dumps(results(kind, fit)) + "\n")
 
 

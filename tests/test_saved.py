@@ -8,16 +8,24 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 import pymc_regimes as pr
 from pymc_regimes._compat import get_group, set_group
+from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes.distributions.registration import FORMAT_VERSION
 from tests import saved_fits
 from tests.helpers import sample
 from tests.saved_fits import KINDS, Y, build, results
 
 SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture
+def _without_compilers():
+    with pytensor.config.change_flags(cxx="", mode=NUMPY_MODE):
+        yield
 
 
 def assert_same_results(path, names):
@@ -36,6 +44,19 @@ def test_fits_from_every_release_give_the_same_results(kind, version):
     path = SAVED / f"v{version}" / f"{kind}.nc"
     assert az.from_netcdf(path).constant_data["y_format"][0] == version
     assert_same_results(path, ["states", "log_score"])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.usefixtures("_without_compilers")
+def test_saved_models_come_back_with_their_priors_under_either_pymc(kind, version):
+    """If a new default prior fails this, the calls of older formats must keep the old one."""
+    path = SAVED / f"v{version}" / "with_model" / f"{kind}.nc"
+    model, fit = pr.load(path, model=build(kind) if kind in saved_fits.BY_HAND else None)
+    found = results(kind, fit, model)
+    expected = json.loads((path.parents[1] / f"{kind}.json").read_text())
+    for name in ("states", "log_score"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-7, atol=1e-10)
 
 
 def test_a_fit_is_refused_by_a_model_in_which_something_else_switches():

@@ -13,6 +13,7 @@ from pymc_regimes.blocks.builder import Builder, read_order
 from pymc_regimes.blocks.contract import Block, other_regimes
 from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.chain import Chain, Dynamics, as_float_tensor
+from pymc_regimes.distributions.recording import recorded_init
 from pymc_regimes.inputs import require_count
 from pymc_regimes.trellis import MAX_REGIMES, Layout, check_size
 
@@ -92,6 +93,7 @@ class DurationChain(Chain):
     array([3.5, 3.5])
     """
 
+    @recorded_init
     def __init__(
         self,
         name: str,

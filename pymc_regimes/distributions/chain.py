@@ -13,6 +13,7 @@ from pytensor.graph.basic import Constant, Variable
 from pymc_regimes import ops
 from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.distributions.recording import Recorded, recorded_init
 from pymc_regimes.inputs import Data, Predictors, as_labelled, in_order_of, line_up
 from pymc_regimes.trellis import MAX_REGIMES, Layout, dense_layout
 
@@ -32,7 +33,7 @@ class Dynamics:
     is_valid: Tensor = ALWAYS  # whether the parameters are probabilities
 
 
-class Chain:
+class Chain(Recorded):
     """A Markov chain of regimes with a transition matrix of your own.
 
     Parameters
@@ -67,6 +68,7 @@ class Chain:
     #: Whether only some of the regimes are in use, their number being a variable.
     has_unknown_count: bool = False
 
+    @recorded_init
     def __init__(self, P: Any, init: Any = None, end: int | None = None) -> None:
         P, init = by_regime(P), by_regime(init)
         if isinstance(P, pd.DataFrame):

@@ -21,6 +21,7 @@ from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import Ints, Tensor
 from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.distributions.emission import Emission
+from pymc_regimes.distributions.recording import History
 from pymc_regimes.inputs import Coded, Labels, TableKey
 from pymc_regimes.trellis import Layout
 
@@ -242,6 +243,7 @@ class RegimeRV(SymbolicRandomVariable):
 
     #: The values that the model's data variables had when the series was added.
     built_with: Mapping[str, np.ndarray] = MappingProxyType({})
+    history = History()
 
     def __init__(self, *args: Any, structure: Structure, **kwargs: Any) -> None:
         self.structure = structure

@@ -21,6 +21,7 @@ from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.chain import as_float_tensor
 from pymc_regimes.distributions.process import signature_of
+from pymc_regimes.distributions.recording import History
 from pymc_regimes.distributions.registration import (
     add_series,
     check_observed_shape,
@@ -96,6 +97,7 @@ class StateSpaceRV(SymbolicRandomVariable):
 
     labels: Labels | None = None
     built_with: Mapping[str, Any] = MappingProxyType({})  # as for `RegimeRV`
+    history = History()
     _print_name = ("StateSpace", r"\operatorname{StateSpace}")
 
     def dist_params(self, node: Any) -> tuple[Tensor, ...]:

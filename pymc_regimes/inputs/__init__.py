@@ -32,6 +32,7 @@ from pymc_regimes.inputs.parameters import as_labelled, by_label, in_order_of
 from pymc_regimes.inputs.predictors import Predictors, line_up
 from pymc_regimes.inputs.read import as_pandas, panel, read_cells, read_data, read_symbols
 from pymc_regimes.inputs.sizes import EXPOSURE, TRIALS, read_exposure, without_unexposed
+from pymc_regimes.inputs.snapshots import snapshot
 from pymc_regimes.inputs.spacing import Spacing, spacing_of
 from pymc_regimes.inputs.streams import (
     Holds,
@@ -104,6 +105,7 @@ __all__ = [
     "require_count",
     "require_pair",
     "shown_lags",
+    "snapshot",
     "spacing_of",
     "split_key",
     "users_level",

@@ -14,6 +14,7 @@ from pymc_regimes.inputs.expressions import CONSTANTS, names_in
 from pymc_regimes.inputs.factors import find_levels, read_columns
 from pymc_regimes.inputs.labels import Labels
 from pymc_regimes.inputs.predictors import Predictors
+from pymc_regimes.inputs.snapshots import snapshot
 
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`""")
 _STAND_IN = re.compile(r"_quoted_(\d+)_")
@@ -134,6 +135,7 @@ class Formula:
 
     text: str
     table: Predictors
+    data: Any = None  # those columns as they were given, for a saved fit
 
     def __repr__(self) -> str:
         return f"formula({self.text!r})"
@@ -197,4 +199,4 @@ def formula(text: str, data: Any) -> Formula:
         labels=replace(table.labels, columns=None if labels is None else labels[places]),
         names=tuple(table.names[i] for i in places),
     )
-    return Formula(text, find_levels(table, data))
+    return Formula(text, find_levels(table, data), snapshot(data, table.names))

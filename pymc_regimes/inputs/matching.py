@@ -263,10 +263,12 @@ def _followed_by(
         else None
     )
     if timeline is None or (np.diff(timeline.rows) < 0).any():
+        # Bare observations would count the repeated ones twice.
+        is_seen = argument == "later"
+        fix = "leave out the rows that it has" if is_seen else "pass bare values with .to_numpy()"
         raise TimesError(
             f"{argument} repeats the sample or runs backwards: its new steps start at {first}, but "
-            f"the observations before them end at {last}. Give it the times that follow, or pass "
-            "bare values with .to_numpy()."
+            f"the observations before them end at {last}. Give it the times that follow, or {fix}."
         )
     return timeline.index.rename(index.name)
 

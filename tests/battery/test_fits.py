@@ -148,9 +148,11 @@ def test_every_result_pickles_and_every_array_saves(case, tmp_path):
 
 
 def test_a_saved_fit_gives_the_same_results(case, sampled, tmp_path):
-    loaded = az.from_netcdf(pr.to_netcdf(sampled[1], tmp_path / "fit.nc"))
+    path, expected = pr.save(sampled[1], tmp_path / "fit.nc", model=sampled[0]), scores(*sampled)
+    model, loaded = pr.load(path)
     assert set(group_names(loaded)) == set(group_names(sampled[1]))
-    np.testing.assert_allclose(scores(case.build(), loaded), scores(*sampled), atol=1e-12)
+    np.testing.assert_allclose(scores(model, loaded), expected, atol=1e-12)
+    np.testing.assert_allclose(scores(case.build(), az.from_netcdf(path)), expected, atol=1e-12)
 
 
 def next_row(case):

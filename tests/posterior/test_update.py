@@ -205,6 +205,17 @@ def test_a_model_in_which_more_would_have_to_grow_is_refused(extra, message):
         update(model, exact_draws(slope=np.zeros((1, 5))), [1.0], data={"x": [1.0]})
 
 
+def test_a_sample_neither_loses_its_dates_nor_takes_one_twice():
+    y = pd.Series(0.0, pd.date_range("2020-01-01", periods=9, freq="MS"))
+    model = pr.update(None, 0.5, model=pm.do(one_mean(y[:4]), {"mu": 0.0}))[0]
+    with pytest.raises(ValueError, match="leave out the rows that it has"):
+        pr.update(None, y[4:6], model=model)
+    with pytest.warns(UserWarning, match="later skips"):
+        model = pr.update(None, y[7:8], model=model)[0]
+    with pytest.raises(ValueError, match="Give later an index of times"):
+        pr.update(None, 0.5, model=model)
+
+
 def test_bad_rows_are_refused():
     model, draws = one_mean(np.arange(5.0)), exact_draws(mu=np.zeros((1, 5)))
     with pytest.raises(ValueError, match="as later, and no observed"):

@@ -12,6 +12,7 @@ from pymc_regimes.blocks.builder import Builder, Sampler
 from pymc_regimes.blocks.contract import Block, Count, Kernels, Observed, Values
 from pymc_regimes.blocks.specification import Parameter, Prior
 from pymc_regimes.distributions.chain import LAST_IN_USE, Chain, Dynamics
+from pymc_regimes.distributions.recording import recorded_init
 from pymc_regimes.inputs import Data, require_count, require_pair
 from pymc_regimes.trellis import MAX_REGIMES, Layout
 
@@ -96,6 +97,7 @@ class BreakChain(Chain):
     BreakChain(2 regimes)
     """
 
+    @recorded_init
     def __init__(
         self,
         name: str,

@@ -15,6 +15,7 @@ from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout, Shift, population
 from pymc_regimes.blocks.priors import places_of
 from pymc_regimes.blocks.specification import Parameter, Prior
 from pymc_regimes.distributions.chain import by_regime
+from pymc_regimes.distributions.recording import recorded_init
 from pymc_regimes.inputs import require_between, require_count
 from pymc_regimes.trellis import MAX_REGIMES
 
@@ -167,6 +168,7 @@ class DirichletChain(PoolableChain):
     (0, 1, 2, 3)
     """
 
+    @recorded_init
     def __init__(
         self,
         name: str,

@@ -16,6 +16,7 @@ from pymc_regimes.blocks.design import LinearBlock, regressors
 from pymc_regimes.blocks.named_priors import NamedPrior, read_named
 from pymc_regimes.blocks.pooling.chain import PoolableChain
 from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout, Shift, population_shifts
+from pymc_regimes.distributions.recording import recorded_init
 from pymc_regimes.inputs import Predictors, require_count
 from pymc_regimes.trellis import MAX_REGIMES, check_size
 
@@ -132,6 +133,7 @@ class LogitChain(PoolableChain):
     (2, 1, 2)
     """
 
+    @recorded_init
     def __init__(
         self,
         name: str,

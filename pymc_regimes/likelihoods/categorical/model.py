@@ -16,6 +16,7 @@ from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.inputs import (
     Data,
     as_labelled,
@@ -126,6 +127,7 @@ class CategoricalBlock(Block):
         return {"concentration": self.concentration}
 
 
+@recorded
 def SwitchingCategorical(
     name: str,
     chain: Any,

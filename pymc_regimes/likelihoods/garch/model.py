@@ -16,6 +16,7 @@ from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.priors import floats
 from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.chain import as_float_tensor
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.inputs import require_choice
 from pymc_regimes.likelihoods.garch.emission import GARCH, RECURSION
 from pymc_regimes.likelihoods.garch.given import check_given, is_fixed, numbers_of
@@ -149,6 +150,7 @@ def _is_alike(name: str, x: Tensor) -> bool:
     return isinstance(x, Constant) and not np.ptp(x.data, axis=-1).any()
 
 
+@recorded
 def SwitchingGARCH(
     name: str,
     chain: Any,

@@ -12,6 +12,7 @@ from pymc_regimes.blocks.glm import counts
 from pymc_regimes.blocks.likelihood import LikelihoodBuilder
 from pymc_regimes.blocks.linear import add_table
 from pymc_regimes.blocks.product import StreamsBlock
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.distributions.streams import Streams
 from pymc_regimes.inputs import (
     EXPOSURE,
@@ -69,6 +70,7 @@ def _add_sizes(choice: Choice, builder: LikelihoodBuilder, given: Any) -> Any:
     return add_table(builder, table)
 
 
+@recorded
 def SwitchingGLM(
     name: str,
     chain: Any,

@@ -19,6 +19,7 @@ from pymc_regimes.blocks.priors import floats
 from pymc_regimes.blocks.scales import scales_of
 from pymc_regimes.blocks.specification import Parameter, Prior
 from pymc_regimes.distributions.hidden_markov import Independent
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.inputs import require_between, require_count, require_pair
 
 _MAX_COMPONENTS = 32
@@ -166,6 +167,7 @@ class MixtureBlock(LinearBlock):
         return values | own | {"component_contrasts": contrasts}, lgamma(order.shape[-1] + 1)
 
 
+@recorded
 def SwitchingMixture(
     name: str,
     chain: Any,

@@ -24,6 +24,7 @@ from pymc_regimes.blocks.sharing import (
 )
 from pymc_regimes.blocks.specification import Of, Prior, Product, Sum
 from pymc_regimes.distributions.hidden_markov import Independent
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.inputs import Data, require_between, require_pair
 
 
@@ -154,6 +155,7 @@ class PooledNormalBlock(RegressionBlock):
         return replace(plain, update=(draw_hyperparameters, *plain.update))
 
 
+@recorded
 def SwitchingNormal(
     name: str,
     chain: Any,

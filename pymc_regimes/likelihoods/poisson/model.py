@@ -20,6 +20,7 @@ from pymc_regimes.blocks.pooling.likelihood import Pooling
 from pymc_regimes.blocks.sharing import add_switching, read_switching
 from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.inputs import EXPOSURE, Data
 from pymc_regimes.likelihoods.poisson.prior import (
     PoissonPrior,
@@ -101,6 +102,7 @@ class CountBlock(GLMBlock):
         return rates | super().quantities(draws)
 
 
+@recorded
 def SwitchingPoisson(
     name: str,
     chain: Any,

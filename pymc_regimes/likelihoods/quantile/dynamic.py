@@ -14,6 +14,7 @@ from pymc_regimes.blocks.likelihood import LikelihoodBuilder
 from pymc_regimes.blocks.priors import floats
 from pymc_regimes.blocks.scales import scales_of
 from pymc_regimes.blocks.specification import Prior
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.distributions.registration import add_coordinates
 from pymc_regimes.inputs import require_between
 from pymc_regimes.likelihoods.quantile.drift_fit import DriftFit
@@ -57,6 +58,7 @@ class DriftBlock(Block):
         return DriftFit
 
 
+@recorded
 def DynamicQuantile(
     name: str,
     tau: float,

@@ -22,6 +22,7 @@ from pymc_regimes.blocks.scales import scales_of, spread_sds, spread_starts
 from pymc_regimes.blocks.sharing import add_switching, read_switching
 from pymc_regimes.blocks.specification import Prior
 from pymc_regimes.distributions.hidden_markov import Independent
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.inputs import Data, require_between, require_pair
 
 _EXTREME_BELOW = 0.1  # from here out, the Gibbs sampler alone would crawl
@@ -135,6 +136,7 @@ def asymmetric_laplace(quantile: Tensor, scale: Tensor, tau: float) -> Tensor:
     return pm.AsymmetricLaplace.dist(kappa=kappa, mu=quantile, b=root / scale)
 
 
+@recorded
 def SwitchingQuantile(
     name: str,
     chain: Any,

@@ -22,11 +22,13 @@ from pymc_regimes.distributions.autoregression import (
     StudentAutoregressive,
     autoregressive_inputs,
 )
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.inputs import longest, read_lags, require_choice
 from pymc_regimes.likelihoods.regression.block import ConjugateBlock, HamiltonBlock
 from pymc_regimes.likelihoods.regression.prior import RegressionPrior, complete
 
 
+@recorded
 def SwitchingRegression(
     name: str,
     chain: Any,

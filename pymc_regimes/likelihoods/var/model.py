@@ -13,6 +13,7 @@ from pymc_regimes.blocks.linear import INTERCEPT, by_every_lag
 from pymc_regimes.blocks.matrices import inverse_wishart, matrix_normal
 from pymc_regimes.blocks.scales import spread_sds
 from pymc_regimes.blocks.sharing import read_switching
+from pymc_regimes.distributions.recording import recorded
 from pymc_regimes.inputs import Data, longest, plain_index, read_data, read_lags, shown_lags
 from pymc_regimes.likelihoods.var.block import VARBlock
 from pymc_regimes.likelihoods.var.emission import VectorAutoregressive, first_rows
@@ -90,6 +91,7 @@ def _add_coefficients(
     return builder.derived("coef", pt.specify_shape(coef, start.shape), dims)
 
 
+@recorded
 def SwitchingVAR(
     name: str,
     chain: Any,

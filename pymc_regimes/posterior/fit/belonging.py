@@ -71,9 +71,10 @@ def _check_observed(observed: xr.Dataset, name: str, value: Tensor) -> None:
         and _are_same(observed[name], values)
     ):
         raise ValueError(
-            f"idata was fitted to other data than {name!r} has in this model. {_FIX}; to apply "
-            "its fit to new data, give that data as observed=. A fit that read a column as many "
-            "series, or dates out of order, must be made again."
+            f"idata was fitted to other data than {name!r} has in this model. {_FIX}, or that "
+            "came with it from pr.update; to apply its fit to new data, give that data as "
+            "observed=. A fit that read a column as many series, or dates out of order, must be "
+            "made again."
         )
 
 

@@ -61,9 +61,13 @@ def to_netcdf(result: Any, path: str | os.PathLike[str]) -> Path:
             "forecast give .predictions, and of a table .to_xarray()."
         )
     path = Path(path).expanduser()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent} to write {path.name} in.")
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         storable.to_netcdf(draft)
+        with draft.open("r+b") as file:  # or a crash could leave the new name on an empty file
+            os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
@@ -74,18 +78,19 @@ def _dataset(dataset: xr.Dataset) -> xr.Dataset:
     stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
     dataset = dataset.reset_index(stacked) if stacked else dataset
     data, coords = (
-        {_name(name): _variable(dataset.variables[name]) for name in names}
+        {stored_name(name): _variable(dataset.variables[name]) for name in names}
         for names in (dataset.data_vars, dataset.coords)
     )
     return xr.Dataset(data, coords, _attributes(dataset.attrs))
 
 
-def _name(name: Any) -> str:
-    return str(name).replace("/", "_")  # a slash would start a group
+def stored_name(name: Any) -> str:
+    """Give the name that a file holds: a slash would start a group."""
+    return str(name).replace("/", "_")
 
 
 def _variable(variable: xr.Variable) -> xr.Variable:
-    dims, attrs = tuple(map(_name, variable.dims)), _attributes(variable.attrs)
+    dims, attrs = tuple(map(stored_name, variable.dims)), _attributes(variable.attrs)
     is_zoned = isinstance(variable.dtype, pd.DatetimeTZDtype)
     values = variable.to_numpy()
     if is_zoned or values.dtype == object:
@@ -119,7 +124,7 @@ def _labels(values: Any) -> tuple[np.ndarray, dict[str, str]]:
 
 
 def _attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    return {_name(key): _attribute(value) for key, value in attrs.items()}
+    return {stored_name(key): _attribute(value) for key, value in attrs.items()}
 
 
 def _attribute(value: Any) -> Any:

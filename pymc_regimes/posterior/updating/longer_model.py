@@ -16,15 +16,16 @@ from pymc_regimes._compat import new_rng, observed_variables
 from pymc_regimes._graph import NUMPY_MODE, shape_of, substitute
 from pymc_regimes._typing import Floats, Tensor
 from pymc_regimes.distributions.process import Process
+from pymc_regimes.distributions.recording import streams_of
 from pymc_regimes.distributions.registration import (
     add_series,
     needs_floats,
     record_names,
     register_variable,
 )
-from pymc_regimes.inputs import Labels, plain_index
+from pymc_regimes.inputs import Labels, is_positions, plain_index, snapshot, split_key
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
-from pymc_regimes.posterior.new_data.moving import Continuation
+from pymc_regimes.posterior.new_data.moving import Continuation, NewData, continuation
 
 
 def _holder(fit: SeriesFit) -> Tensor | None:
@@ -51,7 +52,7 @@ def _time_dims(fit: SeriesFit, arrays: Mapping[Tensor, Floats]) -> set[str]:
     return found - {None}
 
 
-def require_growth_alone(fit: SeriesFit, later: Continuation) -> None:
+def _require_growth_alone(fit: SeriesFit, later: Continuation) -> None:
     """Refuse a model in which more than the series would have to follow the new rows."""
     model, arrays = fit.model, _new_values(fit, later)
     sources, dims = {*arrays, fit.rv}, _time_dims(fit, arrays)
@@ -137,8 +138,7 @@ def _longer_series(fit: SeriesFit, tensors: list[Tensor], later: Continuation) -
     return process.random_variable(labels.shape)
 
 
-def longer_model(fit: SeriesFit, later: Continuation) -> pm.Model:
-    """Give the fit's model with its series, and that one's covariates, continued."""
+def _longer_model(fit: SeriesFit, later: Continuation) -> pm.Model:
     model, arrays, holder = fit.model, _new_values(fit, later), _holder(fit)
     copy = _empty_copy(model, _time_dims(fit, arrays), later.data.labels)
 
@@ -155,3 +155,33 @@ def longer_model(fit: SeriesFit, later: Continuation) -> pm.Model:
     observed = later.data if holder is None else new[holder]
     add_series(copy, rv, fit.name, observed, dims, fit.process.fingerprint)
     return copy
+
+
+def _columns_in_use(fit: SeriesFit, argument: str) -> Any:
+    """Name the columns of an argument that a saved fit should keep; None keeps them all."""
+    if argument == "later":
+        return streams_of(fit.rv)
+    process, found = fit.process, list[str]()
+    for key, (_, names) in process.predictors.items():
+        if split_key(key)[0] == argument:
+            found += process.coded[key].coding.columns if key in process.coded else names
+    return found or None
+
+
+def _has_times(labels: Labels) -> bool:
+    return bool(labels.times) and not any(map(is_positions, labels.times))
+
+
+def continued_model(fit: SeriesFit, new: NewData) -> tuple[pm.Model, set[str]]:
+    """Give the fit's model with new rows, and name the data variables that they change."""
+    later = continuation(fit.model, fit.process, fit.fitted, 0, new, fit.check_data)
+    if _has_times(fit.fitted.labels) and not _has_times(later.data.labels):
+        raise ValueError(
+            f"The times of {fit.name!r} are uneven, so those of the new rows cannot be guessed. "
+            "Give later an index of times."
+        )
+    _require_growth_alone(fit, later)
+    model, history = _longer_model(fit, later), fit.rv.owner.op.history
+    noted = {key: snapshot(x, _columns_in_use(fit, key)) for key, x in new.items()}
+    model[fit.name].owner.op.history = history._replace(updates=(*history.updates, noted))
+    return model, {x.name for x in later.arrays}

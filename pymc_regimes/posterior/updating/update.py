@@ -21,11 +21,11 @@ from pymc_regimes.posterior.fit.finding import ANY_SERIES
 from pymc_regimes.posterior.fit.reading import find_fit, open_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
-from pymc_regimes.posterior.new_data.moving import continuation, require_new_data
+from pymc_regimes.posterior.new_data.moving import require_new_data
 from pymc_regimes.posterior.states.alignment import Regimes
 from pymc_regimes.posterior.states.relabel import renumbered
 from pymc_regimes.posterior.states.renumbering import NotExchangeableError, Renumbering
-from pymc_regimes.posterior.updating.longer_model import longer_model, require_growth_alone
+from pymc_regimes.posterior.updating.longer_model import continued_model
 from pymc_regimes.posterior.updating.reweighting import Weights
 
 _log = logging.getLogger("pymc")
@@ -163,12 +163,10 @@ def update(
     if posterior.n_regimes or posterior.conditioned_variables:
         raise ValueError("idata is a result of pr.condition. Update the whole fit, and then that.")
     old = open_fit(posterior, rv)
-    given: Any = {**new, "later": later}
-    rows = continuation(old.model, old.process, old.fitted, 0, given, old.check_data)
-    require_growth_alone(old, rows)
+    given: Any = {**new, "later": [later] if np.isscalar(later) else later}
+    longer, changed = continued_model(old, given)
+    reused = Posterior(idata, longer)
     try:
-        longer = longer_model(old, rows)
-        reused = Posterior(idata, longer)
         weights = Weights.between(old, open_fit(reused, longer[old.name]))
     except (AssertionError, IndexError, TypeError, ValueError):
         # If a parameter cannot follow the rows, the old model's own error says so more clearly.
@@ -178,7 +176,6 @@ def update(
         return longer, idata
     rng = get_random_generator(random_seed, copy=False)
     if weights.doubt is None:
-        changed = {x.name for x in rows.arrays}
         found = _reweighted_fit(idata, reused, changed, weights.resample(rng))
     else:
         _log.info(f"Sampling {old.name} again, since {weights.doubt}.")
