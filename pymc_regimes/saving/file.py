@@ -76,9 +76,7 @@ def _why_code_is_needed(
 def _specification(idata: InferenceData, model: pm.Model) -> xr.Dataset:
     posterior, series = _require_own_fit(idata, model), series_of(model, ANY_SERIES)
     calls = [rv.owner.op.history.call for rv in series]
-    blocks = (
-        x for rv in series for x in getattr(getattr(rv.owner.op, "structure", 0), "blocks", ())
-    )
+    blocks = (x for rv in series_of(model) for x in rv.owner.op.structure.blocks)
     contents: dict[str, Any] = {
         "name": model.name,
         "shapes": {rv.name: shape_of(model.rvs_to_values[rv]) for rv in series},
@@ -203,8 +201,9 @@ def load(path: _Path, *, model: pm.Model | None = None) -> tuple[pm.Model, Infer
     ...         emission = pm.Normal.dist(pm.Normal("mu", [0, 5]), 1)
     ...         pr.HiddenMarkov("y", [[0.9, 0.1], [0.1, 0.9]], emission, observed=[0.2, 4.6])
     ...     return model
-    >>> with build(), tempfile.TemporaryDirectory() as folder:
-    ...     path = pr.save(pm.sample(20, tune=50, chains=1, progressbar=False), f"{folder}/fit.nc")
+    >>> fit = pm.sample(20, tune=50, chains=1, progressbar=False, model=(first := build()))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pr.save(fit, f"{folder}/fit.nc", model=first)
     ...     model, idata = pr.load(path, model=build())
     >>> idata.posterior["mu"].shape
     (1, 20, 2)

@@ -149,7 +149,7 @@ def test_every_result_pickles_and_every_array_saves(case, tmp_path):
 
 def test_a_saved_fit_gives_the_same_results(case, sampled, tmp_path):
     path, expected = pr.save(sampled[1], tmp_path / "fit.nc", model=sampled[0]), scores(*sampled)
-    model, loaded = pr.load(path)
+    model, loaded = pr.load(path, model=None if case.is_block else case.build())
     assert set(group_names(loaded)) == set(group_names(sampled[1]))
     np.testing.assert_allclose(scores(model, loaded), expected, atol=1e-12)
     np.testing.assert_allclose(scores(case.build(), az.from_netcdf(path)), expected, atol=1e-12)

@@ -191,7 +191,7 @@ def test_results_of_the_second_release_are_reused_and_copied(tmp_path, monkeypat
     assert all(map(pd.DataFrame.equals, run_all(folder), tables))
 
 
-@pytest.mark.parametrize("kind", saved_fits.KINDS)
+@pytest.mark.parametrize("kind", [x for x in saved_fits.KINDS if x != "laws"])  # which came later
 def test_every_model_keeps_the_key_that_the_second_release_gave_it(kind, tmp_path):
     keys = json.loads((second_release(tmp_path) / "keys.json").read_text())
     assert legacy.second_key(saved_fits.build(kind)) == keys[kind]

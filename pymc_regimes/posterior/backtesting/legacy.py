@@ -46,6 +46,8 @@ _FIRST_ARGUMENTS = {"X", "Z", "data"}  # the covariates that the first release t
 
 _PACKAGE = __name__.split(".")[0]
 _LIBRARIES = {_PACKAGE, "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "numba"}
+# These are empty in any model that the second release could build.
+_LATER_FIELDS = {"coded", "stream_symbols"}
 _DEPTH = 3
 _MODULES = {"math", "numpy", "pandas", "pymc", "pymc_regimes", "pytensor", "scipy"}
 _BUILTINS = {"abs", "bool", "dict", "enumerate", "float", "int", "len", "list", "max", "min"}
@@ -171,9 +173,8 @@ def _names_in(code: CodeType) -> set[str]:
 def _usual_attributes() -> frozenset[str]:
     """Name what every Op with an inner graph holds, as opposed to a subclass's settings."""
     x = pt.scalar()
-    return frozenset(vars(SymbolicRandomVariable([x], [-x], ndim_supp=0))) - {"ndim_supp"} | {
-        "built_with"
-    }
+    usual = frozenset(vars(SymbolicRandomVariable([x], [-x], ndim_supp=0))) - {"ndim_supp"}
+    return usual | {"built_with", "history"}
 
 
 def _is_open(x: Variable) -> bool:
@@ -248,9 +249,8 @@ class _Describer:
             return self._code(x)
         if is_dataclass(x) and _root(type(x)) == _PACKAGE:
             settings = {field.name: getattr(x, field.name) for field in fields(x)}
+            settings = {key: y for key, y in settings.items() if key not in _LATER_FIELDS or y}
             if "blocks" in settings:  # all but how they are sampled repeats the graph
-                if not settings["coded"]:  # the release had no such field
-                    del settings["coded"]
                 settings["blocks"] = [y and (y.wants_gibbs, y.order) for y in settings["blocks"]]
             return [settings]
         if isinstance(x, property):
