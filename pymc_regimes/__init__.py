@@ -57,6 +57,7 @@ from pymc_regimes.likelihoods.quantile import (
 )
 from pymc_regimes.likelihoods.regression import RegressionPrior, SwitchingRegression
 from pymc_regimes.likelihoods.var import SwitchingVAR, VARPrior, impulse_responses
+from pymc_regimes.monitoring import monitor
 from pymc_regimes.plots.breaks import plot_breaks
 from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences, plot_runs
 from pymc_regimes.plots.forecasts import plot_forecast, plot_residuals
@@ -84,6 +85,7 @@ from pymc_regimes.posterior.comparison.ranking import compare
 from pymc_regimes.posterior.forecasting.exceedances import exceedance_tests
 from pymc_regimes.posterior.forecasting.forecast import Forecast, forecast, one_step_forecasts
 from pymc_regimes.posterior.forecasting.scores import crps
+from pymc_regimes.posterior.monitoring.monitor import Monitor
 from pymc_regimes.posterior.output.netcdf import to_netcdf
 from pymc_regimes.posterior.states.estimates import state_estimates
 from pymc_regimes.posterior.states.probabilities import sample_states, state_probabilities, viterbi
@@ -119,6 +121,7 @@ __all__ = [
     "HiddenMarkov",
     "LogitChain",
     "MixturePrior",
+    "Monitor",
     "NormalPrior",
     "PoissonPrior",
     "PolyaGammaLogit",
@@ -161,6 +164,7 @@ __all__ = [
     "log_evidence",
     "log_likelihood",
     "model_probabilities",
+    "monitor",
     "one_step_forecasts",
     "panel",
     "plot_autocorrelation",

@@ -91,6 +91,10 @@ class Evaluator:
                 is_batched = False
                 yield from map(at, rows)
 
+    def held_at(self, points: Mapping[str, Any], count: int) -> "HeldEvaluator":
+        """Prepare for many calls at the same ``count`` stacked points."""
+        return HeldEvaluator(self, points, count)
+
     @cached_property
     def _largest_array(self) -> int:
         """Count the cells of the largest array on the way, as far as shapes are known."""
@@ -105,11 +109,66 @@ class Evaluator:
 
     def _at_once(self, stacks: list[np.ndarray], count: int) -> list[np.ndarray] | None:
         with suppress(Exception):  # not every graph vectorises, and a real fault recurs singly
-            return [
-                x if x.ndim > output.ndim else np.broadcast_to(x, (count, *x.shape))
-                for x, output in zip(_run(self._vectorised, stacks), self._outputs, strict=True)
-            ]
+            return _for_each_point(_run(self._vectorised, stacks), self._outputs, count)
         return None
+
+
+class HeldEvaluator:
+    """Evaluates a graph at all of some points in one pass; what they alone decide is computed once.
+
+    A call takes stacks of the variables that the points lack, and extra inputs that all share.
+    """
+
+    def __init__(self, evaluator: Evaluator, points: Mapping[str, Any], count: int) -> None:
+        self._evaluator, self._points, self._count = evaluator, points, count
+        self._lacking = [x.name for x in evaluator.variables if x.name not in points]
+        self._at_once: Callable[..., list[np.ndarray]] | None = None
+        self._is_tried = False
+
+    def __call__(self, others: Mapping[str, Any], *extra: Any) -> list[np.ndarray]:
+        if not self._is_tried:
+            self._at_once, self._is_tried = self._vectorised(others, extra), True
+        if self._at_once is not None:
+            return self._stacked(self._at_once, others, extra)
+        each = (self._at(i, others, extra) for i in range(self._count))
+        return [np.stack(x) for x in zip(*each, strict=True)]
+
+    def _at(self, i: int, others: Mapping[str, Any], extra: Sequence[Any]) -> list[np.ndarray]:
+        point = {name: x[i, ...] for name, x in {**self._points, **others}.items()}
+        return self._evaluator(point, *extra)
+
+    def _stacked(self, function: Any, others: Mapping[str, Any], extra: Any) -> list[np.ndarray]:
+        found = _run(function, [*(others[name] for name in self._lacking), *extra])
+        return _for_each_point(found, self._evaluator._outputs, self._count)
+
+    def _vectorised(self, others: Mapping[str, Any], extra: Sequence[Any]) -> Any:
+        """Compile the graph for stacks; None unless that works, and agrees with a single point."""
+        evaluator, count = self._evaluator, self._count
+        expected, n_variables = self._at(count - 1, others, extra), len(evaluator.variables)
+        stacks = {
+            x: pt.constant(self._points[x.name], dtype=x.dtype)
+            if x.name in self._points
+            else pt.tensor(dtype=x.dtype, shape=(count, *x.type.shape))
+            for x in evaluator._inputs[:n_variables]
+        }
+        inputs = [stack for x, stack in stacks.items() if x.name not in self._points]
+        with suppress(Exception):  # not every graph vectorises
+            outputs = vectorize_graph(evaluator._outputs, stacks)
+            arguments = [*inputs, *evaluator._inputs[n_variables:]]
+            function = pytensor.function(arguments, outputs, **evaluator._options)
+            if _are_close([x[-1] for x in self._stacked(function, others, extra)], expected):
+                return function
+        return None
+
+
+def _for_each_point(
+    found: Sequence[np.ndarray], outputs: Sequence[Tensor], count: int
+) -> list[np.ndarray]:
+    """Give an axis of points to the results that do not depend on them."""
+    return [
+        x if x.ndim > output.ndim else np.broadcast_to(x, (count, *x.shape))
+        for x, output in zip(found, outputs, strict=True)
+    ]
 
 
 def _run(function: Callable[..., list[np.ndarray]], arguments: list[Any]) -> list[np.ndarray]:

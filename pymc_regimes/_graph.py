@@ -82,6 +82,8 @@ def shape_of(x: Tensor) -> tuple[Any, ...]:
     """Find a variable's present shape; None marks a length that cannot be known yet."""
     if None not in x.type.shape:
         return x.type.shape
+    if isinstance(x, SharedVariable):
+        return tuple(x.get_value(borrow=True).shape)
     [shape] = constant_fold([x.shape], raise_not_constant=False)
     if not isinstance(shape, np.ndarray):
         if list(explicit_graph_inputs([shape])):

@@ -161,6 +161,10 @@ class Trellis:
     def _arrays(self) -> tuple[Floats, Floats, Floats, Ints]:
         return self.init, self.weights, self._with_end(self.table), self.layout.edges
 
+    def with_end_as_data(self) -> "Trellis":
+        """Fold the ending into the table, which leaves the regimes' law at that step as it is."""
+        return replace(self, table=self._with_end(self.table), end=None)
+
     def without_end(self) -> "Trellis":
         """Fold the ending into the weights, giving an equivalent ordinary trellis."""
         if self.end is None:

@@ -129,5 +129,25 @@ def write(folder, kinds=KINDS):
         Path(folder, f"{kind}.json").write_text(json.dumps(results(kind, fit)) + "\n")
 
 
+MONITORED = "hamilton", "garch", "state_space", "breaks"
+
+
+def start_monitor(kind, folder):
+    """Start a monitor of a fit that a folder holds, or of the same series' breaks."""
+    if kind == "breaks":
+        live = pr.monitor(pr.find_breaks(Y[:60], lags=1, trend=False, season=4))
+    else:
+        model, fit = pr.load(Path(folder, "with_model", f"{kind}.nc"), model=build(kind))
+        live = pr.monitor(fit, model=model)
+    live.update([1.0, np.nan, 0.5])
+    return live
+
+
+def write_monitors(folder):
+    Path(folder, "monitors").mkdir()
+    for kind in MONITORED:
+        pr.save(start_monitor(kind, folder), Path(folder, "monitors", f"{kind}.nc"))
+
+
 if __name__ == "__main__":
     write(sys.argv[1], sys.argv[2:] or KINDS)

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.quick
 ROOT = Path(pr.__file__).parent
 LAYERS = [
     {"__init__", "demo", "warm_up"},
-    {"plots", "datasets", "saving"},
+    {"plots", "datasets", "saving", "monitoring"},
     {"chains", "likelihoods", "segmentation"},
     {"posterior", "sampling"},
     {"blocks"},

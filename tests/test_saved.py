@@ -59,6 +59,16 @@ def test_saved_models_come_back_with_their_priors_under_either_pymc(kind, versio
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.parametrize("kind", saved_fits.MONITORED)
+@pytest.mark.usefixtures("_without_compilers")
+def test_saved_monitors_go_on_as_new_ones_do(kind):
+    model = build(kind) if kind in saved_fits.BY_HAND else None
+    loaded = pr.load(SAVED / "v1" / "monitors" / f"{kind}.nc", model=model)
+    fresh = saved_fits.start_monitor(kind, SAVED / "v1")
+    np.testing.assert_allclose(loaded.update([2.0, 1.0]), fresh.update([2.0, 1.0]), atol=1e-7)
+    assert loaded.time == fresh.time
+
+
 def test_a_fit_is_refused_by_a_model_in_which_something_else_switches():
     with pm.Model():
         options = {"lags": 1, "form": "mean", "tails": "student", "observed": Y}

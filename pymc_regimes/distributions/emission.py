@@ -82,6 +82,17 @@ class Emission(ABC):
         """
         return None
 
+    def carried(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> Tensor | None:
+        """Tabulate by time what the law keeps of all earlier rows, if it needs more than `lags`."""
+        return None
+
+    def resumed(self, inputs: Sequence[Tensor], carried: Tensor | None) -> tuple["Emission", list]:
+        """Give the emission and inputs of rows from the midst of a series, whose gaps are unknown.
+
+        ``carried`` is the first one's row of `carried`.
+        """
+        return self, list(inputs)
+
     def map_series(self, inputs: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> list:
         """Apply a function to each parameter of a panel whose first axis is for the series."""
         return list(inputs)

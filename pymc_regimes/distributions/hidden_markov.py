@@ -51,6 +51,13 @@ class Independent(Emission):
         laws = [_law_from(law, start, int(self.is_stacked)) for law in inputs]
         return None if None in laws else laws
 
+    def resumed(self, inputs: Sequence[Tensor], carried: Tensor | None) -> tuple[Emission, list]:
+        if not self.event_ndim:
+            return self, list(inputs)
+        is_normal = all(isinstance(law.owner.op, pm.MvNormal) for law in inputs)
+        kind = _PartlySeenNormals if is_normal else _WholeRows
+        return kind(self.is_stacked, self.event_ndim, self.title), list(inputs)
+
     def event_shape(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return (inputs[0].shape[-1],) if self.event_ndim else ()
 
@@ -98,15 +105,14 @@ class Independent(Emission):
                 f"{f' of series {series}' if series else ''}. Single variables can be summed "
                 "out of pm.MvNormal only; make the whole row NaN."
             )
-        is_seen = ~np.isnan(value.data)
+        is_seen = ~pt.isnan(value)
         is_seen = is_seen[..., None, :] if self.is_stacked else is_seen
 
         def marginal(law: Tensor, filled: Tensor) -> Tensor:
             # Unseen variables become independent standard normals at zero, then are divided out.
             mean, cov = law.owner.op.dist_params(law.owner)
-            cov = pt.switch(
-                is_seen[..., None] & is_seen[..., None, :], cov, np.eye(is_seen.shape[-1])
-            )
+            identity = pt.eye(is_seen.shape[-1])
+            cov = pt.switch(is_seen[..., None] & is_seen[..., None, :], cov, identity)
             deviation = pt.switch(is_seen, filled - mean, 0.0)
             logp = pm.logp(pm.MvNormal.dist(pt.zeros_like(deviation), cov), deviation)
             return logp + 0.5 * np.log(2 * np.pi) * (~is_seen).sum(-1)
@@ -121,6 +127,25 @@ class Independent(Emission):
         chosen = pt.shape_padright(regimes, 1 + self.event_ndim)
         draws = pt.take_along_axis(by_regime, chosen, axis).squeeze(axis)
         return draws if given is None else pt.switch(pt.isnan(given), draws, given)
+
+
+class _PartlySeenNormals(Independent):
+    """Multivariate normals, of which any row may lack some variables."""
+
+    def log_densities(
+        self, inputs: Sequence[Tensor], value: Tensor, layout: Layout, history: Any = None
+    ) -> Tensor:
+        return self._marginal_normal_densities(inputs, value, layout)
+
+
+class _WholeRows(Independent):
+    """Other laws of vectors, under which a row that lacks some variables has no density."""
+
+    def log_densities(
+        self, inputs: Sequence[Tensor], value: Tensor, layout: Layout, history: Any = None
+    ) -> Tensor:
+        table = super().log_densities(inputs, value, layout)
+        return pt.switch(pt.isnan(value).any(-1, keepdims=True), np.nan, table)
 
 
 def _map_leading_axis(law: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:

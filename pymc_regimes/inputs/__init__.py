@@ -31,6 +31,7 @@ from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
 from pymc_regimes.inputs.parameters import as_labelled, by_label, in_order_of
 from pymc_regimes.inputs.predictors import Predictors, line_up
 from pymc_regimes.inputs.read import as_pandas, panel, read_cells, read_data, read_symbols
+from pymc_regimes.inputs.recent import Continued, Recent, as_rows, last_rows, with_times
 from pymc_regimes.inputs.sizes import EXPOSURE, TRIALS, read_exposure, without_unexposed
 from pymc_regimes.inputs.snapshots import snapshot
 from pymc_regimes.inputs.spacing import Spacing, spacing_of
@@ -43,7 +44,7 @@ from pymc_regimes.inputs.streams import (
     read_streams,
 )
 from pymc_regimes.inputs.symbols import check_symbols, decode, plain_symbols, probability_names
-from pymc_regimes.inputs.tables import TABLES, TableKey, split_key
+from pymc_regimes.inputs.tables import TABLES, TableKey, TableKind, split_key
 from pymc_regimes.inputs.wild import find_wild, without_wild
 
 __all__ = [
@@ -52,19 +53,23 @@ __all__ = [
     "TRIALS",
     "Coded",
     "Coding",
+    "Continued",
     "Data",
     "Formula",
     "Holds",
     "Labels",
     "Predictors",
+    "Recent",
     "Spacing",
     "TableKey",
+    "TableKind",
     "TimesError",
     "are_same_data",
     "are_unnamed",
     "arrange",
     "as_labelled",
     "as_pandas",
+    "as_rows",
     "by_label",
     "by_position",
     "by_stream",
@@ -82,6 +87,7 @@ __all__ = [
     "is_ordered",
     "is_positions",
     "is_row_numbers",
+    "last_rows",
     "line_up",
     "longest",
     "match_names",
@@ -110,6 +116,7 @@ __all__ = [
     "split_key",
     "users_level",
     "warn_of_position",
+    "with_times",
     "without_unexposed",
     "without_wild",
 ]

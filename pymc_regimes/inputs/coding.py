@@ -83,7 +83,15 @@ class Coding:
             raise ValueError(f"{argument} comes to two columns named {name!r}. Rename one.")
         labels = replace(labels, columns=pd.Index(names))
         table = np.stack(numbers, -1)
-        return Coded(table, labels, argument, names, coding=self, given=given, owners=owners)
+        origin = {"coding": self, "given": given, "starts": starts}
+        return Coded(table, labels, argument, names, owners=owners, **origin)
+
+    @property
+    def reach(self) -> int:
+        """How many earlier rows may enter a row's columns, at most."""
+        calls = self.terms.calls("lag")
+        lags = ([*x.args[1:], *(y.value for y in x.keywords if y.arg == "k")] for x in calls)
+        return sum(ast.literal_eval(x[0]) if x else 1 for x in lags)
 
 
 def _columns(name: str, value: Value, is_reduced: bool) -> dict[str, Floats]:
@@ -108,10 +116,11 @@ def _products(factors: list[dict[str, Floats]]) -> Iterator[tuple[str, Any]]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Coded(Predictors):
-    """Predictors that a `Coding` has made from the raw columns ``given``."""
+    """Predictors that a `Coding` has made from the raw columns ``given``, and their `starts`."""
 
     coding: Coding
     given: Floats
+    starts: Any
     owners: tuple[str, ...]
 
     @property

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from pymc_regimes._typing import Floats
@@ -12,6 +13,7 @@ from pymc_regimes.inputs.factors import read_columns, with_levels
 from pymc_regimes.inputs.formulas import Formula
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.predictors import Predictors
+from pymc_regimes.inputs.recent import as_rows
 from pymc_regimes.inputs.sizes import (
     EXPOSURE,
     TRIALS,
@@ -53,6 +55,12 @@ class TableKind:
             table.require_values()
         return table
 
+    def as_one_step(self, values: Any, like: Labels) -> Any:
+        """Give bare values of a single step, for all series or for each, an axis of time."""
+        if isinstance(values, Mapping):
+            return values
+        return as_rows(values, 1, Labels((0,)) if np.ndim(values) < 2 else Labels(like.shape))
+
     def ask_for(self, columns: Sequence[str]) -> str:
         """Say in a message what the user should give."""
         return f"the columns {list(columns)},"
@@ -76,6 +84,9 @@ class _Exposures(TableKind):
         self, values: Any, like: Labels, shape: tuple[int, ...], fitted: Coding
     ) -> Predictors:
         return self.read(values, like, shape)
+
+    def as_one_step(self, values: Any, like: Labels) -> Any:
+        return values if np.isscalar(values) else as_rows(values, 0, like)
 
     def ask_for(self, columns: Sequence[str]) -> str:
         return "a number, or values"

@@ -22,10 +22,13 @@ from pymc_regimes.inputs import users_level
 from pymc_regimes.posterior.fit.belonging import check_fit
 from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.finding import ANY_SERIES, find_model, series_of
+from pymc_regimes.posterior.monitoring.fit_monitor import FitMonitor
+from pymc_regimes.posterior.monitoring.monitor import Monitor
 from pymc_regimes.posterior.output.netcdf import stored_name, to_netcdf
 from pymc_regimes.saving.densities import doubts, first_difference, take_densities
 from pymc_regimes.saving.rebuilding import CallWriter, read_calls, rebuild, with_updates
 from pymc_regimes.saving.values import UnsavableError
+from pymc_regimes.segmentation.monitoring.monitor import BreakMonitor
 
 _log = logging.getLogger("pymc")
 _GROUP = "specification"
@@ -73,7 +76,7 @@ def _why_code_is_needed(
     return None
 
 
-def _specification(idata: InferenceData, model: pm.Model) -> xr.Dataset:
+def _specification(idata: InferenceData, model: pm.Model, monitor: Any) -> xr.Dataset:
     posterior, series = _require_own_fit(idata, model), series_of(model, ANY_SERIES)
     calls = [rv.owner.op.history.call for rv in series]
     blocks = (x for rv in series_of(model) for x in rv.owner.op.structure.blocks)
@@ -85,11 +88,13 @@ def _specification(idata: InferenceData, model: pm.Model) -> xr.Dataset:
     }
     if need := _why_code_is_needed(model, idata, contents, calls):
         _log.info(f"pr.load will need model=, since {need}.")
+    contents |= {"need": need, "calls": None if need else calls, "monitor": monitor}
+    return _as_group(contents, {x.name: x.specification() for x in blocks if x})
+
+
+def _as_group(contents: dict[str, Any], priors: dict[str, Any]) -> xr.Dataset:
     writer = CallWriter()
-    document = {
-        "contents": writer.write(contents | {"need": need, "calls": None if need else calls}),
-        "priors": {x.name: x.specification() for x in blocks if x},  # only for people to read
-    }
+    document = {"contents": writer.write(contents), "priors": priors}  # those are for people
     arrays = {
         "json": json.dumps(document, allow_nan=False).encode(),
         "buffer": bytes(writer.buffer),
@@ -99,13 +104,28 @@ def _specification(idata: InferenceData, model: pm.Model) -> xr.Dataset:
     )
 
 
-def save(idata: InferenceData, path: _Path, *, model: pm.Model | None = None) -> Path:
+def _groups_of(idata: InferenceData | Monitor, model: pm.Model | None) -> dict[str, xr.Dataset]:
+    if isinstance(idata, BreakMonitor):
+        return {_GROUP: _as_group({"break monitor": idata.as_data()}, {})}
+    monitor = None
+    if isinstance(idata, FitMonitor):
+        no_draws = from_groups({"posterior": Posterior(None, idata.model).dataset})
+        monitor, model, idata = idata.as_data(), idata.model, idata.idata or no_draws
+    model = find_model(idata, model).root
+    if isinstance(idata, str | os.PathLike) or "posterior" not in group_names(idata):
+        raise TypeError("The first argument is what pm.sample() returned, and the second a path.")
+    groups: dict[str, Any] = {name: get_group(idata, name) for name in group_names(idata)}
+    return groups | {_GROUP: _specification(idata, model, monitor)}
+
+
+def save(idata: InferenceData | Monitor, path: _Path, *, model: pm.Model | None = None) -> Path:
     """Write a fit and its model to one netCDF file, for `load`. ArviZ opens it too.
 
     The file holds the observations and predictors. Nothing is pickled.
 
     Parameters
     ----------
+    idata : what ``pm.sample`` returned, or a Monitor
     path : str or path
         A file that exists is replaced only once the new one is complete.
 
@@ -120,14 +140,10 @@ def save(idata: InferenceData, path: _Path, *, model: pm.Model | None = None) ->
     >>> int(pr.state_probabilities(idata, model=model).sel(time=1950).argmax())
     1
     """
-    model = find_model(idata, model).root
-    if isinstance(idata, str | os.PathLike) or "posterior" not in group_names(idata):
-        raise TypeError("The first argument is what pm.sample() returned, and the second a path.")
-    groups: dict[str, Any] = {name: get_group(idata, name) for name in group_names(idata)}
-    specification = groups[_GROUP] = _specification(idata, model)
+    groups = _groups_of(idata, model)
     names = {str(name) for x in groups.values() for name in (*x.variables, *x.dims)}
     renamed = {stored_name(x): x for x in sorted(names) if stored_name(x) != x}
-    specification.attrs = {
+    groups[_GROUP].attrs = {
         "format": FORMAT_VERSION,
         "release": pymc_regimes.__version__,
         "checksum": _checksum(groups),
@@ -146,7 +162,7 @@ def _read_groups(path: Path) -> dict[str, xr.Dataset]:
             groups = {name: x.to_dataset().load() for name, x in tree.children.items()}
     except (KeyError, OSError, RuntimeError, ValueError) as error:
         raise ValueError(damaged) from error
-    if "posterior" not in groups:
+    if "posterior" not in groups and _GROUP not in groups:
         raise ValueError(damaged)
     if _GROUP not in groups:
         return groups
@@ -180,7 +196,7 @@ def _with_earlier_fit(idata: InferenceData, model: pm.Model | None, path: Path) 
     return model
 
 
-def load(path: _Path, *, model: pm.Model | None = None) -> tuple[pm.Model, InferenceData]:
+def load(path: _Path, *, model: pm.Model | None = None) -> Any:
     """Read a fit and its model from a file of `save`'s. No code from the file is run.
 
     Parameters
@@ -192,6 +208,7 @@ def load(path: _Path, *, model: pm.Model | None = None) -> tuple[pm.Model, Infer
     Returns
     -------
     model, idata
+        Or the `Monitor`, if one was saved; that of a fit has both as attributes.
 
     Examples
     --------
@@ -215,6 +232,8 @@ def load(path: _Path, *, model: pm.Model | None = None) -> tuple[pm.Model, Infer
         return _with_earlier_fit(idata, model, path), idata
     text, buffer = (specification[key].to_numpy().tobytes() for key in ("json", "buffer"))
     contents = read_calls(json.loads(text)["contents"], buffer)
+    if "break monitor" in contents:
+        return BreakMonitor.from_data(contents["break monitor"])
     if model is None and contents["need"]:
         raise ValueError(
             f"The model of {path} needs your code, since {contents['need']}. Build it as it was "
@@ -230,4 +249,6 @@ def load(path: _Path, *, model: pm.Model | None = None) -> tuple[pm.Model, Infer
         if model is None:
             fix = f"Open it with pymc_regimes {specification.attrs['release']}, and report this"
         raise ValueError(f"The model is not the one saved in {path}: {difference}. {fix}.")
+    if monitor := contents.get("monitor"):
+        return FitMonitor.from_data(monitor, idata if groups["posterior"] else None, found)
     return found, idata

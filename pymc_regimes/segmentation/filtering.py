@@ -35,7 +35,7 @@ def filtered(analysis: Analysis, title: str | None) -> Floats:
     settings, probability, first = analysis.settings, np.empty(len(analysis.given)), 0
     for known, stop in _stages(analysis.adjusted.y):
         past, lasting = analysis.given.head(known), analysis.lasting
-        basis, is_outlier = adjust(past, settings, lasting.head(known))
+        basis, is_outlier = adjust(past, settings, lasting.at(slice(known)))
         data = analysis.adjusted.head(stop)
         models = models_for(settings, past, data, basis.without(is_outlier), lasting)
         layers = settings.layers(stop, expected=2 * known)

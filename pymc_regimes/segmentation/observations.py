@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_regimes._typing import Bools, Floats
+from pymc_regimes._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Observations:
     exposure : what a rate is multiplied by
     time : what trends and seasons follow, from zero, in typical steps
     calendar : the periods that the dates suggest
+    usual_exposure : the mean of those with a count, if these rows are but a few of the series
     """
 
     y: Floats
@@ -25,6 +26,7 @@ class Observations:
     exposure: Floats
     time: Floats
     calendar: tuple[float, ...] = ()
+    usual_exposure: float | None = None
 
     @classmethod
     def of(cls, y: Floats) -> "Observations":
@@ -40,8 +42,11 @@ class Observations:
         return ~np.isnan(self.y)
 
     def head(self, n_rows: int) -> "Observations":
+        return self.at(slice(n_rows))
+
+    def at(self, rows: slice | Ints) -> "Observations":
         by_row = self.y, self.X, self.common, self.exposure, self.time
-        y, X, common, exposure, time = (x[:n_rows] for x in by_row)
+        y, X, common, exposure, time = (x[rows] for x in by_row)
         return Observations(y, X, common, exposure, time, self.calendar)
 
     def without(self, is_left_out: Bools) -> "Observations":

@@ -46,6 +46,7 @@ class Panel:
     ----------
     predictors : the names of the columns of ``common``, and then of ``X``
     spacings : each series' dates as numbers, if it has any, whether or not they are followed
+    given : the tables that were given as ``X``, ``common`` and ``exposure``
     """
 
     series: list[Observations]
@@ -54,6 +55,7 @@ class Panel:
     predictors: tuple[str, ...]
     spacings: list[Spacing | None]
     follows_dates: bool
+    given: dict[str, Predictors]
 
 
 def read_settings(
@@ -127,10 +129,10 @@ def read_panel(
     _require_uses(settings, X is not None, common is not None, exposure is not None)
     data = read_data(y, "y")
     labels = data.labels
-    _require_values(data, settings.family)
+    require_values(data, settings.family)
     if shared:
         _require_columns(y, labels)
-    tables = _read_tables(X, common, labels)
+    given, tables = _read_tables(X, common, labels)
     for name in BY_COLUMN if "X" in tables else ():
         if np.shape(value := getattr(settings.prior, name)) not in ((), (len(tables["X"].names),)):
             raise ValueError(
@@ -139,7 +141,8 @@ def read_panel(
             )
     names = tuple(x for name in ("common", "X") if name in tables for x in tables[name].names)
     if exposure is not None:
-        tables["exposure"] = read_exposure(exposure, labels, labels.shape).matched_to(labels)
+        exposures = read_exposure(exposure, labels, labels.shape).matched_to(labels)
+        given["exposure"] = tables["exposure"] = exposures
         data = without_unexposed(data, tables["exposure"].values, "y")
     values = line_up(data, list(tables.values())).values.reshape(-1, labels.n_steps)
 
@@ -159,7 +162,7 @@ def read_panel(
             one = replace(one, exposure=np.where(sizes > 0, sizes, np.nan))  # those rows are gaps
         series.append(_timed(one, spacings[n], spacing == "dates", name))
         _require_enough(series[-1], name, settings)
-    return Panel(series, labels, _name_of(y), names, spacings, spacing == "dates")
+    return Panel(series, labels, _name_of(y), names, spacings, spacing == "dates", given)
 
 
 def _timed(one: Observations, spacing: Spacing | None, by_dates: bool, name: str) -> Observations:
@@ -194,7 +197,7 @@ def _require_uses(settings: Settings, has_X: bool, has_common: bool, has_exposur
         )
 
 
-def _require_values(data: Data, family: Family) -> None:
+def require_values(data: Data, family: Family) -> None:
     labels = data.labels
     if len(labels.shape) > 2:
         raise ValueError(f"y has shape {labels.shape}. Give one series, or series by time.")
@@ -228,8 +231,8 @@ def _require_columns(y: Any, labels: Labels) -> None:
         )
 
 
-def _read_tables(X: Any, common: Any, labels: Labels) -> dict[str, Predictors]:
-    """Read the predictors. ``common`` may also name some columns of ``X``."""
+def _read_tables(X: Any, common: Any, labels: Labels) -> tuple[dict[str, Predictors], ...]:
+    """Read the predictors as given, and by their part: ``common`` may name columns of ``X``."""
     names = [common] if isinstance(common, str) else common
     are_names = isinstance(names, list | tuple) and all(isinstance(x, str) for x in names)
     given = {"X": X, "common": None if are_names else common}
@@ -238,7 +241,7 @@ def _read_tables(X: Any, common: Any, labels: Labels) -> dict[str, Predictors]:
         for name, table in given.items()
         if table is not None
     }
-    columns = tables["X"].names if "X" in tables else ()
+    as_given, columns = dict(tables), tables["X"].names if "X" in tables else ()
     if are_names and names:
         terms = tables["X"].terms if "X" in tables else ()
         if unknown := [name for name in names if name not in (*columns, *terms)]:
@@ -258,7 +261,7 @@ def _read_tables(X: Any, common: Any, labels: Labels) -> dict[str, Predictors]:
             f"X and common both have the columns {both}. An effect either may change or lasts, so "
             "give each column once."
         )
-    return tables
+    return as_given, tables
 
 
 def _require_enough(one: Observations, name: str, settings: Settings) -> None:

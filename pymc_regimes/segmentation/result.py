@@ -18,6 +18,7 @@ from pymc_regimes.segmentation.analysis import Analysis
 from pymc_regimes.segmentation.estimates import tabulate_segments
 from pymc_regimes.segmentation.filtering import filtered
 from pymc_regimes.segmentation.misfit import problems_of
+from pymc_regimes.segmentation.monitoring.monitor import BreakMonitor
 from pymc_regimes.segmentation.reading import Panel
 from pymc_regimes.segmentation.segments.model import SegmentModel
 from pymc_regimes.segmentation.shared import SharedAnalysis
@@ -204,6 +205,14 @@ class Breaks:
         """
         require_between("prob", prob, 0, 1)
         return self._tabulate(self._times, prob)
+
+    def _start_monitor(self) -> BreakMonitor:
+        if self._shared:
+            raise ValueError(
+                "Shared breaks have no monitor. Run find_breaks without shared=True, and monitor "
+                "that: it follows each series by itself."
+            )
+        return BreakMonitor.start(self._panel, self._analyses)
 
     def _tabulate(self, times: Sequence[pd.Index], prob: float) -> pd.DataFrame:
         if self._shared:

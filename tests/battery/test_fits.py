@@ -197,3 +197,35 @@ def test_an_update_is_an_ordinary_fit_of_the_longer_series(case):
         derived = pm.compute_deterministics(one, model=longer, progressbar=False)
         for name, values in derived.items():
             np.testing.assert_allclose(one[name], values, atol=1e-9)
+
+
+def test_a_monitor_equals_refiltering_and_survives_a_restart(case, tmp_path):
+    (model, idata), new = fitted(case), next_row(case)
+    idata, later = idata and idata.isel(draw=slice(30)), new.pop("later")
+    live = pr.monitor(idata, model=model)
+    path = pr.save(live, tmp_path / "monitor.nc")
+    restarted = pr.load(path, model=None if case.is_block else case.build())
+    found = live.update(later, **new)
+    np.testing.assert_allclose(restarted.update(later, **new), found, atol=1e-12)
+
+    given = {"model": model, "later": later, **new}
+    if case.likelihood is pr.DynamicQuantile:  # its particles are tested against quadrature
+        return
+    if case.has_regimes:
+        expected = pr.state_probabilities(idata, kind="filtered", **given)
+    else:
+        found, expected = found["mean"], pr.state_estimates(idata, kind="filtered", **given)["mean"]
+    np.testing.assert_allclose(found, expected.isel(time=-1), atol=1e-10)
+    scored = pr.one_step_forecasts(idata, draws=1, **given).score()["log_score"].dropna()
+    n_series = np.size(live.log_score)
+    expected = scored.to_numpy().reshape(n_series, -1)[:, 0]
+    np.testing.assert_allclose(np.ravel(live.log_score), expected, atol=1e-10)
+
+    if not case.is_pooled:
+        both = {name: np.repeat(x, 2, 0) for name, x in case.future.items()}
+        outlook = pr.forecast(idata, model=model, later=later, random_seed=0, **both)
+        found, expected = (x.summary() for x in (live.forecast(**case.future), outlook))
+        assert found.index.equals(expected.index)
+        rows = outlook.exact.to_numpy().ravel()
+        found, expected = (x.select_dtypes("number")[rows] for x in (found, expected))
+        np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -1,15 +1,47 @@
-"""An ordinary update of one row, against sampling the longer series afresh."""
+"""An update of one row against a refit, and a monitor's tick against refiltering."""
 
+import pickle
 import time
+from copy import copy
 
 import numpy as np
 
-from tests.benchmarks.common import report
+from tests.benchmarks.common import median_seconds, report, three_regimes
 
 REPEATS = 3
 
 
 def run():
+    updates()
+    ticks()
+
+
+def ticks():
+    import pymc as pm
+
+    import pymc_regimes as pr
+
+    y = three_regimes(1_005_000)
+    with pm.Model():
+        pr.SwitchingNormal("y", pr.DirichletChain("c", 3), observed=y[:5000])
+        idata = pm.sample(500, chains=2, random_seed=1, progressbar=False)
+        live, light = pr.monitor(idata), pr.monitor(idata, draws=20)
+        ours, peer = median_seconds(
+            lambda: live.update(0.3),
+            lambda: pr.state_probabilities(idata, kind="filtered", later=[0.3]),
+        )
+    detail = f"{1000 * ours:.1f} ms against {1000 * peer:.0f}"
+    report("Tick with 1,000 draws: times quicker than later=", peer / ours, 100, detail=detail)
+    young = copy(light)
+    for rows in np.split(y[5000:], 100):
+        light.update(rows)
+    first, last = median_seconds(lambda: young.update(0.3), lambda: light.update(0.3))
+    sizes = [len(pickle.dumps(x._standing)) for x in (young, light)]
+    detail = f"{sizes[1]:,} bytes of state against {sizes[0]:,}"
+    report("The millionth tick's time over the first's", last / first, at_most=1.2, detail=detail)
+
+
+def updates():
     import pymc as pm
 
     import pymc_regimes as pr

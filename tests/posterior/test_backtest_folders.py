@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -191,10 +192,21 @@ def test_results_of_the_second_release_are_reused_and_copied(tmp_path, monkeypat
     assert all(map(pd.DataFrame.equals, run_all(folder), tables))
 
 
-@pytest.mark.parametrize("kind", [x for x in saved_fits.KINDS if x != "laws"])  # which came later
-def test_every_model_keeps_the_key_that_the_second_release_gave_it(kind, tmp_path):
+PRINT_KEYS = """
+import json, sys
+from pymc_regimes.posterior.backtesting.legacy import second_key
+from tests.saved_fits import build
+print(json.dumps({kind: second_key(build(kind)) for kind in sys.argv[1:]}))
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the keys were taken on x86")
+def test_every_model_keeps_the_key_that_the_second_release_gave_it(tmp_path):
     keys = json.loads((second_release(tmp_path) / "keys.json").read_text())
-    assert legacy.second_key(saved_fits.build(kind)) == keys[kind]
+    # Some default priors come from least squares, whose last bits depend on the BLAS kernels.
+    same_kernels = os.environ | {"OPENBLAS_CORETYPE": "Haswell"}
+    command, root = [sys.executable, "-c", PRINT_KEYS, *keys], Path(__file__).parents[2]
+    assert json.loads(subprocess.check_output(command, env=same_kernels, cwd=root)) == keys
 
 
 @pytest.mark.parametrize("build", [from_module, Builder((5.0, 9.0))], ids=["module", "object"])

@@ -15,6 +15,7 @@ STUDIES = [
     "counting",
     "breaks",
     "planted",
+    "alarms",
 ]
 
 logging.disable(logging.WARNING)

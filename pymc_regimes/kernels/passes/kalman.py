@@ -112,6 +112,20 @@ def forward(
 
 
 @exact_kernel
+def advance(
+    A: Floats, C: Floats, Q: Floats, R: Floats, means: Floats, covs: Floats, y: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Take many filtered states through one more observation; each has a row of every array."""
+    means, covs, terms = means.copy(), covs.copy(), np.empty(len(y))
+    rows = np.full((2, y.shape[1]), np.nan)  # the state is that of a gap before the observation
+    for n in range(len(y)):
+        own, rows[1] = slice(n, n + 1), y[n]
+        mean, cov, term = forward(A[own], C[own], Q[own], R[own], means[n], covs[n], rows)
+        means[n], covs[n], terms[n] = mean[1, 1, :, 0], cov[1, 1], term[1]
+    return means, covs, terms
+
+
+@exact_kernel
 def backward(
     A: Floats, C: Floats, R: Floats, y: Floats, means: Floats, covs: Floats,
     d_A: Floats, d_C: Floats, d_Q: Floats, d_R: Floats, d_mean: Floats, d_cov: Floats, d_y: Floats,

@@ -80,6 +80,21 @@ def forward(
 
 
 @exact_kernel
+def advance(
+    filtered: Floats, weights: Floats, table: Floats, edges: Ints
+) -> tuple[Floats, Floats, Floats]:
+    """Do as one step of `forward` for many chains, each of which has a row of every array."""
+    predicted, after = np.empty(table.shape), np.empty(table.shape)
+    terms, work = np.empty(len(table)), np.empty((2, table.shape[1]))
+    for n in range(len(table)):
+        _push(predicted[n], filtered[n], weights[n], edges[0], edges[1], work)
+        for j in range(table.shape[1]):
+            after[n, j] = predicted[n, j] + table[n, j]
+        terms[n] = normalise(after[n])
+    return predicted, after, terms
+
+
+@exact_kernel
 def backward(weights: Floats, table: Floats, edges: Ints) -> tuple[Floats, Floats]:
     """Return the log densities, by state at ``t``, of the data after ``t`` and from ``t`` on.
 

@@ -20,10 +20,13 @@ def next_variance(
 
 
 @kernel
-def simulate(given: Floats, regimes: Ints, shocks: Floats, recursions: Floats) -> Floats:
+def simulate(
+    given: Floats, regimes: Ints, shocks: Floats, recursions: Floats, starts: Floats
+) -> Floats:
     """Fill the NaNs among each series' errors, from shocks that may differ by regime.
 
     Those before its last known error are gaps, and enter the variances as in the likelihood.
+    ``starts`` holds the variances in the first row.
     """
     n_series, n_steps = given.shape
     if recursions.shape[0] not in (1, n_series) or recursions.shape[1] not in (1, n_steps):
@@ -39,7 +42,7 @@ def simulate(given: Floats, regimes: Ints, shocks: Floats, recursions: Floats) -
                 omega, alpha = recursion[row, k, 0], recursion[row, k, 1]
                 gamma, beta = recursion[row, k, 2], recursion[row, k, 3]
                 if t == 0:
-                    variances[k] = omega / (1.0 - alpha - gamma / 2 - beta)
+                    variances[k] = starts[n % len(starts), k]
                 else:
                     variances[k] = next_variance(variances[k], before, omega, alpha, gamma, beta)
             if np.isnan(given[n, t]):

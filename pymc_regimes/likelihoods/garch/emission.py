@@ -25,7 +25,7 @@ _RULES = (
 
 class SimulateReturns(KernelOp):
     package, kernel = "pymc_regimes.likelihoods.garch", "ahead.simulate"
-    gufunc_signature = "(n,t),(n,t),(n,t,j),(a,u,k,p)->(n,t)"
+    gufunc_signature = "(n,t),(n,t),(n,t,j),(a,u,k,p),(b,k)->(n,t)"
     integer_inputs = (1,)
 
 
@@ -61,6 +61,11 @@ class GARCH(Emission):
         """Stack the parameters of `RECURSION` as (..., 1 or time, 1 or regime, parameter)."""
         return pt.atleast_Nd(pt.stack(pt.broadcast_arrays(*inputs[2:6]), -1), n=3)
 
+    def first_variances(self, inputs: Sequence[Tensor]) -> Tensor:
+        """Give the regimes' variances in the first row, with its axis: those of the long run."""
+        omega, alpha, gamma, beta = inputs[2:6]
+        return pt.atleast_2d(omega / (1 - (alpha + gamma / 2) - beta))[..., :1, :]
+
     def variances(self, inputs: Sequence[Tensor], value: Tensor, n_regimes: int) -> Tensor:
         """Give the variance that each regime has at each time, given the returns before it."""
         mu, omega, alpha, gamma, beta = inputs[1:6]
@@ -70,9 +75,14 @@ class GARCH(Emission):
         before, follows_gap = (pt.roll(x, 1, -1)[..., None] for x in (errors, pt.isnan(value)))
         reaction = alpha + gamma / 2
         drive = omega + (alpha + gamma * (before < 0)) * pt.sqr(before)
-        long_run = pt.atleast_2d(omega / (1 - reaction - beta))[..., :1, :]
-        drive = pt.broadcast_to(drive, shape)[..., :1, :].set(long_run)
+        drive = pt.broadcast_to(drive, shape)[..., :1, :].set(self.first_variances(inputs))
         return ops.recurrence(drive, pt.broadcast_to(beta + follows_gap * reaction, shape))
+
+    def carried(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> Tensor:
+        return self.variances(inputs, value, layout.n_regimes)
+
+    def resumed(self, inputs: Sequence[Tensor], carried: Tensor | None) -> tuple[Emission, list]:
+        return _ResumedGARCH(self.is_student), [carried, *inputs[1:]]
 
     def laws(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> list[Tensor]:
         variances, mu = self.variances(inputs, value, layout.n_regimes), inputs[1][..., None]
@@ -117,9 +127,21 @@ class GARCH(Emission):
         if given is None:
             given = pt.full_like(noise, np.nan)[..., :1].set(first)
         shocks = inputs[7] * pt.sqrt(1 - 2 / inputs[6]) if self.is_student else noise[..., None]
-        arrays = (given - mu, 1), (regimes, 1), (shocks, 2), (self.recursion(inputs), 3)
+        start, recursion = self.first_variances(inputs)[..., 0, :], self.recursion(inputs)
+        recursion = recursion + pt.zeros((start.shape[-1], 1))  # both have as many regimes
+        arrays = (given - mu, 1), (regimes, 1), (shocks, 2), (recursion, 3), (start, 1)
         errors = SimulateReturns()(*(flatten_batch(x, n, batch_shape) for x, n in arrays))
         return pt.switch(pt.isnan(given), mu + restore_batch(errors, batch_shape), given)
+
+
+class _ResumedGARCH(GARCH):
+    """Returns that follow others. The first input holds the variances in their first row."""
+
+    def first_variances(self, inputs: Sequence[Tensor]) -> Tensor:
+        return inputs[0][..., None, :]
+
+    def is_scored(self, value: Tensor) -> Tensor:
+        return ~pt.isnan(value)
 
 
 def _by_state(table: Tensor, layout: Layout) -> Tensor:

@@ -72,17 +72,16 @@ def filter_walk(
     tau: float,
     scale: float,
     drift: float,
-    mean: float,
     sd: float,
-    n_particles: int,
+    particles: Floats,
 ) -> Floats:
-    """Run a particle filter on a drifting quantile.
+    """Run a particle filter on a drifting quantile, in place. Its first step has the given sd.
 
     The columns are the one-step log density and distribution function, the predicted mean
     and variance, the filtered mean and variance, and one predicted particle.
     """
-    result = np.zeros((y.size, 7))
-    particles, weights = np.full(n_particles, mean), np.empty(n_particles)
+    result, n_particles = np.zeros((y.size, 7)), particles.size
+    weights = np.empty(n_particles)
     for t in range(y.size):
         for i in range(n_particles):
             particles[i] += (drift if t > 0 else sd) * rng.standard_normal()

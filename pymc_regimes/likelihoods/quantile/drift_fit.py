@@ -1,6 +1,6 @@
 """Reading a fit of `DynamicQuantile`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +10,16 @@ from numpy.random import Generator
 
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes.inputs import Data
 from pymc_regimes.likelihoods.quantile.model import check_loss
 from pymc_regimes.posterior.fit.continuous_fit import ContinuousFit
 from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.series_fit import Drawn, Point
+from pymc_regimes.posterior.monitoring.filters import Filter, State, filter_of
 
 _N_PARTICLES = 400
 _N_NODES = 200
+_LEVEL_NOW = "level now"  # among the draws of a monitor's forecast
 
 
 class DriftFit(ContinuousFit):
@@ -26,11 +29,11 @@ class DriftFit(ContinuousFit):
     the others a particle filter sums the level out.
     """
 
-    def __init__(self, posterior: Posterior, rv: Tensor, steps: int = 0, **new: Any) -> None:
+    def __init__(self, posterior: Posterior, rv: Tensor, *rows: Any, **new: Any) -> None:
         self._block: Any = rv.owner.op.structure.blocks[1]
         self._has_new_data = any(value is not None for value in new.values())
         self._rng = np.random.default_rng(0)
-        super().__init__(posterior, rv, steps, **new)
+        super().__init__(posterior, rv, *rows, **new)
 
     def _variables(self) -> list[Tensor]:
         return [self.model[name] for name in self._block.variables.values()]
@@ -53,20 +56,18 @@ class DriftFit(ContinuousFit):
             )
         return self._values(point)[2]
 
-    def _filter(self, point: Point) -> Floats:
-        """Give the columns of `filter_walk`, along the first axis."""
+    def _filter(self, point: Point, particles: Floats | None = None) -> Floats:
+        """Give the columns of `filter_walk`, along the first axis; also each series' particles."""
         from pymc_regimes.likelihoods.quantile.drift import filter_walk  # loads numba
 
         scale, drift, _ = self._values(point)
-        settings: Any = (
-            self._block.tau,
-            scale,
-            drift,
-            *map(float, self._block.initial),
-            _N_PARTICLES,
-        )
-        series = self.by_series(self.data.values)
-        parts = [filter_walk(self._rng, y.copy(), *settings) for y in series]
+        series, (mean, sd) = self.by_series(self.data.values), map(float, self._block.initial)
+        particles = np.empty((len(series), _N_PARTICLES)) if particles is None else particles
+        particles[:] = mean
+        parts = [
+            filter_walk(self._rng, y.copy(), self._block.tau, scale, drift, sd, own)
+            for y, own in zip(series, particles, strict=True)
+        ]
         return np.moveaxis(self.padded(parts), -1, 0)
 
     def _log_density(self, point: Point, residuals: Floats) -> Floats:
@@ -81,7 +82,10 @@ class DriftFit(ContinuousFit):
         """Give a draw of the level from which each series goes on, and the steps since then."""
         labels = self.data.labels
         last = labels.lengths[..., None] - self.steps - (not self._has_new_data)
-        levels = self._filter(point)[6] if self._has_new_data else self._sampled_level(point)
+        if _LEVEL_NOW in point:
+            levels = point[_LEVEL_NOW]
+        else:
+            levels = self._filter(point)[6] if self._has_new_data else self._sampled_level(point)
         return np.take_along_axis(levels, last, -1), np.maximum(np.arange(labels.n_steps) - last, 0)
 
     def state_moments(self, point: Point, kind: str) -> tuple[Floats, Floats]:
@@ -124,3 +128,40 @@ class DriftFit(ContinuousFit):
         densities = self._log_density(point, errors[:, None] - moves)
         terms[is_future] = scipy.special.logsumexp(densities, axis=1) - np.log(_N_NODES)
         return terms
+
+
+@filter_of.register(DriftFit)
+class DriftFilter(Filter):
+    """Keeps each draw's particles. They are random, but the same rows give the same result."""
+
+    fit: DriftFit
+
+    @cached_property
+    def _parameters(self) -> list[tuple[float, float]]:
+        return [self.fit._values(point)[:2] for point in self.fit.draws.points()]
+
+    def start(self) -> State:
+        particles = self.fit.draws.allocate((self.n_series, _N_PARTICLES))
+        for point, own in zip(self.fit.draws.points(), particles, strict=True):
+            self.fit._filter(point, own)
+        return {"particles": particles, "count": np.zeros(particles.shape[:2], np.int64)}
+
+    def advance(self, state: State, y: Floats, covariates: Sequence[Any]) -> tuple[State, Floats]:
+        from pymc_regimes.likelihoods.quantile.drift import filter_walk
+
+        particles, tau = state["particles"].copy(), self.fit._block.tau
+        rng, terms = np.random.default_rng(state["count"][0] + 1), np.empty(particles.shape[:2])
+        for i, n in np.ndindex(terms.shape):
+            (scale, drift), own = self._parameters[i], particles[i, n]
+            terms[i, n] = filter_walk(rng, y[n].copy(), tau, scale, drift, drift, own)[0, 0]
+        return {"particles": particles, "count": state["count"] + 1}, terms
+
+    def moments(self, state: State) -> tuple[Floats, Floats]:
+        particles = state["particles"][..., None]
+        return particles.mean(2), particles.var(2)
+
+    def resumed(self, state: State, process: Any, data: Data) -> tuple[Any, Data, State]:
+        particles = state["particles"]
+        chosen = np.arange(len(particles)) % _N_PARTICLES  # resampling leaves them in an order
+        levels = particles[np.arange(len(particles)), :, chosen, None]
+        return process, data, {_LEVEL_NOW: self.by_batch(levels)}

@@ -43,8 +43,8 @@ class Fit(SeriesFit):
 
     process: Process
 
-    def __init__(self, posterior: Posterior, rv: Tensor, steps: int = 0, **new: Any) -> None:
-        super().__init__(posterior, rv, steps, **new)
+    def __init__(self, posterior: Posterior, rv: Tensor, *rows: Any, **new: Any) -> None:
+        super().__init__(posterior, rv, *rows, **new)
         self.structure = self.process.structure
         self.layout, self.emission = self.structure.layout, self.structure.emission
         self.lags = self.emission.lags

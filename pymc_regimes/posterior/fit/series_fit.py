@@ -65,8 +65,15 @@ class SeriesFit(ABC):
     lags = 0
 
     def __init__(
-        self, posterior: Posterior, rv: Tensor, steps: int = 0, **new: Unpack[NewData]
+        self,
+        posterior: Posterior,
+        rv: Tensor,
+        steps: int = 0,
+        window: tuple[Any, Data] | None = None,
+        /,
+        **new: Unpack[NewData],
     ) -> None:
+        """Take new data, or else a ``window``: a process and its rows, future gaps included."""
         require_new_data(new)
         self.model = model = posterior.model
         self.rv, self.name, self.process = rv, str(rv.name), process_of(rv)
@@ -75,12 +82,16 @@ class SeriesFit(ABC):
         self.steps, self.continues = steps, True
         self.newcomers: Newcomers | None = None
         self.is_moved = bool(steps) or any(value is not None for value in new.values())
-        if self.is_moved:
+        if window is not None:
+            self.process, self.data = window
+        elif self.is_moved:
             moved = move(model, self.process, self.fitted, steps, new, self.check_data)
             self.process, self.data, self.continues, self.newcomers = moved
+        #: Observations that show where the series lies, and how widely.
+        self.representative = self.data if window is None else self.fitted
         # A forecast computes on demand, perhaps after the model has been given other data.
         values = [model.rvs_to_values[x] for x in model.observed_RVs]
-        self._frozen = copy_shared([*self.process.tensors, *self._variables(), *values])
+        self.frozen = copy_shared([*self.process.tensors, *self._variables(), *values])
 
     def _read_fitted(self) -> Data:
         return observed_data(self.model, self.rv, self.process.labels)
@@ -168,7 +179,7 @@ class SeriesFit(ABC):
     @property
     def data_values(self) -> list[np.ndarray]:
         """The values of the model's data variables behind the series."""
-        return [x.get_value(True) for x in self._frozen.values()]
+        return [x.get_value(True) for x in self.frozen.values()]
 
     @cached_property
     def is_scored(self) -> Bools:
@@ -192,7 +203,7 @@ class SeriesFit(ABC):
     def evaluator(self, outputs: Sequence[Tensor], width: int = 1, **options: Any) -> Evaluator:
         """Prepare to evaluate tensors at every draw, compiling only if the job is large."""
         mode = None if self._is_worth_compiling(width) else NUMPY_MODE
-        return Evaluator(self.model, outputs, mode=mode, frozen=self._frozen, **options)
+        return Evaluator(self.model, outputs, mode=mode, frozen=self.frozen, **options)
 
     def evaluate(self, outputs: Sequence[Tensor], width: int = 1) -> Iterator[list[np.ndarray]]:
         """Give the values of some tensors at each draw in turn."""

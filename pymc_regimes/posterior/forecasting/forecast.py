@@ -159,7 +159,7 @@ class Forecast(PickledWithModel):
 
     def _add_law(self, predictive: Predictive) -> None:
         """Keep a predictive law, with the values for which it is known."""
-        window, seen = self._window, self._fit.data.values
+        window, seen = self._window, self._fit.representative.values
         is_known = window.labels.inside & predictive.is_known[window.cells]
         is_exact = self._for_each_value(is_known)
         if predictive.column is not None:

@@ -20,6 +20,7 @@ from pymc_regimes.inputs import (
     Labels,
     Predictors,
     TableKey,
+    TableKind,
     TimesError,
     are_unnamed,
     arrange,
@@ -155,9 +156,9 @@ class Omitted(Covariate):
         return np.full((*shape, self.table.values.shape[-1]), np.nan)
 
 
-def missing_table(argument: str, columns: Sequence[str], n_rows: int) -> ValueError:
+def missing_table(kind: TableKind, columns: Sequence[str], n_rows: int) -> ValueError:
     """Ask for a table that the new steps need."""
-    what = TABLES[argument].ask_for(columns)
+    argument, what = kind.argument, kind.ask_for(columns)
     return ValueError(
         f"{argument}= is missing: give {what} with one row for each of the {n_rows} new steps."
     )
@@ -212,17 +213,23 @@ def _by_table(process: Any, fitted: Labels, new: Mapping[str, Any]) -> dict[Tabl
 
 
 def read_covariates(
-    model: pm.Model, process: Any, fitted: Labels, like: Labels, steps: int, new: Mapping[str, Any]
+    model: pm.Model,
+    process: Any,
+    fitted: Labels,
+    like: Labels,
+    steps: int,
+    new: Mapping[str, Any],
+    axes: Mapping[Tensor, int],
 ) -> tuple[dict[Tensor, Covariate], dict[Tensor, Floats]]:
     """Read the covariates: those that run over time, which are required, and the others.
 
     They must cover the new observations, whose labels are ``like``, and ``steps`` more.
+    ``axes`` is a result of `time_axes`.
     """
     rows = (*like.shape[:-1], like.n_steps + steps)
     need = f"one row for each of the {rows[-1]} new steps"
     like = like if like.times else replace(like, times=fitted.times)  # for their calendar
     like = like.of_numbers
-    axes = time_axes(model, process, fitted)
     arguments = {name: (key, columns) for key, (name, columns) in process.predictors.items()}
     timed: dict[Tensor, Covariate] = {}
     others: dict[Tensor, Floats] = {}
@@ -255,7 +262,7 @@ def read_covariates(
             (argument, stream), (coded, coding) = split_key(key), _coding_of(process, key)
             # The fitted rows may hold all the lags that the steps after them need.
             if coding.text is None or (coding.columns and new.get("observed") is not None):
-                raise missing_table(argument, coding.columns, rows[-1])
+                raise missing_table(TABLES[argument], coding.columns, rows[-1])
             blank = np.full((rows[-1], len(coding.columns)), np.nan)
             table = coding.raw(blank, Labels(rows[-1:]), argument)
             omitted[variable] = Omitted(argument, lead, lead > 0, table, coded, stream)

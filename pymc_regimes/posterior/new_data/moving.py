@@ -36,9 +36,15 @@ from pymc_regimes.posterior.new_data.covariates import (
     is_by_name,
     missing_table,
     read_covariates,
+    time_axes,
 )
 from pymc_regimes.posterior.new_data.members import match_members, with_data
 from pymc_regimes.posterior.new_data.pooled import Newcomers, match_offsets, pooled_blocks
+
+_UNEQUAL_FIXES = {
+    "later": "Otherwise give the whole series as observed=.",
+    "y": "Give NaN where one has no value.",
+}
 
 
 class NewData(TypedDict, total=False):
@@ -97,22 +103,43 @@ def move(
     return moved, data, continues, newcomers
 
 
-def continuation(
-    model: pm.Model, process: AnyProcess, old: Data, steps: int, new: NewData, check: Check
-) -> Continuation:
-    """Follow the sample with any later observations, and then with gaps."""
-    axis = len(old.labels.shape) - 1
-    later, is_shuffled = _read_later(new.get("later"), old)
-    check(later, "later")
+class NewRows(NamedTuple):
+    """Later observations and then future steps, as the user gave them.
+
+    Attributes
+    ----------
+    labels : those of the old rows and the new
+    timed : each covariate that follows time, with its values in the new rows
+    others : the new values of other data variables
+    source : the argument whose times the new rows have, if any
+    """
+
+    labels: Labels
+    timed: dict[Tensor, tuple[Covariate, Floats]]
+    others: dict[Tensor, Floats]
+    source: str
+
+
+def read_new_rows(
+    model: pm.Model,
+    process: AnyProcess,
+    axes: Mapping[Tensor, int],
+    old: Labels,
+    read: tuple[Data, bool],
+    steps: int,
+    new: NewData,
+) -> NewRows:
+    """Time the rows after the ``old``, and read their covariates; ``read`` is `read_later`'s."""
+    later, is_shuffled = read
     n_rows = later.labels.n_steps + steps
-    seen = extended_by(old.labels, later.labels.n_steps, {"later": later.labels})
-    timed, arrays = read_covariates(model, process, old.labels, later.labels, steps, new)
+    seen = extended_by(old, later.labels.n_steps, {"later": later.labels})
+    timed, arrays = read_covariates(model, process, old, later.labels, steps, new, axes)
     for covariate in timed.values():
         if isinstance(covariate.table, Predictors) and covariate.coded is None:
             covariate.table.require(covariate.table.labels.inside)
         if is_shuffled and covariate.by_series and covariate.table.labels.shape[:-1]:
             covariate.require_series_names()
-    timed = {x: own.fit_for(old.labels, later.labels, steps) for x, own in timed.items()}
+    timed = {x: own.fit_for(old, later.labels, steps) for x, own in timed.items()}
     sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
     if is_labelled := not all(map(is_positions, later.labels.times)):
         labels, rows = extended_by(seen, steps, sources), extended_by(later.labels, steps, sources)
@@ -123,12 +150,28 @@ def continuation(
                 ".sort_index(), or .reset_index(drop=True) if the rows are in time order."
             )
     else:
-        labels = extended_by(old.labels, n_rows, sources)
+        labels = extended_by(old, n_rows, sources)
         rows = labels.tail(n_rows)
-    _warn_of_skipped_times(old.labels, labels, "later" if is_labelled else next(iter(sources), ""))
+    arranged = {
+        x: (y, y.arranged(rows, later.labels, is_strict=is_labelled)) for x, y in timed.items()
+    }
+    return NewRows(labels, arranged, arrays, "later" if is_labelled else next(iter(sources), ""))
+
+
+def continuation(
+    model: pm.Model, process: AnyProcess, old: Data, steps: int, new: NewData, check: Check
+) -> Continuation:
+    """Follow the sample with any later observations, and then with gaps."""
+    later, _ = read = read_later(new.get("later"), old)
+    check(later, "later")
+    axes, n_rows = time_axes(model, process, old.labels), later.labels.n_steps + steps
+    labels, timed, arrays, source = read_new_rows(
+        model, process, axes, old.labels, read, steps, new
+    )
+    _warn_of_skipped_times(old.labels, labels, source)
     coded: dict[TableKey, Coded] = {}
-    for variable, covariate in timed.items():
-        values = covariate.arranged(rows, later.labels, is_strict=is_labelled)
+    for variable, (covariate, given) in timed.items():
+        values = given
         if covariate.coded is not None:
             table = _coded_after(covariate, values, old.labels, labels)
             coded |= {key: table for key, x in process.coded.items() if x is covariate.coded}
@@ -140,7 +183,7 @@ def continuation(
         values = covariate.as_variable(values, variable.ndim)
         past = variable.eval(mode=NUMPY_MODE)
         arrays[variable] = append(past, values, covariate.axis, old.labels)
-    values = append(old.values, _with_gaps(later, steps), axis, old.labels)
+    values = append(old.values, _with_gaps(later, steps), len(old.labels.shape) - 1, old.labels)
     values[~labels.inside] = np.nan
     return Continuation(Data(values, labels), arrays, coded)
 
@@ -152,7 +195,7 @@ def _coded_after(covariate: Covariate, raw: Floats, old: Labels, labels: Labels)
     table, n_rows = covariate.as_table(whole, labels, old, old), raw.shape[-2]
     is_new = table.labels.is_last(n_rows)
     if isinstance(covariate, Omitted) and np.isnan(table.values[is_new]).any():
-        raise missing_table(covariate.argument, covariate.coded.coding.columns, n_rows)
+        raise missing_table(TABLES[covariate.argument], covariate.coded.coding.columns, n_rows)
     table.require(is_new)
     assert isinstance(table, Coded)
     return table
@@ -177,7 +220,8 @@ def _replace(
     """Put other observations in the sample's place, and follow them with gaps."""
     seen = _read_observations(new["observed"], "observed", old)
     check(seen, "observed")
-    timed, arrays = read_covariates(model, process, old.labels, seen.labels, steps, new)
+    axes = time_axes(model, process, old.labels)
+    timed, arrays = read_covariates(model, process, old.labels, seen.labels, steps, new, axes)
     nothing = Labels((*seen.labels.shape[:-1], 0))
     timed = {x: own.fit_for(nothing, seen.labels, steps) for x, own in timed.items()}
     sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
@@ -225,7 +269,7 @@ def append(past: np.ndarray, future: np.ndarray, axis: int, labels: Labels) -> n
 
 def _read_observations(given: Any, argument: str, old: Data) -> Data:
     """Read observations with the fitted ones' variables and categories, and an axis of series."""
-    is_later, is_multivariate = argument == "later", old.values.ndim > len(old.labels.shape)
+    is_later, is_multivariate = argument != "observed", old.values.ndim > len(old.labels.shape)
     # Only later observations must be of the fitted series, so only there is a column one step.
     like = old.labels if is_later else replace(old.labels, shape=(0,))
     data = read_data(
@@ -244,21 +288,21 @@ def _read_observations(given: Any, argument: str, old: Data) -> Data:
     return Data(values, labels)
 
 
-def _read_later(given: Any, old: Data) -> tuple[Data, bool]:
+def read_later(given: Any, old: Data, argument: str = "later") -> tuple[Data, bool]:
     """Read any later observations in the fitted order of series; also say if that moved them."""
     batch, order = old.labels.shape[:-1], None
     if given is None:
         later = Data(old.values.take([], len(batch)), Labels((*batch, 0)))
     else:
-        later = _read_observations(given, "later", old)
+        later = _read_observations(given, argument, old)
     if len(batch) == 1:
-        order = match_names(later.labels.series, old.labels.series, "later", "series")
+        order = match_names(later.labels.series, old.labels.series, argument, "series")
     later = later if order is None else later.take_series(order)
     wanted = (*batch, later.labels.n_steps, *old.values.shape[len(batch) + 1 :])
     if later.values.shape != wanted or len(set(later.labels.lengths.flat)) > 1:
         raise ValueError(
-            f"later has shape {later.values.shape}, but needs {wanted}: the same number of new "
-            "steps for every series. Otherwise give the whole series as observed=."
+            f"{argument} has shape {later.values.shape}, but needs {wanted}: the same number of "
+            f"new steps for every series. {_UNEQUAL_FIXES[argument]}"
         )
     labels = replace(later.labels, series=old.labels.series)
     return Data(later.values, labels), order is not None and bool((np.diff(order) < 0).any())

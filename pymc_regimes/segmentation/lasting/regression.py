@@ -254,6 +254,7 @@ class Regression:
             n_common=design.data.common.shape[1],
             periods=design.periods,
             season_cost=float(costs[n:].sum()),
+            waves=self.unit * self.coef[n:],
         )
 
 

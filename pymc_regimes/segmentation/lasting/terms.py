@@ -1,11 +1,12 @@
 """The columns of the lasting terms, and what is estimated for them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pymc_regimes._typing import Bools, Floats
+from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.segmentation.defaults.measures import spreads
 from pymc_regimes.segmentation.observations import Observations
 
@@ -28,6 +29,13 @@ def harmonics(time: Floats, period: float, count: int) -> Floats:
     """Give a cosine and a sine for each of the first multiples of a period's frequency."""
     turn = np.exp(2j * np.pi * (time % period / period))
     return np.cumprod(np.broadcast_to(turn[:, None], (len(time), count)), axis=1).view(float)
+
+
+def season_at(time: Floats, periods: Sequence[float], waves: Floats | None) -> Floats:
+    """Add up the harmonics of some periods."""
+    if not periods or waves is None:
+        return np.zeros(len(time))
+    return np.asarray(np.hstack([harmonics(time, x, count_harmonics(x)) for x in periods]) @ waves)
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,7 @@ class Lasting:
     coef, covariance, origin : of the columns of ``common`` and then of ``X``, in their own units
     costs : for each of those, the log of the Occam factor that estimating it takes from evidence
     season_cost : the same for the season
+    waves : the coefficients of the season's `harmonics`
     """
 
     of_common: Floats
@@ -99,6 +108,7 @@ class Lasting:
     n_common: int
     periods: tuple[float, ...] = ()
     season_cost: float = 0.0
+    waves: Floats | None = None
 
     @classmethod
     def none(cls, data: Observations) -> "Lasting":
@@ -108,8 +118,8 @@ class Lasting:
         estimates = by_column, np.zeros((size, size)), by_column, by_column
         return cls(by_row, by_row, by_row, *estimates, n_common)
 
-    def head(self, n_rows: int) -> "Lasting":
-        by_row = {name: getattr(self, name)[:n_rows] for name in ("of_common", "of_X", "season")}
+    def at(self, rows: slice | Ints) -> "Lasting":
+        by_row = {name: getattr(self, name)[rows] for name in ("of_common", "of_X", "season")}
         return replace(self, **by_row)
 
     @property

@@ -38,6 +38,15 @@ class BernoulliSegments:
         means = (self.prior[0] + ones[None]) / (sum(self.prior) + n) if with_means else np.empty(0)
         return of_ones[ones] + of_zeros[n - ones] - of_all[n], means
 
+    def opening(self, row: int, is_first: bool) -> Floats:
+        return np.array(self.prior, np.float64)[:, None]
+
+    def follow(self, state: Floats, row: int) -> Floats:
+        from scipy.special import betaln
+
+        state[int(self.ones_before[row + 1] == self.ones_before[row])] += 1
+        return np.asarray(betaln(*state) - betaln(*self.prior))
+
     def ceiling(self, starts: Ints, state: Floats, row: int) -> Floats:
         from scipy.special import xlogy
 

@@ -42,6 +42,12 @@ def _rotate(room: Floats) -> None:
         log_precision[j] += fast_log(weight[j] if weight[j] > 0 else 1.0)
 
 
+@exact_kernel
+def rotate(room: Floats) -> None:
+    """Do as `_rotate`, for Python."""
+    _rotate(room)
+
+
 @inlined
 def _solve(factor: Floats, means: Floats, i: int) -> None:
     """Put each start's posterior mean coefficients in ``means[:, i]``."""

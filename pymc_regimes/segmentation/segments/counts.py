@@ -27,7 +27,7 @@ class CountSegments:
         self.counts, self.sizes, self.unit = data.y, data.exposure, 1.0
         shape, size = prior
         if alpha is not None:
-            rate, typical = shape / size, data.exposure[data.is_seen].mean()
+            rate, typical = shape / size, data.usual_exposure or data.exposure[data.is_seen].mean()
             weights = (alpha + rate * typical) / (alpha + rate * data.exposure)
             self.unit = alpha / typical
             self.counts, self.sizes = weights * data.y, weights * data.exposure * self.unit
@@ -51,6 +51,13 @@ class CountSegments:
         data = self.counts, self.sizes, self.peaks, self.is_poisson
         compiled.pool_counts(*data, starts, rows.start, state, table, means)
         return table, means
+
+    def opening(self, row: int, is_first: bool) -> Floats:
+        return self.begin(1)
+
+    def follow(self, state: Floats, row: int) -> Floats:
+        starts = np.zeros(state.shape[1], np.int64)
+        return self.tabulate(starts, state, range(row, row + 1), False)[0][0]
 
     def ceiling(self, starts: Ints, state: Floats, row: int) -> Floats:
         from scipy.special import kl_div  # slow to import

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_regimes._typing import Floats, Ints
-from pymc_regimes.segmentation.segments.protocol import Segments
+from pymc_regimes.segmentation.segments.protocol import OnlineSegments, Segments
 
 
 def state_slices(parts: Sequence[Segments]) -> list[slice]:
@@ -18,7 +18,7 @@ def state_slices(parts: Sequence[Segments]) -> list[slice]:
 class MixedSegments:
     """The average of some models' evidences, segment by segment."""
 
-    def __init__(self, parts: Sequence[Segments]) -> None:
+    def __init__(self, parts: Sequence[OnlineSegments]) -> None:
         self.parts, self.places = parts, state_slices(parts)
         # Each part has a probability, and its coefficients times that.
         self.edges = np.cumsum([0, *(1 + part.n_coefficients for part in parts)])
@@ -45,6 +45,15 @@ class MixedSegments:
             ):
                 means[low], means[low + 1 : high] = share, share * own
         return top + np.log(total / len(self.parts)), means
+
+    def opening(self, row: int, is_first: bool) -> Floats:
+        return np.vstack([part.opening(row, is_first) for part in self.parts])
+
+    def follow(self, state: Floats, row: int) -> Floats:
+        """The parts must be of one form, so that their states have one size."""
+        pairs = zip(self.parts, np.split(state, len(self.parts)), strict=True)
+        evidences = [part.follow(own, row) for part, own in pairs]
+        return np.asarray(np.logaddexp.reduce(evidences) - np.log(len(self.parts)))
 
     def ceiling(self, starts: Ints, state: Floats, row: int) -> Floats:
         # A ratio of two sums is at most the largest ratio of their terms.

@@ -11,7 +11,7 @@ from pymc_regimes.segmentation.segments.bernoulli import BernoulliSegments
 from pymc_regimes.segmentation.segments.counts import CountSegments
 from pymc_regimes.segmentation.segments.mixture import MixedSegments
 from pymc_regimes.segmentation.segments.normal import NormalSegments
-from pymc_regimes.segmentation.segments.protocol import Segments
+from pymc_regimes.segmentation.segments.protocol import OnlineSegments
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class SegmentModel:
         """Mark the columns of ``X`` whose effects change at a break."""
         return np.broadcast_to(self.prior.coef_scale or 0.0, data.X.shape[1]) > 0
 
-    def segments(self, data: Observations, shocks: Floats | float = 0.0) -> Segments:
+    def segments(self, data: Observations, shocks: Floats | float = 0.0) -> OnlineSegments:
         """Make the segments, which are too large to keep for all models at once.
 
         ``shocks`` is a part of each row's noise that is known; for counts, on the log scale.

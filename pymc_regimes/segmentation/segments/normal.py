@@ -40,8 +40,6 @@ class NormalSegments:
         shocks: Floats | float = 0.0,
     ) -> None:
         """Take also the log densities of rows that lack their lags, and known parts of noise."""
-        from scipy.special import gammaln  # slow to import
-
         self.sigma, self.shape, self.time = prior.sigma, prior.shape, data.time
         self.trend, n_steps, order = trend, len(data), longest(lags)
         self.n_loose = order if prior.lag_scale else min(order, 1)
@@ -57,7 +55,7 @@ class NormalSegments:
         response = data.y - self.baseline
         if lags:
             # What is missing is filled in for the fitted curve alone: those rows are not scored.
-            rows = np.flatnonzero(data.is_seen)
+            rows = np.flatnonzero(data.is_seen | ~data.is_seen.any())
             filled = np.interp(np.arange(-order, n_steps), rows, response[rows])
             lagged = [filled[order - lag : -lag] for lag in lags]
             columns += [prior.lag_scale * x for x in lagged if prior.lag_scale]
@@ -70,9 +68,15 @@ class NormalSegments:
         self.loose_weight = 1 / (1 + (prior.jump_scale / self.sigma) ** 2) if lags else 1.0
         self.least_square = ROUNDING_VARIANCE * ((prior.rounding or 0.0) / self.sigma) ** 2
         self.prior_state = np.diag([*np.ones(len(columns)), 2 * self.shape]).reshape(-1, 1)
-        n, shape = np.arange(self.n_before[-1] + 1), self.shape
-        self.constants = gammaln(shape + n / 2) - lgamma(shape) + shape * np.log(2 * shape)
-        self.constants -= n * (np.log(np.pi) / 2 + np.log(self.sigma))
+        self.constants = self._constants(np.arange(self.n_before[-1] + 1))
+
+    def _constants(self, n: np.ndarray) -> Floats:
+        """Give the part of a segment's log evidence that depends on its number of rows alone."""
+        from scipy.special import gammaln  # slow to import
+
+        of_shape = gammaln(self.shape + n / 2) - lgamma(self.shape)
+        of_shape += self.shape * np.log(2 * self.shape)
+        return np.asarray(of_shape - n * (np.log(np.pi) / 2 + np.log(self.sigma)))
 
     @property
     def n_coefficients(self) -> int:
@@ -94,7 +98,8 @@ class NormalSegments:
         data = self.rows, self.slopes, self.time, self.n_before
         prior = self.n_loose, self.loose_weight, self.shape, self.least_square, self.constants
         places = starts, self.time[starts], self.n_before[starts], rows.start
-        compiled.regress(*data, *prior, *places, room, table, means)
+        arguments: tuple[Any, ...] = *data, *prior, *places, room, table, means
+        compiled.regress(*arguments)
         state[:] = room[:size].reshape(state.shape)
         if self.trend and with_means:  # measure every line from row 0, so that they can be added
             means[0] -= means[1] * (self.time[starts] * self.slopes[1] / self.rows[0, 0])
@@ -102,6 +107,25 @@ class NormalSegments:
         if before is not None and before[rows.stop] != before[starts.min()]:
             table += before[rows.start + 1 : rows.stop + 1, None] - before[starts]
         return table, means
+
+    def opening(self, row: int, is_first: bool) -> Floats:
+        """Below the usual state are the start's time, its rows so far, and its loose rows."""
+        return np.vstack([self.prior_state, self.time[row], 0, 0 if is_first else self.n_loose])
+
+    def follow(self, state: Floats, row: int) -> Floats:
+        from pymc_regimes.segmentation.segments import compiled
+
+        size, (start_times, n, n_loose) = len(self.slopes), state[-3:]
+        n += 1
+        room = np.empty((size + 4, size, len(n)))
+        room[:size] = state[:-3].reshape(size, size, -1)
+        room[-1] = self.rows[row, :, None] + np.outer(self.slopes, self.time[row] - start_times)
+        room[-2, 0] = np.where(n > n_loose, 1.0, self.loose_weight)
+        log_precision, squares = room[size - 1, 0], room[size - 1, size - 1]
+        squares += self.least_square
+        compiled.rotate(room)
+        state[:-3] = room[:size].reshape(size**2, -1)
+        return self._constants(n) + log_precision / 2 - (self.shape + n / 2) * np.log(squares)
 
     def ceiling(self, starts: Ints, state: Floats, row: int) -> Floats:
         # This is the likelihood times the ratio of the two priors, at its highest. They differ

@@ -24,3 +24,13 @@ class Segments(Protocol):
 
     def curve(self, means: Floats) -> Floats:
         """Turn coefficients, by row, into expected values."""
+
+
+class OnlineSegments(Segments, Protocol):
+    """Segments whose state can hold all they need of their start, which may precede the data."""
+
+    def opening(self, row: int, is_first: bool) -> Floats:
+        """Make the one column of a segment that starts at a row, perhaps the series' first."""
+
+    def follow(self, state: Floats, row: int) -> Floats:
+        """Carry such columns through a row that is scored; give their log evidences."""

@@ -1,0 +1,246 @@
+"""The last rows of series that go on, which is all that is kept of their past."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_regimes._typing import Bools, Floats, Ints
+from pymc_regimes.inputs.arguments import users_level
+from pymc_regimes.inputs.calendars import (
+    as_kind_of,
+    continued,
+    format_time,
+    frequency,
+    is_dated,
+    wall_clock,
+)
+from pymc_regimes.inputs.coding import Coding
+from pymc_regimes.inputs.labels import Data, Labels
+from pymc_regimes.inputs.matching import is_positions
+from pymc_regimes.inputs.ordering import read_index
+
+_FEWEST_ROWS = 64  # enough to tell a calendar
+_SKIP_ALWAYS_ALLOWED = 100
+
+
+def _steps_between(index: pd.Index) -> Floats:
+    if is_dated(index):
+        return np.asarray(np.diff(wall_clock(index)) / np.timedelta64(1, "s"))
+    if index.dtype.kind == "m":
+        return np.asarray(np.diff(index) / np.timedelta64(1, "s"))
+    return np.diff(index.to_numpy(float)) if index.dtype.kind in "iuf" else np.empty(0)
+
+
+def _places_on(calendar: pd.Index, times: pd.Index) -> Ints:
+    """Find times on a calendar, or give -1; numbers may be off by rounding."""
+    if is_dated(calendar) != is_dated(times):
+        return np.full(len(times), -1)
+    if calendar.dtype.kind == "f" and len(calendar) > 1:
+        tolerance = 0.05 * (calendar[1] - calendar[0])
+        return calendar.get_indexer(times, "nearest", tolerance=tolerance)
+    return calendar.get_indexer(times)
+
+
+def _is_even(index: pd.Index) -> bool:
+    """Tell whether each time of an index foretells the next."""
+    if isinstance(index, pd.DatetimeIndex):
+        clocks = [index, wall_clock(index), *([index.tz_convert("UTC")] if index.tz else [])]
+        return any(frequency(x) is not None for x in clocks)
+    steps = np.diff(index.asi8) if isinstance(index, pd.PeriodIndex) else _steps_between(index)
+    return len(steps) == len(index) - 1 and np.allclose(steps, steps[:1], atol=0)
+
+
+def _with_skipped(index: pd.Index, n_new: int, most: int) -> tuple[pd.Index, Ints]:
+    """Put in the times that the last rows of an even calendar skip; say where those rows go."""
+    past, new, size = index[:-n_new], index[-n_new:], n_new
+    while (calendar := continued(past, size))[-1] < new[-1] and size < n_new + most:
+        size = min(4 * size, n_new + most)
+    places = _places_on(calendar, new)
+    for row in np.flatnonzero(places < len(past))[:1]:
+        given, due = format_time(index)[row - n_new], format_time(calendar)[len(past) + row]
+        if new[row] > calendar[-1]:
+            raise ValueError(
+                f"The time {given} is more than {most:,} steps after {due}, which was due. "
+                "Correct it; or, if so much time has passed, give the steps between as NaN."
+            )
+        raise ValueError(
+            f"The time {given} is not on the calendar of the series, on which {due} was due. Give "
+            "a time like that, or none."
+        )
+    return calendar[: places[-1] + 1], places - len(past)
+
+
+def last_rows(values: Floats, lengths: Ints, size: int) -> Floats:
+    """Cut (series, time, ...) values to each series' last rows, with NaN before a short one."""
+    rows = lengths[:, None] - size + np.arange(size)
+    kept = values[np.arange(len(values))[:, None], rows.clip(0)].astype(np.float64)
+    kept[rows < 0] = np.nan
+    return kept
+
+
+@dataclass(frozen=True, eq=False)
+class Recent:
+    """The last times and values of each series.
+
+    Attributes
+    ----------
+    lengths : how many rows each series has had in all
+    longest_step : that of an uneven calendar; None if each time foretells the next
+    arrays : (series, row, ...) values by name, which end with each series' newest row
+    """
+
+    labels: Labels
+    lengths: Ints
+    longest_step: float | None
+    arrays: dict[str, Floats]
+
+    @classmethod
+    def of(cls, labels: Labels, arrays: Mapping[str, Floats], size: int) -> "Recent":
+        """Keep at least ``size`` rows of (series, time, ...) arrays, whose padding is last."""
+        size, lengths = max(size, _FEWEST_ROWS), labels.lengths.ravel()
+        longest = None
+        if not all(map(_is_even, labels.times)):
+            longest = max(_steps_between(index).max(initial=0.0) for index in labels.times)
+        kept = {name: last_rows(x, lengths, size) for name, x in arrays.items()}
+        return cls(labels.tail(min(size, labels.n_steps)), lengths, longest, kept)
+
+    @property
+    def size(self) -> int:
+        return next(iter(self.arrays.values())).shape[1]
+
+    def followed_by(self, labels: Labels, arrays: Mapping[str, Any]) -> "Continued":
+        """Add (series, new row, ...) values, and NaN for skipped times.
+
+        ``labels`` has the times of the recent rows and the new.
+        """
+        n_series, n_new = len(self.lengths), labels.n_steps - self.labels.n_steps
+        found = [self._timed(labels, n, n_new) for n in range(len(labels.times))]
+        times, places = zip(*found, strict=True)
+        cells = np.arange(n_series)[:, None], np.broadcast_to(places, (n_series, n_new))
+        is_given = np.zeros((n_series, cells[1].max() + 1), bool)
+        is_given[cells] = True
+        joined = {}
+        for name, old in self.arrays.items():
+            new = np.full((*is_given.shape, *old.shape[2:]), np.nan)
+            new[cells] = arrays[name]
+            joined[name] = np.concatenate([old, new], 1)
+        if all(index.equals(times[0]) for index in times[1:]):
+            times = times[:1]
+        labels = replace(labels, shape=(*labels.shape[:-1], max(map(len, times))), times=times)
+        return Continued(self, labels, cells[1][:, -1] + 1, is_given, joined)
+
+    def _timed(self, labels: Labels, n: int, n_new: int) -> tuple[pd.Index, Ints]:
+        """Give a series' times, with any that it skipped, and the places of its new rows."""
+        index, in_turn = labels.times[n], np.arange(n_new)
+        if is_positions(index):  # also if its calendar has given out
+            stop = self.lengths[n] + n_new
+            return pd.RangeIndex(stop - len(index), stop), in_turn
+        if self.longest_step is None:
+            return _with_skipped(index, n_new, max(self.lengths[n], _SKIP_ALWAYS_ALLOWED))
+        steps = _steps_between(index[-n_new - 1 :])
+        for row in np.flatnonzero(steps > 1.5 * self.longest_step)[:1]:
+            warnings.warn(
+                f"The row of {format_time(index)[row - n_new]} comes after a longer wait than any "
+                "in the sample. The calendar is uneven, so it is taken as the very next step. If "
+                "steps were missed, give them as NaN.",
+                stacklevel=users_level(),
+            )
+        return index, in_turn
+
+
+@dataclass(frozen=True, eq=False)
+class Continued:
+    """Recent rows and new ones. A series with fewer new steps than another is padded after them.
+
+    Attributes
+    ----------
+    counts : each series' new steps, the skipped ones included
+    is_given : by series and new step, whether the user gave it
+    """
+
+    before: Recent
+    labels: Labels
+    counts: Ints
+    is_given: Bools
+    arrays: dict[str, Floats]
+
+    @property
+    def is_step(self) -> Bools:
+        return np.arange(self.is_given.shape[1]) < self.counts[:, None]
+
+    @property
+    def new_labels(self) -> Labels:
+        """The labels of the new steps alone."""
+        counts = self.counts[: len(self.labels.times)].tolist()
+        times = tuple(x[-count:] for x, count in zip(self.labels.times, counts, strict=True))
+        return replace(self.labels, shape=(*self.labels.shape[:-1], max(counts)), times=times)
+
+    def place(self, series: int, step: int) -> str:
+        """Describe a new step for an error message."""
+        labels = self.new_labels
+        of_series = f" of series {labels.name_of(series)!r}" if len(labels.shape) > 1 else ""
+        return f"{format_time(self.labels.time_of(series))[step - self.counts[series]]}{of_series}"
+
+    def coded(self, name: str, coding: Coding, argument: str, starts: Any) -> Floats:
+        """Code raw columns; ``starts`` are the numbers of the series' very first rows, if any."""
+        raw, before = self.arrays[name], self.before
+        first = None if starts is None else np.ravel(starts) + before.lengths - before.size
+        return coding.apply(raw, Labels(raw.shape[:2]), argument, first).values
+
+    def require(self, values: Floats, is_needed: Bools, argument: str) -> None:
+        """Refuse NaN in the new steps that need a covariate."""
+        is_missing = np.isnan(values[:, self.before.size :]).reshape(*is_needed.shape, -1).any(-1)
+        for series, step in np.argwhere(is_missing & is_needed)[:1]:
+            raise ValueError(
+                f"{argument} has no value for {self.place(series, step)}. Give a row for each "
+                f"step, those skipped included, with NaN in y and a value in {argument}."
+            )
+
+    def recent(self) -> Recent:
+        """Drop the oldest rows."""
+        old, labels = self.before, self.labels
+        arrays = {x: last_rows(y, old.size + self.counts, old.size) for x, y in self.arrays.items()}
+        labels = labels.tail(min(old.size, labels.n_steps))
+        return Recent(labels, old.lengths + self.counts, old.longest_step, arrays)
+
+
+def as_rows(given: Any, n_axes: int, like: Labels) -> Any:
+    """Give one step an axis of time; ``n_axes`` is that of its variables, 0 or 1."""
+    n_batch, given = len(like.shape) - 1, np.nan if given is None else given
+    if isinstance(given, pd.Series) and given.index.nlevels == 1:
+        names = like.columns if n_axes else like.series
+        is_row = names is not None and set(given.index) == set(names)
+        return given.to_frame().T.reset_index(drop=True) if is_row and given.name is None else given
+    if isinstance(given, Mapping) and n_batch:
+        return {x: as_rows(y, n_axes, replace(like, shape=(0,))) for x, y in given.items()}
+    if np.isscalar(given) or isinstance(given, list | tuple | np.ndarray):
+        array = given if isinstance(given, np.ndarray) else np.array(given, object)
+        if array.ndim == 0 and pd.isna(given):
+            width = [len(like.columns)] if n_axes and like.columns is not None else [1] * n_axes
+            return np.full((*like.shape[:-1], 1, *width), np.nan)
+        if array.ndim <= n_batch + n_axes and array.shape[:n_batch] == like.shape[:-1]:
+            return array.reshape(*like.shape[:-1], 1, *[-1] * n_axes)
+    return given
+
+
+def with_times(data: Data, time: Any) -> Data:
+    """Label rows by ``time``: one label, or one for each."""
+    if time is None:
+        return data
+    index = pd.Index([time] if np.ndim(time) == 0 else time)
+    if len(index) != data.labels.n_steps:
+        raise ValueError(
+            f"time has {len(index)} label(s), but y has {data.labels.n_steps} row(s). Give one "
+            "for each."
+        )
+    timeline = read_index(index, "time")
+    if (np.diff(timeline.rows) < 0).any():
+        raise ValueError("time runs backwards. Give the rows in time order, oldest first.")
+    for own in (x for x in data.labels.times if not is_positions(x)):
+        if not as_kind_of(timeline.index, own).equals(own):
+            raise ValueError("y has times of its own, and time differs from them. Leave it out.")
+    return Data(data.values, replace(data.labels, times=(index,)))

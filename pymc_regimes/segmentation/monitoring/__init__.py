@@ -1,0 +1,1 @@
+"""Watching for a break as rows arrive."""
