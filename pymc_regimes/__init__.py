@@ -38,9 +38,16 @@ from pymc_regimes.chains.breaks import BreakChain
 from pymc_regimes.chains.dirichlet import DirichletChain
 from pymc_regimes.chains.duration import DurationChain
 from pymc_regimes.chains.logit import LogitChain, PolyaGammaLogit
-from pymc_regimes.distributions import Chain, HiddenMarkov, StateSpace, SwitchingAR
+from pymc_regimes.distributions import (
+    Chain,
+    HiddenMarkov,
+    StateSpace,
+    SwitchingAR,
+    SwitchingStateSpace,
+)
 from pymc_regimes.inputs import formula, panel
 from pymc_regimes.likelihoods.categorical import CategoricalPrior, SwitchingCategorical
+from pymc_regimes.likelihoods.factor import FactorPrior, SwitchingFactor
 from pymc_regimes.likelihoods.garch import GARCHPrior, SwitchingGARCH, volatility
 from pymc_regimes.likelihoods.glm import GLMPrior, SwitchingGLM
 from pymc_regimes.likelihoods.mixture import MixturePrior, SwitchingMixture, implied_moments
@@ -56,7 +63,12 @@ from pymc_regimes.likelihoods.quantile import (
     sandwich_intervals,
 )
 from pymc_regimes.likelihoods.regression import RegressionPrior, SwitchingRegression
-from pymc_regimes.likelihoods.var import SwitchingVAR, VARPrior, impulse_responses
+from pymc_regimes.likelihoods.var import (
+    SwitchingVAR,
+    VARPrior,
+    impulse_responses,
+    variance_decomposition,
+)
 from pymc_regimes.monitoring import monitor
 from pymc_regimes.plots.breaks import plot_breaks
 from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences, plot_runs
@@ -82,8 +94,10 @@ from pymc_regimes.posterior.comparison.criteria import (
 from pymc_regimes.posterior.comparison.evidence.estimate import Evidence, log_evidence
 from pymc_regimes.posterior.comparison.models import inclusion_probabilities, model_probabilities
 from pymc_regimes.posterior.comparison.ranking import compare
+from pymc_regimes.posterior.forecasting.ahead import forecast, one_step_forecasts
 from pymc_regimes.posterior.forecasting.exceedances import exceedance_tests
-from pymc_regimes.posterior.forecasting.forecast import Forecast, forecast, one_step_forecasts
+from pymc_regimes.posterior.forecasting.forecast import Forecast
+from pymc_regimes.posterior.forecasting.imputation import impute
 from pymc_regimes.posterior.forecasting.scores import crps
 from pymc_regimes.posterior.monitoring.monitor import Monitor
 from pymc_regimes.posterior.output.netcdf import to_netcdf
@@ -115,6 +129,7 @@ __all__ = [
     "DynamicQuantile",
     "Evidence",
     "ExtremeQuantile",
+    "FactorPrior",
     "Forecast",
     "GARCHPrior",
     "GLMPrior",
@@ -133,6 +148,7 @@ __all__ = [
     "Summary",
     "SwitchingAR",
     "SwitchingCategorical",
+    "SwitchingFactor",
     "SwitchingGARCH",
     "SwitchingGLM",
     "SwitchingMixture",
@@ -140,6 +156,7 @@ __all__ = [
     "SwitchingPoisson",
     "SwitchingQuantile",
     "SwitchingRegression",
+    "SwitchingStateSpace",
     "SwitchingVAR",
     "VARPrior",
     "backtest",
@@ -158,6 +175,7 @@ __all__ = [
     "formula",
     "implied_moments",
     "impulse_responses",
+    "impute",
     "inclusion_probabilities",
     "leave_future_out",
     "load",
@@ -195,6 +213,7 @@ __all__ = [
     "to_netcdf",
     "transition_probabilities",
     "update",
+    "variance_decomposition",
     "viterbi",
     "volatility",
 ]

@@ -251,11 +251,21 @@ class Trellis:
         _require_possible(log_density)
         return self.layout.regimes[path]
 
+    def log_likelihood(self) -> float:
+        """Return the log density of all the rows, which may be minus infinity."""
+        total = kernels.passes.logspace.forward(*self.without_end()._arrays)[2].sum()
+        return -np.inf if np.isnan(total) else float(total)
+
     def sample(self, rng: np.random.Generator) -> Ints:
         """Draw a path given the data, as regimes."""
+        path = self.sample_states(rng)
+        return path if self.layout.is_dense else self.layout.regimes[path]
+
+    def sample_states(self, rng: np.random.Generator) -> Ints:
+        """Draw a path given the data, as states."""
         uniforms, path = rng.random(len(self.table)), np.empty(len(self.table), np.int64)
         kernels.passes.inference.sample_path(*self._arrays, self.layout.width, uniforms, path)
-        return path if self.layout.is_dense else self.layout.regimes[path]
+        return path
 
 
 def _require_possible(log_likelihood: float) -> None:

@@ -80,6 +80,9 @@ KINDS = {
     "garch": lambda: pr.SwitchingGARCH(
         "y", pr.DirichletChain("c", 2), tails="student", asymmetric=True, observed=Y.diff()[1:]
     ),
+    "factor": lambda: pr.SwitchingFactor(
+        "y", pr.DirichletChain("c", 2), lags=1, own_lags=1, observed=DATA[["fedfunds", "inflation"]]
+    ),
     "dynamic_quantile": lambda: pr.DynamicQuantile("y", 0.8, observed=Y),
     "state_space": lambda: pr.StateSpace(
         "y", 1, 1, pm.HalfNormal("q"), 1, init_mean=10, init_cov=9, observed=Y
@@ -129,7 +132,7 @@ def write(folder, kinds=KINDS):
         Path(folder, f"{kind}.json").write_text(json.dumps(results(kind, fit)) + "\n")
 
 
-MONITORED = "hamilton", "garch", "state_space", "breaks"
+MONITORED = "hamilton", "garch", "factor", "state_space", "breaks"
 
 
 def start_monitor(kind, folder):

@@ -119,8 +119,8 @@ class LinearBlock(Block):
         return coef
 
     def slopes(self, draws: Values) -> Values:
-        is_whole = len(draws) == len(self.variables)
-        return self.by_name(self.coefficients(draws)) if is_whole else {}
+        has_slopes = self.linear.names[1:] and len(draws) == len(self.variables)
+        return self.by_name(self.coefficients(draws)) if has_slopes else {}
 
     def by_name(self, coef: Floats) -> Values:
         """Take draws of ``{name}_coef``, or of each series', apart by predictor."""

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -175,6 +176,11 @@ def register(
     data = observed if isinstance(observed, Data) else None
     if data is not None:
         details["labels"] = data.labels
+        blank = [np.isnan(x.values).any(-1) for key, (x, _) in held.items() if key != "Z"]
+        if any(x.any() for x in blank):
+            details["lacks_predictors"] = reduce(
+                np.logical_or, blank, np.zeros(data.labels.shape, bool)
+            )
         varying = varying_over_time(chain, emission, inputs, is_block=block is not None)
         check_order(model, data.labels, varying, dims)
         if needs_floats(data):
@@ -208,6 +214,7 @@ def _warn_of_lost_terms(name: str, emission: Emission, data: Data) -> None:
     is_lost = ~data.is_gap & ~emission.is_scored(pt.constant(data.values)).eval(mode=NUMPY_MODE)
     is_whole = ~np.isnan(data.values).reshape(*data.is_gap.shape, -1).any(-1)
     after_start = np.cumsum(is_whole, axis=-1) > emission.lags
+    is_lost &= is_whole  # a ragged edge is no surprise, and results make use of it
     if n_lost := int((is_lost & after_start).sum()):
         warnings.warn(
             f"{name!r} is an autoregression and cannot sum a gap out. It conditions on the "

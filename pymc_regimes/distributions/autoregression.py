@@ -13,7 +13,7 @@ from pymc_regimes._graph import shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.assembly import make_dist, read_observed, register
 from pymc_regimes.distributions.chain import as_chain, as_float_tensor
-from pymc_regimes.distributions.emission import Emission, steps_from
+from pymc_regimes.distributions.emission import Emission, LinearForm, steps_from
 from pymc_regimes.distributions.process import RegimeRV, series_shape
 from pymc_regimes.inputs import Data, require_choice
 from pymc_regimes.trellis import Layout
@@ -50,6 +50,15 @@ class Autoregressive(Emission):
     def own_moments(self, inputs: Sequence[Tensor]) -> list[Tensor] | None:
         mu, _, sigma = inputs[:3]
         return [mu, sigma**2] if self.memory else None
+
+    def linear_form(self, inputs: Sequence[Tensor]) -> LinearForm | None:
+        if not self.lags:
+            return None
+        mu, sigma = (pt.atleast_1d(inputs[i])[..., None] for i in (0, 2))
+        rho = pt.atleast_2d(inputs[1])[..., None, :, None, :]
+        rho = pt.specify_shape(rho, (None,) * (rho.ndim - 1) + (self.lags,))
+        c, d = (pt.zeros(1), mu) if self.form == "mean" else (mu, pt.zeros(1))
+        return LinearForm.of_autoregression(c, rho, sigma[..., None] ** 2, d)
 
     def _lagged(self, x: Tensor, axis: int, before: Any = 0.0) -> Tensor:
         """Follow the time axis with one of lags 1 to p."""
@@ -108,6 +117,10 @@ class StudentAutoregressive(Autoregressive):
 
     def fingerprint(self, inputs: Sequence[Tensor]) -> str:
         return f"{super().fingerprint(inputs)} student"
+
+    def linear_form(self, inputs: Sequence[Tensor]) -> LinearForm | None:
+        form = super().linear_form(inputs)
+        return form and form._replace(nu=inputs[4])
 
     def _law(self, inputs: Sequence[Tensor], mean: Tensor, sigma: Tensor, size: Any) -> Tensor:
         return pm.StudentT.dist(inputs[4], mu=mean, sigma=sigma, size=size)

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -22,6 +23,42 @@ class Part(NamedTuple):
     column: int | None = None
 
 
+class LinearForm(NamedTuple):
+    """A series as x[t] = c + A x[t - 1] + N(0, Q) and y[t] = d + C x[t] + N(0, diag R).
+
+    These six are (..., 1 or time, 1 or component, row, column), as tensors or arrays. A component
+    is a regime, unless ``log_shares`` divides each regime into several.
+
+    Attributes
+    ----------
+    mean, cov : by regime, of the first row's state. Without them, the first `Emission.lags` values
+        must fix it
+    own : variable by lag: what each variable's own earlier values add to it
+    nu : if given, the state's shocks are Student's
+    """
+
+    A: Any
+    c: Any
+    Q: Any
+    C: Any
+    d: Any
+    R: Any
+    mean: Any = None
+    cov: Any = None
+    log_shares: Any = None
+    own: Any = None
+    nu: Any = None
+
+    @classmethod
+    def of_autoregression(cls, c: Tensor, slopes: Tensor, cov: Tensor, d: Tensor) -> "LinearForm":
+        """Give the form of y - d = c + slopes @ (its lags) + N(0, cov); the state is the lags."""
+        size, m = cov.type.shape[-1], max(slopes.type.shape[-1], cov.type.shape[-1])
+        top, shift = np.eye(m, size), np.eye(m, k=-size)
+        A = top @ slopes + shift if slopes.type.shape[-1] else pt.constant(shift)
+        parts = A, top @ c[..., None], top @ cov @ top.T, top.T, d[..., None], np.zeros((size, 1))
+        return cls(*(pt.atleast_Nd(pt.as_tensor(x), n=4) for x in parts))
+
+
 class Emission(ABC):
     """The law of an observation given the trellis state and the observations before it.
 
@@ -37,6 +74,8 @@ class Emission(ABC):
     lags: int = 0
     #: How many earlier regimes the law depends on.
     memory: int = 0
+    #: Whether its table depends on the chain too; see `Process.law_inputs`.
+    uses_chain: bool = False
     #: Whether some parameters may be the user's own, even though it belongs to a block.
     takes_own_parameters: bool = False
     #: The values at which a block's density has a mass of its own.
@@ -46,6 +85,11 @@ class Emission(ABC):
     def columns(self) -> tuple[Hashable, ...]:
         """The names of the variables, if each is a stream with a law of its own."""
         return ()
+
+    @property
+    def reach(self) -> int:
+        """How many earlier rows its `full_table` needs, beside what the first has `carried`."""
+        return self.lags
 
     @abstractmethod
     def fingerprint(self, inputs: Sequence[Tensor]) -> str:
@@ -80,6 +124,14 @@ class Emission(ABC):
 
         That needs a law which forgets all but its `lags`. With None, all of it is simulated.
         """
+        return None
+
+    def linear_form(self, inputs: Sequence[Tensor]) -> LinearForm | None:
+        """Give it as a linear model, if it is one in which a value can tell of others' gaps."""
+        return None
+
+    def full_table(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> Tensor | None:
+        """Tabulate all that the rows say of the regimes, if some without a term say anything."""
         return None
 
     def carried(self, inputs: Sequence[Tensor], value: Tensor, layout: Layout) -> Tensor | None:
@@ -169,6 +221,9 @@ def log_cdf_of(law: Tensor, x: Tensor) -> Tensor:
         return pt.switch(
             z < 0, z / kappa + pt.log(kappa**2 / total), pt.log1p(-pt.exp(-kappa * z) / total)
         )
+    if isinstance(law.owner.op, pm.MvStudentT):  # of each variable by itself
+        nu, mu, scale = law.owner.op.dist_params(law.owner)
+        law = pm.StudentT.dist(nu[..., None], mu=mu, sigma=pt.diagonal(scale, 0, -2, -1) ** 0.5)
     is_between_counts = x.dtype.startswith("float") and not law.dtype.startswith("float")
     try:
         return pm.logcdf(law, (pt.floor(x) if is_between_counts else x).astype(law.dtype))

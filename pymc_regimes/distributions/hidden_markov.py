@@ -16,7 +16,7 @@ from pymc_regimes._graph import is_distribution, shape_of
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.assembly import make_dist, register
 from pymc_regimes.distributions.chain import Chain, as_chain
-from pymc_regimes.distributions.emission import Emission, steps_from
+from pymc_regimes.distributions.emission import Emission, LinearForm, steps_from
 from pymc_regimes.distributions.inflated import InflatedRV, inflated
 from pymc_regimes.distributions.process import RegimeRV, series_shape
 from pymc_regimes.distributions.streams import Streams
@@ -57,6 +57,17 @@ class Independent(Emission):
         is_normal = all(isinstance(law.owner.op, pm.MvNormal) for law in inputs)
         kind = _PartlySeenNormals if is_normal else _WholeRows
         return kind(self.is_stacked, self.event_ndim, self.title), list(inputs)
+
+    def linear_form(self, inputs: Sequence[Tensor]) -> LinearForm | None:
+        if not all(isinstance(law.owner.op, pm.MvNormal) for law in inputs):
+            return None
+        means, covs = zip(*(law.owner.op.dist_params(law.owner) for law in inputs), strict=True)
+        mean, cov = means[0], covs[0]
+        if not self.is_stacked:
+            mean, cov = (pt.stack(pt.broadcast_arrays(*x), -n) for x, n in ((means, 2), (covs, 3)))
+        size = shape_of(cov)[-1]
+        cov = pt.specify_shape(cov, (None,) * (cov.ndim - 1) + (size,))
+        return LinearForm.of_autoregression(mean, pt.zeros((size, 0)), cov, pt.zeros(size))
 
     def event_shape(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return (inputs[0].shape[-1],) if self.event_ndim else ()

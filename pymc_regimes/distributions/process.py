@@ -18,7 +18,7 @@ from pytensor.tensor.random.basic import normal, uniform
 from pymc_regimes import ops
 from pymc_regimes._compat import new_rng
 from pymc_regimes._graph import NUMPY_MODE
-from pymc_regimes._typing import Ints, Tensor
+from pymc_regimes._typing import Bools, Ints, Tensor
 from pymc_regimes.distributions.chain import LAST_IN_USE
 from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.distributions.recording import History
@@ -41,6 +41,7 @@ class Structure:
     predictors : for each table, such as "X", the name of the data variable and of its columns
     blocks : the chain's and the likelihood's descriptions for step methods, or None
     coded : those of the predictors that have factors or a formula, with their raw columns
+    lacks_predictors : the gaps at which the emission's predictors are missing too, if there are any
     """
 
     layout: Layout
@@ -56,6 +57,7 @@ class Structure:
     predictors: Mapping[TableKey, tuple[str, tuple[str, ...]]] = field(default_factory=dict)
     blocks: tuple[Any, Any] = (None, None)
     coded: Mapping[TableKey, Coded] = field(default_factory=dict)
+    lacks_predictors: Bools | None = None
 
     def last_regime(self, weights: Any) -> Any:
         """Give the regime of the ending, at weights that are an array or a tensor."""
@@ -137,22 +139,41 @@ class Process:
         If that data ``continues`` the old, the ending and the known regimes stay at the
         times they were stated for.
         """
-        known = ends_at = None
+        known = ends_at = lacks = None
         if continues is not None:
             known, ends_at = self.structure.known, self.structure.end_steps(continues)
+            widths = [(0, 0)] * (len(labels.shape) - 1) + [(0, labels.n_steps - continues.n_steps)]
             if known is not None:
-                widths = [(0, 0)] * (known.ndim - 1) + [(0, labels.n_steps - continues.n_steps)]
                 known = np.pad(known, widths, constant_values=-1)
-        structure = replace(self.structure, labels=labels, known=known, ends_at=ends_at)
+            if self.structure.lacks_predictors is not None:
+                lacks = np.pad(self.structure.lacks_predictors, widths)
+        structure = replace(
+            self.structure, labels=labels, known=known, ends_at=ends_at, lacks_predictors=lacks
+        )
         return Process.from_tensors(structure, tensors)
 
-    def table(self, value: Tensor) -> Tensor:
-        """Tabulate log emission densities by time and state, with zeros at gaps."""
+    @property
+    def law_inputs(self) -> tuple[Tensor, ...]:
+        """The emission's inputs; if it uses the chain, then its start, weights and a mask."""
+        structure = self.structure
+        if not structure.emission.uses_chain:
+            return self.inputs
+        is_free = structure.known is None
+        mask = np.zeros((1, structure.layout.n_states)) if is_free else self._known_mask()
+        return *self.inputs, self.init, self.weights, pt.constant(mask)
+
+    def table(self, value: Tensor, in_full: bool = False) -> Tensor:
+        """Tabulate log emission densities by time and state, with zeros at gaps.
+
+        Results take it ``in_full``, with whatever rows that lack a term say of the regimes.
+        """
         emission, layout = self.structure.emission, self.structure.layout
-        table = emission.log_densities(self.inputs, value, layout)
-        is_scored = emission.is_scored(value)
-        if not (isinstance(value, Constant) and is_scored.all().eval(mode=NUMPY_MODE)):
-            table = pt.switch(is_scored[..., None], table, 0.0)
+        table = emission.full_table(self.inputs, value, layout) if in_full else None
+        if table is None:
+            table = emission.log_densities(self.law_inputs, value, layout)
+            is_scored = emission.is_scored(value)
+            if not (isinstance(value, Constant) and is_scored.all().eval(mode=NUMPY_MODE)):
+                table = pt.switch(is_scored[..., None], table, 0.0)
         if table.broadcastable[-1] and layout.n_states > 1:
             table = pt.repeat(table, layout.n_states, axis=-1)
         return table if self.structure.known is None else table + self._known_mask()
@@ -283,6 +304,8 @@ def _regime_support_point(
 ) -> Tensor:
     process, structure = Process.from_tensors(op.structure, tensors), op.structure
     zeros = pt.zeros((*tuple(shape), *structure.emission.event_shape(process.inputs)))
+    if structure.emission.uses_chain:
+        return zeros.astype(rv.dtype)
     table = structure.emission.tabulate(
         lambda law, _: support_point(law), process.inputs, zeros, structure.layout
     )

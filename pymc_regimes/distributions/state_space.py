@@ -133,47 +133,39 @@ def _state_space_support_point(
     return pt.zeros((*tuple(shape), *system[1].type.shape[-2:-1] * (op.ndim_supp - 1)))
 
 
-def _read_system(*arguments: Any) -> list[Tensor]:
-    """Give every tensor its full axes and static matrix shape, refusing what does not fit."""
-    given = dict(
-        zip(
-            _ARGUMENTS,
-            (as_float_tensor(*x) for x in zip(arguments, _ARGUMENTS, strict=True)),
-            strict=True,
-        )
-    )
-    size, n_variables = (
-        shape_of(pt.atleast_2d(given["A"]))[-1],
-        shape_of(pt.atleast_2d(given["C"]))[-2],
-    )
+def sizes_of(A: Tensor, C: Tensor) -> tuple[int, int]:
+    """Count the states and the variables."""
+    size, n_variables = shape_of(pt.atleast_2d(A))[-1], shape_of(pt.atleast_2d(C))[-2]
     if size is None or n_variables is None:
         raise ValueError("The sizes of A and C are unknown. State them with pt.specify_shape.")
-    cores = [
-        (size, size),
-        (n_variables, size),
-        (size, size),
-        (n_variables,) * 2,
-        (size,),
-        (size, size),
-    ]
-    system = []
-    for (argument, x), core, ndim in zip(given.items(), cores, CORE_NDIMS, strict=True):
-        is_covariance = argument in ("Q", "R", "init_cov")
-        if isinstance(x, Constant):
-            _check_constant(argument, x.data, is_covariance)
-        if x.ndim == 0 and argument != "C":
-            x = x * (np.ones(size) if argument == "init_mean" else np.eye(core[0]))
-        elif x.ndim == 1 and is_covariance:
-            x = pt.diag(x)
-        x = pt.atleast_Nd(x, n=ndim)
-        if any(n not in (None, m) for n, m in zip(shape_of(x)[-len(core) :], core, strict=True)):
-            raise ValueError(
-                f"{argument} has shape {shape_of(given[argument])}, but must end in {core}: "
-                f"A gives {size} state(s), and C gives {n_variables} observed variable(s)."
-            )
-        x = pt.specify_shape(x, (None,) * (x.ndim - len(core)) + core)
-        system.append((x + x.mT) / 2 if is_covariance else x)
-    return system
+    return size, n_variables
+
+
+def read_argument(argument: str, given: Tensor, size: int, n_variables: int) -> Tensor:
+    """Give a tensor its full axes and static core shape, refusing what does not fit."""
+    cores = {"C": (n_variables, size), "R": (n_variables,) * 2, "d": (n_variables,)}
+    core = cores.get(argument, (size,) if argument in ("c", "init_mean") else (size, size))
+    x, is_covariance = given, argument in ("Q", "R", "init_cov")
+    if isinstance(x, Constant):
+        _check_constant(argument, x.data, is_covariance)
+    if x.ndim == 0 and argument != "C":
+        x = x * (np.ones(core) if len(core) == 1 else np.eye(core[0]))
+    elif x.ndim == 1 and is_covariance:
+        x = pt.diag(x)
+    x = pt.atleast_Nd(x, n=len(core) + (not argument.startswith("init")))
+    if any(n not in (None, m) for n, m in zip(shape_of(x)[-len(core) :], core, strict=True)):
+        raise ValueError(
+            f"{argument} has shape {shape_of(given)}, but must end in {core}: "
+            f"A gives {size} state(s), and C gives {n_variables} observed variable(s)."
+        )
+    x = pt.specify_shape(x, (None,) * (x.ndim - len(core)) + core)
+    return (x + x.mT) / 2 if is_covariance else x
+
+
+def _read_system(*arguments: Any) -> list[Tensor]:
+    given = {key: as_float_tensor(x, key) for key, x in zip(_ARGUMENTS, arguments, strict=True)}
+    sizes = sizes_of(given["A"], given["C"])
+    return [read_argument(key, x, *sizes) for key, x in given.items()]
 
 
 def _check_constant(argument: str, x: np.ndarray, is_covariance: bool) -> None:
@@ -251,7 +243,10 @@ class StateSpace(pm.Distribution):
         model, tensors = pm.modelcontext(None), _read_system(A, C, Q, R, init_mean, init_cov)
         system = System(
             tensors,
-            _event_ndim(tensors, np.shape(observed) if isinstance(observed, np.ndarray) else None),
+            event_ndim_of(
+                tensors[1].type.shape[-2],
+                np.shape(observed) if isinstance(observed, np.ndarray) else None,
+            ),
         )
         if observed is not None and not isinstance(observed, Variable):
             observed = read_data(observed, "observed", multivariate=system.event_ndim > 0)
@@ -285,12 +280,16 @@ class StateSpace(pm.Distribution):
     ) -> Tensor:
         """Make an unnamed series; ``shape`` is ``(series, time)``, then variables if several."""
         tensors = _read_system(A, C, Q, R, init_mean, init_cov)
-        return _make_dist(System(tensors, _event_ndim(tensors, convert_shape(shape))), shape, size)
+        return _make_dist(
+            System(tensors, event_ndim_of(tensors[1].type.shape[-2], convert_shape(shape))),
+            shape,
+            size,
+        )
 
 
-def _event_ndim(tensors: list[Tensor], shape: Sequence[Any] | None) -> int:
+def event_ndim_of(n_variables: int, shape: Sequence[Any] | None) -> int:
     """Treat one variable as a scalar series, unless the data keep a last axis for it."""
     has_column = (
         shape is not None and len(shape) > 1 and isinstance(shape[-1], int) and shape[-1] == 1
     )
-    return int(tensors[1].type.shape[-2] > 1 or has_column)
+    return int(n_variables > 1 or has_column)

@@ -31,7 +31,8 @@ from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
 from pymc_regimes.inputs.parameters import as_labelled, by_label, in_order_of
 from pymc_regimes.inputs.predictors import Predictors, line_up
 from pymc_regimes.inputs.read import as_pandas, panel, read_cells, read_data, read_symbols
-from pymc_regimes.inputs.recent import Continued, Recent, as_rows, last_rows, with_times
+from pymc_regimes.inputs.recent import Continued, Recent, last_rows
+from pymc_regimes.inputs.single_steps import as_rows, one_column, with_times
 from pymc_regimes.inputs.sizes import EXPOSURE, TRIALS, read_exposure, without_unexposed
 from pymc_regimes.inputs.snapshots import snapshot
 from pymc_regimes.inputs.spacing import Spacing, spacing_of
@@ -45,6 +46,7 @@ from pymc_regimes.inputs.streams import (
 )
 from pymc_regimes.inputs.symbols import check_symbols, decode, plain_symbols, probability_names
 from pymc_regimes.inputs.tables import TABLES, TableKey, TableKind, split_key
+from pymc_regimes.inputs.variables import read_variables
 from pymc_regimes.inputs.wild import find_wild, without_wild
 
 __all__ = [
@@ -91,6 +93,7 @@ __all__ = [
     "line_up",
     "longest",
     "match_names",
+    "one_column",
     "panel",
     "plain_index",
     "plain_symbols",
@@ -105,6 +108,7 @@ __all__ = [
     "read_scalar",
     "read_streams",
     "read_symbols",
+    "read_variables",
     "repeated_over_time",
     "require_between",
     "require_choice",

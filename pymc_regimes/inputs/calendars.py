@@ -112,6 +112,8 @@ def continued(index: pd.Index, steps: int) -> pd.Index:
         spacing = np.diff(values) if len(index) > 1 else np.ones(1, values.dtype)
         if np.allclose(spacing / spacing[0], 1) or values.dtype.kind in "iu":
             return index.append(pd.Index(values[-1] + spacing.min() * ahead, name=index.name))
+        if values.dtype.kind == "f" and np.allclose(spacing, spacing.mean(), 0.01, 0):  # if rounded
+            return index.append(pd.Index(values[-1] + spacing.mean() * ahead, name=index.name))
     return pd.RangeIndex(len(index) + steps)
 
 

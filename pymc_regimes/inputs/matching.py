@@ -25,6 +25,7 @@ from pymc_regimes.inputs.read import read_data
 from pymc_regimes.inputs.text_dates import complete_readings, is_text
 
 _MOST_NAMED = 5
+_OBSERVATIONS = "later", "y"  # the arguments that bring new ones
 
 
 class TimesError(ValueError):
@@ -248,7 +249,9 @@ def _followed_by(
     is_numeric = [is_numeric_dtype(x) for x in (index, future)]
     if is_row_numbers(future) and not (is_numeric[0] and future[0] > index[-1]):
         # Row numbers of another table; but later ones that overlap the sample's are a mistake.
-        is_foreign = argument != "later" or isinstance(new, pd.RangeIndex) or not is_numeric[0]
+        is_foreign = (
+            argument not in _OBSERVATIONS or isinstance(new, pd.RangeIndex) or not is_numeric[0]
+        )
         if is_foreign and (is_row_numbers(index) or not is_numeric[0] or future[-1] < index[0]):
             return None
     joined, first, last = index.append(future), format_time(future)[0], format_time(index)[-1]
@@ -264,7 +267,7 @@ def _followed_by(
     )
     if timeline is None or (np.diff(timeline.rows) < 0).any():
         # Bare observations would count the repeated ones twice.
-        is_seen = argument == "later"
+        is_seen = argument in _OBSERVATIONS
         fix = "leave out the rows that it has" if is_seen else "pass bare values with .to_numpy()"
         raise TimesError(
             f"{argument} repeats the sample or runs backwards: its new steps start at {first}, but "

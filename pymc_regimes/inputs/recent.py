@@ -11,7 +11,6 @@ import pandas as pd
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.inputs.arguments import users_level
 from pymc_regimes.inputs.calendars import (
-    as_kind_of,
     continued,
     format_time,
     frequency,
@@ -21,7 +20,7 @@ from pymc_regimes.inputs.calendars import (
 from pymc_regimes.inputs.coding import Coding
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.matching import is_positions
-from pymc_regimes.inputs.ordering import read_index
+from pymc_regimes.inputs.wild import find_wild
 
 _FEWEST_ROWS = 64  # enough to tell a calendar
 _SKIP_ALWAYS_ALLOWED = 100
@@ -51,7 +50,9 @@ def _is_even(index: pd.Index) -> bool:
         clocks = [index, wall_clock(index), *([index.tz_convert("UTC")] if index.tz else [])]
         return any(frequency(x) is not None for x in clocks)
     steps = np.diff(index.asi8) if isinstance(index, pd.PeriodIndex) else _steps_between(index)
-    return len(steps) == len(index) - 1 and np.allclose(steps, steps[:1], atol=0)
+    return len(steps) == len(index) - 1 and np.allclose(
+        steps, steps[:1], 0.005 * (index.dtype.kind == "f"), 0
+    )
 
 
 def _with_skipped(index: pd.Index, n_new: int, most: int) -> tuple[pd.Index, Ints]:
@@ -89,35 +90,46 @@ class Recent:
     Attributes
     ----------
     lengths : how many rows each series has had in all
-    longest_step : that of an uneven calendar; None if each time foretells the next
+    steps : the shortest and the longest of an uneven calendar; None if it is even
     arrays : (series, row, ...) values by name, which end with each series' newest row
+    is_guessed : whether the last times were guessed from an uneven calendar
     """
 
     labels: Labels
     lengths: Ints
-    longest_step: float | None
+    steps: tuple[float, float] | None
     arrays: dict[str, Floats]
+    is_guessed: bool = False
 
     @classmethod
     def of(cls, labels: Labels, arrays: Mapping[str, Floats], size: int) -> "Recent":
         """Keep at least ``size`` rows of (series, time, ...) arrays, whose padding is last."""
         size, lengths = max(size, _FEWEST_ROWS), labels.lengths.ravel()
-        longest = None
+        steps = None
         if not all(map(_is_even, labels.times)):
-            longest = max(_steps_between(index).max(initial=0.0) for index in labels.times)
+            every = np.concatenate([_steps_between(index) for index in labels.times])
+            steps = every.min(initial=np.inf), every.max(initial=0.0)
         kept = {name: last_rows(x, lengths, size) for name, x in arrays.items()}
-        return cls(labels.tail(min(size, labels.n_steps)), lengths, longest, kept)
+        return cls(labels.tail(min(size, labels.n_steps)), lengths, steps, kept)
 
     @property
     def size(self) -> int:
         return next(iter(self.arrays.values())).shape[1]
 
-    def followed_by(self, labels: Labels, arrays: Mapping[str, Any]) -> "Continued":
+    def followed_by(
+        self, labels: Labels, arrays: Mapping[str, Any], has_times: bool
+    ) -> "Continued":
         """Add (series, new row, ...) values, and NaN for skipped times.
 
         ``labels`` has the times of the recent rows and the new.
         """
         n_series, n_new = len(self.lengths), labels.n_steps - self.labels.n_steps
+        if self.is_guessed and has_times:
+            warnings.warn(
+                "Earlier rows came without times, and theirs were guessed from an uneven calendar. "
+                "So a row that is sent twice may go unnoticed. Give every row its time.",
+                stacklevel=users_level(),
+            )
         found = [self._timed(labels, n, n_new) for n in range(len(labels.times))]
         times, places = zip(*found, strict=True)
         cells = np.arange(n_series)[:, None], np.broadcast_to(places, (n_series, n_new))
@@ -131,7 +143,14 @@ class Recent:
         if all(index.equals(times[0]) for index in times[1:]):
             times = times[:1]
         labels = replace(labels, shape=(*labels.shape[:-1], max(map(len, times))), times=times)
-        return Continued(self, labels, cells[1][:, -1] + 1, is_given, joined)
+        return Continued(
+            self,
+            labels,
+            cells[1][:, -1] + 1,
+            is_given,
+            joined,
+            not has_times and self.steps is not None,
+        )
 
     def _timed(self, labels: Labels, n: int, n_new: int) -> tuple[pd.Index, Ints]:
         """Give a series' times, with any that it skipped, and the places of its new rows."""
@@ -139,12 +158,14 @@ class Recent:
         if is_positions(index):  # also if its calendar has given out
             stop = self.lengths[n] + n_new
             return pd.RangeIndex(stop - len(index), stop), in_turn
-        if self.longest_step is None:
+        if self.steps is None:
             return _with_skipped(index, n_new, max(self.lengths[n], _SKIP_ALWAYS_ALLOWED))
         steps = _steps_between(index[-n_new - 1 :])
-        for row in np.flatnonzero(steps > 1.5 * self.longest_step)[:1]:
+        is_long, is_short = steps > 1.5 * self.steps[1], steps < 0.75 * self.steps[0]
+        for row in np.flatnonzero(is_long | is_short)[:1]:
+            wait = "longer" if is_long[row] else "shorter"
             warnings.warn(
-                f"The row of {format_time(index)[row - n_new]} comes after a longer wait than any "
+                f"The row of {format_time(index)[row - n_new]} comes after a {wait} wait than any "
                 "in the sample. The calendar is uneven, so it is taken as the very next step. If "
                 "steps were missed, give them as NaN.",
                 stacklevel=users_level(),
@@ -167,6 +188,7 @@ class Continued:
     counts: Ints
     is_given: Bools
     arrays: dict[str, Floats]
+    is_guessed: bool
 
     @property
     def is_step(self) -> Bools:
@@ -196,8 +218,20 @@ class Continued:
         is_missing = np.isnan(values[:, self.before.size :]).reshape(*is_needed.shape, -1).any(-1)
         for series, step in np.argwhere(is_missing & is_needed)[:1]:
             raise ValueError(
-                f"{argument} has no value for {self.place(series, step)}. Give a row for each "
-                f"step, those skipped included, with NaN in y and a value in {argument}."
+                f"{argument} has no value for {self.place(series, step)}, or for a row that it "
+                f"lags. Give {argument} for every step, those skipped included; y may be NaN."
+            )
+
+    def warn_of_wild(self, name: str) -> None:
+        """Point out a new value that lies absurdly far from the recent ones."""
+        values = self.arrays[name]
+        is_wild = find_wild(Data(values, Labels(values.shape[:2])))[:, self.before.size :]
+        for series, step, *column in np.argwhere(is_wild)[:1]:
+            warnings.warn(
+                f"y is {values[series, self.before.size + step, *column]:g} at "
+                f"{self.place(series, step)}, far from all recent values. If that is a code for "
+                "missing, go back to a saved monitor, and give NaN.",
+                stacklevel=users_level(),
             )
 
     def recent(self) -> Recent:
@@ -205,42 +239,4 @@ class Continued:
         old, labels = self.before, self.labels
         arrays = {x: last_rows(y, old.size + self.counts, old.size) for x, y in self.arrays.items()}
         labels = labels.tail(min(old.size, labels.n_steps))
-        return Recent(labels, old.lengths + self.counts, old.longest_step, arrays)
-
-
-def as_rows(given: Any, n_axes: int, like: Labels) -> Any:
-    """Give one step an axis of time; ``n_axes`` is that of its variables, 0 or 1."""
-    n_batch, given = len(like.shape) - 1, np.nan if given is None else given
-    if isinstance(given, pd.Series) and given.index.nlevels == 1:
-        names = like.columns if n_axes else like.series
-        is_row = names is not None and set(given.index) == set(names)
-        return given.to_frame().T.reset_index(drop=True) if is_row and given.name is None else given
-    if isinstance(given, Mapping) and n_batch:
-        return {x: as_rows(y, n_axes, replace(like, shape=(0,))) for x, y in given.items()}
-    if np.isscalar(given) or isinstance(given, list | tuple | np.ndarray):
-        array = given if isinstance(given, np.ndarray) else np.array(given, object)
-        if array.ndim == 0 and pd.isna(given):
-            width = [len(like.columns)] if n_axes and like.columns is not None else [1] * n_axes
-            return np.full((*like.shape[:-1], 1, *width), np.nan)
-        if array.ndim <= n_batch + n_axes and array.shape[:n_batch] == like.shape[:-1]:
-            return array.reshape(*like.shape[:-1], 1, *[-1] * n_axes)
-    return given
-
-
-def with_times(data: Data, time: Any) -> Data:
-    """Label rows by ``time``: one label, or one for each."""
-    if time is None:
-        return data
-    index = pd.Index([time] if np.ndim(time) == 0 else time)
-    if len(index) != data.labels.n_steps:
-        raise ValueError(
-            f"time has {len(index)} label(s), but y has {data.labels.n_steps} row(s). Give one "
-            "for each."
-        )
-    timeline = read_index(index, "time")
-    if (np.diff(timeline.rows) < 0).any():
-        raise ValueError("time runs backwards. Give the rows in time order, oldest first.")
-    for own in (x for x in data.labels.times if not is_positions(x)):
-        if not as_kind_of(timeline.index, own).equals(own):
-            raise ValueError("y has times of its own, and time differs from them. Leave it out.")
-    return Data(data.values, replace(data.labels, times=(index,)))
+        return Recent(labels, old.lengths + self.counts, old.steps, arrays, self.is_guessed)

@@ -13,7 +13,7 @@ from pymc_regimes.inputs.factors import read_columns, with_levels
 from pymc_regimes.inputs.formulas import Formula
 from pymc_regimes.inputs.labels import Data, Labels
 from pymc_regimes.inputs.predictors import Predictors
-from pymc_regimes.inputs.recent import as_rows
+from pymc_regimes.inputs.single_steps import as_record, as_rows
 from pymc_regimes.inputs.sizes import (
     EXPOSURE,
     TRIALS,
@@ -57,7 +57,12 @@ class TableKind:
 
     def as_one_step(self, values: Any, like: Labels) -> Any:
         """Give bare values of a single step, for all series or for each, an axis of time."""
-        if isinstance(values, Mapping):
+        record = as_record(values, Labels((0,)))
+        if record is not None and (
+            like.series is None or not record.columns.isin(like.series).any()
+        ):
+            return record
+        if isinstance(values, Mapping | pd.Series):
             return values
         return as_rows(values, 1, Labels((0,)) if np.ndim(values) < 2 else Labels(like.shape))
 

@@ -1,6 +1,6 @@
 """The Ops under JAX.
 
-Those that JAX differentiates are written in it, but for the Kalman filter; the rest call back to
+Those that JAX differentiates are written in it, but for the Kalman filters; the rest call back to
 numba.
 """
 
@@ -13,6 +13,7 @@ from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_regimes.ops.forward import Forward, ForwardBackward
 from pymc_regimes.ops.kernel_op import KernelOp, LikelihoodOp
+from pymc_regimes.ops.kim import Kim, KimGradient
 from pymc_regimes.ops.recurrence import Recurrence
 from pymc_regimes.ops.simplex import FromSimplex
 from pymc_regimes.ops.stationary import Stationary
@@ -111,6 +112,23 @@ def _forward(op: Forward, **kwargs: Any) -> Any:
 
     differentiable = _with_own_gradients(passes)
     return differentiable if isinstance(op, ForwardBackward) else lambda *x: differentiable(*x)[0]
+
+
+@jax_funcify.register(Kim)
+def _kim(op: Kim, **kwargs: Any) -> Any:
+    passes, gradients = _call_back(op), _call_back(KimGradient())
+    function = jax.custom_vjp(passes)
+
+    def forward(*arrays: Any) -> Any:
+        found = passes(*arrays)
+        return found, (arrays, found)
+
+    def backward(kept: Any, cotangents: Any) -> Any:
+        found = gradients(*op.gradient_inputs(*kept, cotangents[0]))
+        return *found, *[None] * (len(kept[0]) - len(found))
+
+    function.defvjp(forward, backward)
+    return function
 
 
 @jax_funcify.register(Recurrence)

@@ -12,6 +12,7 @@ from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 from pymc_regimes import kernels
@@ -111,6 +112,26 @@ class LikelihoodOp(KernelOp):
             gradient = pt.shape_padright(cotangents[0], gradient.ndim - 1) * gradient
             gradients.append(gradient.sum(0, keepdims=True) if x.broadcastable[0] else gradient)
         return gradients + [DisconnectedType()() for _ in self.integer_inputs]
+
+
+class SeriesOp(KernelOp):
+    """All its inputs but the ``shared_inputs`` have a first axis of series, which may be one."""
+
+    shared_inputs: ClassVar[tuple[int, ...]] = ()
+
+
+@_vectorize_node.register(SeriesOp)
+def _vectorize_as_series(op: SeriesOp, node: Apply, *inputs: Tensor) -> list[Tensor]:
+    """Take a stack as more series, which spares the loop in Python that PyTensor would make."""
+    n_cores = {i: x.ndim - 1 for i, x in enumerate(node.inputs) if i not in op.shared_inputs}
+    leads = [tuple(inputs[i].shape)[: inputs[i].ndim - n] for i, n in n_cores.items()]
+    n_lead = max(map(len, leads))
+    lead = [pt.max([x[axis] for x in leads if len(x) >= -axis]) for axis in range(-n_lead, 0)]
+    flat = list(inputs)
+    for i, n in n_cores.items():
+        core = tuple(inputs[i].shape)[inputs[i].ndim - n :]
+        flat[i] = pt.broadcast_to(inputs[i], (*lead, *core)).reshape((pt.prod(lead), *core))
+    return [x.reshape((*lead, *tuple(x.shape)[1:])) for x in op.make_node(*flat).outputs]
 
 
 def flatten_batch(x: Tensor, core_ndim: int, batch_shape: Sequence[Tensor]) -> Tensor:

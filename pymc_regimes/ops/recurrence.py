@@ -2,12 +2,8 @@
 
 from typing import Any
 
-import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
-
 from pymc_regimes._typing import Tensor
-from pymc_regimes.ops.kernel_op import KernelOp, flatten_batch, restore_batch
+from pymc_regimes.ops.kernel_op import KernelOp, SeriesOp, flatten_batch, restore_batch
 
 
 class RecurrenceGradient(KernelOp):
@@ -15,7 +11,7 @@ class RecurrenceGradient(KernelOp):
     gufunc_signature = "(n,t,k),(n,t,k),(n,t,k)->(n,t,k),(n,t,k)"
 
 
-class Recurrence(KernelOp):
+class Recurrence(SeriesOp):
     kernel = "numerics.recurrence.accumulate"
     gufunc_signature = "(n,t,k),(n,t,k)->(n,t,k)"
 
@@ -28,9 +24,3 @@ def recurrence(drive: Tensor, carry: Tensor) -> Tensor:
     batch_shape = tuple(drive.shape)[:-2]
     flat = (flatten_batch(x, 2, batch_shape) for x in (drive, carry))
     return restore_batch(Recurrence()(*flat), batch_shape)
-
-
-@_vectorize_node.register(Recurrence)
-def _vectorize_recurrence(op: Recurrence, node: Apply, drive: Tensor, carry: Tensor) -> Apply:
-    """Spare a stack of series the loop in Python that PyTensor would make."""
-    return recurrence(*pt.broadcast_arrays(drive, carry)).owner

@@ -22,8 +22,8 @@ from pymc_regimes.plots.style import (
     whole_ticks,
 )
 from pymc_regimes.posterior.checking.residuals import sample_autocorrelation
+from pymc_regimes.posterior.fit.opening import open_regimes
 from pymc_regimes.posterior.fit.reading import find_fit
-from pymc_regimes.posterior.fit.regime_fit import open_regimes
 
 
 def plot_quantiles(curves: Any, *, series: Any = None, ax: Any = None) -> Any:

@@ -14,7 +14,7 @@ import pymc_regimes
 from pymc_regimes._typing import InferenceData
 from pymc_regimes.distributions.recording import Call, Recorded, UsersData, UsersOwn
 from pymc_regimes.posterior.fit.draws import Posterior
-from pymc_regimes.posterior.fit.reading import open_fit
+from pymc_regimes.posterior.fit.opening import open_fit
 from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.updating.longer_model import continued_model
 from pymc_regimes.saving.values import UnsavableError, ValueWriter, read_value

@@ -17,7 +17,8 @@ def _without_compilers():
 
 def _marked(case):
     # The streams stand for the other laws, whose plain and full kernels are always checked.
-    is_spare = case.law and not (case.law == "streams" and case.is_full)
+    is_spare = bool(case.law) and not (case.law == "streams" and case.is_full)
+    is_spare |= str(case).startswith("SwitchingFactor")  # NUTS takes minutes without a compiler
     marks = [] if str(case) in _ALWAYS else [pytest.mark.slow_on_pymc5]
     marks = [pytest.mark.slow] if case.is_pooled or is_spare else marks
     return pytest.param(case, id=str(case), marks=marks)

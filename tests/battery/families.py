@@ -83,6 +83,7 @@ def _required(n_regimes):
         "tau": 0.4,
         "n_components": 2,
         **{"A": 0.9, "C": 1.0, "Q": 1.0, "R": 1.0, "init_mean": 0.0, "init_cov": 9.0},
+        "switching": (),
     }
 
 

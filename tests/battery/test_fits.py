@@ -216,7 +216,7 @@ def test_a_monitor_equals_refiltering_and_survives_a_restart(case, tmp_path):
     else:
         found, expected = found["mean"], pr.state_estimates(idata, kind="filtered", **given)["mean"]
     np.testing.assert_allclose(found, expected.isel(time=-1), atol=1e-10)
-    scored = pr.one_step_forecasts(idata, draws=1, **given).score()["log_score"].dropna()
+    scored = pr.one_step_forecasts(idata, **given).score()["log_score"].dropna()
     n_series = np.size(live.log_score)
     expected = scored.to_numpy().reshape(n_series, -1)[:, 0]
     np.testing.assert_allclose(np.ravel(live.log_score), expected, atol=1e-10)

@@ -1,6 +1,7 @@
 """The switching vector autoregression: its density, its update, its data and its results."""
 
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -55,7 +56,7 @@ def table_of(y, X, lags, coef, cov):
     for t in range(lags, len(y)):
         x = np.r_[1, [] if X is None else X[t], y[t - lags : t][::-1].ravel()]
         seen = ~np.isnan(y[t])
-        if not np.isnan(x).any() and (seen.all() if lags else seen.any()):
+        if not np.isnan(x).any() and seen.any():
             for k in range(len(coef)):
                 law = stats.multivariate_normal((coef[k] @ x)[seen], cov[k][seen][:, seen])
                 table[t, k] = law.logpdf(y[t, seen])
@@ -84,8 +85,9 @@ def test_the_likelihood_and_the_regimes_match_enumeration(lags, has_x):
     paths = oracles.Enumeration(oracles.stationary(P), P, oracles.from_table(table), 11)
     assert table.any()
     assert observed_logp(model) == pytest.approx(paths.log_likelihood)
-    np.testing.assert_allclose(pr.state_probabilities(model=model), paths.probabilities())
-    if not has_x and not lags:
+    if not lags:  # with lags, the rows after a gap say more; see test_scenarios.py
+        np.testing.assert_allclose(pr.state_probabilities(model=model), paths.probabilities())
+    if not has_x:
         value = model["y"].type()
         symbolic = pm.logp(model["y"], value).eval({value: y.to_numpy()}, mode=NUMPY_MODE)
         assert symbolic == pytest.approx(paths.log_likelihood)
@@ -146,6 +148,8 @@ VARIANTS = {
     "shared cov": {"switching": ["lag 2"], "lags": 2},
     "only cov": {"switching": "cov"},
     "partial rows": {"lags": 0},
+    "student partial rows": {"lags": 0, "tails": "student"},
+    "student": {"tails": "student"},
 }
 
 
@@ -153,7 +157,7 @@ VARIANTS = {
 def test_the_engines_density_is_the_models(name):
     y, X = THREE[:40], MACRO["unemployment"][:40].rename("x")
     with pm.Model() as model:
-        y = with_holes(y) if name == "partial rows" else y
+        y = with_holes(y) if "partial rows" in name else y
         pr.SwitchingVAR("y", pr.DirichletChain("c", 3), X, observed=y, **VARIANTS[name])
     engine, point = engine_of(model)
     engine.sweep().run(3)
@@ -188,13 +192,13 @@ def _give_data(model, holes):
 @pytest.mark.parametrize(
     ("name", "n_iterations"),
     [
-        *((name, 2000) for name in ("shared lags", "partial rows")),
+        *((name, 2000) for name in ("shared lags", "partial rows", "student partial rows")),
         *(pytest.param(x, 20_000, marks=pytest.mark.slow) for x in (*VARIANTS, "unknown count")),
     ],
 )
 def test_the_update_keeps_the_joint_law(name, n_iterations):
     y, X = pd.DataFrame(RNG.normal(size=(8, 3))), pd.Series(RNG.normal(size=8), name="x")
-    y, is_counted = with_holes(y) if name == "partial rows" else y, name == "unknown count"
+    y, is_counted = with_holes(y) if "partial rows" in name else y, name == "unknown count"
     with pm.Model() as model:
         chain = pr.DirichletChain("c", **{"max_states" if is_counted else "n_states": 2})
         pr.SwitchingVAR("y", chain, X, prior=PRIOR, observed=y, **VARIANTS.get(name, {}))
@@ -520,3 +524,31 @@ def test_a_long_series_is_taken_in_pieces_that_miss_no_row():
     engine.load(point, rng)
     logp = model.compile_logp(model.observed_RVs, mode=NUMPY_MODE)(point)
     assert log_density(engine.shared) - engine.shared.prior() == pytest.approx(logp, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot sum a gap out")
+def test_student_tails_have_the_multivariate_density_of_what_was_seen():
+    y, values = with_holes(THREE[:11]), parameters(4, n_regimes=1) | {"y_nu": 4.0}
+    with pm.Model() as model:
+        pr.SwitchingVAR("y", [[1.0]], tails="student", prior=PRIOR, observed=y)
+    total = 0.0
+    for past, row in pairwise(y.to_numpy()):
+        if (seen := ~np.isnan(row)).any() and not np.isnan(past).any():
+            mean, scale = values["y_coef"][0] @ np.r_[1, past], values["y_cov"][0]
+            total += stats.multivariate_t(mean[seen], scale[seen][:, seen], 4).logpdf(row[seen])
+    assert observed_logp(pm.do(model, values)) == pytest.approx(total)
+
+
+def test_decompositions_and_other_shocks_match_statsmodels():
+    X = MACRO[["unemployment"]]
+    peer = pytest.importorskip("statsmodels.tsa.api").VAR(THREE.to_numpy(), X.to_numpy()).fit(2)
+    with pm.Model() as model:
+        pr.SwitchingVAR("y", [[1.0]], X, lags=2, observed=THREE)
+    model = pm.do(model, {"y_coef": peer.params.T[None], "y_cov": peer.sigma_u[None]})
+    found = pr.variance_decomposition(steps=6, model=model)[0]
+    np.testing.assert_allclose(found.transpose("response", ...), peer.fevd(6).decomp, atol=1e-10)
+    impacts = {"generalised": peer.sigma_u / peer.sigma_u.diagonal() ** 0.5}
+    for shocks, impact in (impacts | {"predictors": peer.params[1:2].T}).items():
+        found = pr.impulse_responses(steps=6, shocks=shocks, model=model)[0]
+        np.testing.assert_allclose(found, peer.ma_rep(6) @ impact, atol=1e-10)
+    assert found["shock"].values.tolist() == ["unemployment"]

@@ -334,10 +334,10 @@ def test_a_ragged_panel_with_durations_equals_its_series(law):
     np.testing.assert_allclose(together, apart, rtol=1e-7)
 
 
-@pytest.mark.parametrize("kind", [x for x in saved_fits.KINDS if x != "categorical"])
+@pytest.mark.parametrize("kind", [x for x in saved_fits.KINDS if x not in ("categorical", "laws")])
 def test_the_law_of_every_kind_of_model_agrees_with_its_draws(kind):
     fit = az.from_netcdf(Path(__file__).parents[1] / "saved" / "v1" / f"{kind}.nc")
-    future = saved_fits.COVARIATES.get(kind, {})
+    future = saved_fits.COVARIATES.get(kind, {})  # symbols, which two kinds hold, have no quantiles
     with saved_fits.build(kind):
         outlook = pr.forecast(fit, draws=400, random_seed=0, **future)
     assert outlook.exact.all() == (kind != "dynamic_quantile")

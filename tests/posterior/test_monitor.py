@@ -135,6 +135,9 @@ def test_skipped_dates_are_gaps_and_all_forms_of_a_row_agree():
         (1.5, date.to_period("M")),
         (pd.Series([1.5], [date]), date),
         ({date: 1.5}, None),
+        (1.5, date.date()),
+        (pd.Series({"value": 1.5}, name=date), None),
+        ({"value": 1.5}, date),
         ([None, np.nan, 1.5], None),
         ([np.nan, 1.5], DATES[[N_OLD, N_OLD + 2]]),
     ]:
@@ -194,6 +197,43 @@ def test_a_bad_row_is_refused_and_changes_nothing(y, given, message):
     with pytest.raises((ValueError, TypeError), match=message):
         live.update(y, **given)
     np.testing.assert_allclose(live.update(2), expected, atol=1e-12)
+
+
+def test_a_row_of_a_table_is_one_step_with_its_own_time():
+    table = pd.DataFrame({"y": Y.fillna(0).to_numpy(), "other": 9.0}).rename_axis("day")
+    model, idata = with_draws(lambda: pr.SwitchingNormal("y", chain(), observed=table["y"][:40]))
+    live = pr.monitor(idata, model=model)
+    expected = filtered(model, idata, later=[np.nan, table["y"][41]])[-1]
+    np.testing.assert_allclose(live.update(table.iloc[41]), expected, atol=1e-12)
+    with pytest.raises(ValueError, match="y repeats the sample"):
+        live.update(table.iloc[41])
+    with pytest.warns(UserWarning, match="the series was 'y'"):
+        live.update(table[["other"]][42:43])
+    with pytest.warns(UserWarning, match="-9999 at 43, far from"):
+        live.update(-9999)
+    with pytest.raises(ValueError, match="Pick it"):
+        pr.monitor(model=plain()).update(table.iloc[41])
+
+
+@pytest.mark.quick
+def test_rounded_times_are_an_even_calendar():
+    times = (2000 + np.arange(60) / 23).round(5)
+    live = pr.monitor(model=plain(pd.Series(Y[:50].to_numpy(), times[:50])))
+    live.update(1.0, time=times[55])
+    assert len(live.rows) == 6
+
+
+def test_a_missing_lagged_predictor_is_refused_at_once_and_a_gap_gets_past_it():
+    X = pr.formula("lag(price)", RAW[:40])
+    model, idata = with_draws(lambda: pr.SwitchingRegression("y", chain(), X, observed=Y[:40]))
+    live = pr.monitor(idata, model=model)
+    with pytest.raises(ValueError, match="X has no value for 2004-05"):
+        live.update(1.0)
+    live.update(None)
+    live.update(None, X=RAW.iloc[41])
+    live.update(1.0, X=RAW.iloc[42])
+    expected = filtered(model, idata, later=[np.nan, np.nan, 1.0], X=RAW[40:43])[-1]
+    np.testing.assert_allclose(live.probabilities, expected, atol=1e-12)
 
 
 def test_skipped_steps_need_z_but_not_x():

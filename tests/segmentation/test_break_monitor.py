@@ -97,6 +97,8 @@ def test_a_shift_is_found_within_a_few_rows_and_a_spike_is_not_a_break():
     assert live.rows["changed"].max() < 0.5
     live.update(NOISE[260:268] + 2.5)
     assert live.changed() > 0.95
+    after = pr.monitor(pr.find_breaks(NOISE[:220] + 3 * (np.arange(220) > 200)))
+    assert (after.changed(), round(after.changed(50), 2)) == (0, 1)
     assert abs(live.probabilities.idxmax() - 260) <= 1
 
 

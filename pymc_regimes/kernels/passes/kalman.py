@@ -45,7 +45,7 @@ def _sandwich(outer: Floats, inner: Floats) -> Floats:
 
 
 @exact_kernel
-def _root(cov: Floats) -> Floats:
+def square_root(cov: Floats) -> Floats:
     """Give the Cholesky factor; a direction without variance gets a column of zeros."""
     root = np.zeros(cov.shape)
     for j in range(cov.shape[0]):
@@ -62,7 +62,7 @@ def _root(cov: Floats) -> Floats:
 @exact_kernel
 def _invert(cov: Floats) -> tuple[Floats, float]:
     """Give the inverse and the log determinant, which is -inf unless it is positive definite."""
-    root = _root(cov)
+    root = square_root(cov)
     whiten = inverse(root)
     return _times(_turn(whiten), whiten), 2.0 * log_diagonal(root, 0, len(root))
 
@@ -223,8 +223,8 @@ def simulate(
             if t > 0:
                 state = _times(A[n % len(A), t % A.shape[1]], state)
             spread = Q[n % len(Q), t % Q.shape[1]] if t > 0 else cov[n % len(cov)]
-            _add(state, 1.0, _times(_root(spread), shocks[n, t].reshape(-1, 1)))
-            value, root = y[n, t].reshape(-1, 1), _root(R[n % len(R), t % R.shape[1]])
+            _add(state, 1.0, _times(square_root(spread), shocks[n, t].reshape(-1, 1)))
+            value, root = y[n, t].reshape(-1, 1), square_root(R[n % len(R), t % R.shape[1]])
             _add(value, 1.0, _times(C[n % len(C), t % C.shape[1]], state))
             _add(value, 1.0, _times(root, noise[n, t].reshape(-1, 1)))
     return y

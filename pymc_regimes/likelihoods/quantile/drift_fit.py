@@ -14,7 +14,7 @@ from pymc_regimes.inputs import Data
 from pymc_regimes.likelihoods.quantile.model import check_loss
 from pymc_regimes.posterior.fit.continuous_fit import ContinuousFit
 from pymc_regimes.posterior.fit.draws import Posterior
-from pymc_regimes.posterior.fit.series_fit import Drawn, Point
+from pymc_regimes.posterior.fit.series_fit import Drawn, Point, Unseen
 from pymc_regimes.posterior.monitoring.filters import Filter, State, filter_of
 
 _N_PARTICLES = 400
@@ -118,6 +118,16 @@ class DriftFit(ContinuousFit):
         start, elapsed = self._ahead(point)
         walk = np.cumsum(rng.standard_normal(elapsed.shape) * (elapsed > 0), axis=-1)
         return self._emit(point, start + self._values(point)[1] * walk, rng)
+
+    def draw_unseen(
+        self, point: Point, rng: Generator, is_recent: bool, n_tries: int = 0
+    ) -> Unseen:
+        if is_recent:
+            raise ValueError(
+                "DynamicQuantile takes no scenario. Give values that you know as later=."
+            )
+        drawn, values = self._emit(point, self._sampled_level(point), rng)[0], self.data.values
+        return Unseen(np.where(np.isnan(values), drawn, values), None, 0.0)
 
     def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
         (start, elapsed), terms = self._ahead(point), np.zeros(actual.shape)

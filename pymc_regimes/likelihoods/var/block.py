@@ -12,7 +12,9 @@ from pymc_regimes._typing import Bools, Floats, Ints, Lags
 from pymc_regimes.blocks.contract import Block, Kernels, Observed, Values
 from pymc_regimes.blocks.linear import lag_fingerprint, table_values
 from pymc_regimes.blocks.matrices import from_coordinates, to_coordinates
+from pymc_regimes.blocks.sharing import tail_quantities
 from pymc_regimes.blocks.specification import Parameter
+from pymc_regimes.inputs import longest
 from pymc_regimes.likelihoods.var.pooled import regressors
 from pymc_regimes.likelihoods.var.prior import CompletedVARPrior
 
@@ -59,6 +61,7 @@ class VARBlock(Block):
             "ratios": Parameter("real", ("regime", "other")),
             "shared_pivots": Parameter("positive", ("other", "other")),
             "shared_ratios": Parameter("real", ("other", "other")),
+            "nu": Parameter("positive", ("other",)),
         }
 
     @property
@@ -93,16 +96,19 @@ class VARBlock(Block):
     def quantities(self, draws: Values) -> Values:
         cov = draws["shared_cov"][:, None] if "shared_cov" in draws else draws.get("cov")
         if cov is None or len(self._pairs) > _MOST_CORRELATIONS_SHOWN:
-            return {}
+            return tail_quantities(draws)
         sds, (a, b) = np.sqrt(cov.diagonal(0, -2, -1)), np.triu_indices(len(self.names), 1)
         correlations = cov[..., a, b] / sds[..., a] / sds[..., b]
-        return dict(zip(self._pairs, np.moveaxis(correlations, -1, 0), strict=True))
+        return dict(
+            zip(self._pairs, np.moveaxis(correlations, -1, 0), strict=True)
+        ) | tail_quantities(draws)
 
     def kernels(self) -> Kernels:
         from pymc_regimes.likelihoods.var import update
 
         found = Kernels.of(update, "describe", "log_prior", "draw_unused")
         is_conjugate = self.switches.all() and "cov" in self.variables and not self.has_partial_rows
+        is_conjugate &= "nu" not in self.variables
         return replace(found, weigh_segments=update.weigh_segments) if is_conjugate else found
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
@@ -111,13 +117,14 @@ class VARBlock(Block):
         x = regressors(data.observed, table, self.lags)
         y = data.observed.reshape(-1, size)
         is_seen = ~np.isnan(y)
-        is_scored = is_seen.all(1) & ~np.isnan(data.y.ravel()) if self.lags else is_seen.any(1)
-        is_scored &= ~np.isnan(x).any(1)
+        lagged = regressors(data.observed, None, tuple(range(1, longest(self.lags) + 1)))
+        is_scored = is_seen.any(1) & ~np.isnan(x).any(1) & ~np.isnan(lagged).any(1)
         partial = np.flatnonzero(is_scored & ~is_seen.all(1))
         partial = partial[np.lexsort(is_seen[partial].T)]
         basis, errors = prior.basis[np.argsort(~self.switches, kind="stable")], y - x @ prior.mean.T
         rows = np.nan_to_num(np.vstack([basis @ x.T, errors.T])).copy()
         _require_precision(rows[:, is_scored & is_seen.all(1)])
+        nu = self.parameters["nu"].prior if "nu" in self.parameters else None
         masked = np.ma.masked_invalid(y)
         factor = {
             part: values[part if part in values else f"shared_{part}"]
@@ -132,6 +139,9 @@ class VARBlock(Block):
             "y": np.where(is_scored, 0.0, np.nan),
             "partial": partial,
             "partial_rows": np.ascontiguousarray(errors[partial]),
+            "sizes": is_seen.sum(1).astype(np.float64),
+            "tail": values.get("nu", np.empty(0)),
+            "tail_prior": np.array([nu.first, nu.second] if nu else [1.0, 1.0]),
             "df": prior.df,
             "scale": np.ascontiguousarray(prior.scale),
             "typical": np.linalg.cholesky(prior.typical).copy(),
@@ -155,6 +165,7 @@ class VARBlock(Block):
         standard = (coef - self.prior.mean) @ self._inverse_basis
         packed = {} if own is None else {"own_coef": standard[..., self.switches]}
         packed |= {} if shared is None else {"shared_coef": standard[0][:, ~self.switches]}
+        packed |= {"nu": np.reshape(values["nu"], 1)} if "nu" in values else {}
         prefix, size = "shared_" * ("shared_cov" in values), len(self.names)
         x = np.atleast_2d(to_coordinates(values[f"{prefix}cov"]))
         return packed | {f"{prefix}pivots": np.exp(x[:, :size]), f"{prefix}ratios": x[:, size:]}
@@ -163,7 +174,7 @@ class VARBlock(Block):
         coef, basis, switches = self.prior.mean, self.prior.basis, self.switches
         if "shared_coef" in values:
             coef = coef + values["shared_coef"] @ basis[~switches]
-        found = {"shared_coef": coef[:, ~switches]}
+        found = {"shared_coef": coef[:, ~switches], "nu": np.squeeze(values.get("nu", np.nan))}
         if "own_coef" in values:
             own = (coef + values["own_coef"] @ basis[switches])[..., switches]
             found |= {"coef": own, "own_coef": own}

@@ -1,7 +1,7 @@
 """The variables of a switching vector autoregression."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,31 +12,21 @@ from pymc_regimes.blocks.likelihood import LikelihoodBuilder, read_prior
 from pymc_regimes.blocks.linear import INTERCEPT, by_every_lag
 from pymc_regimes.blocks.matrices import inverse_wishart, matrix_normal
 from pymc_regimes.blocks.scales import spread_sds
-from pymc_regimes.blocks.sharing import read_switching
+from pymc_regimes.blocks.sharing import add_nu, read_switching
 from pymc_regimes.distributions.recording import recorded
-from pymc_regimes.inputs import Data, longest, plain_index, read_data, read_lags, shown_lags
+from pymc_regimes.inputs import Data, longest, read_lags, read_variables, shown_lags
 from pymc_regimes.likelihoods.var.block import VARBlock
-from pymc_regimes.likelihoods.var.emission import VectorAutoregressive, first_rows
+from pymc_regimes.likelihoods.var.emission import (
+    StudentVectorAutoregressive,
+    VectorAutoregressive,
+    first_rows,
+)
 from pymc_regimes.likelihoods.var.prior import CompletedVARPrior, VARPrior, complete
 
 
 def _read_variables(observed: Any, lags: Lags) -> tuple[Data, tuple[Any, ...]]:
-    data = read_data(observed, "observed", multivariate=True)
-    labels, size = data.labels, data.values.shape[-1]
-    if size == 1 and labels.lengths.size > 1:
-        raise ValueError(
-            f"observed reads as {labels.lengths.size} series of one variable each. If they are "
-            "variables on one path of regimes, make them the columns of a pd.DataFrame; for a "
-            "panel of one variable, use SwitchingRegression."
-        )
-    if labels.categories is not None:
-        raise TypeError(
-            f"observed holds the categories {labels.categories.tolist()}, which are not numbers. "
-            "Drop that column, or give it to pr.panel as the id."
-        )
-    names = tuple(range(size) if labels.columns is None else plain_index(labels.columns).tolist())
-    for name in (name for i, name in enumerate(names) if name in names[:i]):
-        raise ValueError(f"observed has two columns named {name!r}. Rename one.")
+    data, names = read_variables(observed)
+    labels = data.labels
     if labels.n_steps <= longest(lags):
         raise ValueError(
             f"observed has {labels.n_steps} rows, too few for lags={shown_lags(lags)}, which takes "
@@ -99,6 +89,7 @@ def SwitchingVAR(
     *,
     lags: int | Sequence[int] = 1,
     switching: Any = None,
+    tails: Literal["normal", "student"] = "normal",
     prior: VARPrior | None = None,
     observed: Any,
     known: Any = None,
@@ -122,10 +113,14 @@ def SwitchingVAR(
     switching : list, optional
         What differs by regime, from "intercept" (or "mean"), "cov" (or "sigma"), "lags", "lag 1"
         and so on, and the columns of ``X``; by default all.
+    tails : {"normal", "student"}
+        With "student" a whole row's noise may be wide, by the degrees of freedom ``{name}_nu``.
+        ``{name}_cov`` is then its scale.
     prior : VARPrior, optional
     observed
-        Its columns are the variables. Without lags, whatever a row holds is used. With lags, a
-        row that lacks any value is a gap, and the ``p`` rows after it are taken as given.
+        Its columns are the variables. A row whose lags are whole enters the likelihood with
+        whatever it holds. The ``p`` rows after a gap do not, but they inform the regimes, the
+        forecasts and `impute`.
 
     Examples
     --------
@@ -156,12 +151,14 @@ def SwitchingVAR(
     if held is not None:
         rows = (held[:, None] if held.ndim == 1 else held).astype("float64")
         levels = levels + pt.tensordot(rows, coef[..., 1:first], [-1, -1])
-    is_partial = not lags and bool((np.isnan(data.values).any(-1) & ~data.is_gap).any())
+    nu = add_nu(builder, tails, prior.nu)
+    is_partial = bool((np.isnan(data.values).any(-1) & ~data.is_gap).any())
     source = None if held is None else held.name
     block = VARBlock(
         *builder.fields, completed, names, predictors, source, lags, switches, is_partial
     )
     slopes = by_every_lag(coef[..., first:], lags, len(names))
     inputs = [levels, slopes, cov, pt.constant(first_rows(data.values, longest(lags)))]
-    emission = VectorAutoregressive(len(names), longest(lags))
+    kind = VectorAutoregressive if nu is None else StudentVectorAutoregressive
+    emission, inputs = kind(len(names), longest(lags)), inputs + ([] if nu is None else [nu])
     return builder.finish(emission, inputs, block, known=known, dims=dims)

@@ -1,14 +1,22 @@
 """The prior of a switching vector autoregression, and its defaults."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pymc_regimes._typing import Bools, Floats, Lags
 from pymc_regimes.blocks.linear import per_coefficient
-from pymc_regimes.inputs import Data, Predictors, by_label, require_between, without_wild
+from pymc_regimes.blocks.sharing import DEFAULT_NU
+from pymc_regimes.inputs import (
+    Data,
+    Predictors,
+    by_label,
+    require_between,
+    require_pair,
+    without_wild,
+)
 from pymc_regimes.likelihoods.var.pooled import Pooled, fit_pooled
 
 _EXTRA_DF, _SHARE_OF_NOISE = 6.0, 3.0
@@ -41,6 +49,8 @@ class VARPrior:
     coef_mean : float, or equation by predictor, optional
         Zero if ``coef_scale`` is given. Otherwise the centre has the data's mean, and roots 0.8
         times those of least squares without regimes.
+    nu : (shape, rate)
+        The Gamma prior of the degrees of freedom of Student tails.
 
     Examples
     --------
@@ -53,8 +63,10 @@ class VARPrior:
     lag_decay: float = 1.0
     coef_scale: Any = None
     coef_mean: Any = None
+    nu: tuple[float, float] = field(default=DEFAULT_NU, kw_only=True)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "nu", require_pair("nu", self.nu))
         if self.cov is not None and not (isinstance(self.cov, tuple | list) and len(self.cov) == 2):
             raise ValueError(f"cov must be a pair (df, scale), not {self.cov!r}.")
         require_between("lag_decay", self.lag_decay, -np.inf)

@@ -1,12 +1,15 @@
 """How a shock to one variable moves all of them, within a regime and as regimes change."""
 
-from typing import Any, Literal
+from collections.abc import Iterator
+from itertools import starmap
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_regimes._typing import Floats, InferenceData
+from pymc_regimes._typing import Floats, InferenceData, Tensor
 from pymc_regimes.inputs import require_choice, require_count
 from pymc_regimes.likelihoods.var.emission import VectorAutoregressive
 from pymc_regimes.posterior.fit.reading import read_regimes
@@ -15,10 +18,11 @@ from pymc_regimes.posterior.output.coordinates import as_array
 from pymc_regimes.trellis import Layout
 
 Kind = Literal["regime", "switching"]
+Shocks = Literal["cholesky", "generalised", "predictors"]
 
 
 def _responses(
-    slopes: Floats, cov: Floats, moves: Floats | None, layout: Layout, steps: int
+    slopes: Floats, impacts: Floats, moves: Floats | None, layout: Layout, steps: int
 ) -> Floats:
     """Give start by step by response by shock; without ``moves`` the regime stays.
 
@@ -27,11 +31,11 @@ def _responses(
     n_regimes, size, width = slopes.shape
     regimes = np.arange(n_regimes) if moves is None else layout.regimes
     starts = (regimes == np.arange(n_regimes)[:, None]).argmax(1)
-    result = np.zeros((n_regimes, steps + 1, size, size))
-    result[:, 0] = np.linalg.cholesky(cov)
+    result = np.zeros((n_regimes, steps + 1, *impacts.shape[1:]))
+    result[:, 0] = impacts
     if not width:
         return result
-    past = np.zeros((regimes.size, n_regimes, width, size))
+    past = np.zeros((regimes.size, n_regimes, width, impacts.shape[-1]))
     past[starts, np.arange(n_regimes), :size] = result[:, 0]
     for step in range(1, steps + 1):
         past = past if moves is None else np.tensordot(moves.T, past, 1)
@@ -54,20 +58,54 @@ def _moves(fit: Fit, weights: Floats, at: Any) -> Floats:
     return moves
 
 
+def _read_var(
+    idata: InferenceData | None, model: pm.Model | None, var_name: str | None, per_draw: bool
+) -> Fit:
+    fit = read_regimes(idata, model, var_name, per_draw)
+    if not isinstance(fit.emission, VectorAutoregressive):
+        raise ValueError(
+            f"Impulse responses need a SwitchingVAR, but {fit.name!r} is a {fit.emission.title}. "
+            "A SwitchingVAR also takes a single column."
+        )
+    return fit
+
+
+def _impacts(fit: Fit, shocks: Shocks) -> tuple[Tensor, Any]:
+    """Give each shock's effect at once, as regime by response by shock, and the shocks' names."""
+    cov, names = fit.process.inputs[2], fit.variable_axis["variable"]
+    if shocks == "cholesky":
+        return pt.linalg.cholesky(cov), names
+    if shocks == "generalised":
+        return cov / pt.sqrt(pt.diagonal(cov, 0, -2, -1))[:, None], names
+    if "X" not in fit.process.predictors:
+        raise ValueError(f'shocks="predictors" needs a model with X, which {fit.name!r} lacks.')
+    columns = fit.process.predictors["X"][1]
+    return fit.model[f"{fit.name}_coef"][..., 1 : 1 + len(columns)], list(columns)
+
+
+def _over_draws(fit: Fit, results: Iterator[Floats], per_draw: bool) -> Floats:
+    """Keep each draw's results by regime, or average them over the draws that have the regime."""
+    is_used = (np.arange(fit.n_regimes) < fit.counts[:, None])[..., None, None, None]
+    blank = np.nan if per_draw else 0.0
+    each = (
+        np.where(own, x[: fit.n_regimes], blank) for own, x in zip(is_used, results, strict=True)
+    )
+    values = fit.combine(each, per_draw=per_draw)
+    return values if per_draw else values / np.where(is_used.any(0), is_used.mean(0), np.nan)
+
+
 def impulse_responses(
     idata: InferenceData | None = None,
     steps: int = 20,
     *,
     kind: Kind = "regime",
+    shocks: Shocks = "cholesky",
     per_draw: bool = False,
     at: Any = None,
     model: pm.Model | None = None,
     var_name: str | None = None,
 ) -> xr.DataArray:
-    """Compute the responses of a `SwitchingVAR` to a shock of one standard deviation.
-
-    Shocks are those of the Cholesky factor in the order of the columns: each variable's moves the
-    later ones at once, and the earlier ones only through the lags.
+    """Compute the responses of a `SwitchingVAR` to a shock.
 
     Parameters
     ----------
@@ -76,6 +114,12 @@ def impulse_responses(
     kind : {"regime", "switching"}
         With "regime" the regime lasts for ever. With "switching" the shock comes in that regime,
         and the response is averaged exactly over those that follow.
+    shocks : {"cholesky", "generalised", "predictors"}
+        The first two are of one standard deviation, or under Student tails one scale. A "cholesky"
+        shock to a variable moves the later columns at once, and the earlier ones only through the
+        lags. A "generalised" one moves all as they usually move with it, whatever their order
+        (Pesaran and Shin 1998). With "predictors" a column of ``X`` is one higher for one step; sum
+        over the steps for a lasting rise.
     per_draw : bool
         Keep the draws, whose quantiles are the intervals.
     at : label, optional
@@ -100,27 +144,76 @@ def impulse_responses(
     """
     require_count("steps", steps, 0)
     require_choice("kind", kind, ("regime", "switching"))
-    fit = read_regimes(idata, model, var_name, per_draw)
-    if not isinstance(fit.emission, VectorAutoregressive):
-        raise ValueError(
-            f"Impulse responses need a SwitchingVAR, but {fit.name!r} is a {fit.emission.title}. "
-            "A SwitchingVAR also takes a single column."
-        )
+    require_choice("shocks", shocks, get_args(Shocks))
+    fit = _read_var(idata, model, var_name, per_draw)
     if at is not None and (kind == "regime" or len(fit.data.labels.shape) > 1):
         raise ValueError('at is for kind="switching" and a single series. Leave it out.')
-    by_draw = fit.evaluate([*fit.process.inputs[1:3], fit.process.weights])
-    shape = fit.n_regimes, steps + 1, fit.emission.size, fit.emission.size
-    is_used = np.arange(fit.n_regimes) < fit.counts[:, None]
-    values = fit.draws.allocate(shape) if per_draw else np.zeros((1, *shape))
-    for i, (slopes, cov, weights) in enumerate(by_draw):
-        moves = None if kind == "regime" else _moves(fit, weights, at)
-        found = _responses(slopes, cov, moves, fit.layout, steps)[: fit.n_regimes]
-        if per_draw:
-            values[i] = np.where(is_used[i, :, None, None, None], found, np.nan)
-        else:
-            values[0, is_used[i]] += found[is_used[i]]
-    n_used = np.where(is_used.any(0), is_used.sum(0), np.nan)[:, None, None, None]
-    values = values.reshape(*fit.draws.shape, *shape) if per_draw else values[0] / n_used
-    names = fit.variable_axis["variable"]
-    axes = {"state": fit.regime_names, "step": range(steps + 1), "response": names, "shock": names}
-    return as_array(values, "impulse_response", (fit.draws.coords if per_draw else {}) | axes)
+    graph, names = _impacts(fit, shocks)
+    results = (
+        _responses(
+            slopes,
+            impacts,
+            None if kind == "regime" else _moves(fit, weights, at),
+            fit.layout,
+            steps,
+        )
+        for slopes, impacts, weights in fit.evaluate(
+            [fit.process.inputs[1], graph, fit.process.weights]
+        )
+    )
+    axes = {"state": fit.regime_names, "step": range(steps + 1)}
+    axes |= {"response": fit.variable_axis["variable"], "shock": names}
+    coords = fit.draws.coords if per_draw else {}
+    return as_array(_over_draws(fit, results, per_draw), "impulse_response", coords | axes)
+
+
+def variance_decomposition(
+    idata: InferenceData | None = None,
+    steps: int = 20,
+    *,
+    per_draw: bool = False,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+) -> xr.DataArray:
+    """Share out the variance of a `SwitchingVAR`'s forecast errors among its Cholesky shocks.
+
+    Each regime is taken to last.
+
+    Parameters
+    ----------
+    steps : int
+        The forecasts run from one step ahead to so many.
+
+    Returns
+    -------
+    xarray.DataArray
+        ``state`` by ``step`` by ``response`` by ``shock``; the shares add up to one over the last.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     data = pr.datasets.load("us_macro")[["inflation", "tbill"]]
+    ...     y = pr.SwitchingVAR("y", [[1.0]], observed=data)
+    >>> fixed = {"y_coef": np.array([[[0, 0.5, 0], [0, 1, 0]]]), "y_cov": np.eye(2)[None]}
+    >>> shares = pr.variance_decomposition(steps=2, model=pm.do(model, fixed))
+    >>> shares.sel(state=0, shock="inflation", response="tbill").values
+    array([0. , 0.5])
+    """
+    require_count("steps", steps)
+    fit = _read_var(idata, model, var_name, per_draw)
+    graph, names = _impacts(fit, "cholesky")
+
+    def shares(slopes: Floats, impacts: Floats) -> Floats:
+        variances = (_responses(slopes, impacts, None, fit.layout, steps - 1) ** 2).cumsum(1)
+        return np.asarray(variances / variances.sum(-1, keepdims=True))
+
+    values = _over_draws(
+        fit, starmap(shares, fit.evaluate([fit.process.inputs[1], graph])), per_draw
+    )
+    axes = {
+        "state": fit.regime_names,
+        "step": range(1, steps + 1),
+        "response": names,
+        "shock": names,
+    }
+    return as_array(values, "share", (fit.draws.coords if per_draw else {}) | axes)

@@ -2,14 +2,15 @@
 
 ``rows`` holds, by time, the standard regressors that switch, those that are shared, and the
 variables less their prior mean. The ``partial`` times lack some variables, and come sorted by
-which; ``partial_rows`` has their values, with NaN.
+which; ``partial_rows`` has their values, with NaN. ``sizes`` counts each time's values, and
+``tail`` holds the degrees of freedom, or is empty.
 """
 
 import numpy as np
 
 from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.kernels.compiler.jit import inlined, kernel
-from pymc_regimes.kernels.numerics.densities import HALF_LOG_TWO_PI
+from pymc_regimes.kernels.numerics.densities import HALF_LOG_TWO_PI, log_gamma
 from pymc_regimes.kernels.numerics.linear import (
     TIMES_IN_CACHE,
     cross_products,
@@ -28,6 +29,7 @@ from pymc_regimes.kernels.numerics.matrices import (
     solve_lower,
 )
 from pymc_regimes.kernels.numerics.random import accepts
+from pymc_regimes.likelihoods.var.tails import draw_row_weights, log_spherical
 
 
 @kernel
@@ -94,31 +96,54 @@ def _squared_errors(law: Fields, k: int, whiten: Floats) -> Floats:
 
 
 @kernel
-def tabulate(law: Fields) -> None:
-    y, table, size, power = law.y, law.table, len(law.scale), law.power
-    for k in range(law.count):
-        root = _root(law, k)
-        squares = _squared_errors(law, k, inverse(root))
-        constant = -log_diagonal(root, 0, size) - size * HALF_LOG_TWO_PI
-        for t in range(y.size):
-            table[t, k] = 0.0 if np.isnan(y[t]) else power * (constant - squares[t] / 2)
-        seen = root
-        for j in range(law.partial.size):
-            errors, total = _partial_errors(law, k, j), 0.0
-            if _starts_pattern(law.partial_rows, j):
-                seen = factor_of_seen(root, errors)
-                constant = -log_diagonal(seen, 0, size)
-            for i in range(size):
-                total -= HALF_LOG_TWO_PI * (not np.isnan(errors[i]))
-                errors[i] = 0.0 if np.isnan(errors[i]) else errors[i]
-            solve_lower(seen, errors)
-            for x in errors:
-                total -= x**2 / 2
-            table[law.partial[j], k] = power * (constant + total)
+def _measure(law: Fields, k: int) -> tuple[Floats, Floats]:
+    """Give the squared lengths of the whitened errors that were seen, and half their log dets."""
+    root, size = _root(law, k), len(law.scale)
+    squares, seen, log_det = (
+        _squared_errors(law, k, inverse(root)),
+        root,
+        log_diagonal(root, 0, size),
+    )
+    log_dets = np.full(squares.size, log_det)
+    for j, t in enumerate(law.partial):
+        errors = _partial_errors(law, k, j)
+        if _starts_pattern(law.partial_rows, j):
+            seen = factor_of_seen(root, errors)
+            log_det = log_diagonal(seen, 0, size)
+        for i in range(size):
+            errors[i] = 0.0 if np.isnan(errors[i]) else errors[i]
+        solve_lower(seen, errors)
+        squares[t], log_dets[t] = 0.0, log_det
+        for x in errors:
+            squares[t] += x**2
+    return squares, log_dets
 
 
 @kernel
-def _draw_missing(law: Fields) -> None:
+def tabulate(law: Fields) -> None:
+    y, table, sizes, power = law.y, law.table, law.sizes, law.power
+    for k in range(law.count):
+        squares, log_dets = _measure(law, k)
+        terms = log_spherical(squares, sizes, law.tail)
+        for t in range(y.size):
+            table[t, k] = 0.0 if np.isnan(y[t]) else power * (terms[t] - log_dets[t])
+
+
+@kernel
+def _draw_weights(law: Fields) -> Floats:
+    """Redraw any degrees of freedom, and give each row's weight, times the power."""
+    if not law.tail.size:
+        return np.full(law.y.size, law.power)
+    squares = np.full(law.y.size, np.nan)
+    for k in range(law.count):
+        own = _measure(law, k)[0]
+        for t in range(own.size):
+            squares[t] = own[t] + law.y[t] if law.path[t] == k else squares[t]
+    return draw_row_weights(law.rng, squares, law.sizes, law.tail, law.tail_prior, law.power)
+
+
+@kernel
+def _draw_missing(law: Fields, weights: Floats) -> None:
     """Fill in the partial rows, from the density raised to its power."""
     size, width = len(law.scale), len(law.basis)
     standard = np.empty(size)
@@ -131,7 +156,7 @@ def _draw_missing(law: Fields) -> None:
                 continue
             errors = _partial_errors(law, k, j)
             for i in range(size):
-                standard[i] = law.rng.standard_normal() / np.sqrt(law.power)
+                standard[i] = law.rng.standard_normal() / np.sqrt(weights[t])
             complete(errors, root, seen, standard)
             for i in range(size):
                 for a in range(width):
@@ -214,20 +239,20 @@ def _draw_own(law: Fields, k: int, products: Floats) -> None:
 
 
 @kernel
-def _products(law: Fields, groups: Ints, n_groups: int) -> tuple[Floats, Floats]:
-    """Give each group's products of the rows, and its count, both times the power."""
+def _products(law: Fields, groups: Ints, n_groups: int, weights: Floats) -> tuple[Floats, Floats]:
+    """Give each group's weighted products of the rows, and its count times the power."""
     groups, counts = scored_path(law.y, groups), np.zeros(n_groups + 1)
     for g in groups:
         counts[g] += law.power
-    weights = np.full(groups.size, law.power)
     return cross_products(law.rows[:-1], law.rows[-1], weights, groups, n_groups), counts
 
 
 @kernel
 def update(law: Fields) -> float:
-    _draw_missing(law)
+    weights = _draw_weights(law)
+    _draw_missing(law, weights)
     (products, counts), size, width = (
-        _products(law, law.path, law.count),
+        _products(law, law.path, law.count, weights),
         len(law.scale),
         len(law.basis),
     )
@@ -290,6 +315,8 @@ def log_prior(law: Fields) -> float:
     constant = df * log_diagonal(scale, 0, size) + size * (1 - df / 2) * np.log(2.0)
     constant += size * size * HALF_LOG_TWO_PI - log_multigamma(df / 2, size)
     total = _log_normals(law.typical, law.shared)
+    for nu in law.tail:
+        total += log_gamma(nu, law.tail_prior[0], law.tail_prior[1])
     for k in range(law.count):
         root = _root(law, k)
         if k < len(law.pivots):  # with the Jacobian of the pivots and ratios
@@ -307,7 +334,7 @@ def weigh_segments(law: Fields) -> None:
     for i in range(n_pieces):
         pieces[cuts[i] : cuts[i + 1]] = i
     (products, counts), size, width = (
-        _products(law, pieces, n_pieces),
+        _products(law, pieces, n_pieces, np.full(pieces.size, law.power)),
         len(law.scale),
         len(law.basis),
     )

@@ -47,8 +47,9 @@ from pymc_regimes.posterior.backtesting.result_folder import SIMULATED, ResultFo
 from pymc_regimes.posterior.checking.agreement import ConvergenceWarning, warn_user
 from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.fit.finding import ANY_SERIES
-from pymc_regimes.posterior.fit.reading import find_fit, open_fit
-from pymc_regimes.posterior.forecasting.forecast import forecast
+from pymc_regimes.posterior.fit.opening import open_fit
+from pymc_regimes.posterior.fit.reading import find_fit
+from pymc_regimes.posterior.forecasting.ahead import forecast
 
 # Building and compiling PyTensor graphs is not safe from several threads of one process.
 _ONE_FIT_AT_A_TIME = threading.Lock()

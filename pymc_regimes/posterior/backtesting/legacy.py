@@ -251,6 +251,7 @@ class _Describer:
             settings = {field.name: getattr(x, field.name) for field in fields(x)}
             settings = {key: y for key, y in settings.items() if key not in _LATER_FIELDS or y}
             if "blocks" in settings:  # all but how they are sampled repeats the graph
+                del settings["lacks_predictors"]  # which the release did not note
                 settings["blocks"] = [y and (y.wants_gibbs, y.order) for y in settings["blocks"]]
             return [settings]
         if isinstance(x, property):

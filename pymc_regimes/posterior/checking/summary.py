@@ -21,7 +21,8 @@ from pymc_regimes.posterior.comparison.occupancy import (
 )
 from pymc_regimes.posterior.fit.continuous_fit import ContinuousFit
 from pymc_regimes.posterior.fit.finding import ANY_SERIES, find_model, series_of
-from pymc_regimes.posterior.fit.reading import find_fit, open_fit
+from pymc_regimes.posterior.fit.opening import open_fit
+from pymc_regimes.posterior.fit.reading import find_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.new_data.pooled import pooled_blocks

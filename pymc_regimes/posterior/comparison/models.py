@@ -19,8 +19,9 @@ from pymc_regimes.posterior.comparison.occupancy import count_distinct, count_oc
 from pymc_regimes.posterior.fit.belonging import check_fit
 from pymc_regimes.posterior.fit.draws import Posterior, get_posterior
 from pymc_regimes.posterior.fit.finding import find_model, find_variable, series_of
-from pymc_regimes.posterior.fit.reading import open_fit, warn_of
-from pymc_regimes.posterior.fit.regime_fit import Fit, open_regimes
+from pymc_regimes.posterior.fit.opening import open_fit, open_regimes
+from pymc_regimes.posterior.fit.reading import warn_of
+from pymc_regimes.posterior.fit.regime_fit import Fit
 
 
 class Models:

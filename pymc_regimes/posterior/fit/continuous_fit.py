@@ -11,11 +11,21 @@ from numpy.random import Generator
 from pymc_regimes import kernels
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._typing import Floats
+from pymc_regimes.distributions.emission import LinearForm
 from pymc_regimes.ops.kalman import CORE_NDIMS
 from pymc_regimes.posterior.fit.components import Normals, Predictive
-from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.posterior.fit.gaussian_rows import condition
+from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, Unseen, share_out
 
-_NO_SPREAD = 1e-100  # the sd of a value that is certain, kept fit to divide by
+NO_SPREAD = 1e-100  # the sd of a value that is certain, kept fit to divide by
+
+
+def normal_terms(errors: Floats, covs: Floats) -> Floats:
+    """Give the log densities of vectors of normal errors, with their NaNs summed out."""
+    is_seen, filled = ~np.isnan(errors), np.nan_to_num(errors)[..., None]
+    covs = np.where(is_seen[..., None, :] & is_seen[..., None], covs, np.eye(errors.shape[-1]))
+    squares = (filled.mT @ np.linalg.solve(covs, filled))[..., 0, 0]
+    return -0.5 * (squares + np.linalg.slogdet(covs)[1] + is_seen.sum(-1) * np.log(2 * np.pi))
 
 
 class ContinuousFit(SeriesFit):
@@ -99,7 +109,7 @@ class KalmanFit(ContinuousFit):
 
         def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
             mean, sd = (x.reshape(*shape, -1, 1, 1) for x in self._means_and_sds(point))
-            sd = np.maximum(sd, _NO_SPREAD)
+            sd = np.maximum(sd, NO_SPREAD)
             return np.ones((*shape, 1)), [[np.ones((1,) * mean.ndim), mean, sd]]
 
         laws, inside = [Normals(slice(None))], self.data.labels.inside
@@ -126,10 +136,23 @@ class KalmanFit(ContinuousFit):
     def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
         parts = []
         for (mean, cov), y in zip(self._predictions(point), self._as_vectors(actual), strict=True):
-            is_seen, errors = ~np.isnan(y), np.nan_to_num(y - mean)[..., None]
-            cov = np.where(is_seen[:, None] & is_seen[..., None], cov, np.eye(y.shape[1]))
-            squares = (errors.mT @ np.linalg.solve(cov, errors))[:, 0, 0]
-            parts.append(
-                -0.5 * (squares + np.linalg.slogdet(cov)[1] + is_seen.sum(1) * np.log(2 * np.pi))
-            )
+            parts.append(normal_terms(y - mean, cov))
         return self.padded(parts)
+
+    def draw_unseen(
+        self, point: Point, rng: Generator, is_recent: bool, n_tries: int = 0
+    ) -> Unseen:
+        parts = []
+        for system in self._systems(point):
+            A, C, Q, R, mean, cov, y = system
+            # The noise joins the state, so that it may be correlated.
+            state, noise = (
+                np.eye(len(cov) + y.shape[1], len(cov)),
+                np.eye(len(cov) + y.shape[1], y.shape[1], -len(cov)),
+            )
+            R, zeros = noise @ R @ noise.T, np.zeros((1, y.shape[1], 1))
+            matrices = state @ A @ state.T, 0 * state[None, :, :1], state @ Q @ state.T + R
+            form = (x[:, None] for x in (*matrices, C @ state.T + noise.T, zeros, zeros))
+            start = state @ mean[:, None], state @ cov @ state.T + R[0]
+            parts.append(condition(LinearForm(*form, *start), y, np.zeros(len(y), int), rng).values)
+        return Unseen(self._as_data(parts), None, 0.0)

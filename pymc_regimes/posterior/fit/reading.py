@@ -18,10 +18,10 @@ from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.posterior.checking.agreement import warn_user
 from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.fit.belonging import check_fit
-from pymc_regimes.posterior.fit.continuous_fit import KalmanFit
 from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.finding import ANY_SERIES, find_variable
-from pymc_regimes.posterior.fit.regime_fit import Fit, open_regimes
+from pymc_regimes.posterior.fit.opening import open_fit, open_regimes
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.new_data.newcomers import with_newcomers
 
@@ -34,15 +34,6 @@ def find_fit(
     posterior = Posterior(idata, model)
     check_fit(idata, model, rv)
     return posterior, rv
-
-
-def open_fit(posterior: Posterior, rv: Tensor, steps: int = 0, **new: Any) -> SeriesFit:
-    """Choose the class that suits a series' hidden state, and give it the draws as they are."""
-    if not isinstance(rv.owner.op, RegimeRV):
-        return KalmanFit(posterior, rv, steps, **new)
-    block = rv.owner.op.structure.blocks[1]
-    reader = (block and block.reader()) or Fit
-    return reader(posterior, rv, steps, **new)
 
 
 def read_fit(

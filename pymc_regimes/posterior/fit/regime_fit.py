@@ -19,7 +19,7 @@ from pymc_regimes._graph import NUMPY_MODE, shape_of
 from pymc_regimes._threads import map_in_order
 from pymc_regimes._typing import Bools, Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import Count
-from pymc_regimes.distributions.emission import Part
+from pymc_regimes.distributions.emission import LinearForm, Part
 from pymc_regimes.distributions.hidden_markov import Independent
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import Data
@@ -28,8 +28,15 @@ from pymc_regimes.posterior.fit.cache import cached, digest
 from pymc_regimes.posterior.fit.cdf_tables import cdf_bounds
 from pymc_regimes.posterior.fit.components import Predictive, read_laws
 from pymc_regimes.posterior.fit.draws import Draws, Posterior, track
+from pymc_regimes.posterior.fit.gaussian_rows import (
+    draw_gaps,
+    each_series,
+    has_news_after_gap,
+    rows_from,
+    whole_runs,
+)
 from pymc_regimes.posterior.fit.measures import Measure, measure_of
-from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, share_out
+from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, Unseen, share_out
 from pymc_regimes.posterior.new_data.pooled import at_population, pooled_blocks
 from pymc_regimes.trellis import Trellis
 
@@ -120,7 +127,7 @@ class Fit(SeriesFit):
         fit._evaluators, fit._random, fit._fixed = {}, {}, []
         return fit
 
-    def find_regime(self, state: Any) -> int:
+    def find_regime(self, state: Any, argument: str = "state") -> int:
         """Number a regime given by name or number."""
         if isinstance(state, str | int | np.integer) and not isinstance(state, bool):
             if state in self.regime_names:
@@ -128,7 +135,7 @@ class Fit(SeriesFit):
             if not isinstance(state, str) and 0 <= state < self.n_regimes:
                 return int(state)
         raise ValueError(
-            f"state={state!r} is not a regime of {self.name!r}. Its regimes are "
+            f"{argument}={state!r} is not a regime of {self.name!r}. Its regimes are "
             f"{self.regime_names}; give a name, or a number from 0 to {self.n_regimes - 1}."
         )
 
@@ -175,7 +182,11 @@ class Fit(SeriesFit):
         return list(zip(lengths.tolist(), ends.tolist(), strict=True))
 
     def _trellis(self) -> list[Tensor]:
-        return [self.process.init, self.process.weights, self.process.table(self.value)]
+        return [
+            self.process.init,
+            self.process.weights,
+            self.process.table(self.value, in_full=True),
+        ]
 
     def _share_out(self, init: Floats, weights: Floats, table: Floats) -> list[Trellis]:
         labels = self.data.labels
@@ -368,14 +379,83 @@ class Fit(SeriesFit):
         """Draw the regimes given all the data; the padding of a short series gets regime 0."""
         return self.padded([trellis.sample(rng) for trellis in self.trellises(point)], 0)
 
+    def log_likelihoods(self) -> Floats:
+        return np.array([sum(x) for x in self.each_draw(lambda _, x: x.log_likelihood())])
+
+    @cached_property
+    def _form(self) -> LinearForm | None:
+        return self.emission.linear_form(self.process.law_inputs)
+
+    def _form_graph(self) -> list[Tensor]:
+        return [x for x in self._form or () if x is not None]
+
+    def _forms(self, arrays: Sequence[np.ndarray]) -> list[LinearForm]:
+        """Give each series its form, from the values of `_form_graph`."""
+        rest = iter(arrays)
+        form = LinearForm(*(None if x is None else next(rest) for x in self._form or ()))
+        return each_series(form, self.data.labels.shape[:-1])
+
+    @cached_property
+    def _rows(self) -> list[Floats]:
+        return [x.reshape(len(x), -1) for x in self.by_series(self.data.values)]
+
+    @cached_property
+    def _anchors(self) -> dict[bool, list[int]]:
+        """The first rows of each series' last whole lags before the future, and of its first."""
+        runs = [whole_runs(y[: len(y) - self.steps], self.lags) for y in self._rows]
+        firsts = [(x - max(self.lags - 1, 0)).tolist() or [0] for x in runs]
+        return {True: [x[-1] for x in firsts], False: [x[0] for x in firsts]}
+
+    def _needs_smoothing(self, is_recent: bool) -> bool:
+        """Tell whether some value bears on a gap before it or beside it."""
+        if self._form is None:
+            return False
+        pairs = zip(self._rows, self._anchors[is_recent], strict=True)
+        return not is_recent or any(has_news_after_gap(y[first:]) for y, first in pairs)
+
+    def draw_unseen(
+        self, point: Point, rng: Generator, is_recent: bool, n_tries: int = 0
+    ) -> Unseen:
+        if not self._needs_smoothing(is_recent):
+            start, inputs = self._recent if is_recent else (0, self.process.inputs)
+            return Unseen(*self._simulate(point, rng, start, inputs), 0.0)
+        forms, values, paths, log_weight = (
+            self._forms(self._evaluate(self._form_graph, point)),
+            [],
+            [],
+            0.0,
+        )
+        each = zip(forms, self._rows, self._anchors[is_recent], self.trellises(point), strict=True)
+        for form, y, first, trellis in each:
+            form, tries, excess = rows_from(form, first, len(y)), [], []
+            for _ in range(max(n_tries, 1)):
+                states = trellis.sample_states(rng)
+                path = self.layout.regimes[states]
+                found = draw_gaps(form, y[first:], path[first:], rng, n_tries > 0)
+                in_table = trellis.table[np.arange(len(y)), states][first:]
+                tries.append((np.vstack([y[:first], found.values]), path))
+                excess.append((found.terms - in_table)[self.lags :].sum())
+            best = np.argmax(excess + rng.gumbel(size=len(excess)))
+            values.append(tries[best][0])
+            paths.append(tries[best][1])
+            log_weight += np.logaddexp.reduce(excess) - np.log(len(excess))
+        drawn = self.padded(values).reshape(self.data.values.shape)
+        return Unseen(drawn, self.padded(paths, 0).astype(PATH_TYPE), log_weight)
+
     def draw_future(self, point: Point, rng: Generator) -> Drawn:
-        start, inputs = self._recent
+        return self.draw_unseen(point, rng, True)[:2]
+
+    def _simulate(
+        self, point: Point, rng: Generator, start: int, inputs: Sequence[Tensor]
+    ) -> Drawn:
+        """Draw the gaps from a step on, each given the rows before it."""
 
         def simulate(regimes: Tensor, noise: Tensor) -> list[Tensor]:
             resized = self.emission.resize(inputs, noise.type.shape, self.layout.n_regimes)
             given = self.data.values[*[slice(None)] * (noise.ndim - 1), start:]
             return [self.emission.simulate(resized, regimes, pt.constant(given), noise)]
 
+        simulate.__name__ += str(start)
         regimes = self.draw_path(point, rng)[..., start:]
         [values] = self._evaluate(
             simulate, point, regimes, rng.standard_normal(regimes.shape), rng=rng
@@ -402,10 +482,3 @@ class Fit(SeriesFit):
         predicted = self.padded([trellis.predict(log=True) for trellis in trellises], 0.0)
         terms[is_future] = np.logaddexp.reduce(predicted[is_future] + table[is_future], axis=-1)
         return terms
-
-
-def open_regimes(posterior: Posterior, rv: Tensor, **new: Any) -> Fit:
-    """Open a series by its regimes, with its family's own class if that is a kind of `Fit`."""
-    block = rv.owner.op.structure.blocks[1]
-    reader = (block and block.reader()) or Fit
-    return (reader if issubclass(reader, Fit) else Fit)(posterior, rv, **new)

@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from math import prod
-from typing import Any, Self, Unpack
+from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,15 @@ from pymc_regimes.posterior.output.coordinates import label, pad
 Point = Mapping[str, Any]
 #: Drawn values in the shape of the data, and the regimes they came from if the model has any.
 Drawn = tuple[Floats, np.ndarray | None]
+
+
+class Unseen(NamedTuple):
+    """As `Drawn`; ``log_weight`` is what the model gives the draw beyond its `SeriesFit.terms`."""
+
+    values: Floats
+    regimes: np.ndarray | None
+    log_weight: float
+
 
 # Beyond this many cells in all, compiling a graph repays its cost.
 _CELLS_WORTH_COMPILING = 2e8
@@ -75,7 +84,7 @@ class SeriesFit(ABC):
     ) -> None:
         """Take new data, or else a ``window``: a process and its rows, future gaps included."""
         require_new_data(new)
-        self.model = model = posterior.model
+        self._posterior, self.model = posterior, (model := posterior.model)
         self.rv, self.name, self.process = rv, str(rv.name), process_of(rv)
         self.data = self.fitted = self._read_fitted()
         self.draws = posterior.draws(rv, self._variables())
@@ -108,6 +117,12 @@ class SeriesFit(ABC):
         fit.draws = draws
         return fit
 
+    def with_rows(self, process: Any, data: Data, steps: int) -> Self:
+        """Give the same draws for another process and its rows, which end in future steps."""
+        fit = type(self)(self._posterior, self.rv, steps, (process, data))
+        fit.draws, fit.frozen = replace(self.draws), fit.frozen | self.frozen
+        return fit
+
     def with_values(self, values: Mapping[str, np.ndarray]) -> Self:
         """Put other values in place of some variables' draws."""
         kept = {name: values.get(name, x) for name, x in self.draws.values.items()}
@@ -135,6 +150,20 @@ class SeriesFit(ABC):
 
         The result may leave out any number of the steps before.
         """
+
+    @abstractmethod
+    def draw_unseen(
+        self, point: Point, rng: Generator, is_recent: bool, n_tries: int = 0
+    ) -> Unseen:
+        """Draw the values that the data lack, given all that they have.
+
+        If the draw ``is_recent``, gaps that do not bear on the future steps may stay. With
+        ``n_tries`` it is the pick of so many, and is exact once weighted.
+        """
+
+    def log_likelihoods(self) -> Floats:
+        """Add up each draw's one-step terms."""
+        return np.array([np.nansum(terms) for terms in self.terms("one_step")])
 
     @abstractmethod
     def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:

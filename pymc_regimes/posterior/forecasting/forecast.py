@@ -1,18 +1,17 @@
-"""Forecasts: many steps from the end of the sample, or one step from each point of it."""
+"""A predictive law and draws from it."""
 
 from collections.abc import Callable, Iterator
 from copy import copy, deepcopy
 from functools import cached_property
-from typing import Any, Literal, Unpack
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from numpy.random import Generator
 from pymc.util import RandomState, get_random_generator
 
-from pymc_regimes._typing import Bools, Floats, InferenceData, Ints
+from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.inputs import (
     Data,
     Labels,
@@ -20,10 +19,9 @@ from pymc_regimes.inputs import (
     read_like,
     require_between,
     require_choice,
-    require_count,
 )
 from pymc_regimes.posterior.fit.components import Predictive
-from pymc_regimes.posterior.fit.reading import read_fit
+from pymc_regimes.posterior.fit.draws import Draws
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
@@ -35,7 +33,6 @@ from pymc_regimes.posterior.forecasting.outcomes import (
     put_stream,
 )
 from pymc_regimes.posterior.forecasting.scores import HOLDS_SYMBOLS
-from pymc_regimes.posterior.new_data.moving import NewData
 from pymc_regimes.posterior.output.coordinates import label
 from pymc_regimes.posterior.output.pickling import PickledWithModel
 
@@ -78,6 +75,8 @@ class Forecast(PickledWithModel):
         For each step, whether its summaries are exact rather than simulated.
     symbols : list or None
         The values that a series of symbols can take.
+    ess : float
+        Of a scenario: how many of the draws count, by Kish's measure.
 
     Examples
     --------
@@ -117,13 +116,16 @@ class Forecast(PickledWithModel):
     @cached_property
     def _simulated(self) -> tuple[Floats, np.ndarray]:
         """Draw the values and the regimes."""
-        fit, window = self._fit, self._window.cells
+        fit = self._fit
+        return self._gather(fit.draws, fit.draw_future if fit.steps else fit.draw_one_step)
+
+    def _gather(self, draws: Draws, draw: Callable[..., Any]) -> tuple[Floats, np.ndarray]:
+        window = self._window.cells
         # From the end, as a draw may start late.
-        cells = *window[:-1], window[-1] - fit.data.labels.n_steps
-        draw = fit.draw_future if fit.steps else fit.draw_one_step
-        values = fit.draws.allocate(self._shape)
-        states = fit.draws.allocate(self._window.labels.shape, np.int16)
-        for i, point in enumerate(fit.draws.points()):
+        cells = *window[:-1], window[-1] - self._fit.data.labels.n_steps
+        values = draws.allocate(self._shape)
+        states = draws.allocate(self._window.labels.shape, np.int16)
+        for i, point in enumerate(draws.points()):
             drawn, regimes = draw(point, self._rng)
             values[i], states[i] = drawn[cells], 0 if regimes is None else regimes[cells]
         is_padding = ~self._window.labels.inside
@@ -212,6 +214,14 @@ class Forecast(PickledWithModel):
     def integrated_draws(self) -> int:
         """How many posterior draws enter numerical integrals: all, unless the job is huge."""
         return min((law.n_integrated for law, _ in self._laws), default=0)
+
+    def _log_scores(self, actual: Floats) -> Floats:
+        """Give the log density, step by step, of the values that came to pass."""
+        total, count = np.full(self._window.labels.shape, -np.inf), 0
+        for terms in self._terms(actual):
+            own, count = terms[self._window.cells], count + 1
+            total = np.logaddexp(total, np.where(np.isnan(own), 0.0, own))
+        return total - np.log(count)
 
     def _terms(self, actual: Floats) -> Iterator[Floats]:
         """Give each draw's log densities of the values that came to pass."""
@@ -357,14 +367,10 @@ class Forecast(PickledWithModel):
             whole[cells] = self._read_actual(actual)
         elif actual is not None:
             raise ValueError("One-step forecasts are scored on their own data; leave actual out.")
-        total, count = np.full(self._window.labels.shape, -np.inf), 0
-        for terms in self._terms(whole):
-            own, count = terms[cells], count + 1
-            total = np.logaddexp(total, np.where(np.isnan(own), 0.0, own))
         seen = whole[cells]
         scores = self._columns(lambda x: x.scores(seen, prob), lambda x, own: x.scores(seen[own]))
         is_unscored = np.isnan([scores[x] for x in ("crps", "brier") if x in scores]).all(0)
-        log_score = (total - np.log(count))[..., *[None] * len(fit.variable_axis)]
+        log_score = self._log_scores(whole)[..., *[None] * len(fit.variable_axis)]
         return self._table(scores | {"log_score": np.where(is_unscored, np.nan, log_score)})
 
     def _read_actual(self, actual: Any) -> Floats:
@@ -381,105 +387,3 @@ class Forecast(PickledWithModel):
             )
         self._fit.check_data(Data(values, labels), "actual")
         return values
-
-
-def forecast(
-    idata: InferenceData | None = None,
-    steps: int = 1,
-    *,
-    model: pm.Model | None = None,
-    var_name: str | None = None,
-    draws: int | None = None,
-    exact: bool = True,
-    random_seed: RandomState = None,
-    **new: Unpack[NewData],
-) -> Forecast:
-    """Draw the series and its regime beyond the end of the sample.
-
-    The forecast averages over whatever the fit does: parameters, the number of regimes and
-    the choice of predictors. Pass the result of `condition` to forecast from one model.
-
-    Parameters
-    ----------
-    steps : int
-        Future dates are those of ``X`` or ``Z``, or else follow the index's frequency, or
-        weekdays for a trading calendar. After any other irregular index, the steps are
-        labelled by position.
-    draws : int, optional
-        Paths per chain. By default one per posterior draw, or 1,000 without ``idata``. Exact
-        summaries use every posterior draw, whatever this is.
-    exact : bool
-        If false, summaries of the series come from the simulated paths even where its law is
-        known, and so vary with the seed.
-    random_seed : int or numpy.random.Generator, optional
-    **new
-        ``X=``, ``Z=``, ``exposure=``, ``trials=`` and ``data={name: values}`` cover the future
-        steps. With ``later=`` or ``observed=`` the forecast starts after those observations, and
-        the covariates cover them too.
-
-    Returns
-    -------
-    Forecast
-
-    Examples
-    --------
-    >>> growth = pr.datasets.load("us_gnp")["growth"]
-    >>> with pm.Model():
-    ...     P = [[0.75, 0.25], [0.1, 0.9]]
-    ...     y = pr.SwitchingAR("growth", P, [-0.4, 1.2], [0.1], 0.8, observed=growth)
-    ...     outlook = pr.forecast(steps=8, draws=100, random_seed=1)
-    >>> outlook.predictions["growth"].shape
-    (1, 100, 8)
-    >>> str(outlook.summary().index[0].date())
-    '1985-01-01'
-    """
-    fit = read_fit(idata, model, var_name, require_count("steps", steps), **new)
-    return Forecast(fit, steps, draws, random_seed, exact)
-
-
-def one_step_forecasts(
-    idata: InferenceData | None = None,
-    *,
-    model: pm.Model | None = None,
-    var_name: str | None = None,
-    start: Any = None,
-    draws: int | None = None,
-    exact: bool = True,
-    random_seed: RandomState = None,
-    **new: Unpack[NewData],
-) -> Forecast:
-    """Forecast each observation from those before it, without refitting.
-
-    The hidden state is updated as each observation arrives, but the parameters keep the
-    posterior they have. Within the fitted sample that posterior has seen the future.
-
-    Parameters
-    ----------
-    idata, model, var_name, draws, exact, random_seed
-        As for `forecast`.
-    start : label, optional
-        The first time to forecast. By default the first that the fit has not seen, or the
-        very first if there is no new data.
-
-    Returns
-    -------
-    Forecast
-
-    Examples
-    --------
-    >>> with pm.Model():
-    ...     emission = pm.Normal.dist([0, 10], 1)
-    ...     y = pr.HiddenMarkov("y", [[0.9, 0.1], [0.1, 0.9]], emission, observed=[0, 0, 1])
-    ...     ahead = pr.one_step_forecasts(later=[10, 9], random_seed=1)
-    >>> ahead.score()["log_score"].round(1).tolist()
-    [-3.2, -1.5]
-    """
-    fit = read_fit(idata, model, var_name, **new)
-    size = fit.data.labels.n_steps
-    if start is not None:
-        if fit.data.labels.is_ragged:
-            raise ValueError("start needs series that share their times; use later= instead.")
-        size -= fit.data.labels.locate(start, "start", after=True).start
-    elif fit.continues:
-        size = int((fit.data.labels.lengths - fit.fitted.labels.lengths).max()) or size
-    return Forecast(fit, size, draws, random_seed, exact)

@@ -16,6 +16,7 @@ from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.inputs import Data, Labels, last_rows
 from pymc_regimes.posterior.fit.continuous_fit import KalmanFit
+from pymc_regimes.posterior.fit.kim_fit import KimFit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.new_data.covariates import time_axes
@@ -172,8 +173,8 @@ class _ResumedProcess(Process):
 
     seen: Tensor
 
-    def table(self, value: Tensor) -> Tensor:
-        table, size = super().table(value), self.seen.type.shape[-2]
+    def table(self, value: Tensor, in_full: bool = False) -> Tensor:
+        table, size = super().table(value, in_full), self.seen.type.shape[-2]
         return pt.concatenate([self.seen, table[..., size:, :]], -2)
 
 
@@ -189,9 +190,9 @@ class RegimeFilter(GraphFilter):
         shortest = int(fit.data.labels.lengths.min())
         if shortest <= fit.lags:
             raise ValueError(f"A monitor needs more than {fit.lags} rows of each series.")
-        self.reach = fit.lags
-        self.span = min(2 * fit.lags + _GAPS_BRIDGED, shortest) if fit.lags else 1
-        self._carried = fit.emission.carried(fit.process.inputs, fit.value, fit.layout)
+        self.reach = fit.emission.reach
+        self.span = min(fit.lags + self.reach + _GAPS_BRIDGED, shortest) if fit.lags else 1
+        self._carried = fit.emission.carried(fit.process.law_inputs, fit.value, fit.layout)
 
     def _with_carried(self, process: Process) -> Process:
         carried = None
@@ -203,8 +204,12 @@ class RegimeFilter(GraphFilter):
 
     def tables(self, process: Process, value: Tensor, is_resumed: bool) -> list[Tensor]:
         process = self._with_carried(process) if is_resumed else process
-        carried = process.structure.emission.carried(process.inputs, value, self.fit.layout)
-        return [process.weights, process.table(value), *([] if carried is None else [carried])]
+        carried = process.structure.emission.carried(process.law_inputs, value, self.fit.layout)
+        return [
+            process.weights,
+            process.table(value, in_full=True),
+            *([] if carried is None else [carried]),
+        ]
 
     def carried(self, tables: Sequence[Floats]) -> State:
         return {} if self._carried is None else {_CARRIED: tables[2]}
@@ -255,19 +260,43 @@ class RegimeFilter(GraphFilter):
         process = _ResumedProcess(**vars(replace(process, init=start)), seen=table)
         if "carried" in state:
             unknowns = {**unknowns, _CARRIED: state["carried"][:, :, 0]}
-        elif self.reach:
+        elif self.fit.lags:
             self._require_lags(data)
         return process, data, {name: self.by_batch(x) for name, x in unknowns.items()}
 
     def _require_lags(self, data: Data) -> None:
         rows = data.values.reshape(self.n_series, data.labels.n_steps, -1)[:, : self.span]
         is_whole = ~np.isnan(rows).any(-1)
-        runs = np.lib.stride_tricks.sliding_window_view(is_whole, self.reach, -1)
+        runs = np.lib.stride_tricks.sliding_window_view(is_whole, self.fit.lags, -1)
         if not runs.all(-1).any(-1).all():
             raise ValueError(
-                f"A forecast needs {self.reach} row(s) in succession without a gap, among the last "
-                f"{self.span}. Give the monitor more rows, or use pr.forecast with later=."
+                f"A forecast needs {self.fit.lags} row(s) in succession without a gap, among the "
+                f"last {self.span}. Give the monitor more rows, or use pr.forecast with later=."
             )
+
+
+@filter_of.register(KimFit)
+class KimFilter(RegimeFilter):
+    """Also reads the continuous state from what the emission carries."""
+
+    fit: KimFit
+
+    def moments(self, state: State) -> tuple[Floats, Floats]:
+        layout, carried, shown = (
+            self.fit.layout,
+            state["carried"][:, :, -1],
+            self.fit.emission.n_shown,
+        )
+        m = self.fit.emission.linear_form(self.fit.process.inputs).A.type.shape[-1]
+        bounds = layout.n_states + layout.n_regimes * np.array([0, m, m * (m + 1)])
+        means, covs = (
+            x.reshape(*x.shape[:2], layout.n_regimes, -1)
+            for x in np.split(carried, bounds, -1)[1:3]
+        )
+        weights = layout.by_regime(np.exp(state["filtered"]))[..., None]
+        mean = (weights * means).sum(2)
+        variance = (weights * (covs[..., :: m + 1] + (means - mean[:, :, None]) ** 2)).sum(2)
+        return mean[..., :shown], variance[..., :shown]
 
 
 def _shifted(rows: Floats, new: Floats) -> Floats:

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 from pymc.util import RandomState
 
-from pymc_regimes._typing import Floats, InferenceData, Tensor
+from pymc_regimes._typing import Bools, Floats, InferenceData, Tensor
 from pymc_regimes.inputs import (
     TABLES,
     Coded,
@@ -18,15 +18,20 @@ from pymc_regimes.inputs import (
     Labels,
     Recent,
     as_rows,
+    extended_by,
+    is_positions,
+    one_column,
     require_count,
     split_key,
     with_times,
 )
 from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.finding import ANY_SERIES
-from pymc_regimes.posterior.fit.reading import find_fit, open_fit, read_fit, read_regimes
+from pymc_regimes.posterior.fit.opening import open_fit
+from pymc_regimes.posterior.fit.reading import find_fit, read_fit, read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
+from pymc_regimes.posterior.forecasting.ahead import forecast_of
 from pymc_regimes.posterior.forecasting.forecast import Forecast
 from pymc_regimes.posterior.monitoring.filters import State, filter_of
 from pymc_regimes.posterior.monitoring.monitor import Monitor, Standing
@@ -38,11 +43,22 @@ _OBSERVED = ""  # among the recent arrays, whose other names are those of data v
 _LOG_WEIGHT = "log weight"
 
 
+def _has_times(rows: Data) -> bool:
+    return not all(map(is_positions, rows.labels.times))
+
+
+def _is_gap(rows: Continued) -> Bools:
+    new = rows.arrays[_OBSERVED][:, rows.before.size :]
+    return np.asarray(np.isnan(new).reshape(*new.shape[:2], -1).all(-1))
+
+
 class FitMonitor(Monitor):
     """Follows a fit's series, with its draws at equal weights."""
 
     def __init__(self, idata: InferenceData | None, fit: SeriesFit) -> None:
         self.idata, self.model, self._fit, self._filter = idata, fit.model, fit, filter_of(fit)
+        call = fit.rv.owner.op.history.call
+        self._column = getattr(call and call.arguments["observed"], "name", None)
         tables = fit.process.predictors.items()
         self._arguments = {name: split_key(key)[0] for key, (name, _) in tables}
         self._coded: dict[str, Coded] = {
@@ -99,10 +115,19 @@ class FitMonitor(Monitor):
     def _read(self, y: Any, time: Any, new: Mapping[str, Any]) -> Continued:
         fit, labels = self._fit, self._standing.recent.labels
         old = Data(fit.data.values, labels)
+        y = one_column(y, labels, self._column) if fit.data.values.ndim == 1 else y
         later, is_shuffled = read_later(as_rows(y, fit.process.event_ndim, labels), old, "y")
-        fit.check_data(later, "y")
+        fit.check_data(later := with_times(later, time), "y")
+        if not new and later.is_gap.all():  # gaps need no X, and whatever they do need is asked for
+            longer = extended_by(labels, later.labels.n_steps, {"y": later.labels})
+            blank = dict.fromkeys(self._standing.recent.arrays, np.nan)
+            return self._standing.recent.followed_by(longer, blank, _has_times(later))
         new = self._as_one_step(new) if later.labels.n_steps == 1 else new
-        return self._continued((with_times(later, time), is_shuffled), 0, new)
+        rows = self._continued((later, is_shuffled), 0, new)
+        for name, table in self._coded.items():  # a later row may lag it
+            rows.require(rows.arrays[name], ~_is_gap(rows), table.argument)
+        rows.warn_of_wild(_OBSERVED)
+        return rows
 
     def _as_one_step(self, new: Mapping[str, Any]) -> dict[str, Any]:
         """Give covariates that hold a single step's values an axis of time."""
@@ -123,7 +148,7 @@ class FitMonitor(Monitor):
             raise TypeError(f"A monitor takes no {argument}=. Give new rows to its update method.")
         fit, recent, later = self._fit, self._standing.recent, read[0]
         axes, arrays = self._filter.axes, dict[str, Any]()
-        rows = read_new_rows(fit.model, fit.process, axes, recent.labels, read, steps, new)
+        rows = read_new_rows(fit.model, fit.process, axes, recent.labels, read, steps, new, "y")
         for x in rows.others:
             raise ValueError(
                 f"data has {x.name!r}, which does not follow time, and so cannot change in a "
@@ -136,9 +161,9 @@ class FitMonitor(Monitor):
             values = self._for_each_series(values, covariate.by_series)
             arrays[x.name] = values.reshape(*values.shape[:2], *recent.arrays[x.name].shape[2:])
         arrays[_OBSERVED] = np.nan if steps else self._for_each_series(later.values, True)
-        return recent.followed_by(rows.labels, arrays)
+        return recent.followed_by(rows.labels, arrays, _has_times(later))
 
-    def _covariates(self, rows: Continued) -> dict[Tensor, Floats]:
+    def _covariates(self, rows: Continued, is_emitted: Bools) -> dict[Tensor, Floats]:
         """Give each data variable's (series, row, ...) values, coded and checked."""
         found = {}
         for x in self._filter.axes:
@@ -146,7 +171,7 @@ class FitMonitor(Monitor):
             if (table := self._coded.get(x.name)) is not None:
                 values = rows.coded(x.name, table.coding, table.argument, table.starts)
             is_for_gaps_too = argument is None or TABLES[argument].drives_moves
-            is_needed = rows.is_step if is_for_gaps_too else rows.is_given
+            is_needed = rows.is_step if is_for_gaps_too else is_emitted
             rows.require(values, is_needed, argument or f"data[{x.name!r}]")
             if not self._is_by_series(x) and np.ptp(rows.counts):
                 raise ValueError(
@@ -161,7 +186,11 @@ class FitMonitor(Monitor):
         return np.moveaxis(values[0], 0, self._filter.axes[x])
 
     def _advance(self, rows: Continued) -> tuple[State, Floats]:
-        state, own, covariates = self._standing.state, self._filter, self._covariates(rows)
+        state, own, covariates = (
+            self._standing.state,
+            self._filter,
+            self._covariates(rows, ~_is_gap(rows)),
+        )
         y, is_step = rows.arrays[_OBSERVED], rows.is_step
         table = np.full((*is_step.shape, len(self._columns) + 1), np.nan)
         for step, is_moving in enumerate(is_step.T):
@@ -234,6 +263,8 @@ class FitMonitor(Monitor):
         *,
         draws: int | None = None,
         exact: bool = True,
+        given: Any = None,
+        regimes: Any = None,
         random_seed: RandomState = None,
         **new: Any,
     ) -> Forecast:
@@ -243,16 +274,16 @@ class FitMonitor(Monitor):
         rows = self._continued(nothing, require_count("steps", steps), new)
         if not rows.is_given.all():
             raise ValueError("The covariates of the forecast skip a step. Give a row for each.")
-        window, covariates = slice(-own.span - steps, None), self._covariates(rows)
+        window, covariates = slice(-own.span - steps, None), self._covariates(rows, rows.is_step)
         arrays = {x: held.get_value() for x, held in fit.frozen.items()}
         arrays |= {x: self._as_variable(x, values[:, window]) for x, values in covariates.items()}
         labels = rows.labels.tail(own.span + steps)
         process = fit.process.moved_to(with_data(fit.process.tensors, arrays), labels, None)
         data = self._as_data(rows.arrays[_OBSERVED], labels)
         process, data, unknowns = own.resumed(state, process, data)
-        ahead = type(fit)(Posterior(self.idata, self.model), fit.rv, steps, (process, data))
+        ahead = fit.with_rows(process, data, steps)
         ahead.draws = replace(fit.draws, values=fit.draws.values | unknowns)
-        outlook = Forecast(ahead, steps, draws, random_seed, exact)
+        outlook = forecast_of(ahead, draws, random_seed, exact, given, regimes)
         shown = rows.labels.tail(int(rows.labels.lengths.min()))
         past = fit.decoded(self._as_data(rows.arrays[_OBSERVED], shown).values)
         outlook.history = label(past, fit.name, shown, {}, fit.variable_axis)

@@ -128,11 +128,12 @@ def read_new_rows(
     read: tuple[Data, bool],
     steps: int,
     new: NewData,
+    argument: str = "later",
 ) -> NewRows:
     """Time the rows after the ``old``, and read their covariates; ``read`` is `read_later`'s."""
     later, is_shuffled = read
     n_rows = later.labels.n_steps + steps
-    seen = extended_by(old, later.labels.n_steps, {"later": later.labels})
+    seen = extended_by(old, later.labels.n_steps, {argument: later.labels})
     timed, arrays = read_covariates(model, process, old, later.labels, steps, new, axes)
     for covariate in timed.values():
         if isinstance(covariate.table, Predictors) and covariate.coded is None:
@@ -146,7 +147,7 @@ def read_new_rows(
         index, kept = later.labels.time_of(0), seen.time_of(0)[-later.labels.n_steps :]
         if later.labels.rows and is_row_numbers(index) and not index.equals(kept):
             raise ValueError(
-                "The index of later runs backwards, and may be mere row numbers. Use "
+                f"The index of {argument} runs backwards, and may be mere row numbers. Use "
                 ".sort_index(), or .reset_index(drop=True) if the rows are in time order."
             )
     else:
@@ -155,7 +156,7 @@ def read_new_rows(
     arranged = {
         x: (y, y.arranged(rows, later.labels, is_strict=is_labelled)) for x, y in timed.items()
     }
-    return NewRows(labels, arranged, arrays, "later" if is_labelled else next(iter(sources), ""))
+    return NewRows(labels, arranged, arrays, argument if is_labelled else next(iter(sources), ""))
 
 
 def continuation(

@@ -13,7 +13,8 @@ from pymc_regimes.blocks.contract import OWN_STATISTICS
 from pymc_regimes.blocks.ordering import Key, choose_key, moment_values, on_a_line, rising_order
 from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.finding import sharing_chain
-from pymc_regimes.posterior.fit.regime_fit import Fit, open_regimes
+from pymc_regimes.posterior.fit.opening import open_regimes
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.coefficients import regime_coefficients
 from pymc_regimes.posterior.states.moments import regime_moments
 

@@ -26,6 +26,7 @@ _N_PROBES = 100
 _MOMENTS: dict[Any, Callable[..., tuple[Tensor, Tensor]]] = {
     pm.Normal: lambda mu, sd: (mu, sd**2),
     pm.MvNormal: lambda mu, cov: (mu, pt.diagonal(cov, 0, -2, -1)),
+    pm.MvStudentT: lambda nu, mu, scale: (mu, pt.diagonal(scale, 0, -2, -1)),
     pm.StudentT: lambda nu, mu, scale: (mu, scale**2),
     pm.Laplace: lambda mu, b: (mu, 2 * b**2),
     pm.AsymmetricLaplace: lambda b, kappa, mu: (mu, (kappa**2 + kappa**-2) / b**2),

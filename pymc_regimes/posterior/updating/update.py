@@ -18,7 +18,8 @@ from pymc_regimes._typing import Floats, InferenceData, Ints
 from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.finding import ANY_SERIES
-from pymc_regimes.posterior.fit.reading import find_fit, open_fit
+from pymc_regimes.posterior.fit.opening import open_fit
+from pymc_regimes.posterior.fit.reading import find_fit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.new_data.moving import require_new_data

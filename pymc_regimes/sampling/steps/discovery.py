@@ -112,7 +112,7 @@ def find_groups(model: pm.Model) -> list[Group]:
         for rv, emission in zip(group.likelihoods, group.emissions, strict=True):
             # An emission outside our hands may use the chain's or another block's variables.
             if not group.is_conjugate(emission):
-                in_emission = {x.name for x in parents(model, Process.of(rv).inputs)}
+                in_emission = {x.name for x in parents(model, Process.of(rv).law_inputs)}
                 for name in own & in_emission - set(
                     emission.variables.values() if emission else ()
                 ):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_regimes._typing import Floats
+from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.inputs import (
     EXPOSURE,
     TABLES,
@@ -21,6 +21,8 @@ from pymc_regimes.inputs import (
     arrange,
     as_rows,
     extended_by,
+    is_positions,
+    one_column,
     repeated_over_time,
     require_count,
     spacing_of,
@@ -63,6 +65,8 @@ class BreakMonitor(Monitor):
     _family: Family
     _predictors: Sequence[str]
     _follows_dates: bool
+    _column: str | None
+    _n_sampled: Ints
     _tables: dict[str, _Table]
     _watches: list[Watch]
     _standing: Standing
@@ -84,14 +88,28 @@ class BreakMonitor(Monitor):
         reach = max((x.coding.reach for x in tables.values()), default=0)
         standing = Standing(Recent.of(panel.labels, arrays, lags + reach), state)
         family = analyses[0].settings.family
-        return cls(family, panel.predictors, panel.follows_dates, tables, watches, standing)
+        column = None if panel.name == "y" else panel.name
+        settings: Any = (
+            family,
+            panel.predictors,
+            panel.follows_dates,
+            column,
+            standing.recent.lengths,
+        )
+        return cls(*settings, tables, watches, standing)
 
     def as_data(self) -> dict[str, Any]:
         """Give it as values that a file can hold."""
         tables = {key: vars(x) | {"coding": vars(x.coding)} for key, x in self._tables.items()}
         state = [[x._asdict() for x in models] for models in self._standing.state]
         return {
-            "settings": [self._family, self._predictors, self._follows_dates],
+            "settings": [
+                self._family,
+                self._predictors,
+                self._follows_dates,
+                self._column,
+                self._n_sampled,
+            ],
             "tables": tables,
             "watches": [x.as_data() for x in self._watches],
             "standing": self._standing._replace(state=state).as_data(),
@@ -102,12 +120,11 @@ class BreakMonitor(Monitor):
         given, standing = data["tables"].items(), Standing.from_data(data["standing"])
         tables = {key: _Table(**x | {"coding": Coding(**x["coding"])}) for key, x in given}
         state = [[Starts(**x) for x in models] for models in standing.state]
-        family, predictors, follows_dates = data["settings"]
         watches, standing = (
             list(map(Watch.from_data, data["watches"])),
             standing._replace(state=state),
         )
-        return cls(family, predictors, follows_dates, tables, watches, standing)
+        return cls(*data["settings"], tables, watches, standing)
 
     def _read(self, y: Any, time: Any, new: Mapping[str, Any]) -> Continued:
         recent, old = self._standing.recent, self._standing.recent.labels
@@ -115,20 +132,23 @@ class BreakMonitor(Monitor):
             raise TypeError(
                 f"find_breaks was given no table {argument}, so its monitor takes none."
             )
+        y = one_column(y, old, self._column) if len(old.shape) == 1 else y
         later, is_shuffled = read_later(as_rows(y, 0, old), Data(np.empty(old.shape), old), "y")
         require_values(later, self._family)
         later, n_rows = with_times(later, time), later.labels.n_steps
-        labels = extended_by(old, n_rows, {"later": later.labels})
-        if self._follows_dates and recent.longest_step is not None and not later.labels.times:
+        labels = extended_by(old, n_rows, {"y": later.labels})
+        has_times = not all(map(is_positions, later.labels.times))
+        if self._follows_dates and recent.steps is not None and not has_times:
             raise ValueError('With spacing="dates" and uneven times, give time= for the new rows.')
-        shape, arrays = (len(recent.lengths), n_rows), {}
-        for argument in self._tables:
+        shape, arrays = (
+            (len(recent.lengths), n_rows),
+            dict[str, Any].fromkeys(recent.arrays, np.nan),
+        )
+        for argument in self._tables if new or not later.is_gap.all() else ():
             values = self._read_table(argument, new.get(argument), later.labels, is_shuffled)
             later = _KINDS[argument].with_gaps(later, values, "y")
             arrays[argument] = np.broadcast_to(values, (*shape, values.shape[-1]))
-        return recent.followed_by(
-            labels, arrays | {"y": later.values.reshape(shape), "time": np.nan}
-        )
+        return recent.followed_by(labels, arrays | {"y": later.values.reshape(shape)}, has_times)
 
     def _read_table(self, argument: str, given: Any, rows: Labels, is_shuffled: bool) -> Floats:
         coding, kind = self._tables[argument].coding, _KINDS[argument]
@@ -180,7 +200,10 @@ class BreakMonitor(Monitor):
             n_seen = int(rows.before.lengths[n])
             steps = self._watches[n].follow(state[n], data, rows.before.size, n_seen)
             for step, (state[n], score) in enumerate(steps):
-                table[n, step] = chance_since(state[n], n_seen + step + 1 - _WITHIN), score
+                table[n, step] = (
+                    chance_since(state[n], self._first_counted(n, n_seen + step + 1)),
+                    score,
+                )
             if not np.isfinite([x.log_total for x in state[n]]).all():
                 raise ValueError(
                     f"y has no density under the model by {rows.place(n, step)}. Correct the "
@@ -203,12 +226,20 @@ class BreakMonitor(Monitor):
             index = pd.RangeIndex(size - 1, -1, -1, name="rows ago")
         return self._along(chances, index, "probability")
 
-    def changed(self, within: int = _WITHIN) -> Any:
-        """Give the probability that a new segment started at one of the last ``within`` rows."""
-        within, (recent, state, *_) = require_count("within", within), self._standing
-        pairs = zip(state, recent.lengths.tolist(), strict=True)
-        return self._by_series([chance_since(x, stop - within) for x, stop in pairs], "changed")
+    def _first_counted(self, series: int, stop: int, within: int | None = None) -> int:
+        if within is None:
+            return max(stop - _WITHIN, int(self._n_sampled[series]))
+        return stop - require_count("within", within)
+
+    def changed(self, within: int | None = None) -> Any:
+        """Give the probability that a new segment started at one of the last ``within`` rows.
+
+        By default those are the last 50, but none of the sample's, whose breaks are no news.
+        """
+        recent, state, *_ = self._standing
+        firsts = [self._first_counted(*x, within) for x in enumerate(recent.lengths.tolist())]
+        return self._by_series(list(map(chance_since, state, firsts)), "changed")
 
     def _notes(self) -> list[str]:
         chances = np.round(self.changed(), 3)
-        return [f"Probability of a break in the last {_WITHIN} rows:", str(chances)]
+        return ["Probability of a recent break:", str(chances)]
