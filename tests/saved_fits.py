@@ -135,6 +135,10 @@ def write(folder, kinds=KINDS):
 MONITORED = "hamilton", "garch", "factor", "state_space", "breaks"
 
 
+def new_rows(kind, values):
+    return np.outer(values, [1, 2]) if kind == "factor" else values
+
+
 def start_monitor(kind, folder):
     """Start a monitor of a fit that a folder holds, or of the same series' breaks."""
     if kind == "breaks":
@@ -142,7 +146,7 @@ def start_monitor(kind, folder):
     else:
         model, fit = pr.load(Path(folder, "with_model", f"{kind}.nc"), model=build(kind))
         live = pr.monitor(fit, model=model)
-    live.update([1.0, np.nan, 0.5])
+    live.update(new_rows(kind, [1.0, np.nan, 0.5]))
     return live
 
 

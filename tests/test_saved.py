@@ -65,7 +65,8 @@ def test_saved_monitors_go_on_as_new_ones_do(kind):
     model = build(kind) if kind in saved_fits.BY_HAND else None
     loaded = pr.load(SAVED / "v1" / "monitors" / f"{kind}.nc", model=model)
     fresh = saved_fits.start_monitor(kind, SAVED / "v1")
-    np.testing.assert_allclose(loaded.update([2.0, 1.0]), fresh.update([2.0, 1.0]), atol=1e-7)
+    rows = saved_fits.new_rows(kind, [2.0, 1.0])
+    np.testing.assert_allclose(loaded.update(rows), fresh.update(rows), atol=1e-7)
     assert loaded.time == fresh.time
 
 

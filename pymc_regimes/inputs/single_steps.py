@@ -60,8 +60,9 @@ def as_rows(given: Any, n_axes: int, like: Labels) -> Any:
     if _is_one_value(given) and pd.isna(given):
         width = [len(like.columns)] if n_axes and like.columns is not None else [1] * n_axes
         return np.full((*batch, 1, *width), np.nan)
-    is_by_series = isinstance(given, pd.DataFrame) and like.series is not None and n_axes
-    if is_by_series and set(given.index) == set(like.series) and not is_positions(given.index):
+    series = [] if like.series is None else list(like.series)
+    is_by_series = isinstance(given, pd.DataFrame) and series and n_axes
+    if is_by_series and set(given.index) == set(series) and not is_positions(given.index):
         given = {name: row.rename(None) for name, row in given.iterrows()}
     if (n_axes or batch) and not (n_axes and batch):
         record = as_record(given, like, like.columns if n_axes else like.series)

@@ -124,8 +124,9 @@ def _kim(op: Kim, **kwargs: Any) -> Any:
         return found, (arrays, found)
 
     def backward(kept: Any, cotangents: Any) -> Any:
-        found = gradients(*op.gradient_inputs(*kept, cotangents[0]))
-        return *found, *[None] * (len(kept[0]) - len(found))
+        inputs, outputs = kept
+        found = gradients(*op.gradient_inputs(inputs, outputs, cotangents[0]))
+        return *found, *[None] * (len(inputs) - len(found))
 
     function.defvjp(forward, backward)
     return function

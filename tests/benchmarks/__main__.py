@@ -17,6 +17,7 @@ SECTIONS = {
     "laws": "laws.run",
     "var": "var.run",
     "garch": "garch.run",
+    "factor": "factor.run",
     "first_run": "first_run.run",
     "mixing": "mixing.run",
     "results": "results.run",

@@ -74,7 +74,8 @@ class CommonFactor(Filtered):
         A = pt.specify_shape(A, (None, m, m))
         system = (pt.atleast_Nd(y, n=4) for y in (A, c, Q, C, d, R, mean, cov))
         log_shares = pt.log(pt.concatenate([x.shares] * n_regimes))
-        return LinearForm(*system, log_shares, x.own_rho if self.lags else None)
+        own = x.own_rho if self.lags else None
+        return LinearForm(*system)._replace(log_shares=log_shares, own=own)
 
     @staticmethod
     def _levels(x: FactorInputs) -> Tensor:

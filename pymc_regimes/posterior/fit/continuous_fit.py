@@ -152,7 +152,8 @@ class KalmanFit(ContinuousFit):
             )
             R, zeros = noise @ R @ noise.T, np.zeros((1, y.shape[1], 1))
             matrices = state @ A @ state.T, 0 * state[None, :, :1], state @ Q @ state.T + R
-            form = (x[:, None] for x in (*matrices, C @ state.T + noise.T, zeros, zeros))
-            start = state @ mean[:, None], state @ cov @ state.T + R[0]
-            parts.append(condition(LinearForm(*form, *start), y, np.zeros(len(y), int), rng).values)
+            form = LinearForm(
+                *(x[:, None] for x in (*matrices, C @ state.T + noise.T, zeros, zeros))
+            )._replace(mean=state @ mean[:, None], cov=state @ cov @ state.T + R[0])
+            parts.append(condition(form, y, np.zeros(len(y), int), rng).values)
         return Unseen(self._as_data(parts), None, 0.0)

@@ -12,12 +12,16 @@ from pymc_regimes.posterior.fit.series_fit import share_out
 
 _ROUNDS_OF_SCALES = 8
 
+_SYSTEM = "A", "c", "Q", "C", "d", "R"
+
 
 def each_series(form: LinearForm, batch: tuple[int, ...]) -> list[LinearForm]:
     """Split a form of arrays by series."""
-    shared = [x if x is None else share_out(x, 4, batch) for x in form[:8]]
+    given = {name: getattr(form, name) for name in (*_SYSTEM, "mean", "cov")}
+    shared = {name: share_out(x, 4, batch) for name, x in given.items() if x is not None}
     return [
-        LinearForm(*(x and x[n] for x in shared), *form[8:]) for n in range(int(np.prod(batch)))
+        form._replace(**{name: x[n] for name, x in shared.items()})
+        for n in range(int(np.prod(batch)))
     ]
 
 
@@ -46,7 +50,8 @@ class Conditioned(NamedTuple):
 
 def rows_from(form: LinearForm, first: int, stop: int) -> LinearForm:
     """Cut a series' form to some rows."""
-    return LinearForm(*(x if len(x) == 1 else x[first:stop] for x in form[:6]), *form[6:])
+    system = {name: getattr(form, name) for name in _SYSTEM}
+    return form._replace(**{name: x[first:stop] for name, x in system.items() if len(x) > 1})
 
 
 def condition(

@@ -234,8 +234,8 @@ class KimFit(Fit, ContinuousFit):
         values, paths, excess = [], [], 0.0
         for run in self._runs(point):  # the filter has seen every row, so its first try will do
             (regimes, components, densities), y = self._components(run, rng), run.history[..., 0]
-            starts = whole_runs(y[: len(y) - self.steps], self.emission.lags) if is_recent else []
-            first = starts[-1] if len(starts) else 0
+            starts = whole_runs(y[: len(y) - self.steps], self.emission.lags)
+            first = starts[-1] if is_recent and len(starts) else 0
             moments = {"mean": run.found.means, "cov": run.found.covs}
             form = run.form._replace(
                 **{key: x[first, regimes[first]] for key, x in moments.items()}

@@ -169,7 +169,8 @@ class Scenario(Forecast):
             rows = np.flatnonzero(self._weights)
             each = fit.with_draws(fit.draws.chosen(rows)).each_draw(lambda _, x: x.smooth())
             pairs = zip(self._weights[rows], each, strict=True)
-            values = fit.by_regime(sum(weight * fit.padded(x)[window.cells] for weight, x in pairs))
+            total = sum(weight * fit.padded(x)[window.cells] for weight, x in pairs)
+            values = fit.by_regime(np.asarray(total))
         else:
             values = (self._simulated[1][..., None] == np.arange(fit.n_regimes)).mean(0)
         return label(values, "probability", window.labels, {}, {"state": fit.regime_names})

@@ -89,14 +89,10 @@ class BreakMonitor(Monitor):
         standing = Standing(Recent.of(panel.labels, arrays, lags + reach), state)
         family = analyses[0].settings.family
         column = None if panel.name == "y" else panel.name
-        settings: Any = (
-            family,
-            panel.predictors,
-            panel.follows_dates,
-            column,
-            standing.recent.lengths,
+        predictors, lengths = panel.predictors, standing.recent.lengths
+        return cls(
+            family, predictors, panel.follows_dates, column, lengths, tables, watches, standing
         )
-        return cls(*settings, tables, watches, standing)
 
     def as_data(self) -> dict[str, Any]:
         """Give it as values that a file can hold."""
@@ -120,11 +116,10 @@ class BreakMonitor(Monitor):
         given, standing = data["tables"].items(), Standing.from_data(data["standing"])
         tables = {key: _Table(**x | {"coding": Coding(**x["coding"])}) for key, x in given}
         state = [[Starts(**x) for x in models] for models in standing.state]
-        watches, standing = (
-            list(map(Watch.from_data, data["watches"])),
-            standing._replace(state=state),
-        )
-        return cls(*data["settings"], tables, watches, standing)
+        watches = list(map(Watch.from_data, data["watches"]))
+        family, predictors, follows_dates, column, lengths = data["settings"]
+        standing = standing._replace(state=state)
+        return cls(family, predictors, follows_dates, column, lengths, tables, watches, standing)
 
     def _read(self, y: Any, time: Any, new: Mapping[str, Any]) -> Continued:
         recent, old = self._standing.recent, self._standing.recent.labels
@@ -140,10 +135,8 @@ class BreakMonitor(Monitor):
         has_times = not all(map(is_positions, later.labels.times))
         if self._follows_dates and recent.steps is not None and not has_times:
             raise ValueError('With spacing="dates" and uneven times, give time= for the new rows.')
-        shape, arrays = (
-            (len(recent.lengths), n_rows),
-            dict[str, Any].fromkeys(recent.arrays, np.nan),
-        )
+        shape = len(recent.lengths), n_rows
+        arrays: dict[str, Any] = dict.fromkeys(recent.arrays, np.nan)
         for argument in self._tables if new or not later.is_gap.all() else ():
             values = self._read_table(argument, new.get(argument), later.labels, is_shuffled)
             later = _KINDS[argument].with_gaps(later, values, "y")
