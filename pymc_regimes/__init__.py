@@ -35,6 +35,7 @@ Arguments after the fit:
 
 from pymc_regimes import datasets
 from pymc_regimes.chains.breaks import BreakChain
+from pymc_regimes.chains.continuous import ContinuousChain
 from pymc_regimes.chains.dirichlet import DirichletChain
 from pymc_regimes.chains.duration import DurationChain
 from pymc_regimes.chains.logit import LogitChain, PolyaGammaLogit
@@ -74,6 +75,7 @@ from pymc_regimes.plots.breaks import plot_breaks
 from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences, plot_runs
 from pymc_regimes.plots.forecasts import plot_forecast, plot_residuals
 from pymc_regimes.plots.models import plot_inclusion, plot_n_states, plot_transitions
+from pymc_regimes.plots.passage import plot_passage
 from pymc_regimes.plots.regimes import plot_regimes
 from pymc_regimes.plots.responses import plot_impulse_responses
 from pymc_regimes.plots.risk import plot_exceedances, plot_volatility
@@ -102,6 +104,7 @@ from pymc_regimes.posterior.forecasting.scores import crps
 from pymc_regimes.posterior.monitoring.monitor import Monitor
 from pymc_regimes.posterior.output.netcdf import to_netcdf
 from pymc_regimes.posterior.states.estimates import state_estimates
+from pymc_regimes.posterior.states.passage import passage_probabilities
 from pymc_regimes.posterior.states.probabilities import sample_states, state_probabilities, viterbi
 from pymc_regimes.posterior.states.relabel import relabel
 from pymc_regimes.posterior.states.transitions import (
@@ -123,6 +126,7 @@ __all__ = [
     "CategoricalPrior",
     "Chain",
     "ChangePoints",
+    "ContinuousChain",
     "ConvergenceWarning",
     "DirichletChain",
     "DurationChain",
@@ -185,6 +189,7 @@ __all__ = [
     "monitor",
     "one_step_forecasts",
     "panel",
+    "passage_probabilities",
     "plot_autocorrelation",
     "plot_breaks",
     "plot_changepoints",
@@ -194,6 +199,7 @@ __all__ = [
     "plot_inclusion",
     "plot_n_states",
     "plot_occurrences",
+    "plot_passage",
     "plot_quantiles",
     "plot_regimes",
     "plot_residuals",

@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_regimes._graph import recipe
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.ordering import LOWER, MEAN, SIGMA, UPPER, Key, moment_values
+from pymc_regimes.blocks.pattern import Pattern
 from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout
 from pymc_regimes.blocks.specification import COMPILED_PRIORS, Parameter, as_json
 
@@ -32,6 +33,7 @@ class Observed:
     y: Floats
     lengths: Ints
     observed: Floats  # as given, for building lags
+    known: Ints | None = None  # the regimes, or -1
 
 
 @dataclass(frozen=True)
@@ -148,6 +150,7 @@ class Block:
     order : of a chain: what rises with the regime's number, if the user has said
     linear : its linear predictor, if it has one
     pool : what varies by series, if anything does
+    pattern : of a chain: its start and its allowed moves, if the user could say
     label : says in a summary which of several submodels it is
     slot_dims : its dimensions that grow with the regimes, and how many entries fewer each has
     """
@@ -159,6 +162,7 @@ class Block:
     order: str | None = field(default=None, kw_only=True)
     linear: "Linear | None" = field(default=None, kw_only=True)
     pool: Pool | None = field(default=None, kw_only=True)
+    pattern: Pattern | None = field(default=None, kw_only=True)
     label: str = field(default="", kw_only=True)
     slot_dims: Mapping[str, int] = field(default_factory=dict, kw_only=True)
 
@@ -218,7 +222,7 @@ class Block:
     @property
     def fingerprint(self) -> str:
         """Say what its variables mean, where their names and shapes do not. Fits record it."""
-        return ""
+        return str(self.pattern or "")
 
     @property
     def uses_chain(self) -> bool:
@@ -227,8 +231,13 @@ class Block:
 
     @property
     def is_exchangeable(self) -> bool:
-        """Whether the prior is the same under every numbering of the regimes."""
-        return True
+        """Whether the prior is the same under every numbering, or under some `symmetries`."""
+        return self.pattern is None or self.pattern.has_symmetries
+
+    @property
+    def symmetries(self) -> Ints | None:
+        """Of a chain: the only numberings that keep its `pattern`, if that rules any out."""
+        return self.pattern.symmetries if self.pattern else None
 
     @property
     def features(self) -> list[str]:

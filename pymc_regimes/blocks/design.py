@@ -35,7 +35,7 @@ class LinearBlock(Block):
 
     @property
     def is_exchangeable(self) -> bool:
-        return self.linear.by_regime is None
+        return self.linear.by_regime is None and super().is_exchangeable
 
     @property
     def selection(self) -> Selection | None:
@@ -46,7 +46,7 @@ class LinearBlock(Block):
 
     @property
     def fingerprint(self) -> str:
-        return lag_fingerprint(self.linear.lags)
+        return lag_fingerprint(self.linear.lags) + super().fingerprint
 
     @property
     def work(self) -> int:

@@ -59,6 +59,9 @@ def make_process(
     n_states = layout.n_states * layout.n_regimes**emission.memory
     lags = f" and {emission.memory} lags" if emission.memory else ""
     check_size(n_states, n_points, f"A model with {layout.n_regimes} regimes{lags}")
+    if chain.clock:
+        _require_no_steps(emission)
+        details["clock"] = chain.clock.with_known(details.get("known"))
     if emission.memory and layout.n_regimes > 1:
         layout, starts, base_edges = add_memory(layout, emission.memory)
         if chain.block and chain.block.pool:  # zeros would fix the number of series
@@ -69,7 +72,16 @@ def make_process(
     details["is_markov"] = dynamics.layout.n_states == layout.n_regimes
     details.setdefault("dtype", emission.dtype(inputs))
     structure = Structure(layout, emission, end=chain.end, **details)
-    return Process(structure, dynamics.is_valid, init, weights, tuple(inputs))
+    return Process(structure, dynamics.is_valid, init, weights, tuple(inputs), rates=dynamics.rates)
+
+
+def _require_no_steps(emission: Emission) -> None:
+    if emission.lags or emission.memory or emission.uses_chain:
+        raise ValueError(
+            f"This {emission.title} carries the past forward by equal steps, which has no meaning "
+            "over the uneven gaps of a chain in continuous time. Use a likelihood without lags, or "
+            "put the rows on an even calendar, with NaN for those missing, and use another chain."
+        )
 
 
 def make_dist(
@@ -81,6 +93,7 @@ def make_dist(
     **details: Any,
 ) -> Tensor:
     """Make the unnamed random variable, taking from the parameters what ``shape`` leaves open."""
+    chain.require_lined_up()
     if shape is not None and size is not None:
         raise ValueError("Give shape or size, not both.")
     if shape is not None:
@@ -112,6 +125,7 @@ def read_observed(observed: Any, is_multivariate: bool, chain: Chain) -> Data | 
         return observed  # a block has read it already
     if observed is not None and not isinstance(observed, Variable):
         return chain.line_up(read_data(observed, "observed", multivariate=is_multivariate))
+    chain.require_lined_up()
     if chain.predictors is not None:
         table = chain.predictors[0]
         table.require(table.labels.inside)

@@ -12,7 +12,8 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_regimes import ops
 from pymc_regimes._graph import shape_of
-from pymc_regimes._typing import Floats, Tensor
+from pymc_regimes._typing import Bools, Floats, Tensor
+from pymc_regimes.distributions.clock import Clock
 from pymc_regimes.distributions.recording import Recorded, recorded_init
 from pymc_regimes.inputs import Data, Predictors, as_labelled, in_order_of, line_up
 from pymc_regimes.trellis import MAX_REGIMES, Layout, dense_layout
@@ -31,6 +32,7 @@ class Dynamics:
     weights: Tensor  # (..., 1 or steps, edges)
     layout: Layout
     is_valid: Tensor = ALWAYS  # whether the parameters are probabilities
+    rates: Tensor | None = None  # in continuous time, laid out like the weights
 
 
 class Chain(Recorded):
@@ -67,6 +69,11 @@ class Chain(Recorded):
     block: Any = None
     #: Whether only some of the regimes are in use, their number being a variable.
     has_unknown_count: bool = False
+    #: The moves that can happen, if the user has said.
+    allowed: Bools | None = None
+    #: In continuous time: how the rows are timed, and the rates of the moves.
+    clock: Clock | None = None
+    rates: Tensor = None
 
     @recorded_init
     def __init__(self, P: Any, init: Any = None, end: int | None = None) -> None:
@@ -109,6 +116,9 @@ class Chain(Recorded):
             self.predictors = replace(kept, is_in_use=True), variable
         return line_up(observed, [matched])
 
+    def require_lined_up(self) -> None:
+        """Refuse to go on without `line_up`, if the chain learns something from its data."""
+
     def _hold(self, table: Predictors, variable: Tensor) -> Tensor:
         """Put matched predictors in the model, and give the data variable that holds them."""
         variable.set_value(table.filled.astype(variable.dtype))
@@ -133,6 +143,11 @@ class Chain(Recorded):
             )
         if isinstance(self.P, Constant):
             _check_irreducible(self.P.data)
+        if self.allowed is not None and not reaches(self.allowed).all():
+            raise ValueError(
+                f"{likelihood} needs a stationary law to centre its regime means, but allowed "
+                "keeps some regimes from leading to others. Use serial_correlation=False."
+            )
         return pt.specify_shape(ops.stationary(self.P), self.n_states)
 
     def _read_init(self, init: Any) -> Tensor:
@@ -153,25 +168,31 @@ class Chain(Recorded):
     def check_values(self, P: Floats | None, init: Floats | None) -> None:
         """Refuse values that are not probabilities, saying where."""
         if P is not None:
-            _check_probabilities(P, "P")
+            check_probabilities(P, "P")
             if self.is_stationary:
                 _check_irreducible(P if P.ndim == 2 else P[..., 0, :, :])
         if init is not None and not self.is_stationary:
-            _check_probabilities(init, "init")
+            check_probabilities(init, "init")
 
     def dynamics(self) -> Dynamics:
         """Reduce the chain to the moving part of a trellis."""
-        P = pt.atleast_Nd(self.P, n=3)
-        lengths = [1 if one else n for one, n in zip(P.broadcastable, P.shape, strict=True)]
-        weights = P.reshape((*lengths[:-2], self.n_states**2))
+        weights = self._by_edge(pt.atleast_Nd(self.P, n=3))
         return Dynamics(self.init, weights, dense_layout(self.n_states), self._is_valid())
+
+    def _by_edge(self, P: Tensor) -> Tensor:
+        lengths = [1 if one else n for one, n in zip(P.broadcastable, P.shape, strict=True)]
+        return P.reshape((*lengths[:-2], self.n_states**2))
+
+    @staticmethod
+    def _holds_probabilities(x: Tensor) -> Tensor:
+        return (x >= 0).all() & (abs(x.sum(-1) - 1) <= _TOLERANCE).all()
 
     def _is_valid(self) -> Tensor:
         given = [self.P] if self.is_stationary else [self.P, self.init]
         doubtful = [x for x in given if not _is_simplex_by_construction(x)]
-        if self.block is not None or not doubtful:
-            return ALWAYS
-        return pt.all([(x >= 0).all() & (abs(x.sum(-1) - 1) <= _TOLERANCE).all() for x in doubtful])
+        if self.block is not None:  # only a start can then be the user's own
+            doubtful = [x for x in doubtful if x is self.init and self.allowed is not None]
+        return pt.all([self._holds_probabilities(x) for x in doubtful]) if doubtful else ALWAYS
 
 
 def as_chain(chain: Any) -> Chain:
@@ -235,7 +256,8 @@ def _count_regimes(P: Tensor) -> int:
     return shape[-1]
 
 
-def _check_probabilities(values: Floats, argument: str) -> None:
+def check_probabilities(values: Floats, argument: str) -> None:
+    """Refuse rows that are not probabilities, saying where."""
     bad = np.argwhere(~(values >= 0) | np.isinf(values))
     if bad.size:
         raise ValueError(
@@ -252,13 +274,17 @@ def _check_probabilities(values: Floats, argument: str) -> None:
         raise ValueError(f"{name} sums to {totals[tuple(row)]:.7g}, but must sum to 1. {fix}")
 
 
-def _check_irreducible(P: Floats) -> None:
-    n_states = P.shape[-1]
-    reaches = (P > 0) | np.eye(n_states, dtype=bool)
+def reaches(moves: Any) -> Bools:
+    """Tell which regimes lead to which, in any number of the moves that are above zero."""
+    n_states = moves.shape[-1]
+    found = (moves > 0) | np.eye(n_states, dtype=bool)
     for _ in range(n_states.bit_length()):
-        reaches = reaches @ reaches
-    if not reaches.all():
-        *_, source, target = np.argwhere(~reaches)[0]
+        found = found @ found
+    return np.asarray(found)
+
+
+def _check_irreducible(P: Floats) -> None:
+    for *_, source, target in np.argwhere(~reaches(P))[:1]:
         raise ValueError(
             f"P is reducible: regime {source} never leads to regime {target}, so a stationary "
             "start would rule regimes out. Say where the chain starts with Chain(P, init=...)."

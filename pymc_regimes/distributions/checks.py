@@ -72,7 +72,8 @@ def varying_over_time(
     chain: Chain, emission: Emission, inputs: Sequence[Tensor], is_block: bool
 ) -> list[str]:
     """Name the user's own parameters that have a value for each time."""
-    own = {"P": (chain.P, 1)} if chain.predictors is None else {}
+    own = {"rates": (chain.rates, 1)} if chain.clock else {"P": (chain.P, 1)}
+    own = own if chain.predictors is None else {}
     own |= {} if is_block and not emission.takes_own_parameters else emission.parameters(inputs)
     return [
         argument
@@ -119,11 +120,44 @@ def check_values(
         return
     value = observed.eval(mode=NUMPY_MODE).astype(np.float64)
     labels = structure.labels or Labels(value.shape[: value.ndim - structure.emission.event_ndim])
-    if structure.end is not None or structure.known is not None:
+    is_patterned = chain.allowed is not None and not chain.allowed.all()
+    if structure.end is not None or (structure.known is not None and not is_patterned):
         _check_path_exists(model, process, labels.shape)
     parts = structure.emission.parts(process.inputs, pt.constant(value))
     for part in [] if trust_emission else parts:
         _check_support(model, process, part, value, labels)
+    if is_patterned:
+        _check_moves_exist(model, process, pt.constant(value), labels)
+
+
+def _check_moves_exist(model: pm.Model, process: Process, value: Tensor, labels: Labels) -> None:
+    """Name the first row that the allowed moves cannot reach."""
+    layout, size = process.structure.layout, process.structure.layout.n_states
+    names = np.array(process.structure.regime_names or range(layout.n_regimes), object)
+    sources, targets = layout.edges[0], np.eye(size, dtype=bool)[layout.edges[1]]
+
+    def check(init: np.ndarray, weights: np.ndarray, table: np.ndarray) -> None:
+        fits = ~np.isneginf(table)
+        if fits.all():
+            return
+        moves = np.broadcast_to(weights > 0, (*labels.shape, len(sources)))
+        reached = np.broadcast_to(init > 0, fits[..., 0, :].shape)
+        for t in range(labels.n_steps):
+            reached = (reached[..., sources] & moves[..., t, :]) @ targets if t else reached
+            for series in np.argwhere(~(reached & fits[..., t, :]).any(-1))[:1]:
+                needed, offered = (
+                    names[np.unique(layout.regimes[x])].tolist()
+                    for x in (fits[*series, t], reached[*series])
+                )
+                raise ValueError(
+                    f"The data need one of the regimes {needed} at {labels.place((*series, t))}, "
+                    f"but the chain can only be in {offered} there. Correct that row or those "
+                    "before it, let regimes be misread, or change allowed or init."
+                )
+            reached = reached & fits[..., t, :]
+
+    tensors = [process.init, process.weights_given(value), process.table(value)]
+    _raise_if_always(check, probe(model, tensors))
 
 
 def _check_support(

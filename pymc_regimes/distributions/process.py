@@ -20,6 +20,7 @@ from pymc_regimes._compat import new_rng
 from pymc_regimes._graph import NUMPY_MODE
 from pymc_regimes._typing import Bools, Ints, Tensor
 from pymc_regimes.distributions.chain import LAST_IN_USE
+from pymc_regimes.distributions.clock import Clock
 from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.distributions.recording import History
 from pymc_regimes.inputs import Coded, Labels, TableKey
@@ -42,6 +43,7 @@ class Structure:
     blocks : the chain's and the likelihood's descriptions for step methods, or None
     coded : those of the predictors that have factors or a formula, with their raw columns
     lacks_predictors : the gaps at which the emission's predictors are missing too, if there are any
+    clock : how the rows are timed, if the chain runs in continuous time
     """
 
     layout: Layout
@@ -58,6 +60,7 @@ class Structure:
     blocks: tuple[Any, Any] = (None, None)
     coded: Mapping[TableKey, Coded] = field(default_factory=dict)
     lacks_predictors: Bools | None = None
+    clock: Clock | None = None
 
     def last_regime(self, weights: Any) -> Any:
         """Give the regime of the ending, at weights that are an array or a tensor."""
@@ -79,6 +82,8 @@ class Process:
     init: Tensor
     weights: Tensor
     inputs: tuple[Tensor, ...]
+    #: With a clock, the rates of the moves, laid out like the weights.
+    rates: Tensor | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, rv: Tensor) -> "Process":
@@ -87,17 +92,28 @@ class Process:
 
     @classmethod
     def from_tensors(cls, structure: Structure, tensors: Sequence[Tensor]) -> "Process":
-        return cls(structure, tensors[0], tensors[1], tensors[2], tuple(tensors[3:]))
+        is_valid, init, weights, *inputs = tensors
+        rates = inputs.pop() if structure.clock else None
+        return cls(structure, is_valid, init, weights, tuple(inputs), rates=rates)
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [self.is_valid, self.init, self.weights, *self.inputs]
+        return [self.is_valid, self.init, self.weights, *self.inputs, *self._rates]
+
+    @property
+    def _rates(self) -> list[Tensor]:
+        return [] if self.rates is None else [self.rates]
+
+    @property
+    def clock(self) -> Clock | None:
+        return self.structure.clock
 
     @property
     def fingerprint(self) -> str:
         """Describe what two models with the same variables could still differ in."""
         structure = self.structure
         parts = [structure.emission.fingerprint(self.inputs), f"end={structure.end}"]
+        parts += [f"exact={self.clock.exact}"] if self.clock else []
         return " ".join(parts + [x.fingerprint for x in structure.blocks if x and x.fingerprint])
 
     @property
@@ -122,14 +138,16 @@ class Process:
         A block's own parameters are left out: all series share them, or they follow its offsets.
         """
         chain, init, weights = self.structure.blocks[0], self.init, self.weights
+        rates = self._rates
         if not (chain and chain.pool):
+            rates = [function(x) if x.ndim == 3 else x for x in rates]
             init = function(init) if init.ndim == 2 else init
             weights = function(weights) if weights.ndim == 3 else weights
         inputs: Sequence[Tensor] = self.inputs
         emission = self.structure.emission
         if self.structure.blocks[1] is None or emission.takes_own_parameters:
             inputs = emission.map_series(inputs, function)
-        return [self.is_valid, init, weights, *inputs]
+        return [self.is_valid, init, weights, *inputs, *rates]
 
     def moved_to(
         self, tensors: Sequence[Tensor], labels: Labels, continues: Labels | None
@@ -199,15 +217,25 @@ class Process:
         mask = self._ending_mask(shape)
         return mask if self.structure.known is None else mask + self._known_mask()
 
-    def log_mass(self, table: Tensor) -> Tensor:
-        """Sum a table over the chain's paths."""
-        return ops.log_likelihood(self.init, self.weights, table, self.structure.layout)
+    def weights_given(self, value: Tensor) -> Tensor:
+        """Give the weights of the likelihood, in which an exactly timed entry has its density."""
+        structure, size = self.structure, self.structure.layout.n_states
+        if not (self.clock and self.clock.exact):
+            return self.weights
+        P, Q = (x.reshape((*tuple(x.shape)[:-1], size, size)) for x in (self.weights, self.rates))
+        moves = self.clock.weigh_entries(P, Q, structure.emission.is_scored(value), structure.known)
+        return moves.reshape((*tuple(moves.shape)[:-2], size**2))
+
+    def log_mass(self, table: Tensor, value: Tensor | None = None) -> Tensor:
+        """Sum a table over the chain's paths; ``value`` is given if the table holds its density."""
+        weights = self.weights if value is None else self.weights_given(value)
+        return ops.log_likelihood(self.init, weights, table, self.structure.layout)
 
     def log_density(self, value: Tensor) -> Tensor:
         """Give each series' log density, with the path summed out."""
         table = self.table(value)
         if self.structure.end is None:
-            result = self.log_mass(table)
+            result = self.log_mass(table, value)
         else:
             ending = self._ending_mask(series_shape(value, self.structure.emission))
             joint, marginal = self.log_mass(table + ending), self.log_mass(ending)
@@ -223,6 +251,7 @@ class Process:
         shape, static_shape = infer_static_shape(tuple(shape))
         resized = emission.resize(self.inputs, shape, structure.layout.n_regimes)
         outer = [new_rng(), pt.stack(shape).astype("int64"), *self.tensors[:3], *resized]
+        outer += self._rates
 
         inner = rng, size, *tensors = [x.type() for x in outer]
         process = Process.from_tensors(structure, tensors)

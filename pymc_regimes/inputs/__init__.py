@@ -11,7 +11,13 @@ from pymc_regimes.inputs.arguments import (
     users_level,
 )
 from pymc_regimes.inputs.by_series import repeated_over_time
-from pymc_regimes.inputs.calendars import first_skipped, format_time, plain_index
+from pymc_regimes.inputs.calendars import (
+    as_kind_of,
+    first_skipped,
+    format_time,
+    is_dated,
+    plain_index,
+)
 from pymc_regimes.inputs.coding import Coded, Coding, read_predictors
 from pymc_regimes.inputs.formulas import Formula, formula
 from pymc_regimes.inputs.labels import Data, Labels, are_same_data
@@ -31,11 +37,11 @@ from pymc_regimes.inputs.ordering import holds_dates, is_row_numbers, read_index
 from pymc_regimes.inputs.parameters import as_labelled, by_label, in_order_of
 from pymc_regimes.inputs.predictors import Predictors, line_up
 from pymc_regimes.inputs.read import as_pandas, panel, read_cells, read_data, read_symbols
-from pymc_regimes.inputs.recent import Continued, Recent, last_rows
+from pymc_regimes.inputs.recent import Continued, Recent, is_even, last_rows
 from pymc_regimes.inputs.single_steps import as_rows, one_column, with_times
 from pymc_regimes.inputs.sizes import EXPOSURE, TRIALS, read_exposure, without_unexposed
 from pymc_regimes.inputs.snapshots import snapshot
-from pymc_regimes.inputs.spacing import Spacing, spacing_of
+from pymc_regimes.inputs.spacing import Spacing, elapsed, read_unit, spacing_of
 from pymc_regimes.inputs.streams import (
     Holds,
     by_stream,
@@ -69,6 +75,7 @@ __all__ = [
     "are_same_data",
     "are_unnamed",
     "arrange",
+    "as_kind_of",
     "as_labelled",
     "as_pandas",
     "as_rows",
@@ -78,6 +85,7 @@ __all__ = [
     "check_symbols",
     "decode",
     "decode_streams",
+    "elapsed",
     "extended_by",
     "find_wild",
     "first_skipped",
@@ -86,6 +94,8 @@ __all__ = [
     "holds_dates",
     "in_column_order",
     "in_order_of",
+    "is_dated",
+    "is_even",
     "is_ordered",
     "is_positions",
     "is_row_numbers",
@@ -108,6 +118,7 @@ __all__ = [
     "read_scalar",
     "read_streams",
     "read_symbols",
+    "read_unit",
     "read_variables",
     "repeated_over_time",
     "require_between",

@@ -44,7 +44,7 @@ def _places_on(calendar: pd.Index, times: pd.Index) -> Ints:
     return calendar.get_indexer(times)
 
 
-def _is_even(index: pd.Index) -> bool:
+def is_even(index: pd.Index) -> bool:
     """Tell whether each time of an index foretells the next."""
     if isinstance(index, pd.DatetimeIndex):
         clocks = [index, wall_clock(index), *([index.tz_convert("UTC")] if index.tz else [])]
@@ -106,7 +106,7 @@ class Recent:
         """Keep at least ``size`` rows of (series, time, ...) arrays, whose padding is last."""
         size, lengths = max(size, _FEWEST_ROWS), labels.lengths.ravel()
         steps = None
-        if not all(map(_is_even, labels.times)):
+        if not all(map(is_even, labels.times)):
             every = np.concatenate([_steps_between(index) for index in labels.times])
             steps = every.min(initial=np.inf), every.max(initial=0.0)
         kept = {name: last_rows(x, lengths, size) for name, x in arrays.items()}

@@ -1,7 +1,7 @@
 """The Ops under JAX.
 
-Those that JAX differentiates are written in it, but for the Kalman filters; the rest call back to
-numba.
+Those that JAX differentiates are written in it, but for the Kalman filters and the exponential;
+the rest call back to numba.
 """
 
 from functools import partial
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from pytensor.link.jax.dispatch import jax_funcify
 
+from pymc_regimes.ops.exponential import Exponential, ExponentialGradient
 from pymc_regimes.ops.forward import Forward, ForwardBackward
 from pymc_regimes.ops.kernel_op import KernelOp, LikelihoodOp
 from pymc_regimes.ops.kim import Kim, KimGradient
@@ -112,6 +113,14 @@ def _forward(op: Forward, **kwargs: Any) -> Any:
 
     differentiable = _with_own_gradients(passes)
     return differentiable if isinstance(op, ForwardBackward) else lambda *x: differentiable(*x)[0]
+
+
+@jax_funcify.register(Exponential)
+def _exponential(op: Exponential, **kwargs: Any) -> Any:
+    moves, gradient = _call_back(op), _call_back(ExponentialGradient())
+    function = jax.custom_vjp(moves)
+    function.defvjp(lambda *x: (moves(*x), x), lambda x, slopes: (gradient(*x, slopes), None))
+    return function
 
 
 @jax_funcify.register(Kim)

@@ -99,7 +99,8 @@ def test_gaps_and_ties_give_a_sound_fit(case):
     model, idata = refit(case, observed=observed)
     found = scores(model, idata).reshape(N_ROWS, -1)
     assert np.isnan(found[[0, 24, 25, 50, -1]]).all()
-    assert np.isfinite(found[52:-1]).all()
+    lags = 2 if "own_lags" in parameters_of(case.family) else 1  # the rows after a gap are given
+    assert np.isfinite(found[51 + lags : -1]).all()
     assert 0.6 < np.nanstd(found) < 1.6
 
 

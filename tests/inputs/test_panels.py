@@ -219,6 +219,7 @@ CHAINS = {
     "BreakChain": lambda: pr.BreakChain("c", 1),
     "max_breaks": lambda: pr.BreakChain("c", max_breaks=1),
     "DurationChain": lambda: pr.DurationChain("c", 2, max_duration=2, pmf=[[0.2, 0.5], [0.1, 0.3]]),
+    "ContinuousChain": lambda: pr.ContinuousChain("c", 2),
 }
 PAIRS = {
     "HiddenMarkov": lambda chain: pr.HiddenMarkov(
@@ -256,6 +257,7 @@ def pairings():
         yield pytest.param(chain, likelihood, marks=[pytest.mark.slow] if (i + j + 2) % 3 else [])
 
 
+@pytest.mark.filterwarnings("ignore:observed has no times")
 @pytest.mark.parametrize(("chain", "likelihood"), list(pairings()))
 def test_every_pairing_works_or_refuses_as_documented(chain, likelihood):
     verdict = documented_pairings()[chain, likelihood]

@@ -12,7 +12,7 @@ from pymc_regimes.blocks.pooling.pool import (
     add_series_dim,
     require_known_count,
 )
-from pymc_regimes.distributions.chain import Chain, Dynamics
+from pymc_regimes.distributions.chain import Chain
 from pymc_regimes.inputs import Data, Labels, match_names, require_between
 
 _SCALE = 1.0  # of the spreads, in log odds
@@ -69,10 +69,9 @@ class PoolableChain(Chain):
         order: Ints | None = match_names(observed.labels.series, panel.series, "observed", "series")
         return observed if order is None else observed.take_series(order)
 
-    def dynamics(self) -> Dynamics:
+    def require_lined_up(self) -> None:
         if self._spread_scale is not None and self._panel is None:
             raise ValueError(
                 "A chain with by_series learns its series from the data. Give its likelihood "
                 "observed as a panel, of NaN if you only want to simulate."
             )
-        return super().dynamics()

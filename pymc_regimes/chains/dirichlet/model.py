@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc_regimes._typing import Bools, Floats, Tensor
 from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import Block, Count, Kernels, Observed, Values
+from pymc_regimes.blocks.pattern import read_allowed, read_pattern
 from pymc_regimes.blocks.pooling.chain import PoolableChain
 from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout, Shift, population_shifts
 from pymc_regimes.blocks.priors import places_of
@@ -30,7 +31,9 @@ class DirichletBlock(Block):
 
     @property
     def is_exchangeable(self) -> bool:
-        return _treats_regimes_alike(self.concentration)
+        return (
+            super().is_exchangeable if self.pattern else _treats_regimes_alike(self.concentration)
+        )
 
     @property
     def features(self) -> list[str]:
@@ -44,6 +47,13 @@ class DirichletBlock(Block):
     def _width(self) -> int:
         return len(self.concentration)
 
+    @property
+    def _of_pattern(self) -> dict[str, Any]:
+        """What the kernels need of it; an empty ``start`` is stationary."""
+        if self.pattern is None:
+            return {"allowed": np.ones(self.concentration.shape, bool), "start": np.empty(0)}
+        return {"allowed": self.pattern.allowed, "start": self.pattern.start}
+
     def kernels(self) -> Kernels:
         from pymc_regimes.chains.dirichlet import update
 
@@ -51,7 +61,8 @@ class DirichletBlock(Block):
 
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         init, weights = np.empty((1, self._width)), np.empty((1, 1, self._width**2))
-        return {"concentration": self.concentration, "init": init, "weights": weights}
+        own = {"concentration": self.concentration, "init": init, "weights": weights}
+        return own | self._of_pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +122,7 @@ class PooledDirichletBlock(DirichletBlock):
         n_series, size = len(series[0].y), self._width
         widths = np.repeat([x.y.shape[1] for x in series], n_series)
         starts = widths.cumsum() - widths
-        return {
+        return self._of_pattern | {
             "concentration": self.concentration,
             "init": np.empty((n_series, size)),
             "weights": np.empty((n_series, 1, size**2)),
@@ -136,7 +147,7 @@ def _treats_regimes_alike(concentration: Floats) -> bool:
 
 
 class DirichletChain(PoolableChain):
-    """A chain whose transition matrix has Dirichlet rows, with a stationary start.
+    """A chain whose transition matrix has Dirichlet rows.
 
     It adds ``{name}_P`` to the model. With ``max_states`` it also adds ``{name}_n_states``,
     and ``{name}_weights``, whose leading block gives ``P``. Regimes beyond ``n_states`` are
@@ -151,6 +162,11 @@ class DirichletChain(PoolableChain):
         Instead of ``n_states``: the number of regimes is unknown, uniform from 1 to this.
     concentration : float or (K, K) array
         A larger diagonal says that regimes persist.
+    allowed : (K, K) array of bool, optional
+        The moves that can happen, staying included. The others are exactly zero in ``{name}_P``.
+        It then also adds ``{name}_shares``, whose allowed entries give ``P``.
+    init : array, tensor, "stationary" or "uniform", optional
+        The first regime's probabilities, as for `Chain`; by default stationary.
     order : str, optional
         What rises with the regime's number: "mean", "sigma", or the slope on a named predictor
         or "lag 1". By default it is whichever tells the regimes apart. Give it if you name them.
@@ -176,6 +192,8 @@ class DirichletChain(PoolableChain):
         *,
         max_states: int | None = None,
         concentration: Any = 1.0,
+        allowed: Any = None,
+        init: Any = None,
         sampler: Sampler = "gibbs",
         order: str | None = None,
         by_series: bool | float = False,
@@ -200,15 +218,29 @@ class DirichletChain(PoolableChain):
                 'concentration for staying and one for moving, and leave sampler="gibbs".'
             )
 
-        builder, order = Builder(name, sampler), read_order(order, _treats_regimes_alike(alpha))
+        builder, pattern = Builder(name, sampler), None
         self.dim = builder.regime_dim(size)
+        if allowed is not None or init is not None:
+            if max_states is not None:
+                raise ValueError(
+                    "max_states needs exchangeable regimes, which allowed and init tell apart. Fit "
+                    "each number in turn."
+                )
+            self.allowed, init = read_allowed(allowed, size), "stationary" if init is None else init
+            pattern = read_pattern(self.allowed, init, builder.model.coords[self.dim], alpha)
+            builder.wants_gibbs &= pattern.suits_kernels
+        self._init = pattern.init if pattern else None
+        order = read_order(
+            order, pattern.has_symmetries if pattern else _treats_regimes_alike(alpha)
+        )
         dims = self.dim, builder.coordinate("next_state", builder.model.coords[self.dim], "regime")
         start = _INITIAL_STAY * np.eye(size) + (1 - _INITIAL_STAY) / size
         if size == 1 and max_states is None:
             P = builder.derived("P", pt.ones((1, 1)), dims)
         elif max_states is None:
-            P = builder.free("P", Prior("Dirichlet", alpha), start, dims)
-            self.block = DirichletBlock(*builder.fields, alpha, order=order)
+            P = self._add_matrix(builder, Prior("Dirichlet", alpha), start, dims)
+            held = pattern.for_block() if pattern else None
+            self.block = DirichletBlock(*builder.fields, alpha, order=order, pattern=held)
         else:
             builder.slot_dims.update(dims)
             # Not DiscreteUniform, whose draws fall back to Python with a warning under numba.
@@ -220,8 +252,17 @@ class DirichletChain(PoolableChain):
             slots = dict.fromkeys(dims, 0)
             self.block = UnknownCountBlock(*builder.fields, alpha, order=order, slot_dims=slots)
             self.has_unknown_count = True
-        super().__init__(P)
+        super().__init__(P, self._init)
         self._read_by_series(by_series, builder)
+
+    def _add_matrix(self, builder: Builder, prior: Prior, start: Floats, dims: Any) -> Tensor:
+        if self.allowed is None or self.allowed.all():
+            return builder.free("P", prior, start, dims)
+        # The allowed part of a Dirichlet row is Dirichlet too, and whole rows keep every sampler's
+        # coordinates simple. The kernels know the shares as P.
+        kept = builder.free("shares", prior, start, dims) * self.allowed
+        builder.parameters["P"] = builder.parameters.pop("shares")
+        return builder.derived("P", kept / kept.sum(1, keepdims=True), dims)
 
     def _vary_by_series(self, pool: Pool, departures: Tensor) -> None:
         builder, size, plain = self._builder, self.n_states, self.block
@@ -233,7 +274,6 @@ class DirichletChain(PoolableChain):
         pool = pool.about(population, (moves - stays).T, is_positive=True)
         dims = pool.dim, *builder.model.named_vars_to_dims[population.name]
         P = builder.derived("series_P", odds / odds.sum(-1, keepdims=True), dims)
-        self.block = PooledDirichletBlock(
-            *builder.fields, plain.concentration, order=plain.order, pool=pool
-        )
-        super().__init__(P[:, None])
+        options = {"order": plain.order, "pool": pool, "pattern": plain.pattern}
+        self.block = PooledDirichletBlock(*builder.fields, plain.concentration, **options)
+        super().__init__(P[:, None], self._init)

@@ -17,6 +17,7 @@ def _fill_row(chain: Fields, series: int, i: int, row: Floats) -> None:
     for j in range(row.size):
         move = i * (row.size - 1) + j - (j > i)
         row[j] = chain.P[i, j] * (1.0 if j == i else np.exp(departure(chain.pool, series, move, 0)))
+        row[j] *= chain.allowed[i, j]
         total += row[j]
     for j in range(row.size):
         row[j] /= total
@@ -28,7 +29,7 @@ def tabulate(chain: Fields) -> None:
         P = chain.weights[series].reshape(chain.P.shape)
         for i in range(len(P)):
             _fill_row(chain, series, i, P[i])
-        for i, share in enumerate(stationary(P)):
+        for i, share in enumerate(chain.start if chain.start.size else stationary(P)):
             chain.init[series, i] = share
 
 
@@ -51,7 +52,10 @@ def _fit_series(chain: Fields, series: int) -> float:
     for i in range(len(P)):
         _fill_row(chain, series, i, P[i])
         for j in range(len(P)):
-            total += counts[i, j] * np.log(P[i, j]) if counts[i, j] > 0.0 else 0.0
+            is_made = counts[i, j] > 0.0 and chain.allowed[i, j]  # a random start makes any move
+            total += counts[i, j] * np.log(P[i, j]) if is_made else 0.0
+    if chain.start.size:
+        return total
     write_stationary(P, start)
     for j in range(len(P)):
         total += counts[-1, j] * np.log(start[j]) if counts[-1, j] > 0.0 else 0.0

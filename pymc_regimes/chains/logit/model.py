@@ -14,6 +14,7 @@ from pymc_regimes.blocks.builder import Builder, Sampler, read_order
 from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock, regressors
 from pymc_regimes.blocks.named_priors import NamedPrior, read_named
+from pymc_regimes.blocks.pattern import Pattern, read_allowed, read_pattern
 from pymc_regimes.blocks.pooling.chain import PoolableChain
 from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout, Shift, population_shifts
 from pymc_regimes.distributions.recording import recorded_init
@@ -21,6 +22,7 @@ from pymc_regimes.inputs import Predictors, require_count
 from pymc_regimes.trellis import MAX_REGIMES, check_size
 
 _INTERCEPT_SCALE, _SLOPE_SCALE = 4.0, 2.5  # in log odds; the slope per standard deviation
+_NEVER = -1e8  # the log odds of a forbidden move, for kernels that assume finite numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,7 @@ class LogitBlock(LinearBlock):
         is_move = [((steps > 0) & (steps < x.lengths[:, None])).ravel() for x in series]
         times = np.flatnonzero(np.concatenate(is_move))
         owners = times // steps.size % n_series
+        is_allowed = self.pattern.moves if self.pattern else np.ones(coef.shape[:2], bool)
         return {
             "owners": owners,
             "by_series": owners.argsort(kind="stable"),
@@ -72,7 +75,8 @@ class LogitBlock(LinearBlock):
             "z": np.empty(times.size),
             "omega": np.empty(times.size),
             "draw_omega": draw_omega,
-            "init": np.full((1, size), 1 / size),
+            "bars": np.where(is_allowed.ravel(), 0.0, _NEVER),
+            "init": np.full((1, size), self.pattern.start if self.pattern else 1 / size),
             "weights": np.empty((every.shape[1] // steps.size, steps.size, size**2)),
         }
 
@@ -97,7 +101,7 @@ class LogitChain(PoolableChain):
 
     ``{name}_coef[i, j]`` holds the intercept and slopes of the log odds, against staying in
     regime ``i``, of moving to the ``j``-th of the other regimes. Under selection it also adds
-    ``{name}_included``. The first regime is uniform.
+    ``{name}_included``. Those of forbidden moves follow the prior.
 
     Parameters
     ----------
@@ -117,6 +121,10 @@ class LogitChain(PoolableChain):
     force : column names
         Columns that stay in under selection.
     mean : float or one per coefficient
+    allowed : (K, K) array of bool, optional
+        The moves that can happen, which must include staying.
+    init : array, tensor, "stationary" or "uniform", optional
+        The first regime's probabilities, as for `Chain`; by default uniform.
     order : str, optional
         As for `DirichletChain`.
     by_series : bool or float
@@ -145,6 +153,8 @@ class LogitChain(PoolableChain):
         inclusion: Any = 0.5,
         force: Any = (),
         mean: Any = 0.0,
+        allowed: Any = None,
+        init: Any = None,
         sampler: Sampler = "gibbs",
         order: str | None = None,
         by_series: bool | float = False,
@@ -157,6 +167,8 @@ class LogitChain(PoolableChain):
         check_size(
             size, size * int(np.prod(predictors.labels.shape)), f"A logit over {size} regimes"
         )
+        self.dim = builder.regime_dim(size)
+        pattern = self._read_pattern(allowed, init, builder)
         names = lin.coefficient_names(predictors.names, ())
         named = NamedPrior(
             read_named("mean", mean, predictors, (), [0], -np.inf),
@@ -177,13 +189,33 @@ class LogitChain(PoolableChain):
         assert table is not None
         linear = lin.Linear(table[1].name, predictors.names, (), *prior, terms=predictors.terms)
         linear = named.over(linear, predictors)
-        self.dim = builder.regime_dim(size)
         start = np.r_[-np.log(4.0 * (size - 1)), np.zeros(len(predictors.names))]
         dims = self.dim, builder.coordinate("move", range(size - 1), "move")
         self._coef = lin.add_coefficients(builder, linear, dims, start)
-        self.block = LogitBlock(*builder.fields, linear, order=read_order(order))
-        super().__init__(pt.special.softmax(self._log_odds(), axis=-1), init="uniform")
+        order = read_order(order, pattern is None or pattern.has_symmetries)
+        self.block = LogitBlock(*builder.fields, linear, order=order, pattern=pattern)
+        self._move_by(self._log_odds())
         self._read_by_series(by_series, builder)
+
+    def _read_pattern(self, allowed: Any, init: Any, builder: Builder) -> Pattern | None:
+        self._init, names = "uniform" if init is None else init, builder.model.coords[self.dim]
+        if allowed is None and init is None:
+            return None
+        self.allowed = read_allowed(allowed, len(names))
+        for i in np.flatnonzero(~self.allowed.diagonal())[:1]:
+            raise ValueError(
+                f"allowed keeps regime {names[i]!r} from staying, but a LogitChain's odds are "
+                "against staying. Allow it, or use a DirichletChain."
+            )
+        pattern = read_pattern(self.allowed, self._init, names)
+        builder.wants_gibbs &= pattern.start.size > 0
+        self._init = pattern.init
+        return pattern.for_block()
+
+    def _move_by(self, log_odds: Tensor) -> None:
+        if self.allowed is not None:
+            log_odds += np.where(self.allowed, 0.0, -np.inf)
+        super().__init__(pt.special.softmax(log_odds, axis=-1), self._init)
 
     def _log_odds(self, series_coef: Tensor | None = None) -> Tensor:
         """Give the log odds of every pair of regimes, by any series and time."""
@@ -205,7 +237,7 @@ class LogitChain(PoolableChain):
         assert self.predictors is not None
         means = self.predictors[0].complete_rows.mean(0)
         self.block = replace(self.block, pool=pool.about(self._coef, np.r_[1.0, means][:, None]))
-        super().__init__(pt.special.softmax(log_odds, axis=-1), init="uniform")
+        self._move_by(log_odds)
 
     def _hold(self, table: Predictors, variable: Tensor) -> Tensor:
         if table.values.ndim == variable.ndim:

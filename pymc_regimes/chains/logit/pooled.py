@@ -15,7 +15,7 @@ def fit_cells(chain: Fields) -> float:
     shifts = np.empty(len(standard))
     for series in range(*span(pool.series, len(pool.common))):
         for g in range(shifts.size):
-            shifts[g] = design.offset + departure(pool, series, g, 0)
+            shifts[g] = design.offset + departure(pool, series, g, 0) + chain.bars[g]
         for i in chain.by_series[chain.bounds[series] : chain.bounds[series + 1]]:
             source, target, normaliser = paths[times[i] - 1], paths[times[i]], 0.0
             if pool.cell >= 0 and source != pool.cell // n_moves:

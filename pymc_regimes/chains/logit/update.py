@@ -1,7 +1,8 @@
 """The kernels of `LogitChain`. ``coef`` has a row for each move, source by source.
 
 The design ``every`` has all rows of ``Z``, and ``design`` those of the moves made at ``times``,
-in the series ``owners``. Loops over a pool's terms are empty unless it varies by series.
+in the series ``owners``. Loops over a pool's terms are empty unless it varies by series. ``bars``
+is added to each move's log odds, and is far below zero if that move is forbidden.
 """
 
 import numpy as np
@@ -40,6 +41,8 @@ def tabulate(chain: Fields) -> None:
         shift, length = departure(chain.pool, series, g, 0), n_steps // n_series
         for t in range(series * length, (series + 1) * length):
             log_odds[g, t] += shift
+    for g in np.flatnonzero(chain.bars):
+        log_odds[g] = chain.bars[g]
     weights, odds = chain.weights.reshape(n_steps, -1), np.empty((n_states, n_steps))
     largest, total = np.empty(n_steps), np.empty(n_steps)
     for i in range(n_states):
@@ -54,6 +57,8 @@ def tabulate(chain: Fields) -> None:
                     0.0 if j == i else log_odds[i * n_moves + move, t] + offset
                 ) - largest[t]
         exp_in_place(odds.ravel(), -690.0)
+        for move in np.flatnonzero(chain.bars[i * n_moves : (i + 1) * n_moves]):
+            odds[move + (move >= i)] = 0.0
         total.fill(0.0)
         for j in range(n_states):
             for t in range(n_steps):
@@ -67,10 +72,11 @@ def tabulate(chain: Fields) -> None:
 def _log_odds(chain: Fields, standard: Floats, sources: Ints) -> Floats:
     """Give the log odds of each move out of the regime held before each time."""
     every, n_moves, offset = predict(chain.design, standard), chain.count - 1, chain.design.mean[0]
-    chosen = np.empty((n_moves, sources.size))
+    chosen, bars = np.empty((n_moves, sources.size)), chain.bars
     for move in range(n_moves):
         for t in range(sources.size):
-            chosen[move, t] = every[np.uint64(sources[t] * n_moves + move), t] + offset
+            g = np.uint64(sources[t] * n_moves + move)
+            chosen[move, t] = every[g, t] + offset + bars[g]
         for t in range(sources.size * chain.pool.targets.size):
             chosen[move, t] += departure(
                 chain.pool, chain.owners[t], sources[t] * n_moves + move, 0
@@ -104,9 +110,10 @@ def _products(chain: Fields, standard: Floats, sources: Ints, moves: Ints, move:
     """Make one move Gaussian: against all the others it is a binary logit (Holmes and Held)."""
     log_odds, offset = _log_odds(chain, standard, sources), chain.design.mean[0]
     z, omega, response = chain.z, chain.omega, np.empty(sources.size)
+    is_open = chain.bars[move :: chain.count - 1] == 0.0
     for t in range(sources.size):
         rest = _log_normaliser(log_odds, t, move)
-        z[t], response[t] = log_odds[move, t] - rest, rest - offset
+        z[t], response[t] = (log_odds[move, t] - rest) * is_open[sources[t]], rest - offset
         if not np.isfinite(z[t]):  # no Pólya-Gamma draw would ever be accepted
             raise ValueError("The log odds of a LogitChain are not finite. Check Z and scale.")
     run(chain.draw_omega)
@@ -115,6 +122,7 @@ def _products(chain: Fields, standard: Floats, sources: Ints, moves: Ints, move:
         response[t] -= departure(chain.pool, chain.owners[t], cell, 0)
     for t in range(sources.size):
         response[t] += ((moves[t] == move) - 0.5) / omega[t]
+        omega[t] *= is_open[sources[t]]  # so a forbidden move follows its prior
     return cross_products(chain.design.matrix, response, omega, sources, chain.count)
 
 

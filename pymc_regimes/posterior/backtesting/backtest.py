@@ -46,10 +46,11 @@ from pymc_regimes.posterior.backtesting.model_key import model_key
 from pymc_regimes.posterior.backtesting.result_folder import SIMULATED, ResultFolder, Scores
 from pymc_regimes.posterior.checking.agreement import ConvergenceWarning, warn_user
 from pymc_regimes.posterior.checking.diagnosis import diagnose
-from pymc_regimes.posterior.fit.finding import ANY_SERIES
+from pymc_regimes.posterior.fit.finding import ANY_SERIES, process_of
 from pymc_regimes.posterior.fit.opening import open_fit
 from pymc_regimes.posterior.fit.reading import find_fit
 from pymc_regimes.posterior.forecasting.ahead import forecast
+from pymc_regimes.posterior.new_data.timing import clock_of
 
 # Building and compiling PyTensor graphs is not safe from several threads of one process.
 _ONE_FIT_AT_A_TIME = threading.Lock()
@@ -126,6 +127,8 @@ def _fit_and_score(model: pm.Model, task: _Task) -> Scores:
         with model:
             idata = pm.sample(**_SAMPLING | task.options["sample_kwargs"], random_seed=task.seed)
     options = {"model": model, "var_name": name, "random_seed": task.seed}
+    posterior, rv = find_fit(idata, model, name, ANY_SERIES)
+    options |= {"times": actual.index} if clock_of(process_of(rv)) else {}
     outlook = forecast(idata, len(actual), **options, **task.future)
     undated = actual.to_numpy() if actual.ndim == 1 else actual.reset_index(drop=True)
     scores = outlook.score(undated, task.options["prob"])
@@ -137,7 +140,6 @@ def _fit_and_score(model: pm.Model, task: _Task) -> Scores:
             actual = actual.iloc[:, notes[_USED]]
         if (order := match_names(held, actual.columns, "the model", "columns")) is not None:
             scores = scores.iloc[np.arange(len(scores)).reshape(actual.shape)[:, order].ravel()]
-    posterior, rv = find_fit(idata, model, name, ANY_SERIES)
     agreement = diagnose(posterior, open_fit(posterior, rv)).agreement
     notes |= {_R_HAT: [max(agreement.r_hat.values())]} if agreement.problem else {}
     return scores.to_dict("list") | notes

@@ -47,7 +47,7 @@ _FIRST_ARGUMENTS = {"X", "Z", "data"}  # the covariates that the first release t
 _PACKAGE = __name__.split(".")[0]
 _LIBRARIES = {_PACKAGE, "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "numba"}
 # These are empty in any model that the second release could build.
-_LATER_FIELDS = {"coded", "stream_symbols"}
+_LATER_FIELDS = {"coded", "stream_symbols", "clock"}
 _DEPTH = 3
 _MODULES = {"math", "numpy", "pandas", "pymc", "pymc_regimes", "pytensor", "scipy"}
 _BUILTINS = {"abs", "bool", "dict", "enumerate", "float", "int", "len", "list", "max", "min"}

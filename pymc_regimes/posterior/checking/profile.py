@@ -11,7 +11,7 @@ from pymc_regimes.blocks.ordering import Key
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.coefficients import regime_coefficients
 from pymc_regimes.posterior.states.moments import probe, regime_moments
-from pymc_regimes.posterior.states.transitions import regime_matrices
+from pymc_regimes.posterior.states.transitions import moves_of, regime_matrices
 from pymc_regimes.trellis import Trellis
 
 QUANTITIES = ("mean", "sigma", "share", "duration")
@@ -81,11 +81,13 @@ class Profile:
         (visits, time, exits), chain = self.counts, self.fit.structure.blocks[0]
         if by_series:
             parameters, share = _parameters(self.fit, by_series), self.series_shares
+            if self.fit.process.clock:
+                time, exits = _expected_exits(self.fit, self.probabilities, by_series)
         else:
             parameters, share = self.parameters, self.probabilities.mean(0)
             visits, time, exits = (x.sum(1) for x in self.counts)
-            if chain and chain.pool:
-                time, exits = _typical_exits(self.fit, self.probabilities)
+            if (chain and chain.pool) or self.fit.process.clock:
+                time, exits = _expected_exits(self.fit.typical(), self.probabilities, by_series)
         durations = np.divide(time, exits, out=np.where(time > 0, np.inf, 0.0), where=exits > 0)
         columns = {name: (x.mean(0), x) for name, x in parameters.items()} | {
             "share": (share, visits / visits.sum(-1, keepdims=True)),
@@ -120,16 +122,16 @@ def _parameters(fit: Fit, by_series: bool = False) -> dict[str, Floats]:
     return found
 
 
-def _typical_exits(fit: Fit, probabilities: Floats) -> tuple[Floats, Floats]:
-    """Give the steps in each regime, and the exits that the population's chain would make."""
-    labels, fit = fit.data.labels, fit.typical()
+def _expected_exits(fit: Fit, probabilities: Floats, by_series: bool) -> tuple[Floats, Floats]:
+    """Give the steps in each regime, and the exits in so many steps or units of time."""
+    labels = fit.data.labels
     before = np.zeros((*labels.shape, fit.n_regimes))
     before[labels.inside] = np.roll(probabilities, 1, 0) + 1e-12
-    exits = []
-    for [weights] in fit.evaluate([fit.process.weights]):
-        P = regime_matrices(weights, fit.layout, fit.structure.is_markov)
-        exits.append((before * (P * (1 - np.eye(fit.n_regimes))).sum(-1)).sum((0, 1)))
-    return np.tile(before.sum((0, 1)), (len(exits), 1)), np.array(exits)
+    axes, exits = -2 if by_series else tuple(range(before.ndim - 1)), []
+    for [moves] in fit.evaluate([moves_of(fit)]):
+        P = regime_matrices(moves, fit.layout, fit.structure.is_markov)
+        exits.append((before * (P * (1 - np.eye(fit.n_regimes))).sum(-1)).sum(axes))
+    return np.broadcast_to(before.sum(axes), np.shape(exits)), np.array(exits)
 
 
 def _over_paths(fit: Fit) -> tuple[tuple[Floats, Floats, Floats], Floats, Floats]:

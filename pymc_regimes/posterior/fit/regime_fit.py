@@ -75,6 +75,14 @@ class Fit(SeriesFit):
         columns = pd.Index(streams, tupleize_cols=False) if streams else data.labels.columns
         return Data(data.values, replace(data.labels, columns=columns))
 
+    def require_predictions(self) -> None:
+        if self.process.clock and self.process.clock.exact:
+            raise ValueError(
+                f"The time of a row of {self.name!r} depends on whether an exact entry happened, "
+                "so the row cannot be predicted from its time. Use pr.forecast with times=, or "
+                "compare fits with pr.compare."
+            )
+
     def check_data(self, data: Data, argument: str) -> None:
         self.process.structure.emission.check_data(data, argument)
 
@@ -184,7 +192,7 @@ class Fit(SeriesFit):
     def _trellis(self) -> list[Tensor]:
         return [
             self.process.init,
-            self.process.weights,
+            self.process.weights_given(self.value),
             self.process.table(self.value, in_full=True),
         ]
 
@@ -343,6 +351,7 @@ class Fit(SeriesFit):
         return [pt.stack([x[side] for x in bounds], -1) for side in (0, -1)]
 
     def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
+        self.require_predictions()
         sums = "...s,...sv->...v" if self.emission.event_ndim else "...s,...s->..."
         for predicted, tables in self._predict_and_evaluate(self._trellis_and_cdfs, self.draws):
             bounds = [np.einsum(sums, predicted, table) for table in tables]

@@ -108,6 +108,9 @@ class SeriesFit(ABC):
     def check_data(self, data: Data, argument: str) -> None:  # noqa: B027
         """Refuse new observations that the model could not emit whatever its parameters."""
 
+    def require_predictions(self) -> None:  # noqa: B027
+        """Refuse to predict each observed row from those before it, if that has no meaning."""
+
     def _variables(self) -> list[Tensor]:
         return parents(self.model, self.process.tensors)
 

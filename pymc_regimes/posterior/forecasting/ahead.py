@@ -6,12 +6,12 @@ import pymc as pm
 from pymc.util import RandomState
 
 from pymc_regimes._typing import InferenceData
-from pymc_regimes.inputs import require_count
 from pymc_regimes.posterior.fit.reading import read_fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.forecasting.forecast import Forecast
 from pymc_regimes.posterior.forecasting.scenario import Scenario
 from pymc_regimes.posterior.new_data.moving import NewData
+from pymc_regimes.posterior.new_data.timing import count_steps
 
 
 def forecast_of(
@@ -31,6 +31,7 @@ def forecast(
     var_name: str | None = None,
     draws: int | None = None,
     exact: bool = True,
+    times: Any = None,
     given: Any = None,
     regimes: Any = None,
     random_seed: RandomState = None,
@@ -53,6 +54,9 @@ def forecast(
     exact : bool
         If false, summaries of the series come from the simulated paths even where its law is
         known, and so vary with the seed.
+    times : list or dict, optional
+        With a `ContinuousChain`, the future times, in place of ``steps``. A dict gives each series
+        of a panel its own. After dates, durations count from each series' last row.
     given : frame, dict or array, optional
         Future values to condition on: a row for each step with NaN where a value is free, or rows
         labelled by their times. Variables that it leaves out are free. The values inform the
@@ -81,7 +85,8 @@ def forecast(
     >>> str(outlook.summary().index[0].date())
     '1985-01-01'
     """
-    fit = read_fit(idata, model, var_name, require_count("steps", steps), **new)
+    new = new if times is None else {**new, "times": times}
+    fit = read_fit(idata, model, var_name, count_steps(steps, times), **new)
     return forecast_of(fit, draws, random_seed, exact, given, regimes)
 
 
@@ -123,6 +128,7 @@ def one_step_forecasts(
     [-3.2, -1.5]
     """
     fit = read_fit(idata, model, var_name, **new)
+    fit.require_predictions()
     size = fit.data.labels.n_steps
     if start is not None:
         if fit.data.labels.is_ragged:

@@ -20,6 +20,7 @@ from pymc_regimes.posterior.fit.kim_fit import KimFit
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.new_data.covariates import time_axes
+from pymc_regimes.posterior.new_data.timing import gaps_of
 from pymc_regimes.trellis import Trellis
 
 #: Arrays by name, each with a first axis of draws and a second of series. Monitors save them.
@@ -35,6 +36,7 @@ class Filter(ABC):
     Attributes
     ----------
     axes : the data variables that follow time, each with its axis of time
+    given_axes : those of them whose new values the user gives
     reach : how many earlier rows the law of a new one takes
     span : how many rows a forecast starts from
     """
@@ -44,7 +46,9 @@ class Filter(ABC):
     def __init__(self, fit: SeriesFit) -> None:
         self.fit, labels = fit, fit.data.labels
         self.batch, self.n_series = labels.shape[:-1], labels.lengths.size
-        self.axes = time_axes(fit.model, fit.process, labels)
+        self.given_axes = time_axes(fit.model, fit.process, labels)
+        gaps = gaps_of(fit.model, fit.process, labels, "y")
+        self.axes = self.given_axes | dict.fromkeys(gaps, len(self.batch))
 
     @abstractmethod
     def start(self) -> State:
@@ -187,6 +191,7 @@ class RegimeFilter(GraphFilter):
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
+        fit.require_predictions()
         shortest = int(fit.data.labels.lengths.min())
         if shortest <= fit.lags:
             raise ValueError(f"A monitor needs more than {fit.lags} rows of each series.")

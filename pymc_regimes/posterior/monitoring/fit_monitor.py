@@ -37,6 +37,7 @@ from pymc_regimes.posterior.monitoring.filters import State, filter_of
 from pymc_regimes.posterior.monitoring.monitor import Monitor, Standing
 from pymc_regimes.posterior.new_data.members import with_data
 from pymc_regimes.posterior.new_data.moving import read_later, read_new_rows, require_new_data
+from pymc_regimes.posterior.new_data.timing import clock_of, count_steps, gaps_of
 from pymc_regimes.posterior.output.coordinates import label
 
 _OBSERVED = ""  # among the recent arrays, whose other names are those of data variables
@@ -110,7 +111,9 @@ class FitMonitor(Monitor):
             values = self._coded[x.name].given if x.name in self._coded else values
             arrays[x.name] = self._for_each_series(values, self._is_by_series(x))
         reach = max((table.coding.reach for table in self._coded.values()), default=0)
-        return Recent.of(data.labels, arrays, self._filter.span + reach)
+        recent = Recent.of(data.labels, arrays, self._filter.span + reach)
+        # In continuous time any wait will do, and no step is skipped.
+        return replace(recent, steps=(0.0, np.inf)) if clock_of(self._fit.process) else recent
 
     def _read(self, y: Any, time: Any, new: Mapping[str, Any]) -> Continued:
         fit, labels = self._fit, self._standing.recent.labels
@@ -118,7 +121,8 @@ class FitMonitor(Monitor):
         y = one_column(y, labels, self._column) if fit.data.values.ndim == 1 else y
         later, is_shuffled = read_later(as_rows(y, fit.process.event_ndim, labels), old, "y")
         fit.check_data(later := with_times(later, time), "y")
-        if not new and later.is_gap.all():  # gaps need no X, and whatever they do need is asked for
+        # Gaps need no X, and whatever they do need is asked for.
+        if not new and later.is_gap.all() and not clock_of(fit.process):
             longer = extended_by(labels, later.labels.n_steps, {"y": later.labels})
             blank = dict.fromkeys(self._standing.recent.arrays, np.nan)
             return self._standing.recent.followed_by(longer, blank, _has_times(later))
@@ -147,7 +151,7 @@ class FitMonitor(Monitor):
         for argument in {"later", "observed"} & new.keys():
             raise TypeError(f"A monitor takes no {argument}=. Give new rows to its update method.")
         fit, recent, later = self._fit, self._standing.recent, read[0]
-        axes, arrays = self._filter.axes, dict[str, Any]()
+        axes, arrays = self._filter.given_axes, dict[str, Any]()
         rows = read_new_rows(fit.model, fit.process, axes, recent.labels, read, steps, new, "y")
         for x in rows.others:
             raise ValueError(
@@ -160,6 +164,9 @@ class FitMonitor(Monitor):
                 later = later.with_stream(covariate.stream, own)
             values = self._for_each_series(values, covariate.by_series)
             arrays[x.name] = values.reshape(*values.shape[:2], *recent.arrays[x.name].shape[2:])
+        for x, gaps in gaps_of(fit.model, fit.process, rows.labels, "y").items():
+            is_new = rows.labels.is_last(later.labels.n_steps + steps)
+            arrays[x.name] = gaps[is_new].reshape(self._filter.n_series, -1)
         arrays[_OBSERVED] = np.nan if steps else self._for_each_series(later.values, True)
         return recent.followed_by(rows.labels, arrays, _has_times(later))
 
@@ -271,7 +278,7 @@ class FitMonitor(Monitor):
         """Forecast from the newest row. The arguments are as for `pymc_regimes.forecast`."""
         fit, own, (recent, state, *_) = self._fit, self._filter, self._standing
         nothing = read_later(None, Data(fit.data.values, recent.labels), "y")
-        rows = self._continued(nothing, require_count("steps", steps), new)
+        rows = self._continued(nothing, steps := count_steps(steps, new.get("times")), new)
         if not rows.is_given.all():
             raise ValueError("The covariates of the forecast skip a step. Give a row for each.")
         window, covariates = slice(-own.span - steps, None), self._covariates(rows, rows.is_step)

@@ -37,6 +37,7 @@ from pymc_regimes.inputs import (
     split_key,
     warn_of_position,
 )
+from pymc_regimes.posterior.new_data.timing import clock_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +180,8 @@ def time_axes(model: pm.Model, process: Any, labels: Labels) -> dict[Tensor, int
     """Find the model's data variables that run over time, each with its time axis."""
     used = set(ancestors(process.tensors, blockers=model.basic_RVs))
     used -= {model.rvs_to_values[rv] for rv in model.observed_RVs}
+    if clock := clock_of(process):  # the gaps follow from the times
+        used.discard(model[clock.variable])
     tables = [name for name, _ in process.predictors.values()]
     found = {}
     for variable in filter(used.__contains__, model.data_vars):

@@ -40,6 +40,7 @@ from pymc_regimes.posterior.new_data.covariates import (
 )
 from pymc_regimes.posterior.new_data.members import match_members, with_data
 from pymc_regimes.posterior.new_data.pooled import Newcomers, match_offsets, pooled_blocks
+from pymc_regimes.posterior.new_data.timing import at_times, clock_of, gaps_of, require_foreseen
 
 _UNEQUAL_FIXES = {
     "later": "Otherwise give the whole series as observed=.",
@@ -61,7 +62,7 @@ class NewData(TypedDict, total=False):
 
 def require_new_data(arguments: Mapping[str, Any]) -> None:
     """Refuse a keyword that is none of `NewData`'s."""
-    if unknown := arguments.keys() - NewData.__annotations__.keys():
+    if unknown := arguments.keys() - {*NewData.__annotations__, "times"}:
         raise TypeError(f"Unexpected argument {sorted(unknown)[0]!r}.")
 
 
@@ -153,6 +154,10 @@ def read_new_rows(
     else:
         labels = extended_by(old, n_rows, sources)
         rows = labels.tail(n_rows)
+    if later.labels.n_steps and not is_labelled:
+        require_foreseen(process, old, sources, f"Give {argument} an index of times.")
+    if (own := at_times(process, seen, steps, new, sources)) is not None:
+        labels, rows = own, own.tail(n_rows)
     arranged = {
         x: (y, y.arranged(rows, later.labels, is_strict=is_labelled)) for x, y in timed.items()
     }
@@ -169,7 +174,9 @@ def continuation(
     labels, timed, arrays, source = read_new_rows(
         model, process, axes, old.labels, read, steps, new
     )
-    _warn_of_skipped_times(old.labels, labels, source)
+    if not clock_of(process):
+        _warn_of_skipped_times(old.labels, labels, source)
+    arrays |= gaps_of(model, process, labels, "later")
     coded: dict[TableKey, Coded] = {}
     for variable, (covariate, given) in timed.items():
         values = given
@@ -226,7 +233,8 @@ def _replace(
     nothing = Labels((*seen.labels.shape[:-1], 0))
     timed = {x: own.fit_for(nothing, seen.labels, steps) for x, own in timed.items()}
     sources = {covariate.argument: covariate.table.labels for covariate in timed.values()}
-    labels, values = extended_by(seen.labels, steps, sources), _with_gaps(seen, steps)
+    labels = at_times(process, seen.labels, steps, new, sources)
+    labels, values = labels or extended_by(seen.labels, steps, sources), _with_gaps(seen, steps)
     given = whole = Data(values, labels)
     for variable, covariate in timed.items():
         table, found = covariate.table, covariate.arranged(labels, seen.labels, is_strict=True)
@@ -251,6 +259,8 @@ def _replace(
     ]
     named = new.get("data") or {}
     doubtful = [x for x in by_series if x not in timed and not is_by_name(named[x.name], labels)]
+    gaps = gaps_of(model, process, labels, "observed")
+    arrays, by_series = arrays | gaps, by_series + [x for x in gaps if x.ndim == 2]
     tensors, data = match_members(model, process, old.labels, whole, arrays, by_series, doubtful)
     if not (isinstance(process, Process) and pooled_blocks(process)):
         return tensors, data, None

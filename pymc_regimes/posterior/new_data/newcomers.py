@@ -153,11 +153,13 @@ def _likelihood(fit: Fit, rows: Ints, directions: Floats) -> Likelihood:
     """Prepare the log likelihood of some rows of the panel, with their paths summed out."""
     assert fit.newcomers is not None
     process, layout = fit.newcomers.alone(rows, fit.data), fit.layout
-    table = process.table(pt.constant(fit.data.values[rows]))
+    table = process.table(value := pt.constant(fit.data.values[rows]))
     if fit.structure.end is not None or fit.structure.known is not None:
         table += fit.process.path_mask(fit.data.labels.shape)[rows]
     width = _PASSES * layout.n_states * rows.size // fit.data.labels.shape[0]
-    evaluator = fit.evaluator([process.init, process.weights, _unchecked(table)], width)
+    evaluator = fit.evaluator(
+        [process.init, process.weights_given(value), _unchecked(table)], width
+    )
     variables = _offset_variables(fit)
 
     def forward(init: Floats, weights: Floats, tables: Floats) -> Floats:

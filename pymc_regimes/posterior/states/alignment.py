@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from pymc_regimes._graph import parents
 from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import OWN_STATISTICS
-from pymc_regimes.blocks.ordering import Key, choose_key, moment_values, on_a_line, rising_order
+from pymc_regimes.blocks.ordering import Key, choose_key, moment_values, on_a_line
+from pymc_regimes.blocks.pattern import best_order, free_orders, has_free_labels, most_rising
 from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.finding import sharing_chain
 from pymc_regimes.posterior.fit.opening import open_regimes
@@ -24,7 +24,7 @@ _PLAIN_GAIN = 1.5  # how many times nearer to the mean a true switch brings its 
 _OTHER_STEPS = {"diverging", "accept", "nstep_in"}
 
 
-def match_to_mean(probabilities: Floats) -> Ints:
+def match_to_mean(probabilities: Floats, allowed: Ints | None = None) -> Ints:
     """Number each draw's regimes to agree with the mean (Stephens, 2000): (draw, regime)."""
     # Starting from the most decisive draw avoids the tie that evenly switched draws would give.
     reference = probabilities[(probabilities**2).sum((1, 2)).argmax()]
@@ -32,16 +32,14 @@ def match_to_mean(probabilities: Floats) -> Ints:
     for _ in range(50):
         agreement = np.log(reference + 1e-6).T @ probabilities
         previous = orders
-        orders = np.array(
-            [scipy.optimize.linear_sum_assignment(x, maximize=True)[1] for x in agreement]
-        )
+        orders = np.array([best_order(x, allowed) for x in agreement])
         if (orders == previous).all():
             break
         reference = _reordered(probabilities, orders).mean(0)
     # Of the equivalent answers, choose the one that changes the fewest labels, and early ones.
     is_at = orders[:, None] == np.arange(orders.shape[1])[:, None]
     votes = np.tensordot(np.linspace(1.01, 1, len(orders)), is_at, 1)
-    return orders[:, scipy.optimize.linear_sum_assignment(votes, maximize=True)[1]]
+    return orders[:, best_order(votes, allowed)]
 
 
 def _reordered(probabilities: Floats, orders: Ints) -> Floats:
@@ -73,6 +71,7 @@ class Regimes:
         self._blocks: list[Any] = [x for found in self._structures for x in found.blocks]
         self._own = {name for x in self._blocks if x for name in x.variables.values()}
         self.order: str | None = self._blocks[0] and self._blocks[0].order
+        self.symmetries = free_orders(self._blocks[0], self._structures)
 
     @cached_property
     def fits(self) -> list[Fit]:
@@ -81,8 +80,9 @@ class Regimes:
 
     @property
     def is_pinned(self) -> bool:
-        """Whether an ending or known regimes give the numbers their meaning."""
-        return any(x.end is not None or x.known is not None for x in self._structures)
+        """Whether an ending, a pattern or known regimes give all the numbers their meaning."""
+        has_ending = any(x.end is not None for x in self._structures)
+        return has_ending or not has_free_labels(self._blocks[0], self._structures)
 
     @property
     def are_exchangeable_blocks(self) -> bool:
@@ -144,7 +144,7 @@ class Regimes:
         before = after = 0.0
         for count in np.unique(counts):
             own = found[counts == count, :, :count]
-            orders[counts == count, :count] = chosen = match_to_mean(own)
+            orders[counts == count, :count] = chosen = match_to_mean(own, self.symmetries)
             aligned, is_moved = _reordered(own, chosen), chosen != np.arange(count)
             mean = aligned.mean(0)
             before += abs(own - mean).sum(1)[is_moved].sum()
@@ -164,7 +164,7 @@ class Regimes:
             aligned = {key: np.take_along_axis(x[rows], own, 1) for key, x in values.items()}
             aligned = on_a_line(self._blocks[1], aligned)
             key = choose_key(self._blocks[1], self.order, aligned)
-            orders[rows, :count] = own[:, rising_order(aligned[key])]
+            orders[rows, :count] = own[:, most_rising(aligned[key].mean(0), self.symmetries)]
         return orders
 
     def _key_values(self) -> dict[Key, Floats]:

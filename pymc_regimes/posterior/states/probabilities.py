@@ -68,6 +68,8 @@ def state_probabilities(
     array([0. , 0.5, 1. ])
     """
     fit = read_regimes(idata, model, var_name, per_draw, **new)
+    if kind == "predicted":
+        fit.require_predictions()
     return regime_probabilities(fit, kind, per_draw)
 
 

@@ -14,6 +14,7 @@ from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import log_terms, parents
 from pymc_regimes._typing import Floats, Ints, Tensor
 from pymc_regimes.blocks.contract import Values
+from pymc_regimes.blocks.pattern import free_orders
 from pymc_regimes.posterior.fit.draws import Draws
 from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.fit.series_fit import Point
@@ -48,6 +49,9 @@ class Renumbering:
         self.fits, self.size = fits, fits[0].layout.n_regimes
         known = (fit.structure.known for fit in fits if keeps_known)
         self._kept = [k for x in known if x is not None for k in np.unique(x)]
+        structures = [fit.structure for fit in fits]
+        #: The only orders that the chain's pattern allows, if it rules any out.
+        self.symmetries = free_orders(structures[0].blocks[0], structures)
         point, blocks = draws.point(0), (x for fit in fits for x in fit.structure.blocks if x)
         self._all_blocks = list(dict.fromkeys(blocks))
         self.blocks = [x for x in self._all_blocks if point.keys() >= set(x.variables.values())]
@@ -106,7 +110,9 @@ class Renumbering:
         return best
 
     def _generators(self, point: Point) -> list[Ints]:
-        """Give a rotation and a swap, from which every renumbering can be composed."""
+        """Give a rotation and a swap, which compose to all orders; or two of a pattern's."""
+        if self.symmetries is not None:
+            return list(self.symmetries[[len(self.symmetries) // 2, -1]])
         movable, orders = self.movable(point), []
         for end in {movable.size, min(movable.size, 2)}:
             orders.append(np.arange(self.size))
@@ -115,6 +121,8 @@ class Renumbering:
 
     def movable(self, point: Point) -> Ints:
         """List the regimes that may change places."""
+        if self.symmetries is not None:
+            return np.flatnonzero(np.ptp(self.symmetries, axis=0))
         return np.setdiff1d(np.arange(self.count(point)), self._kept)
 
     def _is_symmetry(self, point: Point) -> bool:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import scipy
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.util import RandomState, get_random_generator
@@ -15,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_regimes._compat import from_groups, get_group
 from pymc_regimes._typing import Floats, InferenceData, Ints
+from pymc_regimes.blocks.pattern import best_order
 from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.fit.draws import Posterior
 from pymc_regimes.posterior.fit.finding import ANY_SERIES
@@ -103,7 +103,7 @@ def _numbered_like(
 
     def matching(found: Posterior) -> Ints:
         overlaps = expected.T @ _history(found, old.name, old)
-        return scipy.optimize.linear_sum_assignment(overlaps, maximize=True)[1]
+        return best_order(overlaps, regimes.symmetries)
 
     if (np.diff(matching(posterior)) > 0).all():
         return idata

@@ -37,6 +37,7 @@ class Engine:
     ----------
     blocks : the submodels of the conjugate ones, the chain last
     holds_all : whether those are the chain and every likelihood
+    symmetries : the only renumberings that are allowed, if a pattern rules any out
     work : roughly what a sweep costs, in cells of a table
     n_leaps : how often a redrawn partition has moved a regime clean away
     pools : by likelihood, the records of those whose offsets differ by regime, and the program
@@ -51,6 +52,7 @@ class Engine:
         self.n_regimes = size = structures[0].layout.n_regimes
         self.blocks, self.is_ordered = submodels_of(group.sampled), structures[0].end is not None
         self.is_symmetric, self.is_closed = group.is_symmetric, group.is_closed
+        self.symmetries = group.symmetries
         self.chain = group.chain if group.chain in self.blocks else None
         self.emissions = [block for block in self.blocks if block is not self.chain]
         self.holds_all = all(x in group.sampled for x in (group.chain, *group.emissions))
@@ -87,6 +89,7 @@ class Engine:
             features=self.features,
             fit=0.0,
             is_symmetric=self.is_symmetric,
+            symmetries=np.empty((0, size), int) if self.symmetries is None else self.symmetries,
             holds_all=self.holds_all,
             likelihood=self.tabulate + self._of_samplers("likelihood"),
             prior=matrix + self.program("log_prior"),

@@ -23,7 +23,15 @@ def numbering(shared: Fields, mean: Floats, sd: Floats) -> Ints:
                 cost[regime, label] += np.log1p(
                     ((features[f, regime] - mean[f, label]) / sd[f, label]) ** 2
                 )
-    return cheapest_assignment(cost)
+    orders, best, least = shared.symmetries, 0, np.inf
+    if not len(orders):
+        return cheapest_assignment(cost)
+    for i in range(len(orders)):
+        total = 0.0
+        for label in range(size):
+            total += cost[orders[i, label], label]
+        best, least = (i, total) if total < least else (best, least)
+    return orders[best].copy()
 
 
 @exact_kernel

@@ -33,7 +33,7 @@ def read_series(model: pm.Model, rv: Tensor) -> Observed:
         structure.emission.check_data(Data(observed, labels), "observed")
     first = observed.reshape(*is_scored.shape, -1)[..., 0]
     y = np.where(is_scored, first, np.nan).reshape(-1, is_scored.shape[-1])
-    return Observed(y, labels.lengths.ravel().astype(np.int64), observed)
+    return Observed(y, labels.lengths.ravel().astype(np.int64), observed, structure.known)
 
 
 def _without_wild(series: Observed) -> Observed:

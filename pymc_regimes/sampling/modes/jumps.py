@@ -51,7 +51,8 @@ def log_proposal(mixture: Fields) -> float:
             order = mixture.sizes[:0]  # no renumbering
             if shared.is_symmetric:
                 order = numbering(shared, mixture.typical[m], mixture.spread[m])
-                term -= math.lgamma(order.size + 1.0)
+                n_orders = len(shared.symmetries)
+                term -= np.log(n_orders) if n_orders else math.lgamma(order.size + 1.0)
             for a in range(size):
                 i = source_of(cells, mixture.used[m, a], order)
                 offsets[a], whitened = mapped[i] - mixture.mean[m, a], 0.0

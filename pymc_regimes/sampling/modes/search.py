@@ -19,6 +19,7 @@ _FEWEST_STARTS, _MOST_STARTS, _CELLS_FOR_STARTS = 16, 48, 120_000
 _RUNS_PER_ROUND, _MOST_RUNS, _REREADINGS = 8, 20, 16
 _TIED_STARTS, _STARTS_PER_DRIVER, _UPDATES_TO_SETTLE = 3, 3, 20
 _SHARE_WITHIN_SERIES = 0.8  # of the starts of a pooled likelihood
+_SHARE_IN_TIME_ORDER = 0.25  # of the starts of a chain whose pattern tells its regimes apart
 _FAR_BELOW = 25.0  # in log likelihood below the best run
 _PENALTY_PER_SLOPE = 2.0  # in log likelihood; its prior density would depend on the units
 
@@ -80,6 +81,13 @@ class Search:
         self._update()
         return self.values.copy()
 
+    def _guess_path(self, series: Observed, count: int) -> Ints:
+        if self.engine.symmetries is None:
+            return guess_path(self.rng, series, count, self.engine.is_ordered)
+        if self.rng.random() < _SHARE_IN_TIME_ORDER:  # stages that advance are the usual pattern
+            return guess_path(self.rng, series, count, True)
+        return self.rng.permutation(count)[guess_path(self.rng, series, count, False)]
+
     def random_start(self, count: int) -> Floats:
         """Start from a random partition of the data."""
         self.values[:] = self._default
@@ -87,7 +95,7 @@ class Search:
         for sampler in self.engine.samplers:
             is_within = is_pooled and self.rng.random() < _SHARE_WITHIN_SERIES
             series = _standardised(sampler.series) if is_within else sampler.series
-            sampler.arrays.paths[:] = guess_path(self.rng, series, count, self.engine.is_ordered)
+            sampler.arrays.paths[:] = self._guess_path(series, count)
         # Until its offsets have found each series' level, a pool would only lose the path.
         return self._settle(count) if is_pooled else self._restart(count)
 

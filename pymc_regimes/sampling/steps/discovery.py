@@ -6,10 +6,11 @@ import pymc as pm
 
 from pymc_regimes._compat import observed_variables
 from pymc_regimes._graph import parents
-from pymc_regimes._typing import Tensor
+from pymc_regimes._typing import Ints, Tensor
 from pymc_regimes.blocks.builder import BlockRV
 from pymc_regimes.blocks.contract import Block
-from pymc_regimes.distributions.process import Process, RegimeRV
+from pymc_regimes.blocks.pattern import free_orders, has_free_labels
+from pymc_regimes.distributions.process import Process, RegimeRV, Structure
 from pymc_regimes.sampling.engine.codec import is_readable
 
 
@@ -59,11 +60,20 @@ class Group:
         """Whether the engine holds all that the regimes' numbering touches, and may change it."""
         return self.chain in self.sampled and self._treats_regimes_alike(self.chain)
 
+    @property
+    def _structures(self) -> list[Structure]:
+        return [rv.owner.op.structure for rv in self.likelihoods]
+
+    @property
+    def symmetries(self) -> Ints | None:
+        """The only renumberings that its chain's pattern allows, if that rules any out."""
+        return free_orders(self.chain or self.nuts_chain, self._structures)
+
     def _treats_regimes_alike(self, chain: Block | None) -> bool:
         return (
             all(x and x.is_exchangeable for x in (chain, *self.emissions))
             and all(x in self.sampled for x in self.emissions)
-            and all(rv.owner.op.structure.known is None for rv in self.likelihoods)
+            and has_free_labels(chain, self._structures)
         )
 
     def is_conjugate(self, block: Block | None) -> bool:

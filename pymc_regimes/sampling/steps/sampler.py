@@ -11,7 +11,8 @@ from pytensor.compile import SharedVariable
 
 from pymc_regimes._typing import Floats, Ints
 from pymc_regimes.blocks.contract import Block, submodels_of
-from pymc_regimes.blocks.ordering import Key, choose_key, on_a_line, rising_order
+from pymc_regimes.blocks.ordering import Key, choose_key, on_a_line
+from pymc_regimes.blocks.pattern import most_rising
 from pymc_regimes.distributions.process import Process
 from pymc_regimes.kernels.compiler.record import Program
 from pymc_regimes.sampling.engine import labels
@@ -29,9 +30,10 @@ _log = logging.getLogger("pymc")
 def compile_given(model: pm.Model, group: Group, i: int, options: Any) -> Any:
     """Compile the parts of a likelihood's trellis that no block of the engine supplies."""
     process = Process.of(rv := group.likelihoods[i])
-    outputs = [] if group.chain in group.sampled else [process.init, process.weights]
+    value = model.rvs_to_values[rv]
+    outputs = [] if group.chain in group.sampled else [process.init, process.weights_given(value)]
     if group.emissions[i] not in group.sampled:
-        outputs.append(process.table(model.rvs_to_values[rv]))
+        outputs.append(process.table(value))
     if not outputs:
         return None
     graph = model.replace_rvs_by_values(outputs)
@@ -163,7 +165,7 @@ class Sampler:
         self.key = choose_key(block, wanted, keys[likeliest])
         self.typical = {}
         for n, draws in by_count.items() if self.order == "auto" else ():
-            order = rising_order(keys[n][self.key])
+            order = most_rising(keys[n][self.key].mean(0), self.group.symmetries)
             self.typical[n] = tuple(x.take(order, 1) for x in draws.typical)  # type: ignore[assignment]
 
     def begin(self, point: Point) -> None:
@@ -197,7 +199,8 @@ class Sampler:
             return labels.numbering(engine.shared, *typical)
         engine.shared.describe()
         assert self.key is not None
-        return self.group.sampled[0].key_values(engine.features)[self.key][:count].argsort()
+        values = self.group.sampled[0].key_values(engine.features)[self.key][:count]
+        return most_rising(values, self.group.symmetries)
 
     def store(self, point: Point) -> None:
         """Renumber the regimes, which leaves an exchangeable posterior intact, and record them."""

@@ -11,12 +11,12 @@ from math import lgamma
 
 import numpy as np
 import pymc as pm
-import scipy
 
 from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._graph import distributions_within, is_any_ordered, parents
 from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.contract import Values
+from pymc_regimes.blocks.pattern import best_order
 from pymc_regimes.posterior.comparison.evidence.density import blocks_of
 from pymc_regimes.posterior.fit.finding import series_of
 from pymc_regimes.posterior.states.renumbering import Renumbering
@@ -35,6 +35,10 @@ class _Numbering:
     def __init__(self, renumbering: Renumbering, points: Values) -> None:
         self._renumbering, first = renumbering, take(points, (0, ...))
         self.movable = renumbering.movable(first)
+        #: The only orders of the movable regimes, if a pattern rules any out.
+        self.orders = renumbering.symmetries
+        if self.orders is not None:
+            self.orders = self.movable.searchsorted(self.orders[:, self.movable])
         fit = renumbering.fits[0]
         model, self._weights = fit.model, Evaluator(fit.model, [fit.process.weights])
         named = [
@@ -51,7 +55,8 @@ class _Numbering:
 
     def _find_features(self, point: Values) -> list[tuple[int, tuple[int, ...]]]:
         """Find by trial the variables, and their axes, that move with the regimes."""
-        order, found = self._whole(np.roll(np.arange(self.movable.size), 1)), []
+        trial = np.roll(np.arange(self.movable.size), 1) if self.orders is None else self.orders[-1]
+        order, found = self._whole(trial), []
         pairs = zip(*map(self._named, (point, self._renumbering.apply(point, order))), strict=True)
         for i, (before, after) in enumerate(pairs):
             fitting = [axis for axis, n in enumerate(before.shape) if n == order.size]
@@ -72,11 +77,26 @@ class _Numbering:
         costs = np.zeros((len(features), self.movable.size, self.movable.size))
         for x, middle, spread in zip(features.swapaxes(0, 1), *self._typical, strict=True):
             costs += np.log(np.hypot(1, (x[:, None] - middle[:, None]) / spread[:, None]))
-        return np.array([scipy.optimize.linear_sum_assignment(x)[1] for x in costs])
+        return np.array([best_order(-x, self.orders) for x in costs])
 
     def nearest(self, points: Values) -> Ints:
         """Give the order of the movable regimes that makes each point canonical."""
         return self._nearest(self._features(points))
+
+    @property
+    def log_count(self) -> float:
+        """The log of the number of copies."""
+        return lgamma(self.movable.size + 1) if self.orders is None else np.log(len(self.orders))
+
+    def steps(self) -> Iterator[Ints]:
+        """List orders from which all can be composed: the swaps, or else a pattern's own."""
+        if self.orders is not None:
+            yield from self.orders[1:]
+            return
+        for pair in map(list, combinations(range(self.movable.size), 2)):
+            order = np.arange(self.movable.size)
+            order[pair] = pair[::-1]
+            yield order
 
     def _whole(self, order: Ints) -> Ints:
         whole = np.arange(self._renumbering.size)
@@ -124,7 +144,7 @@ class Copies:
         sizes = [x.movable.size for x in self._numberings]
         self._spans = [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for i in range(len(sizes))]
         self.identity = tuple(i for size in sizes for i in range(size))
-        self.log_count = sum(lgamma(size + 1) for size in sizes)
+        self.log_count = sum(x.log_count for x in self._numberings)
 
     def _tidied(self, points: Values) -> tuple[Values, float]:
         """Sort what is exchangeable within regimes, and count the orders that it can have."""
@@ -165,12 +185,12 @@ class Copies:
         return np.all([np.ones(len(next(iter(points.values()))), bool), *are_kept], 0)
 
     def neighbours(self, order: Sequence[int]) -> Iterator[tuple[int, ...]]:
-        """List the orders that differ by one swap."""
-        for span in self._spans:
-            for i, j in combinations(range(span.start, span.stop), 2):
-                swapped = list(order)
-                swapped[i], swapped[j] = order[j], order[i]
-                yield tuple(swapped)
+        """List the orders that differ by one step."""
+        for numbering, span in zip(self._numberings, self._spans, strict=True):
+            for step in numbering.steps():
+                moved = list(order)
+                moved[span] = [order[span][i] for i in step]
+                yield tuple(moved)
 
 
 def _regimes_in_use(model: pm.Model, block: object, points: Values) -> int:
