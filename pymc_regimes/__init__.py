@@ -73,6 +73,7 @@ from pymc_regimes.likelihoods.var import (
 from pymc_regimes.monitoring import monitor
 from pymc_regimes.plots.breaks import plot_breaks
 from pymc_regimes.plots.changepoints import plot_changepoints, plot_occurrences, plot_runs
+from pymc_regimes.plots.emissions import plot_emissions
 from pymc_regimes.plots.forecasts import plot_forecast, plot_residuals
 from pymc_regimes.plots.models import plot_inclusion, plot_n_states, plot_transitions
 from pymc_regimes.plots.passage import plot_passage
@@ -80,6 +81,7 @@ from pymc_regimes.plots.regimes import plot_regimes
 from pymc_regimes.plots.responses import plot_impulse_responses
 from pymc_regimes.plots.risk import plot_exceedances, plot_volatility
 from pymc_regimes.plots.tails import plot_autocorrelation, plot_quantiles
+from pymc_regimes.posterior.augmenting import augment
 from pymc_regimes.posterior.backtesting.backtest import backtest
 from pymc_regimes.posterior.changes.changepoints import ChangePoints, changepoints
 from pymc_regimes.posterior.checking.agreement import ConvergenceWarning
@@ -163,6 +165,7 @@ __all__ = [
     "SwitchingStateSpace",
     "SwitchingVAR",
     "VARPrior",
+    "augment",
     "backtest",
     "changepoints",
     "compare",
@@ -193,6 +196,7 @@ __all__ = [
     "plot_autocorrelation",
     "plot_breaks",
     "plot_changepoints",
+    "plot_emissions",
     "plot_exceedances",
     "plot_forecast",
     "plot_impulse_responses",

@@ -83,6 +83,12 @@ KINDS = {
     "factor": lambda: pr.SwitchingFactor(
         "y", pr.DirichletChain("c", 2), lags=1, own_lags=1, observed=DATA[["fedfunds", "inflation"]]
     ),
+    "visits": lambda: pr.SwitchingNormal(
+        "y", pr.ContinuousChain("c", 3, allowed=np.triu(np.ones((3, 3))), unit="year"), observed=Y
+    ),
+    "cycle": lambda: pr.SwitchingNormal(
+        "y", pr.DirichletChain("c", 3, allowed=1 - np.eye(3)[[2, 0, 1]]), observed=Y
+    ),
     "dynamic_quantile": lambda: pr.DynamicQuantile("y", 0.8, observed=Y),
     "state_space": lambda: pr.StateSpace(
         "y", 1, 1, pm.HalfNormal("q"), 1, init_mean=10, init_cov=9, observed=Y

@@ -168,6 +168,8 @@ class Block:
 
     #: The name of the step method that samples it, where the number of regimes is known.
     step: ClassVar[str] = "regime_gibbs"
+    #: Whether its law only serves to fit one feature of the data, and is not believed.
+    is_working_likelihood: ClassVar[bool] = False
     #: The functions of a likelihood's mean and sigma that are among its `keys`.
     moment_keys: ClassVar[tuple[Key, ...]] = (MEAN, SIGMA, UPPER, LOWER)
 

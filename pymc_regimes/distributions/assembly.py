@@ -25,6 +25,7 @@ from pymc_regimes.distributions.checks import (
 )
 from pymc_regimes.distributions.emission import Emission
 from pymc_regimes.distributions.process import Process, Structure
+from pymc_regimes.distributions.recording import History, rows_of
 from pymc_regimes.distributions.regime_names import find_regime_names, read_known
 from pymc_regimes.distributions.registration import (
     add_series,
@@ -172,7 +173,7 @@ def register(
     **options: Any,
 ) -> Tensor:
     """Add a switching likelihood to the model in context; ``options`` go to PyMC."""
-    model = pm.modelcontext(None)
+    model, history = pm.modelcontext(None), History(rows=rows_of(observed))
     offered = {**(tables or {}), "Z": chain.predictors}
     held = {key: pair for key, pair in offered.items() if pair is not None}
     if emission.columns:
@@ -213,7 +214,7 @@ def register(
     rv = make_dist(
         chain, emission, inputs, resolve_shape(model, observed, dims, shape, size), size, **details
     )
-    process = Process.of(rv)
+    process, rv.owner.op.history = Process.of(rv), history
     if observed is not None:
         check_observed_shape(rv, name, observed)
     check_values(model, chain, process, observed, trust_emission=block is not None)

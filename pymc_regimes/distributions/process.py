@@ -220,7 +220,7 @@ class Process:
     def weights_given(self, value: Tensor) -> Tensor:
         """Give the weights of the likelihood, in which an exactly timed entry has its density."""
         structure, size = self.structure, self.structure.layout.n_states
-        if not (self.clock and self.clock.exact):
+        if self.rates is None or not (self.clock and self.clock.exact):
             return self.weights
         P, Q = (x.reshape((*tuple(x.shape)[:-1], size, size)) for x in (self.weights, self.rates))
         moves = self.clock.weigh_entries(P, Q, structure.emission.is_scored(value), structure.known)

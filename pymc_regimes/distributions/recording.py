@@ -10,6 +10,7 @@ from functools import wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
@@ -52,10 +53,19 @@ class History(NamedTuple):
     ----------
     call : the one that added it, unless the user wrote its law
     updates : the new data of each `update` since
+    rows : the index of the observations as they were given, and their name, if they had any
     """
 
     call: Call | None = None
     updates: tuple[dict[str, Any], ...] = ()
+    rows: tuple[pd.Index | None, Any] = None, None
+
+
+def rows_of(observed: Any) -> tuple[pd.Index | None, Any]:
+    """Give the `History.rows` of some observations."""
+    if isinstance(observed, pd.Series):
+        return observed.index, observed.name
+    return (observed.index if isinstance(observed, pd.DataFrame) else None), None
 
 
 def _noted(x: Any, model: pm.Model | None) -> Any:
@@ -92,9 +102,10 @@ def recorded(family: Callable[_Arguments, Tensor]) -> Callable[_Arguments, Tenso
     def add(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Tensor:
         (model, coords), rv = _context(), family(*args, **kwargs)
         given = inspect.signature(family).bind(*args, **kwargs).arguments
+        rows = rows_of(given.get("observed"))
         if streams := streams_of(rv):  # other columns may be private, and the model ignores them
             given["observed"] = snapshot(given["observed"], streams)
-        rv.owner.op.history = History(_call(family.__name__, given, model, coords))
+        rv.owner.op.history = History(_call(family.__name__, given, model, coords), rows=rows)
         return rv
 
     add.is_recorded = True  # type: ignore[attr-defined]

@@ -17,6 +17,7 @@ from pymc_regimes.inputs.calendars import (
     format_time,
     is_dated,
     plain_index,
+    wall_clock,
 )
 from pymc_regimes.inputs.coding import Coded, Coding, read_predictors
 from pymc_regimes.inputs.formulas import Formula, formula
@@ -130,6 +131,7 @@ __all__ = [
     "spacing_of",
     "split_key",
     "users_level",
+    "wall_clock",
     "warn_of_position",
     "with_times",
     "without_unexposed",

@@ -169,8 +169,9 @@ def plot_residuals(
         From `residuals`.
     lags : int
     series, variable : label, optional
-        Which, if there are several.
-    ax : three Axes, optional
+        Which, if there are several. By default a panel's series are taken together, and each
+        variable has a row.
+    ax : three Axes for each row, optional
 
     Returns
     -------
@@ -185,22 +186,31 @@ def plot_residuals(
     """
     if "draw" in residuals.dims:
         raise ValueError("Plot the residuals of the averaged forecast: leave per_draw out.")
+    if variable is None and "variable" in residuals.dims:
+        names = [x for x in residuals.indexes["variable"] if residuals.sel(variable=x).count()]
+        rows = np.reshape(make_axes(ax, (2.6,) * len(names), columns=3), (-1, 3))
+        for name, row in zip(names, rows, strict=True):
+            plot_residuals(residuals, lags=lags, series=series, variable=name, ax=row)
+        return rows
     over_time, quantiles, memory = axes = make_axes(ax, (2.9,), columns=3)
-    times, chosen = one_series(one_variable(residuals, variable), series)
-    values = chosen.to_numpy()
+    chosen = one_variable(residuals, variable)
+    is_pooled = series is None and chosen.sizes.get("series", 1) > 1
+    each = [one_series(chosen, x) for x in (chosen.indexes["series"] if is_pooled else [series])]
+    values = (chosen if is_pooled else each[0][1]).to_numpy()
     ordered = np.sort(values[~np.isnan(values)])
     dots = {"marker": ".", "linestyle": "", "color": colour(0), "markersize": 4}
-    over_time.plot(times, values, **dots)
+    over_time.plot(*(np.concatenate(x) for x in zip(*each, strict=True)), **dots)
     over_time.axhspan(-1.96, 1.96, color=INK, alpha=0.08, linewidth=0)
-    over_time.set_ylabel("pseudo-residual")
-    name_series(over_time, chosen)
+    over_time.set_ylabel("pseudo-residual" if variable is None else literal(variable))
+    if not is_pooled:
+        name_series(over_time, each[0][1])
     time_axis(over_time)
     expected = scipy.special.ndtri((np.arange(ordered.size) + 0.5) / ordered.size)
     quantiles.plot(expected, ordered, **dots)
     quantiles.axline((0, 0), slope=1, color=INK, linewidth=0.8)
     quantiles.set(xlabel="normal quantile", ylabel="sorted residual")
 
-    steps, entries = np.arange(1, min(require_count("lags", lags), len(values) - 1) + 1), []
+    steps, entries = np.arange(1, min(require_count("lags", lags), values.shape[-1] - 1) + 1), []
     for i, name in enumerate(("residuals", "squares")):
         correlations = sample_autocorrelation(values ** (i + 1), steps.size)
         bars = memory.bar(steps + 0.4 * i - 0.2, correlations, 0.4, color=colour(i))

@@ -1,7 +1,7 @@
 """Plots of the posterior over models, and of what drives the moves."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,11 @@ from pymc_regimes.posterior.comparison.models import (
 )
 from pymc_regimes.posterior.comparison.occupancy import spare_regimes
 from pymc_regimes.posterior.fit.reading import read_regimes
-from pymc_regimes.posterior.states.transitions import regime_transitions
+from pymc_regimes.posterior.states.transitions import (
+    regime_durations,
+    regime_occupancy,
+    regime_transitions,
+)
 
 _BAND_DRAWS = 400
 _COUNT_COLOURS = {"in the model": LIGHT, "occupied": MEDIUM, "distinct": DARK}
@@ -53,6 +57,13 @@ def _draw_counts(ax: Any, models: Models, table: pd.DataFrame, what: str) -> Non
         entries.append((ax.bar(places, x["probability"], width, **style), name))
     ax.set(xlabel="\n".join(filter(None, [f"number of {what}", note])), ylabel="probability")
     legend(ax, entries)
+
+
+_KINDS = {
+    "staying": (regime_transitions, "probability of staying"),
+    "occupancy": (regime_occupancy, "long-run share of the time"),
+    "duration": (regime_durations, "mean length of a visit"),
+}
 
 
 def plot_n_states(
@@ -149,16 +160,21 @@ def plot_transitions(
     model: pm.Model | None = None,
     var_name: str | None = None,
     against: str | None = None,
+    kind: Literal["staying", "occupancy", "duration"] = "staying",
     prob: float = 0.9,
     series: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Plot the probability of staying in each regime, over time or against a predictor.
+    """Plot how a chain's moves vary, over time or against a predictor.
 
     Parameters
     ----------
     against : str, optional
-        A column of a `LogitChain`'s ``Z``, to vary with the others held at their means.
+        A column of the chain's ``Z``, to vary with the others held at their means.
+    kind : {"staying", "occupancy", "duration"}
+        For each regime: the probability of being there a step or a unit of time later, its
+        long-run share of the time, or the mean length of a visit. The last is on a log scale, and
+        its line is the median.
     prob : float
         The probability within each band.
     series : label, optional
@@ -179,6 +195,7 @@ def plot_transitions(
     ...     ax = pr.plot_transitions(idata, against="leading_growth")
     """
     require_between("prob", prob, 0, 1)
+    require_choice("kind", kind, list(_KINDS))
     fit = read_regimes(idata, model, var_name)
     grid = None
     if against is not None:
@@ -189,15 +206,20 @@ def plot_transitions(
         grid, column = np.tile(rows.mean(0), (100, 1)), columns.index(against)
         grid[:, column] = np.linspace(rows[:, column].min(), rows[:, column].max(), len(grid))
     Z = None if grid is None else Predictors(grid, Labels((len(grid),)), "Z", columns)
-    matrices = regime_transitions(fit.thinned(_BAND_DRAWS), True, Z)
+    tabulate, title = _KINDS[kind]
+    matrices = tabulate(fit.thinned(_BAND_DRAWS), True, Z)
     if "time" not in matrices.dims:
         raise ValueError("These transitions are constant; pr.transition_probabilities lists them.")
     times, matrices = one_series(matrices, series)
     x = times if grid is None else grid[:, column]
     [ax], entries = make_axes(ax), []
     for i, regime in enumerate(fit.regime_names):
-        line = band(ax, x, matrices[..., i, i].to_numpy(), prob, colour(i))
-        entries.append((line, regime_label(regime)))
-    ax.set(xlabel=literal(against or ""), ylabel="probability of staying", ylim=(0, 1.02))
+        draws = matrices.to_numpy()[..., *[i] * (2 if kind == "staying" else 1)]
+        if np.isfinite(draws).all():  # an absorbing regime lasts for ever
+            entries.append((line := band(ax, x, draws, prob, colour(i)), regime_label(regime)))
+            if kind == "duration":
+                line.set_ydata(np.median(draws, (0, 1)))
+    ax.set(xlabel=literal(against or ""), ylabel=title)
+    ax.set(**{"yscale": "log"} if kind == "duration" else {"ylim": (0, 1.02)})
     annotate(ax, matrices, entries)
     return ax

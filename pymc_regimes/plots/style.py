@@ -18,6 +18,7 @@ INK = "#222222"
 DARK, MEDIUM, LIGHT = "#2f4259", "#7d8da1", "#c3cad3"
 _SHADES, _FIRMEST = 12, 0.36
 _ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+_MOST_NAMED = 20
 
 
 def colour(i: int) -> str:
@@ -179,7 +180,10 @@ def one_series(array: xr.DataArray, series: Any) -> tuple[np.ndarray, xr.DataArr
         if series is None and len(names) == 1:
             series = names[0]
         if series not in names:
-            raise ValueError(f"Choose the series to plot: series= must be one of {names[:20]}.")
+            more = f", or of {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+            raise ValueError(
+                f"Choose the series to plot: series= must be one of {names[:_MOST_NAMED]}{more}."
+            )
         array = array.sel(series=series)
     elif series is not None:
         raise ValueError(f"series={series!r} was given, but there is only one series.")

@@ -47,7 +47,7 @@ class ContinuousBlock(LinearBlock):
     def fields(self, model: pm.Model, series: list[Observed], values: Values) -> dict[str, Any]:
         assert self.pattern is not None
         first, size = series[0], len(values["coef"])
-        gaps = table_values(model[self.clock.variable]).reshape(first.y.shape)
+        gaps = table_values(model[self.clock.variable]).reshape(len(first.y), -1)
         steps, rows = np.arange(gaps.shape[1]), self._rows(model, len(gaps))
         is_move = [((steps > 0) & (steps < x.lengths[:, None])).ravel() for x in series]
         known = None if first.known is None else first.known.reshape(gaps.shape)

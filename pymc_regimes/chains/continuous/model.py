@@ -60,8 +60,8 @@ def _read_rates(rates: Any, size: int, model: pm.Model) -> tuple[Tensor, Bools]:
 
 
 def _read_exact(exact: Any, names: Sequence[Any]) -> tuple[int, ...]:
-    found = set()
-    for regime in [] if exact is None else [exact] if np.isscalar(exact) else exact:
+    found, listed = set(), [] if exact is None else exact if np.ndim(exact) else [exact]
+    for regime in listed:
         if isinstance(regime, bool | np.bool_) or regime not in (*names, *range(len(names))):
             raise ValueError(f"exact has {regime!r}, which is none of the regimes {list(names)}.")
         found.add(names.index(regime) if regime in names else int(regime))
@@ -149,7 +149,8 @@ class ContinuousChain(PoolableChain):
     ) -> None:
         self.n_states = size = require_count("n_states", n_states, 2, MAX_REGIMES)
         self._builder = builder = Builder(name, sampler)
-        self.dim, self._unit, self._own_rates = builder.regime_dim(size), read_unit(unit), None
+        self.dim, self._unit = builder.regime_dim(size), read_unit(unit)
+        self._own_rates: Tensor = None
         names, stays = builder.model.coords[self.dim], np.eye(size, dtype=bool)
         self._exact, moves = _read_exact(exact, names), read_allowed(allowed, size) & ~stays
         if rates is not None:
@@ -256,7 +257,7 @@ class ContinuousChain(PoolableChain):
         )
         at_means = self._rates_of(self._coef.reshape((-1, means.size + 1)) @ np.r_[1.0, means])
         at_means = builder.derived("rates", self._generator(at_means), self._dims)
-        options = {"order": self._order, "pattern": self._pattern.for_block()}
+        options: Any = {"order": self._order, "pattern": self._pattern.for_block()}
         self.block = ContinuousBlock(*builder.fields, linear, self.clock, self._ceiling, **options)
         self._move_by(self._rates_of(self._lines()) if table else at_means)
 

@@ -5,6 +5,8 @@ not vary along it. So are those of the rates ``Q``, and of the unseen ``jumps`` 
 ``spent`` in each regime, given which the rates are a Poisson regression.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_regimes._typing import Fields
@@ -22,13 +24,13 @@ _ABSURD = 1e8  # jumps between two visits; only values that are not finite come 
 
 
 @inlined
-def _ends(move: int, size: int) -> tuple[int, int]:
+def _ends(move: Any, size: int) -> tuple[int, int]:
     source, other = divmod(move, size - 1)
     return source, other + (other >= source)
 
 
 @inlined
-def _shift(chain: Fields, series: int, move: int) -> float:
+def _shift(chain: Fields, series: int, move: Any) -> float:
     return departure(chain.pool, series, move, 0) if chain.pool.targets.size else 0.0
 
 

@@ -57,8 +57,9 @@ def tabulate(chain: Fields) -> None:
                     0.0 if j == i else log_odds[i * n_moves + move, t] + offset
                 ) - largest[t]
         exp_in_place(odds.ravel(), -690.0)
-        for move in np.flatnonzero(chain.bars[i * n_moves : (i + 1) * n_moves]):
-            odds[move + (move >= i)] = 0.0
+        for move in range(n_moves):
+            if chain.bars[i * n_moves + move]:
+                odds[move + (move >= i)] = 0.0
         total.fill(0.0)
         for j in range(n_states):
             for t in range(n_steps):

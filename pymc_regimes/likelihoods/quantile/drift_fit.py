@@ -29,6 +29,10 @@ class DriftFit(ContinuousFit):
     the others a particle filter sums the level out.
     """
 
+    @property
+    def has_checkable_law(self) -> bool:
+        return False
+
     def __init__(self, posterior: Posterior, rv: Tensor, *rows: Any, **new: Any) -> None:
         self._block: Any = rv.owner.op.structure.blocks[1]
         self._has_new_data = any(value is not None for value in new.values())

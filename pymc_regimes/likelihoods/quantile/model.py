@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -68,6 +68,8 @@ class QuantileBlock(GLMBlock):
     tau: float
     reach: float
     fixed_scale: float
+
+    is_working_likelihood: ClassVar = True
 
     @property
     def work(self) -> int:

@@ -49,8 +49,10 @@ from pymc_regimes.posterior.checking.diagnosis import diagnose
 from pymc_regimes.posterior.fit.finding import ANY_SERIES, process_of
 from pymc_regimes.posterior.fit.opening import open_fit
 from pymc_regimes.posterior.fit.reading import find_fit
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.forecasting.ahead import forecast
 from pymc_regimes.posterior.new_data.timing import clock_of
+from pymc_regimes.posterior.states.probabilities import regime_probabilities
 
 # Building and compiling PyTensor graphs is not safe from several threads of one process.
 _ONE_FIT_AT_A_TIME = threading.Lock()
@@ -140,7 +142,11 @@ def _fit_and_score(model: pm.Model, task: _Task) -> Scores:
             actual = actual.iloc[:, notes[_USED]]
         if (order := match_names(held, actual.columns, "the model", "columns")) is not None:
             scores = scores.iloc[np.arange(len(scores)).reshape(actual.shape)[:, order].ravel()]
-    agreement = diagnose(posterior, open_fit(posterior, rv)).agreement
+    diagnosis = diagnose(posterior, fit := open_fit(posterior, rv))
+    if isinstance(fit, Fit):
+        now = regime_probabilities(fit.with_values(diagnosis.aligned), "filtered")[-1].to_numpy()
+        scores = scores.assign(**{f"p[{x}]": p for x, p in zip(fit.regime_names, now, strict=True)})
+    agreement = diagnosis.agreement
     notes |= {_R_HAT: [max(agreement.r_hat.values())]} if agreement.problem else {}
     return scores.to_dict("list") | notes
 
@@ -407,7 +413,8 @@ def backtest(
     Returns
     -------
     pandas.DataFrame
-        One row per series, origin and horizon, with the columns of `Forecast.score`. Where
+        One row per series, origin and horizon, with the columns of `Forecast.score`, and
+        ``p[name]``, each regime's probability as it stood at the origin. Where
         a fit failed or was cancelled, the scores are NaN and ``error`` says why.
 
     Examples
@@ -464,6 +471,7 @@ def backtest(
         tasks[i] for i, x in sorted(results.items()) if isinstance(x, dict) and _R_HAT in x
     ]:
         origins = ", ".join(str(task.past.index[-1]) for task in doubtful[:5])
+        origins += f" and {len(doubtful) - 5} more" * (len(doubtful) > 5)
         warn_user(
             f"The chains disagree at {len(doubtful)} of {len(tasks)} origins (first at {origins}), "
             "so those scores may be wrong. Give sample_kwargs more tune and draws, or try fewer "

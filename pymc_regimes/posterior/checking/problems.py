@@ -174,7 +174,8 @@ def of_spare_regimes(profile: Profile, are_blurred: bool) -> Iterator[str]:
     apart = _of_outliers(profile).keys()  # by the few values that they hold
     pairs = filter(apart.isdisjoint, pairwise(used) if has_end else combinations(used, 2))
     if alike := [f"{names[i]!r} and {names[j]!r}" for i, j in pairs if _are_alike(profile, i, j)]:
-        others = f" (as are {'; '.join(alike[1:_MOST_PAIRS])})" if alike[1:] else ""
+        more = f"; and {len(alike) - _MOST_PAIRS} more pairs" * (len(alike) > _MOST_PAIRS)
+        others = f" (as are {'; '.join(alike[1:_MOST_PAIRS])}{more})" if alike[1:] else ""
         yield f"Regimes {alike[0]} are alike{others}: the data do not tell them apart. {fewer}"
 
 

@@ -7,7 +7,10 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from pymc_regimes.posterior.output.markup import latex_table, markdown_table
+
 _WIDTH = 80
+_MOST_ROWS = 10  # of further parameters on the screen
 
 
 def _write(x: float, scale: float) -> str:
@@ -57,6 +60,13 @@ class Summary:
         ``regimes`` are then the population's, but for ``share``, which is of the whole sample.
     series : pandas.DataFrame
         With ``by_series``, the columns of ``regimes`` by series and regime; otherwise empty.
+    table : pandas.DataFrame
+        Every parameter of the chain and the likelihood, one to a row: its ``block``, ``parameter``
+        and ``regime``, and its ``mean``, ``sd``, ``lower``, ``upper``, ``r_hat`` and ``ess``. One
+        that the regimes share has a single row, whose ``regime`` is None. That of a move is the
+        regime left. `to_latex` and `to_markdown` write it.
+    chains : tuple of str
+        The names of the chains among its blocks.
 
     Examples
     --------
@@ -76,9 +86,48 @@ class Summary:
     notes: list[str]
     spreads: pd.DataFrame = field(default_factory=pd.DataFrame)
     series: pd.DataFrame = field(default_factory=pd.DataFrame)
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    chains: tuple[str, ...] = ()
+
+    def _text(self) -> list[list[str]]:
+        """Write the `table` under its header, to the second digit of each sd."""
+        rows = [list(self.table.columns)]
+        for row in self.table.itertuples(index=False):
+            names = [row.block, row.parameter, "" if row.regime is None else str(row.regime)]
+            numbers = [_write(x, row.sd if row.sd > 0 else 0.1) for x in row[3:7]]
+            checks = [f"{x:.{n}f}" if x == x else "" for x, n in ((row.r_hat, 2), (row.ess, 0))]
+            rows.append(names + numbers + checks)
+        return rows
+
+    def to_latex(self) -> str:
+        """Write `table` as a LaTeX ``tabular``, which needs the package ``booktabs``."""
+        return latex_table(self._text(), 3)
+
+    def to_markdown(self) -> str:
+        """Write `table` in Markdown."""
+        return markdown_table(self._text(), 3)
+
+    def _moves(self) -> list[pd.DataFrame]:
+        """Give each chain's matrix, or its coefficients, if they fit on the screen."""
+        found = []
+        for name in self.chains:
+            rows = self.table[(self.table["block"] == name) & self.table["regime"].notna()]
+            cells = pd.Series(
+                list(map(_cell, rows["mean"], rows["lower"], rows["upper"])), rows.index, str
+            )
+            is_entry = rows["parameter"].str.match(r"(P|rates)\[")
+            matrix, others = rows[is_entry].assign(cell=cells), rows[~is_entry].assign(cell=cells)
+            if 0 < matrix["parameter"].nunique() <= 4:
+                keys = {x: pd.unique(matrix[x]) for x in ("regime", "parameter")}
+                wide = matrix.pivot(index="regime", columns="parameter", values="cell").fillna("0")
+                found.append(wide.loc[*keys.values()].rename_axis(index="from", columns=None))
+            if 0 < len(others) <= _MOST_ROWS and others["parameter"].str.startswith("coef").all():
+                table = others.set_index(["regime", "parameter"])[["cell"]]
+                found.append(table.rename_axis(["from", None]).set_axis([name], axis=1))
+        return found
 
     def _tables(self) -> list[pd.DataFrame]:
-        """Give the regimes' own quantities, then their coefficients, one to a row, then spreads."""
+        """Give the regimes' own quantities, their coefficients, the moves, and any spreads."""
         tables = [_cells(self.parameters)] if len(self.parameters) else []
         if len(self.regimes):
             cells = _cells(self.regimes.round({f"share{x}": 4 for x in ("", "_lower", "_upper")}))
@@ -86,6 +135,7 @@ class Summary:
             own = cells.iloc[:, :n_own] if n_own <= 4 else cells[["share", "duration"]]
             rest = cells.drop(columns=own.columns)  # several variables would make long rows
             tables += [own.loc[:, (own != "-").any()], rest[(rest != "-").any(axis=1)].T]
+        tables += self._moves()
         tables += [_cells(self.spreads)] if len(self.spreads) else []
         return [table for table in tables if not table.empty]
 

@@ -6,10 +6,12 @@ import numpy as np
 import pymc as pm
 import scipy
 import xarray as xr
+from numpy.random import Generator
 from pymc.util import RandomState, get_random_generator
 
 from pymc_regimes._typing import Floats, InferenceData
 from pymc_regimes.posterior.fit.reading import read_fit
+from pymc_regimes.posterior.fit.series_fit import SeriesFit
 from pymc_regimes.posterior.new_data.moving import NewData
 
 
@@ -50,17 +52,22 @@ def residuals(
     array([nan,  0.,  2.])
     """
     fit = read_fit(idata, model, var_name, **new)
-    share = get_random_generator(random_seed, copy=False).random(fit.data.values.shape)
+    scores = normal_scores(fit, get_random_generator(random_seed, copy=False), per_draw)
+    return fit.label(scores, "residual", per_draw=per_draw, **fit.variable_axis)
+
+
+def normal_scores(fit: SeriesFit, rng: Generator, per_draw: bool) -> Floats:
+    """Do the work of `residuals` on a fit that has been read already."""
+    share = rng.random(fit.data.values.shape)
     placed = (low if low is high else low + share * (high - low) for low, high in fit.cdf_bounds())
     cdf = fit.combine(placed, per_draw=per_draw)
     cdf = np.where(cdf < -1e-12, 1 + cdf, cdf)  # an angle that was placed across the cut
     is_scored = fit.is_scored[..., None] if fit.variable_axis else fit.is_scored
-    scores = np.where(
+    return np.where(
         is_scored & ~np.isnan(fit.data.values),
         scipy.special.ndtri(np.clip(cdf, 1e-16, 1 - 1e-16)),
         np.nan,
     )
-    return fit.label(scores, "residual", per_draw=per_draw, **fit.variable_axis)
 
 
 def sample_autocorrelation(values: Floats, n_lags: int) -> Floats:

@@ -9,9 +9,10 @@ import pymc as pm
 from pymc_regimes._compat import get_group
 from pymc_regimes._typing import InferenceData, Ints
 from pymc_regimes.inputs import require_between
-from pymc_regimes.posterior.checking import pooled, problems
+from pymc_regimes.posterior.checking import misfit, pooled, problems
 from pymc_regimes.posterior.checking.agreement import can_be_judged, diagnostic
 from pymc_regimes.posterior.checking.diagnosis import Diagnosis, diagnose
+from pymc_regimes.posterior.checking.parameter_table import parameter_table
 from pymc_regimes.posterior.checking.profile import QUANTITIES, Profile, with_intervals
 from pymc_regimes.posterior.checking.report import Summary
 from pymc_regimes.posterior.comparison.occupancy import (
@@ -105,11 +106,11 @@ def summary(
     A regime's ``mean`` and ``sigma`` are those of what it emits, averaged over predictors and
     lags; a quantile model gives its quantile, Student's law its scale, and angles their mean
     direction and circular sd. ``share`` is its part of the sample. ``duration`` is the mean length
-    of a visit in steps, and for breaks the length itself. Estimates are posterior means, but
-    medians for durations. With an unknown number of regimes, those of the most probable number are
-    shown, and the notes give how many are occupied and distinct, as `model_probabilities` defines
-    those. With ``by_series`` the regimes are the population's, the spreads follow them, and
-    ``series`` holds each series' values.
+    of a visit in steps or units of time, and for breaks the length itself. Estimates are posterior
+    means, but medians for durations. With an unknown number of regimes, those of the most probable
+    number are shown, and the notes give how many are occupied and distinct, as
+    `model_probabilities` defines those. With ``by_series`` the regimes are the population's, the
+    spreads follow them, and ``series`` holds each series' values.
 
     Parameters
     ----------
@@ -121,7 +122,7 @@ def summary(
     Returns
     -------
     Summary
-        Prints as text or HTML, and has ``regimes``, ``converged`` and ``problems``.
+        Prints as text or HTML, and has ``regimes``, ``table``, ``converged`` and ``problems``.
 
     Examples
     --------
@@ -147,6 +148,8 @@ def summary(
             found.setdefault(problem, []).append(name)
     spreads = pd.concat([x.spreads for x in parts.values() if len(x.spreads)] or [pd.DataFrame()])
     series = {name: x.series for name, x in parts.items() if len(x.series)}
+    tables = [x.table for x in parts.values()]
+    table = pd.concat([x for x in tables if len(x)] or tables)
     return Summary(
         pd.concat(regimes, names=["likelihood"]) if regimes else parts[names[0]].regimes,
         pd.concat([x for x in parameters if len(x)] or parameters).drop_duplicates(),
@@ -156,6 +159,8 @@ def summary(
         list(dict.fromkeys(notes[::-1]))[::-1],
         spreads[~spreads.index.duplicated()],
         pd.concat(series, names=["likelihood"]) if series else pd.DataFrame(),
+        table.drop_duplicates(["block", "parameter", "regime"], ignore_index=True),
+        tuple(dict.fromkeys(name for x in parts.values() for name in x.chains)),
     )
 
 
@@ -180,9 +185,11 @@ def _summarise(
     columns = [name + part for name in QUANTITIES for part in ("", "_lower", "_upper")]
     regimes = pd.DataFrame(columns=columns, index=pd.Index([], name="regime"), dtype=float)
     spreads, series = pd.DataFrame(), pd.DataFrame()
-    if isinstance(fit, Fit):
-        whole = fit.with_values(diagnosis.aligned)
+    fit, chains = fit.with_values(diagnosis.aligned), np.indices(fit.draws.shape)[0].ravel()
+    unexplained = list(misfit.of_residuals(fit))
+    if isinstance(whole := fit, Fit):
         fit, counts = _most_probable_count(whole)
+        chains = chains if counts is None else chains[whole.counts == fit.n_regimes]
         profile = Profile.of(fit)
         regimes = profile.table(prob)
         spare = list(problems.of_spare_regimes(profile, bool(diagnosis.mislabelled)))
@@ -190,11 +197,18 @@ def _summarise(
             more_notes, more_problems = _count_notes(whole, counts, bool(spare))
             notes, found = notes + more_notes, found + more_problems
         found += [*spare, *problems.of_odd_regimes(profile), *problems.of_sorted_series(profile)]
+        found += [*misfit.of_order(profile), *misfit.of_calendar(profile)]
         if pooled_blocks(fit.process):
             spreads, series = pooled.spread_table(fit, prob), pooled.series_table(profile, prob)
             notes.append(pooled.NOTE)
     if isinstance(fit, ContinuousFit):
         notes.append("Its state is continuous; pr.state_estimates gives it.")
     parameters = _parameters({} if len(regimes) else diagnosis.judged, prob)
-    notes.append(f"Intervals hold {100 * prob:g}%.")
-    return Summary(regimes, parameters, counts, converged, found, notes, spreads, series)
+    notes.append(
+        f"Intervals hold {100 * prob:g}%." + " .table has every parameter." * bool(fit.draws.values)
+    )
+    table, names = parameter_table(fit, chains, prob), tuple(x.name for x in fit.blocks[:1] if x)
+    found += unexplained
+    return Summary(
+        regimes, parameters, counts, converged, found, notes, spreads, series, table, names
+    )

@@ -218,6 +218,24 @@ def normal_parameters(law: Tensor) -> list[Tensor] | None:
     return None
 
 
+def marginals(mean: Floats, cov: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+    """Give the means and sds of a normal vector's entries, or of one weighted sum of them."""
+    if weights is None:
+        return mean, np.sqrt(cov.diagonal(0, -2, -1).clip(0))
+    variance = (cov @ weights @ weights).clip(0)
+    return np.where(weights != 0, mean, 0.0) @ weights[:, None], np.sqrt(variance)[..., None]
+
+
+def weighted_sum(law: Tensor, weights: Floats) -> Tensor:
+    """Give the law of a weighted sum of a vector's entries, or raise NotImplementedError."""
+    if not isinstance(op := law.owner.op, pm.MvNormal | pm.MvStudentT):
+        raise NotImplementedError("Only a normal or a Student vector keeps its law in a sum.")
+    *nu, mu, cov = op.dist_params(law.owner)
+    mu, sd = (mu * weights).sum(-1), pt.sqrt((cov * np.outer(weights, weights)).sum((-2, -1)))
+    mu = pt.atleast_Nd(mu, n=law.ndim - 1)
+    return pm.StudentT.dist(*nu, mu=mu, sigma=sd) if nu else pm.Normal.dist(mu, sd)
+
+
 def read_laws(laws: Sequence[Tensor], n_axes: int, event_ndim: int) -> list[Component]:
     """Read the result of `Emission.laws`, or raise NotImplementedError."""
     components: list[Component] = []

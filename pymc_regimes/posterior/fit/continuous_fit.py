@@ -13,7 +13,7 @@ from pymc_regimes._evaluator import Evaluator
 from pymc_regimes._typing import Floats
 from pymc_regimes.distributions.emission import LinearForm
 from pymc_regimes.ops.kalman import CORE_NDIMS
-from pymc_regimes.posterior.fit.components import Normals, Predictive
+from pymc_regimes.posterior.fit.components import Normals, Predictive, marginals
 from pymc_regimes.posterior.fit.gaussian_rows import condition
 from pymc_regimes.posterior.fit.series_fit import Drawn, Point, SeriesFit, Unseen, share_out
 
@@ -95,9 +95,8 @@ class KalmanFit(ContinuousFit):
             yield self.padded([run(system)[2] for system in self._systems(point)])
 
     def _means_and_sds(self, point: Point) -> tuple[Floats, Floats]:
-        predictions = self._predictions(point)
-        sds = [np.sqrt(cov.diagonal(axis1=1, axis2=2).clip(0)) for _, cov in predictions]
-        return self._as_data([mean for mean, _ in predictions]), self._as_data(sds)
+        means, sds = map(list, zip(*(marginals(*x) for x in self._predictions(point)), strict=True))
+        return self._as_data(means), self._as_data(sds)
 
     def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
         for mean, sd in map(self._means_and_sds, self.draws.points()):
@@ -105,15 +104,19 @@ class KalmanFit(ContinuousFit):
             yield cdf, cdf
 
     def predictives(self) -> list[Predictive]:
+        return [self.law_of_sum(None)]
+
+    def law_of_sum(self, weights: Floats | None) -> Predictive:
         shape = self.data.labels.shape
 
         def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
-            mean, sd = (x.reshape(*shape, -1, 1, 1) for x in self._means_and_sds(point))
+            each = zip(*(marginals(*x, weights) for x in self._predictions(point)), strict=True)
+            mean, sd = (self.padded(x)[..., None, None] for x in each)
             sd = np.maximum(sd, NO_SPREAD)
             return np.ones((*shape, 1)), [[np.ones((1,) * mean.ndim), mean, sd]]
 
         laws, inside = [Normals(slice(None))], self.data.labels.inside
-        return [Predictive(laws, lambda draws: map(evaluate, draws.points()), inside)]
+        return Predictive(laws, lambda draws: map(evaluate, draws.points()), inside)
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         parts = [

@@ -12,7 +12,7 @@ from pymc_regimes._typing import Bools, Floats, Ints, Tensor
 from pymc_regimes.distributions.emission import LinearForm
 from pymc_regimes.distributions.kim import Filtered
 from pymc_regimes.ops.kim import KimGraph
-from pymc_regimes.posterior.fit.components import Normals, Predictive
+from pymc_regimes.posterior.fit.components import Normals, Predictive, marginals
 from pymc_regimes.posterior.fit.continuous_fit import NO_SPREAD, ContinuousFit, normal_terms
 from pymc_regimes.posterior.fit.gaussian_rows import condition, rows_from, whole_runs
 from pymc_regimes.posterior.fit.regime_fit import PATH_TYPE, Fit
@@ -137,13 +137,15 @@ class KimFit(Fit, ContinuousFit):
             means += (form.own * run.history[..., 1:]).sum(-1)[:, None, None]
         return _Lanes(*(x.reshape(len(x), -1, *x.shape[3:]) for x in (weights, means, covs)))
 
-    def _marginals(self, point: Point) -> tuple[Floats, Floats, Floats]:
+    def _marginals(
+        self, point: Point, summed: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
         """Give the lanes' weights, and by variable and lane their means and sds."""
         weights, means, covs = (
             self.padded(x) for x in zip(*map(self._lanes, self._runs(point)), strict=True)
         )
-        sds = np.sqrt(covs.diagonal(0, -2, -1).clip(NO_SPREAD**2))
-        return weights, means.mT, sds.mT
+        means, sds = marginals(means, covs, summed)
+        return weights, means.mT, sds.clip(NO_SPREAD).mT
 
     def cdf_bounds(self) -> Iterator[tuple[Floats, Floats]]:
         values = self.data.values.reshape(*self.data.labels.shape, -1, 1)
@@ -152,15 +154,18 @@ class KimFit(Fit, ContinuousFit):
             yield (cdf := cdf.reshape(self.data.values.shape)), cdf
 
     def predictives(self) -> list[Predictive]:
-        def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
-            weights, means, sds = self._marginals(point)
-            ones = np.ones((1,) * (means.ndim + 1))
-            return weights, [[ones, means[..., None], sds[..., None]]]
+        return [self.law_of_sum(None)]
 
-        labels, means = self.data.labels, self._marginals(self.draws.point(0))[1]
+    def law_of_sum(self, weights: Floats | None) -> Predictive:
+        def evaluate(point: Point) -> tuple[Floats, list[list[np.ndarray]]]:
+            chances, means, sds = self._marginals(point, weights)
+            ones = np.ones((1,) * (means.ndim + 1))
+            return chances, [[ones, means[..., None], sds[..., None]]]
+
+        labels, means = self.data.labels, self._marginals(self.draws.point(0), weights)[1]
         is_known: Bools = ~np.isnan(means).any((-2, -1)) & ~labels.is_last(max(self.steps - 1, 0))
         laws = [Normals(slice(None))]
-        return [Predictive(laws, lambda draws: map(evaluate, draws.points()), is_known)]
+        return Predictive(laws, lambda draws: map(evaluate, draws.points()), is_known)
 
     def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
         values, regimes = [], []

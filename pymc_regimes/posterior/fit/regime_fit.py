@@ -26,7 +26,7 @@ from pymc_regimes.inputs import Data
 from pymc_regimes.posterior.checking.agreement import warn_user
 from pymc_regimes.posterior.fit.cache import cached, digest
 from pymc_regimes.posterior.fit.cdf_tables import cdf_bounds
-from pymc_regimes.posterior.fit.components import Predictive, read_laws
+from pymc_regimes.posterior.fit.components import Predictive, read_laws, weighted_sum
 from pymc_regimes.posterior.fit.draws import Draws, Posterior, track
 from pymc_regimes.posterior.fit.gaussian_rows import (
     draw_gaps,
@@ -75,13 +75,13 @@ class Fit(SeriesFit):
         columns = pd.Index(streams, tupleize_cols=False) if streams else data.labels.columns
         return Data(data.values, replace(data.labels, columns=columns))
 
-    def require_predictions(self) -> None:
-        if self.process.clock and self.process.clock.exact:
-            raise ValueError(
-                f"The time of a row of {self.name!r} depends on whether an exact entry happened, "
-                "so the row cannot be predicted from its time. Use pr.forecast with times=, or "
-                "compare fits with pr.compare."
-            )
+    @property
+    def blocks(self) -> tuple[Any, ...]:
+        return self.structure.blocks
+
+    @property
+    def can_predict(self) -> bool:
+        return not (self.process.clock and self.process.clock.exact)
 
     def check_data(self, data: Data, argument: str) -> None:
         self.process.structure.emission.check_data(data, argument)
@@ -273,12 +273,29 @@ class Fit(SeriesFit):
         found = [self._predictive(x, trellis_and_laws, parameters) for x in of_numbers]
         return [x for x in found if x is not None]
 
-    def _predictive(self, part: Part, build: _Build, parameters: list[Tensor]) -> Predictive | None:
-        """Add a part's parameters to those that ``build`` gives after the trellis."""
+    def law_of_sum(self, weights: Floats) -> Predictive | None:
+        parameters: list[Tensor] = []
+
+        def trellis_and_sum() -> list[Tensor]:
+            return [*self._trellis(), *parameters]
+
+        trellis_and_sum.__name__ += digest([weights])  # it holds them
+        [part, *streams] = self.parts
+        return None if streams else self._predictive(part, trellis_and_sum, parameters, weights)
+
+    def _predictive(
+        self, part: Part, build: _Build, parameters: list[Tensor], weights: Floats | None = None
+    ) -> Predictive | None:
+        """Add a part's parameters, or its weighted sum's, to those that ``build`` gives."""
         labels, value = self.data.labels, part.value
         laws = part.emission.laws(part.inputs, value, self.layout)
         try:
-            components = read_laws(laws, len(labels.shape), part.emission.event_ndim)
+            if weights is None:
+                components = read_laws(laws, len(labels.shape), part.emission.event_ndim)
+            else:
+                components = read_laws(
+                    [weighted_sum(x, weights) for x in laws], len(labels.shape), 0
+                )
         except NotImplementedError:
             return None
         tensors, first = [x for component in components for x in component.tensors], len(parameters)
@@ -357,12 +374,17 @@ class Fit(SeriesFit):
             bounds = [np.einsum(sums, predicted, table) for table in tables]
             yield bounds[0], bounds[-1]
 
-    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+    def draw_by_state(self, point: Point, rng: Generator) -> np.ndarray:
+        """Draw each observation in every state, given the real ones before it."""
+
         def by_state() -> list[Tensor]:
             inputs = self.process.inputs
             return [self.emission.tabulate(lambda law, _: law, inputs, self.value, self.layout)]
 
-        [table], axis = self._evaluate(by_state, point, rng=rng), len(self.data.labels.shape)
+        return self._evaluate(by_state, point, rng=rng)[0]
+
+    def draw_one_step(self, point: Point, rng: Generator) -> Drawn:
+        table, axis = self.draw_by_state(point, rng), len(self.data.labels.shape)
         cumulative = self.predicted_states(point).cumsum(-1)
         uniform = rng.random((*self.data.labels.shape, 1))
         states = (cumulative < uniform * cumulative[..., -1:]).sum(-1)

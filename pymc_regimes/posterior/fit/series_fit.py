@@ -108,8 +108,42 @@ class SeriesFit(ABC):
     def check_data(self, data: Data, argument: str) -> None:  # noqa: B027
         """Refuse new observations that the model could not emit whatever its parameters."""
 
-    def require_predictions(self) -> None:  # noqa: B027
-        """Refuse to predict each observed row from those before it, if that has no meaning."""
+    @property
+    def blocks(self) -> tuple[Any, ...]:
+        """Those that describe its chain and its likelihood, with None for the user's own."""
+        return ()
+
+    @property
+    def can_predict(self) -> bool:
+        """Whether each observed row has a forecast, from its time and the rows before it."""
+        return True
+
+    def require_predictions(self) -> None:
+        """Refuse to go on unless it `can_predict`."""
+        if not self.can_predict:
+            raise ValueError(
+                f"The time of a row of {self.name!r} depends on whether an exact entry happened, "
+                "so the row cannot be predicted from its time. Use pr.forecast with times=, or "
+                "compare fits with pr.compare."
+            )
+
+    @property
+    def has_checkable_law(self) -> bool:
+        """Whether its residuals are meant to be independent and standard normal."""
+        return self.can_predict and not any(x and x.is_working_likelihood for x in self.blocks)
+
+    def showing(self, values: Floats) -> Self:
+        """Give a copy that labels and plots other numbers for the same rows, such as their sums."""
+        fit, labels = copy(self), self.data.labels.of_numbers
+        is_scalar = values.ndim == len(labels.shape)
+        fit.data = fit.fitted = Data(values, replace(labels, columns=None) if is_scalar else labels)
+        is_whole = [x.is_whole and not is_scalar for x in self.measures]
+        fit.measures = [Measure(is_whole=x) for x in is_whole[: 1 if is_scalar else None]]
+        fit.is_scored = self.is_scored
+        fit.representative = (
+            self.representative if values.ndim == self.data.values.ndim else fit.data
+        )
+        return fit
 
     def _variables(self) -> list[Tensor]:
         return parents(self.model, self.process.tensors)
@@ -171,6 +205,10 @@ class SeriesFit(ABC):
     @abstractmethod
     def future_terms(self, point: Point, drawn: Floats, actual: Floats) -> Floats:
         """Give log densities of future values, whose mean over draws is their forecast's."""
+
+    def law_of_sum(self, weights: Floats) -> Predictive | None:
+        """Do as `predictives` for a weighted sum of the variables."""
+        return None
 
     def predictives(self) -> list[Predictive]:
         """Describe each observation's law given those before it, for streams where it is known."""

@@ -85,8 +85,7 @@ def forecast(
     >>> str(outlook.summary().index[0].date())
     '1985-01-01'
     """
-    new = new if times is None else {**new, "times": times}
-    fit = read_fit(idata, model, var_name, count_steps(steps, times), **new)
+    fit = read_fit(idata, model, var_name, count_steps(steps, times), times=times, **new)
     return forecast_of(fit, draws, random_seed, exact, given, regimes)
 
 

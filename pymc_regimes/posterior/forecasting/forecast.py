@@ -97,12 +97,8 @@ class Forecast(PickledWithModel):
     ) -> None:
         self._posterior, self._rng = copy(fit.draws), _own_generator(seed)
         fit.draws.spread(n_draws)
-        self._fit, self._window, self.name = fit, _Window(fit.data.labels, size), fit.name
-        self.history, self._shape = fit.observed, fit.data.values[self._window.cells].shape
-        self.symbols = None if fit.symbols is None else plain_symbols(fit.symbols).tolist()
-        self._laws: list[tuple[MixtureLaw, Bools]] = []
-        self._is_exact = np.zeros(self._shape, bool)
-        self._is_symbol = self._cells_of([x.symbols is not None for x in fit.measures])
+        self._describe(fit, size)
+        self._wants_exact = wants_exact
         if wants_exact:
             self._is_exact |= self._is_symbol & self._for_each_value(self._window.labels.inside)
             for predictive in fit.predictives():
@@ -112,6 +108,16 @@ class Forecast(PickledWithModel):
             next(fit.terms("one_step"))
         else:
             self._simulated  # noqa: B018
+
+    def _describe(self, fit: SeriesFit, size: int) -> None:
+        """Take the last steps of a fit as the subject, with no law known yet."""
+        self._fit, self._window, self.name = fit, _Window(fit.data.labels, size), fit.name
+        self.history, self._shape = fit.observed, fit.data.values[self._window.cells].shape
+        self.symbols = None if fit.symbols is None else plain_symbols(fit.symbols).tolist()
+        self._laws: list[tuple[MixtureLaw, Bools]] = []
+        self._predictives: list[Predictive] = []
+        self._is_exact = np.zeros(self._shape, bool)
+        self._is_symbol = self._cells_of([x.symbols is not None for x in fit.measures])
 
     @cached_property
     def _simulated(self) -> tuple[Floats, np.ndarray]:
@@ -175,6 +181,7 @@ class Forecast(PickledWithModel):
         place = (seen.mean(), seen.std() or 1.0) if seen.size else (0.0, 1.0)
         law = MixtureLaw(predictive, self._posterior, self._distinct, cells, place)
         self._laws.append((law, is_exact))
+        self._predictives.append(predictive)
         self._is_exact |= is_exact
 
     @property
@@ -215,7 +222,7 @@ class Forecast(PickledWithModel):
         """How many posterior draws enter numerical integrals: all, unless the job is huge."""
         return min((law.n_integrated for law, _ in self._laws), default=0)
 
-    def _log_scores(self, actual: Floats) -> Floats:
+    def _log_scores(self, actual: Floats) -> Floats | None:
         """Give the log density, step by step, of the values that came to pass."""
         total, count = np.full(self._window.labels.shape, -np.inf), 0
         for terms in self._terms(actual):
@@ -250,6 +257,43 @@ class Forecast(PickledWithModel):
         each = [self._like_a_draw(x) for x in self._outcomes.quantiles(levels)]
         result = xr.concat(each, "quantile").assign_coords(quantile=levels.ravel())
         return result if levels.ndim else result.isel(quantile=0)
+
+    def cdf(self, x: Any) -> xr.DataArray:
+        """Give the probability of at most ``x``: a number, or a list along a new axis ``value``.
+
+        A labelled array gives each step or variable a value of its own.
+        """
+        if isinstance(x, xr.DataArray | pd.Series | pd.DataFrame):
+            points = self._read_like_a_draw(x, "x")
+            return self._like_a_draw(self._outcomes.cdf(points)).rename("probability")
+        points = np.asarray(x)
+        if points.ndim > 1 or points.dtype.kind not in "iuf" or np.isnan(points).any():
+            raise ValueError(f"x must be a number, a list of them or a labelled array, not {x!r}.")
+        each = [self._like_a_draw(self._outcomes.cdf(np.full(self._shape, y))) for y in points.flat]
+        result = xr.concat(each, "value").assign_coords(value=points.ravel()).rename("probability")
+        return result if points.ndim else result.isel(value=0)
+
+    def combine(self, weights: Any) -> "Forecast":
+        """Forecast a weighted sum of the variables, such as a portfolio's return.
+
+        ``weights`` is a dict or Series by name, or has one for each variable. The sum is exact at
+        the steps at which a joint normal or Student law is. It has no ``log_score``.
+        """
+        from pymc_regimes.posterior.forecasting.sums import Combined  # which imports this module
+
+        return Combined(self, weights)
+
+    def cumulative(self, steps: int | None = None) -> "Forecast":
+        """Forecast the running sums over the steps, such as a ten-day log return.
+
+        They are exact for normal regimes without lags or predictors. One-step forecasts need
+        ``steps``, and then give the sum of each block of so many rows, at its last row and given
+        the rows before the block: that is what `exceedance_tests` needs. To ``score`` a forecast,
+        give it the actual sums.
+        """
+        from pymc_regimes.posterior.forecasting.sums import Cumulative
+
+        return Cumulative(self, steps)
 
     def expected_shortfall(
         self, level: float = 0.05, tail: Literal["lower", "upper"] = "lower"
@@ -370,20 +414,28 @@ class Forecast(PickledWithModel):
         seen = whole[cells]
         scores = self._columns(lambda x: x.scores(seen, prob), lambda x, own: x.scores(seen[own]))
         is_unscored = np.isnan([scores[x] for x in ("crps", "brier") if x in scores]).all(0)
-        log_score = self._log_scores(whole)[..., *[None] * len(fit.variable_axis)]
+        if (log_score := self._log_scores(whole)) is None:
+            return self._table(scores)
+        log_score = log_score[..., *[None] * len(fit.variable_axis)]
         return self._table(scores | {"log_score": np.where(is_unscored, np.nan, log_score)})
 
     def _read_actual(self, actual: Any) -> Floats:
         if actual is None:
             raise ValueError("Give actual, the values that came to pass.")
-        given = [actual] if np.isscalar(actual) else actual
-        is_multivariate = bool(self._fit.variable_axis)
-        labels, past = self._window.labels, self._fit.data.labels.time[: -self._fit.steps]
-        values = read_like(given, labels, "actual", multivariate=is_multivariate, past=past)
+        values = self._read_like_a_draw([actual] if np.isscalar(actual) else actual, "actual")
+        self._check_actual(Data(values, self._window.labels))
+        return values
+
+    def _read_like_a_draw(self, given: Any, argument: str) -> Floats:
+        labels, is_multivariate = self._window.labels, bool(self._fit.variable_axis)
+        past = self._fit.data.labels.time[: -self._fit.steps or None]
+        values = read_like(given, labels, argument, multivariate=is_multivariate, past=past)
         if values.shape != self._shape:
             raise ValueError(
-                f"actual has shape {values.shape}, but the forecast has {self._shape}. "
+                f"{argument} has shape {values.shape}, but the forecast has {self._shape}. "
                 "Give one value for each step, with NaN for those not yet known."
             )
-        self._fit.check_data(Data(values, labels), "actual")
         return values
+
+    def _check_actual(self, actual: Data) -> None:
+        self._fit.check_data(actual, "actual")

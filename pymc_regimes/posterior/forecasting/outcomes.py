@@ -13,6 +13,8 @@ from pymc_regimes.inputs import decode, probability_names
 from pymc_regimes.posterior.forecasting.mixture_law import MixtureLaw
 from pymc_regimes.posterior.forecasting.scores import crps_of_draws
 
+_HUGE = 1e100  # stands for infinity, which laws need not take
+
 
 class SampleLaw:
     """The law of some draws, along the first axis, with the methods of `MixtureLaw`."""
@@ -22,6 +24,9 @@ class SampleLaw:
 
     def quantiles(self, levels: Floats) -> Floats:
         return np.quantile(self._draws, levels, axis=0)
+
+    def cdf(self, x: Floats) -> Floats:
+        return (self._draws[..., None] <= x).mean(0)
 
     @property
     def moments(self) -> tuple[Floats, Floats]:
@@ -69,6 +74,12 @@ class Outcomes:
     def quantiles(self, levels: Any) -> Floats:
         """Give the quantile at each level, along a new first axis."""
         return self._gather(lambda law, _: law.quantiles(np.array(levels, np.float64, ndmin=1)))
+
+    def cdf(self, x: Floats) -> Floats:
+        """Give the probability of at most each cell's value."""
+        points = self.comparable(np.nan_to_num(x).clip(-_HUGE, _HUGE))
+        found = self._gather(lambda law, cells: law.cdf(points[cells][:, None])[:, 0])
+        return np.where(np.isnan(x), np.nan, found.clip(0, 1))
 
     def tail_mean(self, level: float, tail: str) -> Floats:
         """Give the mean of the lowest or highest ``level`` of outcomes."""

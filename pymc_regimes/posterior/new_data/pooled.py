@@ -36,6 +36,7 @@ def _with_offsets(
     """Replace offsets within the pooled blocks; a user's own use of them goes by `members`."""
     is_chain, is_likelihood = (bool(x and x.is_pooled) for x in process.structure.blocks)
     is_pooled = [False, is_chain, is_chain, *[is_likelihood] * len(process.inputs)]
+    is_pooled += [is_chain] * (process.rates is not None)
     triples = zip(is_pooled, with_offsets(tensors, function), tensors, strict=True)
     return [new if is_replaced else old for is_replaced, new, old in triples]
 

@@ -101,13 +101,16 @@ def viterbi(
     [0, 0, 1, 1]
     """
     fit = read_regimes(idata, model, var_name, per_draw, **new)
+    return fit.label(best_paths(fit, per_draw), "state", per_draw=per_draw)
+
+
+def best_paths(fit: Fit, per_draw: bool) -> np.ndarray:
+    """Do the work of `viterbi` on a fit that has been read already."""
     if per_draw or len(fit.draws) == 1:
         paths = fit.collect(lambda x: x.viterbi().astype(PATH_TYPE), per_draw=True, fill=-1)
-        paths = paths if per_draw else paths[0, 0]
-    else:
-        means = fit.collect(lambda x: np.hstack(x.smooth_pairs()), per_draw=False)
-        paths = fit.padded([_best_path(fit, rows) for rows in fit.by_series(means)], -1)
-    return fit.label(paths, "state", per_draw=per_draw)
+        return paths if per_draw else paths[0, 0]
+    means = fit.collect(lambda x: np.hstack(x.smooth_pairs()), per_draw=False)
+    return fit.padded([_best_path(fit, rows) for rows in fit.by_series(means)], -1)
 
 
 def _best_path(fit: Fit, means: Floats) -> Ints:

@@ -181,7 +181,7 @@ def transition_probabilities(
 
 def regime_transitions(fit: Fit, per_draw: bool, Z: Any, span: Any = None) -> xr.DataArray:
     """Do the work of `transition_probabilities`, on a grid ``Z`` if there is one."""
-    axes = {"state": fit.regime_names, "next_state": fit.regime_names}
+    axes: dict[str, Any] = {"state": fit.regime_names, "next_state": fit.regime_names}
     if span is None and not fit.process.clock:
         return summarise_moves(fit, lambda P: P, "transition_probability", axes, per_draw, Z)
     spans = read_spans(fit, 1 if span is None else span)
@@ -218,7 +218,11 @@ def stationary_probabilities(
     ...     pr.stationary_probabilities().values
     array([0.25, 0.75])
     """
-    fit = read_regimes(idata, model, var_name, per_draw)
+    return regime_occupancy(read_regimes(idata, model, var_name, per_draw), per_draw, Z)
+
+
+def regime_occupancy(fit: Fit, per_draw: bool, Z: Any) -> xr.DataArray:
+    """Do the work of `stationary_probabilities`."""
     axes = {"state": fit.regime_names}
     return summarise_moves(fit, _stationary, "stationary_probability", axes, per_draw, Z)
 
@@ -253,7 +257,11 @@ def expected_durations(
     ...     pr.expected_durations().values.round(6)
     array([ 5., 10.])
     """
-    fit = read_regimes(idata, model, var_name, per_draw)
+    return regime_durations(read_regimes(idata, model, var_name, per_draw), per_draw, Z)
+
+
+def regime_durations(fit: Fit, per_draw: bool, Z: Any) -> xr.DataArray:
+    """Do the work of `expected_durations`."""
     if fit.structure.end is not None:
         raise ValueError(
             "With an end condition, lengths depend on the sample: see pr.changepoints."
