@@ -25,7 +25,7 @@ from pymc_regimes.posterior.fit.reading import read_regimes
 from pymc_regimes.posterior.fit.regime_fit import Fit
 
 _N_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 300_000, 8, 2000  # simulated for each regime
-_N_POINTS, _MOST_WHOLE_VALUES = 80, 60
+_N_POINTS, _MOST_WHOLE_VALUES = 60, 60
 _TAIL = 0.002  # of the values at each end, which would squeeze the rest together
 
 
@@ -61,7 +61,7 @@ def _draw(
     points, total, style = (
         (fine[1:] + fine[:-1]) / 2,
         np.zeros(fine.size - 1),
-        {"marker": "." * is_whole},
+        {"marker": "." if is_whole else ""},
     )
     for k, name in enumerate(fit.regime_names):
         own = fit.layout.regimes == k

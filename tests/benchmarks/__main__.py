@@ -18,6 +18,7 @@ SECTIONS = {
     "var": "var.run",
     "garch": "garch.run",
     "factor": "factor.run",
+    "visits": "visits.run",
     "first_run": "first_run.run",
     "mixing": "mixing.run",
     "results": "results.run",

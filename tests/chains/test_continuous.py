@@ -10,6 +10,7 @@ from scipy.linalg import expm, expm_frechet
 from scipy.stats import norm, poisson
 
 import pymc_regimes as pr
+from pymc_regimes.chains.continuous.visits import log_moves
 from pymc_regimes.kernels.passes.exponential import exponential_gradients, exponentials
 from tests.helpers import assert_gradient_matches_differences, observed_logp, shared_table
 
@@ -52,6 +53,13 @@ def test_the_exponential_and_its_derivative_are_scipys(seed, size, log_gap):
         found = (exponential_gradients(*arguments, slopes[None, None]) * change).sum()
         expected = (expm_frechet(Q * gap, change * gap)[1] * slopes).sum()
         assert found == pytest.approx(expected, rel=1e-6, abs=1e-8 * max(gap, 1))
+
+
+def test_single_entries_are_those_of_the_matrices():
+    gaps, Q = np.array([1e-6, 0.3, 9.9, 10.1, 80.0]), generator(RATES)
+    for cell, weight in [(1, lambda P: P[0, 1]), (9 + 5, lambda P: P[1] @ Q[:, 2])]:
+        expected = sum(np.log(weight(expm(Q * gap))) for gap in gaps)
+        assert log_moves(Q, gaps, np.full(5, cell)) == pytest.approx(expected, rel=1e-9)
 
 
 def test_equal_rates_give_the_poisson_law_to_full_relative_accuracy():

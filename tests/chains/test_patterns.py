@@ -86,7 +86,8 @@ def test_each_update_keeps_the_joint_law(kind, options, n_series, n_iterations):
         assert_keeps_the_joint_law(model, steps, n_iterations)
 
 
-def test_exact_entries_have_the_posterior_of_quadrature():
+@pytest.mark.parametrize("spread", [None, 1e-6], ids=["constant", "by the unseen jumps"])
+def test_exact_entries_have_the_posterior_of_quadrature(spread):
     """Their times are data, which a test of the joint law cannot simulate."""
     visits = {
         n: pd.Series(states, times)
@@ -95,7 +96,9 @@ def test_exact_entries_have_the_posterior_of_quadrature():
         )
     }
     with pm.Model():
-        chain = pr.ContinuousChain("c", 3, allowed=STAGES, init=[1, 0, 0], exact=2)
+        chain = pr.ContinuousChain(
+            "c", 3, allowed=STAGES, init=[1, 0, 0], exact=2, by_series=spread
+        )
         pr.HiddenMarkov("y", chain, pm.Categorical.dist(np.eye(3)), observed=visits)
         drawn = np.log(stack(sample(4000, cores=1), ["c_rates"])[..., [1, 5]])
     rng, prior = np.random.default_rng(0), chain.block.linear

@@ -69,7 +69,7 @@ def test_the_table_holds_every_parameter_and_a_common_one_once():
             az.ess(own)["x"],
         ]
         np.testing.assert_allclose(table.loc[key], np.array(expected, float))
-    assert "P[50%]" in repr(report)
+    assert "P to" in repr(report)
 
 
 def test_names_stay_text_in_latex_and_markdown():

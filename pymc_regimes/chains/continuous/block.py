@@ -60,6 +60,7 @@ class ContinuousBlock(LinearBlock):
             "centre": self.linear.mean,
             "ceiling": self.ceiling,
             "is_allowed": self.pattern.moves.ravel(),
+            "is_constant": not self.pool and rows.shape[:2] == (1, 1),
             "is_stationary": self.pattern.is_stationary,
             "rows": np.ascontiguousarray(rows),
             "gaps": gaps,
@@ -71,7 +72,7 @@ class ContinuousBlock(LinearBlock):
             "jumps": np.zeros((*rows.shape[:2], size, size)),
             "spent": np.zeros((*rows.shape[:2], size)),
             "init": np.resize(self.pattern.start, (1, size)),
-            "weights": np.empty((*gaps.shape, size**2)),
+            "weights": np.tile(np.eye(size).ravel(), (*gaps.shape, 1)),
         }
 
     def pool_layout(self, record: Any) -> PoolLayout:

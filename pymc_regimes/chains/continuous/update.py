@@ -1,16 +1,18 @@
 """The kernels of `ContinuousChain`. ``coef`` has a row for each move, source by source.
 
-``rows`` holds the predictors by series and time, and either of those axes is one if the rates do
-not vary along it. So are those of the rates ``Q``, and of the unseen ``jumps`` and the time
-``spent`` in each regime, given which the rates are a Poisson regression.
+Constant rates are drawn given the regimes at the visits. For rates that vary, that would take an
+exponential for each visit and trial. So the unseen ``jumps`` and the time ``spent`` in each regime
+are drawn first, given which the rates are a Poisson regression. Like the predictors ``rows`` and
+the rates ``Q``, those are by series and time, and either axis is one if nothing varies along it.
 """
 
 from typing import Any
 
 import numpy as np
 
-from pymc_regimes._typing import Fields
+from pymc_regimes._typing import Fields, Floats, Ints
 from pymc_regimes.chains.continuous.bridge import add_path, count_jumps, most_jumps, pick
+from pymc_regimes.chains.continuous.visits import log_moves
 from pymc_regimes.kernels.compiler.jit import exact_kernel, inlined
 from pymc_regimes.kernels.numerics.departures import departure, span
 from pymc_regimes.kernels.numerics.priors import log_prior
@@ -18,7 +20,7 @@ from pymc_regimes.kernels.numerics.random import TINY, accepts, normal_draw
 from pymc_regimes.kernels.numerics.stationary import stationary
 from pymc_regimes.kernels.passes.exponential import uniformise, write_exponentials
 
-_WIDTH, _MOST_SHRINKS = 4.0, 60  # of a slice, in prior sds
+_WIDTH, _MOST_SHRINKS = 2.5, 60  # of a slice, in prior sds
 _SHARE_OF_LEAPS = 0.5
 _ABSURD = 1e8  # jumps between two visits; only values that are not finite come near it
 
@@ -53,11 +55,13 @@ def _fill_rates(chain: Fields) -> None:
 @exact_kernel
 def tabulate(chain: Fields) -> None:
     Q, P, is_timed, is_now, size = chain.Q, chain.P, chain.is_timed, chain.is_now, chain.count
-    weights = chain.weights.reshape(P.shape)
+    weights, gaps = chain.weights.reshape(P.shape), chain.gaps
     _fill_rates(chain)
-    write_exponentials(Q, chain.gaps, P)
-    for n, t in np.ndindex(P.shape[0], P.shape[1]):
-        a, b = n % Q.shape[0], t % Q.shape[1]
+    write_exponentials(Q, gaps, P)
+    for n, t in np.ndindex(gaps.shape):
+        if gaps[n, t] == 0.0:  # the padding stays put
+            continue
+        a, b = min(n, Q.shape[0] - 1), min(t, Q.shape[1] - 1)
         for j in range(size):
             for i in range(size):
                 weights[n, t, i, j] = 0.0 if is_timed[n, t, j] and i != j else P[n, t, i, j]
@@ -69,20 +73,8 @@ def tabulate(chain: Fields) -> None:
 
 
 @exact_kernel
-def _log_start(chain: Fields) -> float:
-    """Give the log probability of the first regimes, if that depends on the rates."""
-    if not chain.is_stationary:
-        return 0.0
-    _fill_rates(chain)
-    total = 0.0
-    for i, share in enumerate(stationary(chain.Q[0, 0])):
-        total += chain.moves[-1, i] * np.log(max(share, TINY))
-    return total
-
-
-@exact_kernel
 def _log_density_at_visits(chain: Fields) -> float:
-    paths, size, total = chain.paths, chain.count, _log_start(chain) + log_prior(chain.priors)
+    paths, size, total = chain.paths, chain.count, log_prior(chain.priors)
     weights = chain.weights.reshape(chain.gaps.size, -1)
     for time in chain.times:  # a random start may hold moves that cannot happen
         total += np.log(
@@ -165,20 +157,45 @@ def _fit_move(chain: Fields, move: int, series: int) -> float:
 
 
 @exact_kernel
-def _log_conditional(chain: Fields, move: int, a: int) -> float:
-    z = (chain.coef[move, a] - chain.centre[a]) / chain.scale[a]
-    return _fit_move(chain, move, -1) + _log_start(chain) - 0.5 * z**2
+def _moves_made(chain: Fields) -> tuple[Floats, Ints]:
+    """Give the gaps and the cells that `log_moves` takes."""
+    paths, size, every = chain.paths, chain.count, chain.gaps.ravel()
+    gaps, cells = np.empty(chain.times.size), np.empty(chain.times.size, np.int64)
+    is_now = chain.is_now.reshape(-1, size)
+    for i, time in enumerate(chain.times):
+        source, target, row = paths[time - 1], paths[time], time % every.size
+        is_exact = is_now[row, target] and source != target
+        gaps[i], cells[i] = every[row], (is_exact * size + source) * size + target
+    return gaps, cells
 
 
 @exact_kernel
-def _slice_sample(chain: Fields, move: int, a: int) -> None:
+def _fit_visits(chain: Fields, gaps: Floats, cells: Ints) -> float:
+    """Give the log likelihood of constant rates, with the jumps summed out."""
+    _fill_rates(chain)
+    total = log_moves(chain.Q[0, 0], gaps, cells)
+    if chain.is_stationary:
+        for i, share in enumerate(stationary(chain.Q[0, 0])):
+            total += chain.moves[-1, i] * np.log(max(share, TINY))
+    return total
+
+
+@exact_kernel
+def _log_conditional(chain: Fields, move: int, a: int, made: tuple[Floats, Ints]) -> float:
+    z = (chain.coef[move, a] - chain.centre[a]) / chain.scale[a]
+    fit = _fit_visits(chain, *made) if chain.is_constant else _fit_move(chain, move, -1)
+    return fit - 0.5 * z**2
+
+
+@exact_kernel
+def _slice_sample(chain: Fields, move: int, a: int, made: tuple[Floats, Ints]) -> None:
     rng, kept, width = chain.rng, chain.coef[move, a], _WIDTH * chain.scale[a]
-    level = _log_conditional(chain, move, a) + np.log1p(-rng.random())
+    level = _log_conditional(chain, move, a, made) + np.log1p(-rng.random())
     low = kept - width * rng.random()
     high = low + width
     for _ in range(_MOST_SHRINKS):
         chain.coef[move, a] = value = low + (high - low) * rng.random()
-        if _log_conditional(chain, move, a) > level:
+        if _log_conditional(chain, move, a, made) > level:
             return
         low, high = (value, high) if value < kept else (low, value)
     chain.coef[move, a] = kept
@@ -187,12 +204,14 @@ def _slice_sample(chain: Fields, move: int, a: int) -> None:
 @exact_kernel
 def update(chain: Fields) -> float:
     """It takes the matrices as the sweep has just tabulated them."""
-    if chain.rng.random() < _SHARE_OF_LEAPS:
-        _leap(chain)
-    _draw_jumps(chain)
+    made = _moves_made(chain)
+    if not chain.is_constant:
+        if chain.rng.random() < _SHARE_OF_LEAPS:
+            _leap(chain)
+        _draw_jumps(chain)
     for move, a in np.ndindex(chain.coef.shape):
         if chain.is_allowed[move]:
-            _slice_sample(chain, move, a)
+            _slice_sample(chain, move, a, made)
         else:
             chain.coef[move, a] = chain.centre[a] + chain.scale[a] * normal_draw(chain.rng)
     return 1.0

@@ -74,14 +74,16 @@ def _exponential(mean: float, powers: Floats, weights: Floats, stages: Floats) -
     while n_terms < len(powers) and weights[n_terms - 1] > 0.0:
         if n_terms > size and weights[n_terms - 1] < _NEGLIGIBLE * weights[size - 1]:
             break
-        weights[n_terms] = weights[n_terms - 1] * mean / n_terms
+        weights[n_terms] = weights[n_terms - 1] * (mean / n_terms)
         total, n_terms = total + weights[n_terms], n_terms + 1
-    first, flat = stages[0].ravel(), powers.reshape(len(powers), -1)
-    first[:] = 0.0
     for n in range(n_terms):
         weights[n] /= total
-        for cell in range(first.size):
-            first[cell] += weights[n] * flat[n, cell]
+    for i in range(size):
+        for j in range(size):
+            total = 0.0
+            for n in range(n_terms):
+                total += weights[n] * powers[n, i, j]
+            stages[0, i, j] = total
     for stage in range(1, n_halvings + 1):
         _multiply(stages[stage - 1], stages[stage - 1], stages[stage])
         for i in range(size):  # or else each squaring would double the rounding
@@ -93,12 +95,14 @@ def _exponential(mean: float, powers: Floats, weights: Floats, stages: Floats) -
 
 @exact_kernel
 def write_exponentials(Q: Floats, gaps: Floats, out: Floats) -> None:
-    """Do as `exponentials`, in place."""
+    """Do as `exponentials`, in place. Gaps of zero, such as padding, are left as they are."""
     (powers, weights, stages), size = _room(Q.shape[2]), Q.shape[2]
     held, pace, last_gap, last = Q[0, 0], _fill_powers(Q[0, 0], powers), np.nan, 0
     for n in range(gaps.shape[0]):
         for t in range(gaps.shape[1]):
-            own = Q[n % Q.shape[0], t % Q.shape[1]]
+            if gaps[n, t] == 0.0:
+                continue
+            own = Q[min(n, Q.shape[0] - 1), min(t, Q.shape[1] - 1)]
             if not _is_same(own, held):
                 held, pace, last_gap = own, _fill_powers(own, powers), np.nan
             if gaps[n, t] != last_gap:
@@ -114,7 +118,9 @@ def exponentials(Q: Floats, gaps: Floats) -> Floats:
     """Give exp(Q gap) by series and time. Either of the first two axes of ``Q`` may be one."""
     if Q.shape[0] not in (1, gaps.shape[0]) or Q.shape[1] not in (1, gaps.shape[1]):
         raise ValueError("Rates that vary need one matrix for each series and observation.")
-    out = np.empty((gaps.shape[0], gaps.shape[1], Q.shape[2], Q.shape[3]))
+    out = np.zeros((gaps.shape[0], gaps.shape[1], Q.shape[2], Q.shape[3]))
+    for i in range(Q.shape[2]):
+        out[:, :, i, i] = 1.0
     write_exponentials(Q, gaps, out)
     return out
 

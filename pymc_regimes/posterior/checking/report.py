@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_regimes.posterior.output.markup import latex_table, markdown_table
 
 _WIDTH = 80
-_MOST_ROWS = 10  # of further parameters on the screen
+_MOST_ROWS, _MOST_COLUMNS, _MOST_INTERVALS = 14, 8, 3  # of a chain's parameters on the screen
 
 
 def _write(x: float, scale: float) -> str:
@@ -107,23 +107,24 @@ class Summary:
         """Write `table` in Markdown."""
         return markdown_table(self._text(), 3)
 
-    def _moves(self) -> list[pd.DataFrame]:
-        """Give each chain's matrix, or its coefficients, if they fit on the screen."""
-        found = []
-        for name in self.chains:
-            rows = self.table[(self.table["block"] == name) & self.table["regime"].notna()]
-            cells = pd.Series(
-                list(map(_cell, rows["mean"], rows["lower"], rows["upper"])), rows.index, str
+    def _moves(self, chain: str) -> list[pd.DataFrame]:
+        """Give a chain's matrix and its coefficients, as far as they fit on the screen."""
+        rows = self.table[(self.table["block"] == chain) & self.table["regime"].notna()]
+        cells = {
+            (x.regime, x.parameter): _cell(x.mean, x.lower, x.upper) for x in rows.itertuples()
+        }
+        names, found = list(self.regimes.index.unique(-1)), []
+        means = {(x.regime, x.parameter): f"{x.mean:.3g}" for x in rows.itertuples()}
+        entries = cells if len(names) <= _MOST_INTERVALS else means
+        for role in ("P", "rates") if len(names) <= _MOST_COLUMNS else ():
+            matrix = [[entries.get((i, f"{role}[{j}]"), "0") for j in names] for i in names]
+            table = pd.DataFrame(matrix, names, names).rename_axis(
+                index="from", columns=f"{role} to"
             )
-            is_entry = rows["parameter"].str.match(r"(P|rates)\[")
-            matrix, others = rows[is_entry].assign(cell=cells), rows[~is_entry].assign(cell=cells)
-            if 0 < matrix["parameter"].nunique() <= 4:
-                keys = {x: pd.unique(matrix[x]) for x in ("regime", "parameter")}
-                wide = matrix.pivot(index="regime", columns="parameter", values="cell").fillna("0")
-                found.append(wide.loc[*keys.values()].rename_axis(index="from", columns=None))
-            if 0 < len(others) <= _MOST_ROWS and others["parameter"].str.startswith("coef").all():
-                table = others.set_index(["regime", "parameter"])[["cell"]]
-                found.append(table.rename_axis(["from", None]).set_axis([name], axis=1))
+            found.append(table[(table != "0").any(axis=1)])
+        slopes = {key: x for key, x in cells.items() if key[1].startswith("coef")}
+        if 0 < len(slopes) <= _MOST_ROWS:
+            found.append(pd.Series(slopes).to_frame(chain).rename_axis(["from", None]))
         return found
 
     def _tables(self) -> list[pd.DataFrame]:
@@ -135,7 +136,7 @@ class Summary:
             own = cells.iloc[:, :n_own] if n_own <= 4 else cells[["share", "duration"]]
             rest = cells.drop(columns=own.columns)  # several variables would make long rows
             tables += [own.loc[:, (own != "-").any()], rest[(rest != "-").any(axis=1)].T]
-        tables += self._moves()
+        tables += [x for chain in self.chains for x in self._moves(chain)]
         tables += [_cells(self.spreads)] if len(self.spreads) else []
         return [table for table in tables if not table.empty]
 
