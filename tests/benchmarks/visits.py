@@ -11,37 +11,25 @@ import pymc_regimes as pr
 from tests.benchmarks.common import in_new_process, median_seconds, report
 from tests.benchmarks.fits import _sample
 from tests.benchmarks.sampling import rate
-from tests.helpers import shared_table
-
-ALLOWED = np.array([[0, 1, 0, 1], [1, 0, 1, 1], [0, 1, 0, 1], [0, 0, 0, 0]], bool)
-
-
-def grades():
-    return pr.panel(shared_table("cav"), id="PTNUM", time="years")["state"] - 1
-
-
-def add_series(observed):
-    chain = pr.ContinuousChain("c", 4, allowed=ALLOWED, exact=3)
-    pr.HiddenMarkov("y", chain, pm.Categorical.dist(np.eye(4)), observed=observed)
-    return chain.block.linear
+from tests.studies.visits import GRADES, cav, grades
 
 
 def with_block():
     with pm.Model():
-        add_series(grades())
+        cav()
         return _sample(["c_coef"], time.perf_counter())[1]
 
 
 def with_expm():
     """The regimes are seen, so each move is one entry; each distinct gap is computed once."""
     with pm.Model():
-        prior = add_series(y := grades())
+        prior, y = cav().block.linear, grades()
     moves = y.reset_index().groupby("PTNUM").shift().join(y.reset_index(), rsuffix="_new").dropna()
     gaps, which = np.unique((moves["years_new"] - moves["years"]).round(9), return_inverse=True)
     sources, targets = (moves[x].to_numpy(int) for x in ("state", "state_new"))
     with pm.Model():
         lines = pm.Normal("c_coef", prior.mean, prior.scale, shape=7, initval=np.full(7, -2.0))
-        rates = pt.zeros((4, 4))[ALLOWED.nonzero()].set(pt.exp(lines))
+        rates = pt.zeros((4, 4))[GRADES.nonzero()].set(pt.exp(lines))
         Q = rates - np.eye(4) * rates.sum(1, keepdims=True)
         rows = pt.linalg.expm(Q * gaps[:, None, None])[which, sources]
         ends = pt.switch(targets[:, None] == 3, Q[:, 3], np.eye(4)[targets])

@@ -12,13 +12,13 @@ from scipy.stats import norm, poisson
 import pymc_regimes as pr
 from pymc_regimes.chains.continuous.visits import log_moves
 from pymc_regimes.kernels.passes.exponential import exponential_gradients, exponentials
-from tests.helpers import assert_gradient_matches_differences, observed_logp, shared_table
+from tests.helpers import assert_gradient_matches_differences, observed_logp
+from tests.studies.visits import GRADES, grades, lung_function
 
 RATES = np.array([[0, 0.4, 0.1], [0.3, 0, 0.5], [0, 0, 0]])
 TIMES = np.array([0.0, 0.3, 1.5, 1.6, 4.0])
 Y = pd.Series([0.1, -0.4, 2.2, 1.7, 3.9], pd.Index(TIMES, name="years"))
 MEANS = np.array([0.0, 2.0, 4.0])
-GRADES = np.array([[0, 1, 0, 1], [1, 0, 1, 1], [0, 1, 0, 1], [0, 0, 0, 0]])
 
 
 def generator(rates):
@@ -70,13 +70,12 @@ def test_equal_rates_give_the_poisson_law_to_full_relative_accuracy():
 
 
 def cav(rates, emission=None, **options):
-    grades = pr.panel(shared_table("cav"), id="PTNUM", time="years")["state"] - 1
     Q = np.zeros((4, 4))
     Q[GRADES > 0] = rates
     with pm.Model() as model:
         chain = pr.ContinuousChain("c", 4, rates=Q, init=[1, 0, 0, 0], **options)
         law = pm.Categorical.dist(np.eye(4) if emission is None else emission)
-        pr.HiddenMarkov("y", chain, law, observed=grades)
+        pr.HiddenMarkov("y", chain, law, observed=grades())
     return -2 * observed_logp(model)
 
 
@@ -90,14 +89,8 @@ def test_the_likelihoods_of_cav_are_msms():
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5)
 
 
-def fev():
-    """Give lung function with gaps at deaths, and those as known regimes."""
-    y = pr.panel(shared_table("fev"), id="ptnum", time="days")["fev"]
-    return y.mask(y == 999), y.map({999: 2})
-
-
 def test_the_likelihood_of_fev_is_msms():
-    (y, known), rates = fev(), np.exp([[0, -6, -9], [-np.inf, 0, -6], [-np.inf] * 3])
+    (y, known), rates = lung_function(), np.exp([[0, -6, -9], [-np.inf, 0, -6], [-np.inf] * 3])
     with pm.Model() as model:
         chain = pr.ContinuousChain("c", 3, rates=rates, init=[1, 0, 0], exact=2)
         law = pm.Normal.dist([100, 54, 70], [16, 18, 20])

@@ -6,10 +6,11 @@ import pymc as pm
 import pytest
 
 import pymc_regimes as pr
+from pymc_regimes._evaluator import Evaluator
 from pymc_regimes.blocks.pattern import symmetries_of
-from tests.chains.test_continuous import GRADES, fev
-from tests.helpers import observed_logp, sample, shared_table
+from tests.helpers import observed_logp, sample
 from tests.mcmc import LIMIT, SIZES, assert_keeps_the_joint_law, assert_same_law, stack
+from tests.studies.visits import GRADES, cav, fev
 
 STAGES = np.eye(3) + np.eye(3, k=1)
 CYCLE = STAGES + np.eye(3, k=-2)
@@ -142,8 +143,6 @@ def test_fixed_labels_are_kept_and_free_ones_aligned(allowed, init, means, expec
     ("allowed", "init"), [(CYCLE, None), (ILLNESS, [0.5, 0.5, 0]), (STAGES, [1, 0, 0])]
 )
 def test_the_evidence_counts_only_the_copies_that_the_pattern_has(allowed, init):
-    from pymc_regimes._evaluator import Evaluator
-
     with pm.Model() as model:
         chain = pr.DirichletChain("c", 3, allowed=allowed, init=init)
         y = pr.SwitchingNormal("y", chain, observed=Y, prior=PRIOR)
@@ -158,10 +157,8 @@ def test_the_evidence_counts_only_the_copies_that_the_pattern_has(allowed, init)
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_cav_has_the_rates_of_msm(seed):
-    grades = pr.panel(shared_table("cav"), id="PTNUM", time="years")["state"] - 1
     with pm.Model():
-        chain = pr.ContinuousChain("c", 4, allowed=GRADES, exact=3)
-        pr.HiddenMarkov("y", chain, pm.Categorical.dist(np.eye(4)), observed=grades)
+        cav()
         fit = sample(1000, None, seed=seed, cores=2)
         assert pr.summary(fit).converged
     rates = fit.posterior["c_rates"].values[..., GRADES > 0]
@@ -172,12 +169,8 @@ def test_cav_has_the_rates_of_msm(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_fev_converges(seed):
-    y, known = fev()
     with pm.Model():
-        chain = pr.ContinuousChain(
-            "c", 3, allowed=np.triu(np.ones((3, 3))), init=[1, 0, 0], exact=2
-        )
-        pr.SwitchingNormal("y", chain, observed=y, known=known)
+        fev()
         report = pr.summary(sample(1000, None, seed=seed, cores=2))
     assert report.converged
     np.testing.assert_allclose(report.regimes["mean"][:2], [98, 52], atol=3)

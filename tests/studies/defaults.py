@@ -10,7 +10,7 @@ import pymc as pm
 
 import pymc_regimes as pr
 from tests.helpers import shared_table
-from tests.studies import counts, laws, terms
+from tests.studies import counts, laws, terms, visits
 
 SEEDS, LIMIT = range(3), 1.03
 
@@ -146,6 +146,7 @@ MODELS = {
     **counts.MODELS,
     **terms.MODELS,
     **laws.MODELS,
+    **visits.MODELS,
 }
 
 
