@@ -56,7 +56,7 @@ def _read_rates(rates: Any, size: int, model: pm.Model) -> tuple[Tensor, Bools]:
             f"rates{cell.tolist()} is {tried[0][*cell]}, but rates must be finite and not negative."
         )
     is_used = np.reshape(tried, (-1, size, size)).any(0) if tried else np.ones((size, size), bool)
-    return rates, is_used
+    return rates, np.asarray(is_used)
 
 
 def _read_exact(exact: Any, names: Sequence[Any]) -> tuple[int, ...]:
