@@ -42,6 +42,13 @@ class Clock:
             row[1 : 1 + steps.size] = steps
         return np.array(np.broadcast_to(found if labels.is_ragged else found[0], labels.shape))
 
+    def describe_unit(self, labels: Labels) -> str:
+        """Name the unit of time."""
+        if labels.time_of(0).dtype.kind in "iuf":
+            return "units of the index" + (f" times {self.unit:g}" if self.unit else "")
+        days = self.unit / pd.Timedelta(days=1) if self.unit else 1.0
+        return {1.0: "days", 365.2425: "years"}.get(round(days, 6), f"units of {days:g} days")
+
     def followed_by(self, labels: Labels, times: Any) -> Labels:
         """Add future times to every series: the same for all, or a dict of each one's."""
         names = [labels.name_of(n) for n in range(labels.lengths.size)]
@@ -101,7 +108,8 @@ def _read_times(times: Any, past: pd.Index) -> pd.Index:
     kinds = [(is_dated(x), x.dtype.kind == "m", x.dtype.kind in "iuf") for x in (past, future)]
     if kinds[0] != kinds[1]:
         raise ValueError(
-            f"times has {future[0]!r}, which is not the kind of time that the series ends with, "
-            f"{format_time(past)[-1]}. Give times like its index."
+            f"times has {future[0]}, which is not the kind of time that the series ends with, "
+            f"{format_time(past)[-1]}. Give times like its index; after dates, a pd.Timedelta "
+            "counts from the last row."
         )
     return future

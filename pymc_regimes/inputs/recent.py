@@ -72,7 +72,12 @@ def _with_skipped(index: pd.Index, n_new: int, most: int) -> tuple[pd.Index, Int
             f"The time {given} is not on the calendar of the series, on which {due} was due. Give "
             "a time like that, or none."
         )
-    return calendar[: places[-1] + 1], places - len(past)
+    calendar = calendar[: places[-1] + 1]
+    if calendar.dtype.kind == "f":  # keep the user's own rounding
+        times = calendar.to_numpy(copy=True)
+        times[places] = new
+        calendar = pd.Index(times, name=calendar.name)
+    return calendar, places - len(past)
 
 
 def last_rows(values: Floats, lengths: Ints, size: int) -> Floats:

@@ -54,7 +54,7 @@ def _draw(
         low = min(max(low - margin, np.nanmin(drawn)), low)  # but not beyond the support
         high = max(min(high + margin, np.nanmax(drawn)), high)
         low, high = (-np.pi, np.pi) if measure.is_angle else (low, high)
-        edges = np.linspace(low, high, 1 + (bins or int(np.clip(2 * y.size ** (1 / 3), 10, 60))))
+        edges = np.linspace(low, high, 1 + (bins or int(np.clip(1.5 * y.size**0.5, 10, _N_POINTS))))
         fine = np.linspace(low, high, _N_POINTS + 1)
     heights = np.histogram(y, edges)[0] / y.size / np.diff(edges)
     entries = [(ax.stairs(heights, edges, fill=True, color=LIGHT, alpha=0.6), "observed")]

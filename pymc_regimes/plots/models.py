@@ -10,6 +10,7 @@ import pymc as pm
 from pymc_regimes._typing import InferenceData
 from pymc_regimes.blocks.linear import table_values
 from pymc_regimes.inputs import Labels, Predictors, require_between, require_choice
+from pymc_regimes.inputs.expressions import ROW_FUNCTIONS
 from pymc_regimes.plots.style import (
     DARK,
     INK,
@@ -33,6 +34,7 @@ from pymc_regimes.posterior.comparison.models import (
 )
 from pymc_regimes.posterior.comparison.occupancy import spare_regimes
 from pymc_regimes.posterior.fit.reading import read_regimes
+from pymc_regimes.posterior.fit.regime_fit import Fit
 from pymc_regimes.posterior.states.transitions import (
     regime_durations,
     regime_occupancy,
@@ -59,6 +61,7 @@ def _draw_counts(ax: Any, models: Models, table: pd.DataFrame, what: str) -> Non
     legend(ax, entries)
 
 
+_N_POINTS = 100
 _KINDS = {
     "staying": (regime_transitions, "probability of staying"),
     "occupancy": (regime_occupancy, "long-run share of the time"),
@@ -154,6 +157,36 @@ def plot_inclusion(
     return ax
 
 
+def _grid(fit: Fit, against: str) -> tuple[Any, Any]:
+    """Vary one predictor with the others held; also give its values, or its levels' names."""
+    name, columns = fit.process.predictors.get("Z", (None, ()))
+    coded = fit.process.coded.get("Z")
+    # A column may stand in several terms of a formula, which must all move with it.
+    is_raw = coded is not None and not (
+        coded.coding.text and any(coded.coding.terms.calls("lag", *ROW_FUNCTIONS))
+    )
+    if coded is not None and not is_raw and sum(against in x for x in columns) > 1:
+        raise ValueError(
+            f"{against!r} stands in several terms of a formula that follows time, so it cannot "
+            "vary alone. Give pr.transition_probabilities a grid as Z, and plot that."
+        )
+    raw = coded.raw if coded is not None and is_raw else None
+    columns, levels = (columns, {}) if raw is None else (raw.names, raw.levels)
+    require_choice("against", against, columns)
+    table = table_values(fit.model[name]) if raw is None else raw.values
+    rows = np.broadcast_to(table, (*fit.is_scored.shape, len(columns)))[fit.is_scored]
+    own = pd.DataFrame(rows, columns=list(columns)).dropna()
+    held = {x: levels[x][int(own[x].mode()[0])] if x in levels else own[x].mean() for x in own}
+    if against in levels:
+        values: Any = list(levels[against])
+    else:
+        values = np.linspace(own[against].min(), own[against].max(), _N_POINTS)
+    grid = pd.DataFrame(held | {against: values})
+    if raw is None:
+        return Predictors(grid.to_numpy(), Labels((len(grid),)), "Z", columns), values
+    return grid, list(map(literal, values)) if against in levels else values
+
+
 def plot_transitions(
     idata: InferenceData | None = None,
     *,
@@ -170,7 +203,8 @@ def plot_transitions(
     Parameters
     ----------
     against : str, optional
-        A column of the chain's ``Z``, to vary with the others held at their means.
+        A column of the chain's ``Z``, or of its formula's data. The others are held at their means,
+        and factors at their commonest levels.
     kind : {"staying", "occupancy", "duration"}
         For each regime: the probability of being there a step or a unit of time later, its
         long-run share of the time, or the mean length of a visit. The last is on a log scale, and
@@ -197,21 +231,13 @@ def plot_transitions(
     require_between("prob", prob, 0, 1)
     require_choice("kind", kind, list(_KINDS))
     fit = read_regimes(idata, model, var_name)
-    grid = None
-    if against is not None:
-        name, columns = fit.process.predictors.get("Z", (None, ()))
-        require_choice("against", against, columns)
-        table = table_values(fit.model[name])
-        rows = np.broadcast_to(table, (*fit.is_scored.shape, len(columns)))[fit.is_scored]
-        grid, column = np.tile(rows.mean(0), (100, 1)), columns.index(against)
-        grid[:, column] = np.linspace(rows[:, column].min(), rows[:, column].max(), len(grid))
-    Z = None if grid is None else Predictors(grid, Labels((len(grid),)), "Z", columns)
+    Z, values = (None, None) if against is None else _grid(fit, against)
     tabulate, title = _KINDS[kind]
     matrices = tabulate(fit.thinned(_BAND_DRAWS), True, Z)
     if "time" not in matrices.dims:
         raise ValueError("These transitions are constant; pr.transition_probabilities lists them.")
     times, matrices = one_series(matrices, series)
-    x = times if grid is None else grid[:, column]
+    x = times if values is None else values
     [ax], entries = make_axes(ax), []
     for i, regime in enumerate(fit.regime_names):
         draws = matrices.to_numpy()[..., *[i] * (2 if kind == "staying" else 1)]

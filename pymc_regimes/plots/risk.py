@@ -128,7 +128,8 @@ def plot_exceedances(
     )
     [ax], is_beyond = make_axes(ax), exceeds.to_numpy() == 1
     [dots] = ax.plot(times, observed, **_dots(len(times)))
-    [line] = ax.plot(times, limit, color=colour(0), linewidth=1)
+    is_known = limit.notnull().to_numpy()  # sums over blocks have one only at their ends
+    [line] = ax.plot(times[is_known], limit[is_known], color=colour(0), linewidth=1)
     [marks] = ax.plot(times[is_beyond], observed[is_beyond], "o", color=colour(5), markersize=4)
     count = f"{is_beyond.sum()} beyond it, {level * int(exceeds.count()):.1f} expected"
     entries = [(dots, "observed"), (line, f"{100 * level:g}% value at risk"), (marks, count)]

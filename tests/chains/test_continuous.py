@@ -197,6 +197,17 @@ def test_an_exact_entry_has_a_density_and_cannot_hide_in_a_gap():
     np.testing.assert_allclose(ahead[0], now @ expm(Q))
 
 
+def test_a_forecast_of_measurements_is_for_the_living():
+    dead = pd.Series([None] * 4 + [2], Y.index)
+    panel, known = {"a": Y.mask(dead == 2), "b": Y[:1.5]}, {"a": dead, "b": dead[:1.5]}
+    model = build(panel, exact=2, known=known)
+    outlook = pr.forecast(model=model, times=[5.0], random_seed=0)
+    alive = outlook.state_probabilities().values[1, 0, :2]
+    np.testing.assert_allclose(outlook.summary()["mean"], [np.nan, alive @ MEANS[:2] / alive.sum()])
+    assert (outlook.predictions["y"].isnull() == (outlook.predictions["y_state"] == 2)).all()
+    np.testing.assert_allclose(pr.summary(model=model).regimes["mean"], [0, 2, np.nan])
+
+
 @pytest.mark.parametrize("options", [{}, {"exact": 2, "Z": Y.to_frame("x"), "by_series": True}])
 def test_the_gradient(options):
     with pm.Model() as model:

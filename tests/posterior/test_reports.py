@@ -56,7 +56,7 @@ def test_the_table_holds_every_parameter_and_a_common_one_once():
         ("rule", "coef[x|*y*]", "all"),
     }
     for key, x in {
-        ("policy", "P[50%]", "calm"): fit.posterior["policy_P"][..., 0, 1],
+        ("policy", "P[to 50%]", "calm"): fit.posterior["policy_P"][..., 0, 1],
         ("rule", "coef[x|*y*]", "all"): fit.posterior["rule_coef"][..., 1, 2],
         ("rule", "sigma", "50%"): fit.posterior["rule_sigma"][..., 1],
     }.items():
@@ -91,7 +91,7 @@ def test_names_stay_text_in_latex_and_markdown():
         ("var", "cov[fedfunds, inflation]", "y_cov", (1, 1, 0)),
         ("selection", "coef[to 0, intercept]", "c_coef", (1, 0, 0)),
         ("garch", "beta", "y_beta", (1,)),
-        ("visits", "rates[2]", "c_rates", (1, 2)),
+        ("visits", "rates[to 2]", "c_rates", (1, 2)),
     ],
 )
 def test_rows_are_named_by_their_labels(kind, parameter, variable, place):
@@ -214,3 +214,11 @@ def test_a_backtest_records_the_regimes_as_they_stood_at_each_origin():
     table = pr.backtest(build, NOISE[:8], initial=5, horizon=2, progressbar=False)
     filtered = pr.state_probabilities(model=build(NOISE[:8]), kind="filtered").values
     np.testing.assert_allclose(table[["p[low]", "p[high]"]], filtered[table["origin"]])
+
+
+def test_a_monitor_keeps_the_users_rounding_of_times():
+    y = pd.Series(NOISE[:60], (2000 + np.arange(60) / 23).round(5))
+    with pm.Model():
+        pr.HiddenMarkov("y", P, pm.Normal.dist([0, 1]), observed=y.iloc[:50])
+        live = pr.monitor()
+    assert live.update(y.iloc[50:]).index.equals(y.index[50:])

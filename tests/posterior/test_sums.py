@@ -58,6 +58,8 @@ def test_blocks_of_one_step_forecasts_go_into_exceedance_tests():
     found = blocks.cdf(actual.reindex(range(4, 12))).dropna("time")
     assert found["time"].values.tolist() == [6, 9]
     np.testing.assert_allclose(found, expected, atol=1e-7)
+    assert blocks.summary().index.tolist() == [6, 9]
+    assert pr.plot_exceedances(blocks, 0.5).lines[1].get_xdata().tolist() == [6, 9]
     row = pr.exceedance_tests(blocks, 0.5).iloc[0]
     assert (row["steps"], row["exceedances"]) == (2, np.less(expected, 0.5).sum())
     below = [over_paths(p, 1, x) < 0.4 for p, x in zip(first, Y[4:] @ WEIGHTS, strict=True)]

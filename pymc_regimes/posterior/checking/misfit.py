@@ -31,6 +31,10 @@ _MOST_MISORDERED = 0.05
 #: Parts of a date, with the days that their cycle takes.
 _CYCLES = {"hour": 1, "day_of_week": 7, "month": 365.25}
 _WORDS = {"hour": "time of day", "day_of_week": "day of the week", "month": "time of year"}
+_SEASON_FIX = (
+    "Take the season out of the data; or, if the model takes predictors, add season() to a "
+    "pr.formula for X."
+)
 
 
 class _Season(NamedTuple):
@@ -86,7 +90,7 @@ def _of_memory(fit: SeriesFit, scores: Floats, y: Floats, measure: Measure) -> I
         if share > _LEAST_SEASON and p_value < _LEVEL:
             yield (
                 f"has a season left in its residuals: the {season.name} explains {share:.0%} of "
-                'their variance. Add it to the predictors, as with X=pr.formula("season(12)", ...).'
+                f"their variance. {_SEASON_FIX}"
             )
             return
     if abs(found[lag := int(abs(found).argmax())]) > limit:
@@ -155,8 +159,7 @@ def of_calendar(profile: Profile) -> Iterator[str]:
             name = fit.regime_names[found.index((share, p_value))]
             yield (
                 f"Regime {name!r} follows the calendar: the {season.name} explains {share:.0%} of "
-                "when it holds. If regimes should be more than a season, add that to the "
-                'predictors, as with X=pr.formula("season(12)", ...).'
+                f"when it holds, so it may be no more than a season. {_SEASON_FIX}"
             )
             return
 

@@ -69,6 +69,8 @@ def _entries(
             if block and block.pattern and not block.pattern.allowed[source, target]:
                 continue
             words[axis] = f"to {regimes[target]}"
+        elif kinds.count("regime") == 2:
+            words[-1] = f"to {words[-1]}"
         yield place, words
 
 
@@ -96,6 +98,8 @@ def _rows_of(
             every, regime = draws[:, *place[:axis], :, *place[axis + 1 :]], words.pop(axis)
             if len(regimes) > 1 and np.ptp(own) and (every == own[:, None]).all():
                 regime = None
+            elif block and block is fit.blocks[1] and place[axis] in fit.silent_regimes:
+                continue
         key = regime, own.tobytes()
         if (key not in seen) if np.ptp(own) else keeps_fixed:
             parameter = role + (f"[{', '.join(map(str, words))}]" if words else "")
@@ -118,7 +122,8 @@ def _rows(fit: SeriesFit, blocks: list[Block]) -> Iterator[_Row]:
     arrays = fit.evaluator([model[x].copy() for x in names]).over(fit.draws.values) if names else []
     for name, draws in zip(names, arrays, strict=True):
         cuts = (slice(lengths.get(dim)) for dim in model.named_vars_to_dims.get(name, ()))
-        yield from _rows_of(fit, owners[name], name, draws[:, *cuts].astype(np.float64), kinds)
+        rows = _rows_of(fit, owners[name], name, draws[:, *cuts].astype(np.float64), kinds)
+        yield from sorted(rows, key=lambda row: row.regime is None)  # the shared ones come last
 
 
 def parameter_table(fit: SeriesFit, chains: np.ndarray, prob: float) -> pd.DataFrame:

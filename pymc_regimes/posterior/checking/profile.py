@@ -119,7 +119,8 @@ def _parameters(fit: Fit, by_series: bool = False) -> dict[str, Floats]:
         is_taken = name.removesuffix("_lower").removesuffix("_upper") in (*QUANTITIES, *found)
         is_taken |= key.kind == "slope" and Key(name, "quantity") in coefficients
         found[f"coef[{name}]" if is_taken else name] = x
-    return found
+    is_silent = np.isin(np.arange(fit.n_regimes), fit.silent_regimes)
+    return {name: np.where(is_silent, np.nan, x) for name, x in found.items()}
 
 
 def _expected_exits(fit: Fit, probabilities: Floats, by_series: bool) -> tuple[Floats, Floats]:

@@ -117,7 +117,7 @@ class Summary:
         means = {(x.regime, x.parameter): f"{x.mean:.3g}" for x in rows.itertuples()}
         entries = cells if len(names) <= _MOST_INTERVALS else means
         for role in ("P", "rates") if len(names) <= _MOST_COLUMNS else ():
-            matrix = [[entries.get((i, f"{role}[{j}]"), "0") for j in names] for i in names]
+            matrix = [[entries.get((i, f"{role}[to {j}]"), "0") for j in names] for i in names]
             table = pd.DataFrame(matrix, names, names).rename_axis(
                 index="from", columns=f"{role} to"
             )

@@ -40,6 +40,16 @@ def _heading(fit: SeriesFit) -> str:
     )
 
 
+def _time_note(fit: Fit) -> str:
+    assert fit.process.clock is not None
+    unit = fit.process.clock.describe_unit(fit.data.labels)
+    return (
+        f"Time is in {unit}"
+        + "; rates are at the average Z" * ("Z" in fit.process.predictors)
+        + "."
+    )
+
+
 def _most_probable_count(fit: Fit) -> tuple[Fit, pd.Series | None]:
     """Keep the draws with the most probable number of regimes, if that is unknown."""
     if fit.count is None or fit.draws.n_regimes:
@@ -198,6 +208,8 @@ def _summarise(
             notes, found = notes + more_notes, found + more_problems
         found += [*spare, *problems.of_odd_regimes(profile), *problems.of_sorted_series(profile)]
         found += [*misfit.of_order(profile), *misfit.of_calendar(profile)]
+        if fit.process.clock:
+            notes.append(_time_note(fit))
         if pooled_blocks(fit.process):
             spreads, series = pooled.spread_table(fit, prob), pooled.series_table(profile, prob)
             notes.append(pooled.NOTE)

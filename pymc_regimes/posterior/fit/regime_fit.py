@@ -28,6 +28,7 @@ from pymc_regimes.posterior.fit.cache import cached, digest
 from pymc_regimes.posterior.fit.cdf_tables import cdf_bounds
 from pymc_regimes.posterior.fit.components import Predictive, read_laws, weighted_sum
 from pymc_regimes.posterior.fit.draws import Draws, Posterior, track
+from pymc_regimes.posterior.fit.finding import observed_data
 from pymc_regimes.posterior.fit.gaussian_rows import (
     draw_gaps,
     each_series,
@@ -78,6 +79,14 @@ class Fit(SeriesFit):
     @property
     def blocks(self) -> tuple[Any, ...]:
         return self.structure.blocks
+
+    @cached_property
+    def silent_regimes(self) -> list[int]:
+        fitted = Process.of(self.rv).structure
+        if fitted.clock is None or fitted.known is None:
+            return []
+        has_value = ~observed_data(self.model, self.rv, fitted.labels).is_gap
+        return [k for k in fitted.clock.declared if not has_value[fitted.known == k].any()]
 
     @property
     def can_predict(self) -> bool:

@@ -114,6 +114,11 @@ class SeriesFit(ABC):
         return ()
 
     @property
+    def silent_regimes(self) -> list[int]:
+        """Those in which there is nothing to observe, as after a death."""
+        return []
+
+    @property
     def can_predict(self) -> bool:
         """Whether each observed row has a forecast, from its time and the rows before it."""
         return True

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from copy import copy, deepcopy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -102,7 +103,7 @@ class Forecast(PickledWithModel):
         if wants_exact:
             self._is_exact |= self._is_symbol & self._for_each_value(self._window.labels.inside)
             for predictive in fit.predictives():
-                self._add_law(predictive)
+                self._add_law(self._while_emitting(predictive))
         # Whatever is wrong with the data should be raised here, and not at the first summary.
         if self._is_exact.any():
             next(fit.terms("one_step"))
@@ -136,6 +137,7 @@ class Forecast(PickledWithModel):
             values[i], states[i] = drawn[cells], 0 if regimes is None else regimes[cells]
         is_padding = ~self._window.labels.inside
         values[:, is_padding], states[:, is_padding] = np.nan, -1
+        values[np.isin(states, self._fit.silent_regimes)] = np.nan
         return values, states
 
     @cached_property
@@ -164,6 +166,20 @@ class Forecast(PickledWithModel):
 
     def _cells_of(self, variables: list[bool]) -> Bools:
         return np.broadcast_to(variables, self._shape)
+
+    def _while_emitting(self, law: Predictive) -> Predictive:
+        """Condition a law on the regime's being one that emits, as a patient's on being alive."""
+        if not (silent := self._fit.silent_regimes):
+            return law
+        chances = np.nan_to_num(self.state_probabilities().to_numpy())
+        emits, share = ~np.isin(np.arange(chances.shape[-1]), silent), np.zeros(law.is_known.shape)
+        share[self._window.cells] = chances @ emits
+        factors = emits / np.where(share > 0, share, 1.0)[..., None]
+
+        def evaluate(draws: Draws) -> Iterator[Any]:
+            return ((weights * factors, rest) for weights, rest in law.evaluate(draws))
+
+        return replace(law, evaluate=evaluate, is_known=law.is_known & (share > 0))
 
     def _add_law(self, predictive: Predictive) -> None:
         """Keep a predictive law, with the values for which it is known."""
@@ -224,6 +240,8 @@ class Forecast(PickledWithModel):
 
     def _log_scores(self, actual: Floats) -> Floats | None:
         """Give the log density, step by step, of the values that came to pass."""
+        if self._fit.silent_regimes:  # the model's densities are not conditional on emitting
+            return None
         total, count = np.full(self._window.labels.shape, -np.inf), 0
         for terms in self._terms(actual):
             own, count = terms[self._window.cells], count + 1
@@ -369,9 +387,13 @@ class Forecast(PickledWithModel):
         values[~window.labels.inside] = np.nan
         return label(values, "probability", window.labels, {}, {"state": fit.regime_names})
 
+    @property
+    def _is_tabulated(self) -> Bools:
+        return self._window.labels.inside
+
     def _table(self, columns: dict[str, Floats]) -> pd.DataFrame:
         table = xr.Dataset({name: self._like_a_draw(x) for name, x in columns.items()})
-        template, inside = table[next(iter(columns))], self._window.labels.inside
+        template, inside = table[next(iter(columns))], self._is_tabulated
         return table.to_dataframe(template.dims)[
             np.repeat(inside.ravel(), template.size // inside.size)
         ]

@@ -24,6 +24,7 @@ _MOST_COUNTS = 300  # ten steps of four regimes have 286
 def _has_steady_normals(fit: Fit, law: Predictive) -> bool:
     """Tell whether each state is a regime with one normal law, which is the same at all times."""
     is_plain = fit.layout.is_dense and not fit.lags and fit.structure.end is None
+    is_plain = is_plain and not fit.silent_regimes
     if not (is_plain and len(law.components) == 1 and isinstance(law.components[0], Normals)):
         return False
     axis = len(fit.data.labels.shape) - 1

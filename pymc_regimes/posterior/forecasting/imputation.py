@@ -68,6 +68,8 @@ def impute(
     )
     values = np.asarray(values, np.float64)
     values[:, :, ~fit.data.labels.inside] = np.nan
+    if isinstance(fit, Fit) and fit.silent_regimes and fit.structure.known is not None:
+        values[:, :, np.isin(fit.structure.known, fit.silent_regimes)] = np.nan
     if isinstance(fit, Fit) and (is_blank := fit.structure.lacks_predictors) is not None:
         values[:, :, is_blank] = fit.data.values[is_blank]
     return fit.label(fit.decoded(values), fit.name, per_draw=True, **fit.variable_axis)

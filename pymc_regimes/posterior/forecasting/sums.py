@@ -67,7 +67,9 @@ class Combined(_Sum):
             )
         self._weights = _read_weights(weights, list(fit.variable_axis["variable"]))
         _require_numbers(fit, self._weights != 0)
-        law = fit.law_of_sum(self._weights) if parts._wants_exact else None
+        law = (
+            fit.law_of_sum(self._weights) if parts._wants_exact and not fit.silent_regimes else None
+        )
         super().__init__(parts, self._add_up(fit.data.values), [law] if law else [])
 
     def _add_up(self, values: Floats) -> Floats:
@@ -115,6 +117,10 @@ class Cumulative(_Sum):
                 "chain, and few enough regimes and steps. For any other model, take "
                 "forecast(steps, later=...).cumulative() at each origin."
             )
+
+    @property
+    def _is_tabulated(self) -> np.ndarray:
+        return self._is_shown
 
     @cached_property
     def _needs_draws(self) -> np.ndarray:
