@@ -18,7 +18,7 @@ _OF_THE_CHAIN = 3
 
 
 @dataclass(frozen=True)
-class Filtered(Emission):
+class KimEmission(Emission):
     """Its table is the filter's, so a row's law depends on the previous regime and on the chain.
 
     Attributes
@@ -101,15 +101,15 @@ class Filtered(Emission):
         return pt.concatenate([x.flatten(len(lead) + 1) for x in parts], -1)
 
     def resumed(self, inputs: Sequence[Tensor], carried: Tensor | None) -> tuple[Emission, list]:
-        settings = {x.name: getattr(self, x.name) for x in fields(Filtered)}
+        settings = {x.name: getattr(self, x.name) for x in fields(KimEmission)}
         return _Resumed(**settings, whole=self), [carried, *inputs]
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Resumed(Filtered):
+class _Resumed(KimEmission):
     """The first input is what the filter `carried` out of the first row, which it so skips."""
 
-    whole: Filtered
+    whole: KimEmission
 
     @property
     def title(self) -> str:  # type: ignore[override]

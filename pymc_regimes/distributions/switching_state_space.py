@@ -16,7 +16,7 @@ from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.assembly import make_dist, register
 from pymc_regimes.distributions.chain import Chain, as_chain, as_float_tensor
 from pymc_regimes.distributions.emission import LinearForm
-from pymc_regimes.distributions.kim import Filtered
+from pymc_regimes.distributions.kim import KimEmission
 from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.distributions.state_space import event_ndim_of, read_argument, sizes_of
 from pymc_regimes.ops.kim import simulate_switching
@@ -27,7 +27,7 @@ _DOUBLINGS = 12  # a state that has not settled in 4,096 steps has no long-run m
 
 
 @dataclass(frozen=True)
-class SwitchingSystem(Filtered):
+class SwitchingSystem(KimEmission):
     """The inputs are those of a `LinearForm`; `resize` adds the noise."""
 
     title: ClassVar[str] = "SwitchingStateSpace"  # type: ignore[misc]
@@ -133,7 +133,7 @@ def _read_system(
 
 def _read(
     chain: Any, switching: Any, shape: Any, *values: Any
-) -> tuple[Chain, Filtered, list[Tensor]]:
+) -> tuple[Chain, KimEmission, list[Tensor]]:
     chain = as_chain(chain)
     inputs, m = _read_system(chain, switching, dict(zip(_ARGUMENTS, values, strict=True)))
     size = inputs[3].type.shape[-2]

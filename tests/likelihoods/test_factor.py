@@ -107,7 +107,6 @@ def test_it_dates_us_recessions_as_well_as_chauvet_and_piger(seed):
         ((found - is_recession)["1967-06":"2025-05"] ** 2).mean(),
         found.groupby(episodes).max(),
     )
-    print(error, peaks.round(2).tolist(), fit.posterior.attrs["sampling_time"], report)
     assert report.converged
     assert len(peaks) == 9
     assert peaks.min() > 0.5

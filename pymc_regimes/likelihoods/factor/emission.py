@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc_regimes import ops
 from pymc_regimes._typing import Tensor
 from pymc_regimes.distributions.emission import LinearForm
-from pymc_regimes.distributions.kim import Filtered
+from pymc_regimes.distributions.kim import KimEmission
 from pymc_regimes.ops.kim import simulate_switching
 
 _FIRST_VARIANCE = 4.0  # of the factor at the first row, over that of its shock
@@ -45,7 +45,7 @@ def _named(inputs: Sequence[Tensor]) -> FactorInputs:
 
 
 @dataclass(frozen=True)
-class CommonFactor(Filtered):
+class CommonFactor(KimEmission):
     """Each column less its own lags loads on the factor's, so the state holds those alone."""
 
     title: ClassVar[str] = "SwitchingFactor"  # type: ignore[misc]

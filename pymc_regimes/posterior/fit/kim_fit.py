@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from pymc_regimes._typing import Bools, Floats, Ints, Tensor
 from pymc_regimes.distributions.emission import LinearForm
-from pymc_regimes.distributions.kim import Filtered
+from pymc_regimes.distributions.kim import KimEmission
 from pymc_regimes.ops.kim import KimGraph
 from pymc_regimes.posterior.fit.components import Normals, Predictive, marginals
 from pymc_regimes.posterior.fit.continuous_fit import NO_SPREAD, ContinuousFit, normal_terms
@@ -72,7 +72,7 @@ def _with_lags_as_states(form: LinearForm, recent: Floats, sample: Floats) -> Li
 class KimFit(Fit, ContinuousFit):
     """A fitted `SwitchingStateSpace`, or a block that is built on one."""
 
-    emission: Filtered
+    emission: KimEmission
 
     def __init__(self, *arguments: Any, **new: Any) -> None:
         super().__init__(*arguments, **new)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pymc_regimes._typing import Tensor
-from pymc_regimes.distributions.kim import Filtered
+from pymc_regimes.distributions.kim import KimEmission
 from pymc_regimes.distributions.process import RegimeRV
 from pymc_regimes.posterior.fit.continuous_fit import KalmanFit
 from pymc_regimes.posterior.fit.draws import Posterior
@@ -17,7 +17,7 @@ def _reader(rv: Tensor) -> Any:
         return KalmanFit
     structure = rv.owner.op.structure
     own = structure.blocks[1] and structure.blocks[1].reader()
-    return own or (KimFit if isinstance(structure.emission, Filtered) else Fit)
+    return own or (KimFit if isinstance(structure.emission, KimEmission) else Fit)
 
 
 def open_fit(posterior: Posterior, rv: Tensor, steps: int = 0, **new: Any) -> SeriesFit:
