@@ -114,7 +114,8 @@ def test_an_unknown_count_shows_the_most_probable_and_whether_the_limit_is_reach
     report, is_two = pr.summary(fit, model=model), fit.posterior["c_n_states"].to_numpy() == 2
     close(report.counts, [0, is_two.mean(), 1 - is_two.mean()])
     close(report.regimes["mean"], fit.posterior["y_mu"].to_numpy()[is_two, :2].mean(0))
-    assert report.problems == []
+    [problem] = report.problems  # two regimes leave one of the three levels unexplained
+    assert "autocorrelation" in problem
     model, fit = counted(rng.choice([2, 3], (2, 200), p=[0.4, 0.6]))
     [problem] = pr.summary(fit, model=model).problems
     assert "Raise max_states" in problem
@@ -142,7 +143,8 @@ def test_each_planted_problem_is_named_alone(draws, y, sentence):
     with pm.Model():
         pr.SwitchingNormal("y", pr.DirichletChain("c", 3), observed=y)
         report = pr.summary(as_fit(draws))
-    [problem] = report.problems
+    # Taking a regime away also leaves its level in the residuals.
+    [problem] = (x for x in report.problems if "never" not in sentence or "residuals" not in x)
     assert sentence in problem
     assert report.converged == (sentence != "chains disagree")
 

@@ -17,7 +17,8 @@ from pymc_regimes.inputs import read_variables, require_choice, require_count
 from pymc_regimes.likelihoods.factor.emission import CommonFactor, FactorInputs
 from pymc_regimes.likelihoods.factor.prior import FactorPrior, centers_and_scales, first_component
 
-#: NUTS starts within one of each free value. In tenths, that cannot turn a loading's sign.
+#: NUTS starts within one of each free value. In tenths, that cannot turn a loading's sign, or
+#: make the last regime one of booms, which is a minor mode that NUTS would not leave.
 _TENTH = 0.1
 _USUAL_LOADING = 0.4  # in sds of its column
 #: Of the Beta prior on a first partial autocorrelation. The factor's has an sd of 0.2, since its
@@ -61,7 +62,8 @@ def _add_means(builder: LikelihoodBuilder, prior: FactorPrior, switches: bool) -
     size = builder.size
     if builder.chain.end is not None and switches:  # eras come in their own order
         return builder.free("mu", Prior("Normal", 0, 2, shape=size), 0, builder.dim)
-    mu = builder.free("highest_mu", Prior("Normal", 0, 1), 0.3 * switches) + np.zeros(size)
+    tenths = builder.free("highest_mu_tenths", Prior("Normal", 0, 1 / _TENTH), 3.0 * switches)
+    mu = _TENTH * tenths + np.zeros(size)
     if switches and size > 1:
         dim = builder.coordinate("step", range(1, size))
         gaps = builder.free(

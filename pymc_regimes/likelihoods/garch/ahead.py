@@ -20,7 +20,7 @@ def next_variance(
 
 
 @kernel
-def simulate(
+def simulate_from(
     given: Floats, regimes: Ints, shocks: Floats, recursions: Floats, starts: Floats
 ) -> Floats:
     """Fill the NaNs among each series' errors, from shocks that may differ by regime.
@@ -85,3 +85,13 @@ def expected_variances(
         for state in range(chances.size):
             expected[t] += means[state, regimes[state]]
     return expected
+
+
+@kernel
+def simulate(given: Floats, regimes: Ints, shocks: Floats, recursions: Floats) -> Floats:
+    """Do as `simulate_from`, from the variances of the long run."""
+    starts = np.empty((recursions.shape[0], recursions.shape[2]))
+    for n, k in np.ndindex(starts.shape):
+        omega, alpha, gamma, beta = recursions[n, 0, k]
+        starts[n, k] = omega / (1.0 - alpha - gamma / 2 - beta)
+    return simulate_from(given, regimes, shocks, recursions, starts)

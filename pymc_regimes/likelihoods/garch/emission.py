@@ -25,8 +25,13 @@ _RULES = (
 
 class SimulateReturns(KernelOp):
     package, kernel = "pymc_regimes.likelihoods.garch", "ahead.simulate"
-    gufunc_signature = "(n,t),(n,t),(n,t,j),(a,u,k,p),(b,k)->(n,t)"
+    gufunc_signature = "(n,t),(n,t),(n,t,j),(a,u,k,p)->(n,t)"
     integer_inputs = (1,)
+
+
+class ResumeReturns(SimulateReturns):
+    kernel = "ahead.simulate_from"
+    gufunc_signature = "(n,t),(n,t),(n,t,j),(a,u,k,p),(b,k)->(n,t)"
 
 
 @dataclass(frozen=True)
@@ -127,11 +132,14 @@ class GARCH(Emission):
         if given is None:
             given = pt.full_like(noise, np.nan)[..., :1].set(first)
         shocks = inputs[7] * pt.sqrt(1 - 2 / inputs[6]) if self.is_student else noise[..., None]
-        start, recursion = self.first_variances(inputs)[..., 0, :], self.recursion(inputs)
-        recursion = recursion + pt.zeros((start.shape[-1], 1))  # both have as many regimes
-        arrays = (given - mu, 1), (regimes, 1), (shocks, 2), (recursion, 3), (start, 1)
-        errors = SimulateReturns()(*(flatten_batch(x, n, batch_shape) for x, n in arrays))
+        op, own = self._simulator(inputs)
+        arrays = (given - mu, 1), (regimes, 1), (shocks, 2), *own
+        errors = op(*(flatten_batch(x, n, batch_shape) for x, n in arrays))
         return pt.switch(pt.isnan(given), mu + restore_batch(errors, batch_shape), given)
+
+    def _simulator(self, inputs: Sequence[Tensor]) -> tuple[KernelOp, list[tuple[Tensor, int]]]:
+        """Give the Op that draws the errors, and its last inputs with their numbers of axes."""
+        return SimulateReturns(), [(self.recursion(inputs), 3)]
 
 
 class _ResumedGARCH(GARCH):
@@ -139,6 +147,10 @@ class _ResumedGARCH(GARCH):
 
     def first_variances(self, inputs: Sequence[Tensor]) -> Tensor:
         return inputs[0][..., None, :]
+
+    def _simulator(self, inputs: Sequence[Tensor]) -> tuple[KernelOp, list[tuple[Tensor, int]]]:
+        recursion = self.recursion(inputs) + pt.zeros((inputs[0].shape[-1], 1))  # for each regime
+        return ResumeReturns(), [(recursion, 3), (inputs[0], 1)]
 
     def is_scored(self, value: Tensor) -> Tensor:
         return ~pt.isnan(value)

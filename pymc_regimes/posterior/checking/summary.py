@@ -196,7 +196,7 @@ def _summarise(
     regimes = pd.DataFrame(columns=columns, index=pd.Index([], name="regime"), dtype=float)
     spreads, series = pd.DataFrame(), pd.DataFrame()
     fit, chains = fit.with_values(diagnosis.aligned), np.indices(fit.draws.shape)[0].ravel()
-    unexplained = list(misfit.of_residuals(fit))
+    unexplained = [] if diagnosis.agreement.problem else list(misfit.of_residuals(fit))
     if isinstance(whole := fit, Fit):
         fit, counts = _most_probable_count(whole)
         chains = chains if counts is None else chains[whole.counts == fit.n_regimes]
