@@ -202,6 +202,11 @@ class Case:
         return "sampler" in parameters_of(self.likelihood)
 
     @property
+    def loads_alone(self):
+        """Whether a saved fit needs no model: `load` calls only the package's own blocks."""
+        return self.is_block and self.likelihood.__name__ in pr.__all__
+
+    @property
     def future(self):
         """What a forecast of one step needs."""
         return {name: x[-1:].to_numpy() for name, x in self.tables.items()}

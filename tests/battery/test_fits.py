@@ -149,7 +149,7 @@ def test_every_result_pickles_and_every_array_saves(case, tmp_path):
 
 def test_a_saved_fit_gives_the_same_results(case, sampled, tmp_path):
     path, expected = pr.save(sampled[1], tmp_path / "fit.nc", model=sampled[0]), scores(*sampled)
-    model, loaded = pr.load(path, model=None if case.is_block else case.build())
+    model, loaded = pr.load(path, model=None if case.loads_alone else case.build())
     assert set(group_names(loaded)) == set(group_names(sampled[1]))
     np.testing.assert_allclose(scores(model, loaded), expected, atol=1e-12)
     np.testing.assert_allclose(scores(case.build(), az.from_netcdf(path)), expected, atol=1e-12)
@@ -204,7 +204,7 @@ def test_a_monitor_equals_refiltering_and_survives_a_restart(case, tmp_path):
     idata, later = idata and idata.isel(draw=slice(30)), new.pop("later")
     live = pr.monitor(idata, model=model)
     path = pr.save(live, tmp_path / "monitor.nc")
-    restarted = pr.load(path, model=None if case.is_block else case.build())
+    restarted = pr.load(path, model=None if case.loads_alone else case.build())
     found = live.update(later, **new)
     np.testing.assert_allclose(restarted.update(later, **new), found, atol=1e-12)
 

@@ -406,9 +406,9 @@ def test_unusable_input_is_named(y, options, message):
 
 def test_a_missing_value_under_lags_is_counted_and_labelled_priors_are_matched():
     y, scale = THREE.copy(), pd.Series({"tbill": 3, "gdp_growth": 1, "inflation": 2})
-    y.iloc[50, 1] = np.nan
+    y.iloc[50, 1] = np.nan  # the rest of its row counts, but not the two rows that it is a lag of
     y.iloc[:4, 0] = np.nan  # a column that starts late, as after differencing, loses nothing more
-    with pm.Model() as model, pytest.warns(UserWarning, match="leaves out 3 likelihood") as caught:
+    with pm.Model() as model, pytest.warns(UserWarning, match="leaves out 2 likelihood") as caught:
         pr.SwitchingVAR("y", P, lags=2, prior=pr.VARPrior(cov=(5, scale)), observed=y)
     assert caught[0].filename == __file__
     assert model["y"].owner.op.structure.blocks[1].prior.scale.diagonal().tolist() == [1, 2, 3]

@@ -101,6 +101,13 @@ def test_rows_are_named_by_their_labels(kind, parameter, variable, place):
     assert "cov[inflation, fedfunds]" not in set(table["parameter"])
 
 
+def test_the_printed_summary_has_a_continuous_chains_rates():
+    model, fit = saved_fits.build("visits"), saved("visits")[0]
+    header, _, _, last, *_ = str(pr.summary(fit, model=model)).split("\nrates to")[1].splitlines()
+    assert header.split() == ["0", "1", "2"]
+    assert last.split()[:2] == ["1", "0"]  # there is no way back
+
+
 @pytest.mark.parametrize("kind", saved_fits.KINDS)
 def test_every_kind_of_fit_has_a_table(kind):
     table = saved(kind)[1]
@@ -221,4 +228,5 @@ def test_a_monitor_keeps_the_users_rounding_of_times():
     with pm.Model():
         pr.HiddenMarkov("y", P, pm.Normal.dist([0, 1]), observed=y.iloc[:50])
         live = pr.monitor()
-    assert live.update(y.iloc[50:]).index.equals(y.index[50:])
+    live.update(y.iloc[50:])
+    assert live.rows.index.equals(y.index[50:])

@@ -31,6 +31,16 @@ def test_a_good_fit_has_the_numbers_of_its_draws_and_no_problems():
     assert max(map(len, str(report).splitlines())) <= 100
 
 
+@pytest.mark.parametrize(
+    ("length", "gap", "verdict"),
+    [(1000, 0, "Converged"), (100, 0.8, "Too short to be sure"), (1000, 0.8, "NOT converged")],
+)
+def test_short_chains_a_little_apart_are_not_called_converged(length, gap, verdict):
+    draws = draws_of((2, length))
+    draws["y_mu"][0] += gap * draws["y_mu"].std((0, 1))
+    assert f"\n{verdict}: 2 chains" in str(pr.summary(as_fit(draws), model=MODELS["gibbs"]))
+
+
 LAWS = [
     (lambda: pm.Poisson.dist(TWO), stats.poisson(TWO)),
     (lambda: pm.NegativeBinomial.dist(n=TWO, p=0.3), stats.nbinom(TWO, 0.3)),

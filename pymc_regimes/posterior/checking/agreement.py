@@ -46,6 +46,13 @@ class Agreement:
     r_hat: dict[str, float]
     problem: str | None = None
 
+    @property
+    def verdict(self) -> str:
+        """A few words; short chains may escape the warning and still not have converged."""
+        if self.problem:
+            return "NOT converged"
+        return "Converged" if max(self.r_hat.values()) <= _LIMIT else "Too short to be sure"
+
 
 def _suspects(draws: Floats) -> Floats:
     """Keep the entries that vary; of many, those whose half chains differ most in level or sd."""

@@ -99,9 +99,8 @@ def _sampling_note(diagnosis: Diagnosis, shape: tuple[int, int], ess: dict[str, 
     size = f"{shape[0]} chain{'s' * (shape[0] > 1)} of {shape[1]:,} draws"
     if not (r_hat := diagnosis.agreement.r_hat):
         return f"{size}."
-    verdict = "NOT converged" if diagnosis.agreement.problem else "Converged"
     worst = f"worst R-hat {min(max(r_hat.values()), 99):.3f}, least ESS {min(ess.values()):,.0f}"
-    return f"{verdict}: {size}, {worst}."
+    return f"{diagnosis.agreement.verdict}: {size}, {worst}."
 
 
 def summary(

@@ -48,9 +48,10 @@ def impute(
     Examples
     --------
     >>> with pm.Model():
-    ...     y = pr.SwitchingAR("y", [[1.0]], 0.0, [0.9], 0.01, observed=[10.0, 9.0, np.nan, 7.3])
+    ...     emission = pm.Normal.dist([0, 10], 0.01)
+    ...     y = pr.HiddenMarkov("y", [[0.0, 1], [1, 0]], emission, observed=[10, 0, np.nan, 0])
     ...     pr.impute(random_seed=1).mean(["chain", "draw"]).values.round(1)
-    array([10. ,  9. ,  8.1,  7.3])
+    array([10.,  0., 10.,  0.])
     """
     fit, rng = (
         read_fit(idata, model, var_name, **new),
