@@ -35,7 +35,12 @@ MACRO = pr.datasets.load("us_macro")
 THREE = MACRO[["gdp_growth", "inflation", "tbill"]]
 P = np.array([[0.8, 0.2], [0.35, 0.65]])
 RNG = np.random.default_rng(0)
-PRIOR = pr.VARPrior(cov=(9, [[4, 2, 0], [2, 5, 1], [0, 1, 3]]), coef_scale=0.25, coef_mean=0.05)
+PRIOR = pr.VARPrior(
+    cov=(9, [[4, 2, 0], [2, 5, 1], [0, 1, 3]]),
+    coef_scale=0.25,
+    coef_mean=0.05,
+    nu=(8, 2),  # near zero, nu simulates data 1e14 times their noise, which rounding then loses
+)
 
 
 def parameters(width, seed=0, n_regimes=2):
@@ -197,7 +202,8 @@ def _give_data(model, holes):
     ],
 )
 def test_the_update_keeps_the_joint_law(name, n_iterations):
-    y, X = pd.DataFrame(RNG.normal(size=(8, 3))), pd.Series(RNG.normal(size=8), name="x")
+    rng = np.random.default_rng(0)
+    y, X = pd.DataFrame(rng.normal(size=(8, 3))), pd.Series(rng.normal(size=8), name="x")
     y, is_counted = with_holes(y) if "partial rows" in name else y, name == "unknown count"
     with pm.Model() as model:
         chain = pr.DirichletChain("c", **{"max_states" if is_counted else "n_states": 2})
