@@ -122,8 +122,8 @@ def _warn_if_unreliable(pareto_k: pd.Series) -> None:
     if doubtful := pareto_k.index[pareto_k > RELIABLE_K].tolist():
         warn_user(
             f"Pareto k is above {RELIABLE_K} for {doubtful} ({pareto_k.name} reaches "
-            f"{pareto_k.max():.2f}), so the ranking may be wrong. Sample more draws, compare by "
-            "evidence=True, or refit with pr.backtest.",
+            f"{pareto_k.max():.2f}), so the order of the rows may be wrong. Sample more draws, go "
+            "by the log_evidence that evidence=True adds, or refit with pr.backtest.",
             UserWarning,
         )
 
