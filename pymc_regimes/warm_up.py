@@ -23,6 +23,10 @@ def _chain(n_regimes: int) -> pr.DirichletChain:
     return pr.DirichletChain("regime", n_regimes)
 
 
+def _glm(family: str, observed: Any) -> Callable[[int], Any]:
+    return lambda n: pr.SwitchingGLM("y", _chain(n), family=family, observed=observed)
+
+
 #: Each adds a model with so many regimes.
 _FAMILIES: dict[str, Callable[[int], Any]] = {
     "normal": lambda n: pr.SwitchingNormal("y", _chain(n), observed=_Y),
@@ -38,6 +42,14 @@ _FAMILIES: dict[str, Callable[[int], Any]] = {
     "categorical": lambda n: pr.SwitchingCategorical("y", _chain(n), observed=_Y // 5),
     "var": lambda n: pr.SwitchingVAR("y", _chain(n), observed=_X),
     "garch": lambda n: pr.SwitchingGARCH("y", _chain(n), observed=_Y.diff()[1:]),
+    "factor": lambda n: pr.SwitchingFactor("y", _chain(n), observed=_DATA.diff()[1:]),
+    "visits": lambda n: pr.SwitchingNormal("y", pr.ContinuousChain("regime", n), observed=_Y),
+    "lognormal": _glm("lognormal", _Y),
+    "gamma": _glm("gamma", _Y),
+    "beta": _glm("beta", _Y / 100),
+    "binomial": _glm("binomial", _Y > _Y.median()),
+    "ordinal": _glm("ordinal", _Y // 5),
+    "von-mises": _glm("von_mises", _Y / 10),
 }
 _SEGMENTATION = "find-breaks"
 
@@ -54,7 +66,7 @@ def _exercise(family: str, n_regimes: int) -> None:
         pr.state_probabilities(fit)
         pr.viterbi(fit)
         pr.changepoints(fit, progressbar=False).summary()
-        pr.one_step_forecasts(fit).quantiles(0.5)
+        pr.one_step_forecasts(fit).summary()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -6,7 +6,7 @@ from pymc_regimes import warm_up
 
 
 @pytest.mark.parametrize(
-    "families", [["normal", "find-breaks"], pytest.param([], marks=pytest.mark.slow)]
+    "families", [["normal", "categorical", "find-breaks"], pytest.param([], marks=pytest.mark.slow)]
 )
 def test_it_goes_through_the_families(families, capsys):
     warm_up.main([*families, "--regimes", "2"])
