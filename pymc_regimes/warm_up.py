@@ -47,7 +47,7 @@ _FAMILIES: dict[str, Callable[[int], Any]] = {
     "lognormal": _glm("lognormal", _Y),
     "gamma": _glm("gamma", _Y),
     "beta": _glm("beta", _Y / 100),
-    "binomial": _glm("binomial", _Y > _Y.median()),
+    "binomial": _glm("binomial", _Y.gt(_Y.median())),
     "ordinal": _glm("ordinal", _Y // 5),
     "von-mises": _glm("von_mises", _Y / 10),
 }
