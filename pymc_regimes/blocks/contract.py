@@ -13,7 +13,7 @@ from pymc_regimes._typing import Bools, Floats, Ints
 from pymc_regimes.blocks.ordering import LOWER, MEAN, SIGMA, UPPER, Key, moment_values
 from pymc_regimes.blocks.pattern import Pattern
 from pymc_regimes.blocks.pooling.pool import Pool, PoolLayout
-from pymc_regimes.blocks.specification import COMPILED_PRIORS, Parameter, as_json
+from pymc_regimes.blocks.specification import COMPILED_PRIORS, Axis, Parameter, as_json
 
 if TYPE_CHECKING:
     from pymc_regimes.blocks.linear import Linear
@@ -250,6 +250,11 @@ class Block:
     def work(self) -> int:
         """Say roughly what a sweep costs it for each observation, in cells of a table."""
         return 0
+
+    @property
+    def variable_axes(self) -> dict[str, tuple[Axis, ...]]:
+        """What the axes of its variables run over; add any derived one with axes of its own."""
+        return {x.variable: x.axes for x in self.parameters.values()}
 
     @property
     def orders(self) -> list[str]:

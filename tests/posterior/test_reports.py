@@ -108,6 +108,17 @@ def test_the_printed_summary_has_a_continuous_chains_rates():
     assert last.split()[:2] == ["1", "0"]  # there is no way back
 
 
+def test_predictors_named_like_the_regimes_stay_predictors():
+    Z = pd.DataFrame(NOISE.reshape(-1, 2), columns=["a", "b"])
+    y = np.repeat([0, 4, 0, 4], 30) + NOISE[:120]
+    with pm.Model(coords={"c": ["a", "b"]}):
+        pr.SwitchingNormal("y", pr.LogitChain("c", Z, 2, select=True, order="mean"), observed=y)
+        table = pr.summary(sample(100, tune=100, chains=1)).table
+    included = table[table["parameter"].str.startswith("included")]
+    assert included["parameter"].tolist() == ["included[a]", "included[b]"]
+    assert included["regime"].isna().all()
+
+
 @pytest.mark.parametrize("kind", saved_fits.KINDS)
 def test_every_kind_of_fit_has_a_table(kind):
     table = saved(kind)[1]

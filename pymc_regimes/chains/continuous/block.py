@@ -12,6 +12,7 @@ from pymc_regimes.blocks.contract import Kernels, Observed, Values
 from pymc_regimes.blocks.design import LinearBlock
 from pymc_regimes.blocks.linear import table_values
 from pymc_regimes.blocks.pooling.pool import PoolLayout, population_shifts
+from pymc_regimes.blocks.specification import Axis
 from pymc_regimes.distributions.clock import Clock
 
 
@@ -25,6 +26,10 @@ class ContinuousBlock(LinearBlock):
     @property
     def features(self) -> list[str]:
         return []
+
+    @property
+    def variable_axes(self) -> dict[str, tuple[Axis, ...]]:
+        return {**super().variable_axes, f"{self.name}_rates": ("regime", "regime")}
 
     @property
     def work(self) -> int:

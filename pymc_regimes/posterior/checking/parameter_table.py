@@ -27,11 +27,11 @@ class _Row(NamedTuple):
 def _dims_along(fit: SeriesFit, blocks: list[Block], axis: str) -> set[str]:
     """Name the dimensions that the blocks' variables have on one kind of axis."""
     dims = fit.model.named_vars_to_dims
-    each = (x for block in submodels_of(blocks) for x in block.parameters.values())
+    each = (x for block in submodels_of(blocks) for x in block.variable_axes.items())
     return {
         d
-        for x in each
-        for d, kind in zip(dims.get(x.variable, ()), x.axes, strict=False)
+        for name, axes in each
+        for d, kind in zip(dims.get(name, ()), axes, strict=False)
         if kind == axis
     }
 
@@ -85,10 +85,10 @@ def _rows_of(
         for x, n in zip(dims, draws.shape[1:], strict=True)
     ]
     kinds = [kind_of.get(x) for x in dims]
-    # Only coordinates can tell the axes of a user's variable, or of a matrix that a chain derives.
-    if block is None or block is fit.blocks[0]:
-        are_regimes = (dim and x == regimes for dim, x in zip(dims, labels, strict=True))
-        kinds = ["regime" if x else kind for x, kind in zip(are_regimes, kinds, strict=True)]
+    if block is None:  # only its coordinates can tell
+        kinds = [
+            "regime" if dim and x == regimes else None for dim, x in zip(dims, labels, strict=True)
+        ]
     role, seen = name.removeprefix(f"{block.name}_") if block else name, set()
     keeps_fixed = len(draws) == 1 or (block and any(x.selection for x in block.submodels))
     for place, words in _entries(labels, kinds, block):
